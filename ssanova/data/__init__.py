@@ -1,0 +1,1 @@
+"""From a user's data frame to clean arrays, by one path for fitting and for prediction."""

@@ -1,0 +1,118 @@
+"""The outcome: which level is the event, and which values a family allows."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ssanova.arrays import Array
+from ssanova.data.columns import Column, check_values, levels_present
+from ssanova.errors import SSANOVAError, quoted
+from ssanova.families.family import Family
+
+_PAIRS = (("no", "yes"), ("false", "true"), ("0", "1"), ("0.0", "1.0"), ("n", "y"))
+
+
+def _folded(label: object) -> str:
+    if isinstance(label, int | float | np.number) and not isinstance(label, bool):
+        return f"{float(label):.15g}"
+    return str(label).strip().casefold()
+
+
+def find_labels(
+    column: Column, name: str, family: Family, event: Any, declared: bool
+) -> tuple[Any, ...]:
+    """Return the nonevent and the event of a binary outcome, or nothing if it is numeric.
+
+    `declared` says that the user made the column categorical, and so chose its order.
+    """
+    is_factor = isinstance(column, pd.Categorical)
+    if not is_factor and event is None:
+        return ()
+    levels = levels_present(column) if is_factor else np.unique(column).tolist()
+    numeric = all(
+        isinstance(level, int | float) and not isinstance(level, bool) for level in levels
+    )
+    if numeric and event is None and family.distribution != "binomial":
+        return ()
+    labels = {_folded(level): level for level in reversed(levels)}
+    if len(labels) == 1:
+        raise constant_outcome(name, levels[0])
+    if len(labels) > 2:
+        raise SSANOVAError(
+            f"The outcome {name} has {len(labels)} values: {quoted(levels)}. A binary outcome needs "
+            "two: merge the others, or make them missing."
+        )
+    second, first = labels
+    if event is not None:
+        wanted = _folded(event)
+        if wanted not in labels:
+            wanted = next((key for key in labels if labels[key] == event), wanted)
+        if wanted not in labels:
+            raise SSANOVAError(
+                f"event={event!r} is not a value of {name}. Choose from {quoted(levels)}."
+            )
+        order = (first, second) if wanted == second else (second, first)
+    else:
+        known = [pair for pair in _PAIRS if set(pair) == set(labels)]
+        if not known and not declared:
+            raise SSANOVAError(
+                f"The outcome {name} has the values {quoted(levels)}. Say which is the event, "
+                f"with event={levels[-1]!r} for example."
+            )
+        order = known[0] if known else (first, second)
+    return tuple(
+        int(v) if isinstance(v, float) and v.is_integer() else v for v in map(labels.get, order)
+    )
+
+
+def constant_outcome(name: str, value: object) -> SSANOVAError:
+    return SSANOVAError(
+        f"The outcome {name} is {quoted([value])} in every row used, so there is nothing to fit. "
+        "Check the column, and the rows dropped for missing values."
+    )
+
+
+def encode_outcome(
+    parts: list[Column], name: str, labels: tuple[Any, ...], family: Family
+) -> tuple[Array, Array | None]:
+    """Return the outcome as numbers, and the numbers of trials if it came from cbind."""
+    if labels:
+        column = pd.Categorical(parts[0])
+        codes = {_folded(label): float(code) for code, label in enumerate(labels)}
+        if unseen := [level for level in levels_present(column) if _folded(level) not in codes]:
+            raise SSANOVAError(
+                f"The outcome {name} has the value {quoted(unseen)}. Use {quoted(labels)}."
+            )
+        return np.array([codes.get(_folded(level), np.nan) for level in column.categories])[
+            column.codes
+        ], None
+    try:
+        numbers = [np.asarray(part, dtype=float) for part in parts]
+    except (TypeError, ValueError) as error:
+        raise SSANOVAError(f"The outcome {name} must be numbers ({error}). Convert it.") from error
+    y, subject = numbers[0], f"The outcome {name}"
+    if len(numbers) == 2:
+        for counts in numbers:
+            check_values(
+                f"A count in {name}", counts, counts < 0, "Write cbind(events, nonevents)."
+            )
+        trials = y + numbers[1]
+        return y / np.where(trials > 0, trials, 1), trials
+    if family.distribution == "binomial":
+        rule = (
+            "A binomial outcome is 0 or 1, or a proportion. For two other codes say which is the "
+            "event with event=; for counts write cbind(events, nonevents)."
+        )
+        check_values(subject, y, (y < 0) | (y > 1), rule)
+    elif family.distribution in ("gamma", "inverse_gaussian"):
+        check_values(
+            subject, y, y <= 0, f"The {family.name} family needs positive values: correct these."
+        )
+    elif family.distribution != "gaussian":
+        check_values(
+            subject, y, y < 0, f"The {family.name} family allows no negative values: correct these."
+        )
+    return y, None

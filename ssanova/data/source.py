@@ -1,0 +1,219 @@
+"""The rows of a model, behind one interface for memory and for Dask."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from ssanova.arrays import Array
+from ssanova.data.cleaning import Request, learn, read_complete
+from ssanova.data.outcome import constant_outcome
+from ssanova.data.schema import Schema
+from ssanova.data.table import Table
+from ssanova.errors import SSANOVAError, warn
+from ssanova.formula.parser import Formula
+from ssanova.formula.terms import Smooth
+from ssanova.parallel import add_up, in_order
+
+T = TypeVar("T")
+BLOCK_ROWS = 8192
+SAMPLE_ROWS = 5000
+
+
+class Tally(NamedTuple):
+    """Sums over rows: `nobs` counts repeats, and `observations` counts binomial trials as well."""
+
+    rows: int
+    nobs: float
+    observations: float
+    weight: float
+    outcome: float
+    squares: float
+    offset: float
+    not_binary: int
+    not_whole: int
+    not_whole_freq: int
+
+
+def tally(table: Table) -> Tally:
+    y, weight, counts = table.y, table.freq * table.weight, table.y * table.weight
+    return Tally(
+        len(table),
+        float(table.freq.sum()),
+        float(table.count.sum()),
+        float(weight.sum()),
+        float(weight @ y),
+        float(weight @ y**2),
+        float((weight * table.offset).sum()),
+        int(np.count_nonzero(y * (1 - y))),
+        int(np.count_nonzero(np.abs(counts - np.round(counts)) > 1e-6 * (1 + np.abs(counts)))),
+        int(np.count_nonzero(table.freq != np.round(table.freq))),
+    )
+
+
+@dataclass(frozen=True)
+class Census:
+    """The rows used, the rows dropped for missing values, and those values by column."""
+
+    tally: Tally
+    dropped: int
+    missing: dict[str, int]
+    notes: tuple[str, ...]
+
+
+class Source(ABC):
+    """Clean rows. `overview` is all of them, or a weighted sample that has every extreme and level."""
+
+    schema: Schema
+    census: Census
+    overview: Table
+
+    @abstractmethod
+    def sum(self, function: Callable[[Table], T], block_rows: int = BLOCK_ROWS) -> T:
+        """Add up a function of blocks."""
+
+    @abstractmethod
+    def per_row(self, function: Callable[[Table], Array], name: str) -> pd.Series:
+        """Return a function of blocks as a series with the data's index."""
+
+    @abstractmethod
+    def in_memory(self, purpose: str) -> MemorySource:
+        """Return the rows, or refuse if they are not in memory."""
+
+    @cached_property
+    def sample(self) -> Table:
+        """A few thousand weighted rows that have every extreme and level."""
+        return thin(self.overview, self.schema, SAMPLE_ROWS)
+
+    def check_outcome(self) -> None:
+        """Refuse a constant outcome, and warn of counts that are not whole."""
+        y, schema, sums = self.overview.y, self.schema, self.census.tally
+        varies_anyway = (
+            y[0] != 0
+            and np.ptp(self.overview.offset) > 0
+            and schema.family.distribution != "binomial"
+        )
+        if np.ptp(y) == 0 and not varies_anyway:
+            raise constant_outcome(schema.outcome_name, y[0])
+        if sums.not_whole and not schema.family.has_scale:
+            quasi = "quasibinomial" if schema.family.distribution == "binomial" else "quasipoisson"
+            warn(
+                f"The outcome {schema.outcome_name}, times any var_weights, is not a whole number in "
+                f"{sums.not_whole:,} rows, but the {schema.family.name} standard errors assume counts. "
+                f"Give the denominators, or use family={quasi!r}."
+            )
+        if sums.not_whole_freq:
+            warn(
+                f"freq_weights is not a whole number in {sums.not_whole_freq:,} rows. Each is read as a "
+                "number of identical rows, so sampling weights here give wrong standard errors."
+            )
+
+
+def landmarks(values: Mapping[str, Array], formula: Formula, size: int, tail: int = 1) -> Array:
+    """Return rows that hold each variable's extremes, and each combination of levels in a term."""
+    rows = [np.zeros(1, dtype=np.intp)]
+    for x in values.values():
+        if x.dtype.kind == "f" and 1 < tail < size // 2:
+            order = np.argpartition(x, [tail, size - tail])
+            rows += [order[:tail], order[-tail:]]
+        elif x.dtype.kind == "f":
+            rows.append(np.array([x.argmin(), x.argmax()]))
+    for names in _factor_sets(values, formula):
+        cell = np.zeros(size, dtype=np.intp)
+        for name in names:
+            cell = cell * (int(values[name].max()) + 1) + values[name]
+            if cell.max() > 4 * size:
+                cell = np.unique(cell, return_inverse=True)[1]
+        example = np.zeros(cell.max() + 1, dtype=np.intp)
+        example[cell] = np.arange(size)
+        rows.append(example)
+    return np.unique(np.concatenate(rows))
+
+
+def _factor_sets(values: Mapping[str, Array], formula: Formula) -> Iterable[frozenset[str]]:
+    found = set()
+    for term in formula.terms:
+        variables = [
+            item
+            for factor in term
+            for item in (factor.variables if isinstance(factor, Smooth) else [factor])
+        ]
+        found.add(frozenset(item.name for item in variables if values[item.name].dtype.kind != "f"))
+    return filter(None, found)
+
+
+def spaced_rows(size: int, count: int, forced: Array) -> tuple[Array, Array]:
+    """Pick about `count` rows besides the forced ones, and say how many rows each stands for."""
+    if size <= count:
+        return np.arange(size), np.ones(size)
+    # Steps of the golden ratio cannot fall in with a pattern in the order of the rows.
+    spread = (np.arange(count) * 0.6180339887498949 % 1 * size).astype(np.intp)
+    rows = np.union1d(spread, forced)
+    others = ~np.isin(rows, forced)
+    return rows, np.where(others, (size - len(forced)) / max(others.sum(), 1), 1.0)
+
+
+def thin(table: Table, schema: Schema, count: int) -> Table:
+    """Return a sample whose frequencies add up to about those of the table."""
+    if len(table) <= 1.2 * count:
+        return table
+    rows, factor = spaced_rows(
+        len(table), count, landmarks(table.values, schema.formula, len(table))
+    )
+    sample = table[rows]
+    return replace(sample, freq=sample.freq * factor)
+
+
+def _on_block(table: Table, function: Callable[[Table], T], span: slice) -> T:
+    return function(table[span])
+
+
+def map_blocks(
+    table: Table, function: Callable[[Table], T], block_rows: int = BLOCK_ROWS
+) -> Iterable[T]:
+    """Apply a function to blocks of a table, on threads."""
+    return in_order(partial(_on_block, table, function), table.spans(block_rows))
+
+
+class MemorySource(Source):
+    """Rows in memory, with their index in the user's frame."""
+
+    def __init__(self, schema: Schema, table: Table, index: pd.Index, census: Census) -> None:
+        self.schema, self.overview, self.index, self.census = schema, table, index, census
+
+    @classmethod
+    def read(cls, request: Request, frame: pd.DataFrame) -> MemorySource:
+        rows = read_complete(request, frame)
+        schema, table, notes = learn(request, frame, rows)
+        if weightless := len(frame) - len(table) - rows.dropped:
+            notes.append(f"{weightless:,} rows with no weight or no trials are left out.")
+        with np.errstate(over="ignore"):
+            sums = add_up(tally(table[span]) for span in table.spans(8 * BLOCK_ROWS))
+        index = frame.index if len(table) == len(frame) else frame.index[rows.keep]
+        source = cls(schema, table, index, Census(sums, rows.dropped, rows.missing, tuple(notes)))
+        source.check_outcome()
+        return source
+
+    def sum(self, function: Callable[[Table], T], block_rows: int = BLOCK_ROWS) -> T:
+        return add_up(map_blocks(self.overview, function, block_rows))
+
+    def per_row(self, function: Callable[[Table], Array], name: str) -> pd.Series:
+        return pd.Series(
+            np.concatenate(list(map_blocks(self.overview, function))), self.index, name=name
+        )
+
+    def in_memory(self, purpose: str) -> MemorySource:
+        return self
+
+
+def needs_memory(purpose: str) -> SSANOVAError:
+    return SSANOVAError(
+        f"{purpose} needs the rows in memory, and this model's are in a Dask frame. "
+        "Use a pandas frame of them, or of a sample."
+    )

@@ -1,0 +1,94 @@
+"""Clean rows."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ssanova.arrays import Array
+from ssanova.data.columns import Column
+
+
+def constant(value: float, size: int) -> Array:
+    """Return a read-only array of one value that takes no memory."""
+    return np.broadcast_to(np.float64(value), size)
+
+
+@dataclass(frozen=True, eq=False)
+class _Selected(Mapping[str, Column]):
+    """Some rows of columns, taken only when asked for: the fit never asks."""
+
+    whole: Mapping[str, Column]
+    rows: Any
+
+    def __getitem__(self, name: str) -> Column:
+        return self.whole[name][self.rows]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.whole)
+
+    def __len__(self) -> int:
+        return len(self.whole)
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Rows with nothing missing.
+
+    `columns` are as the user gave them, and `values` are the variables computed from those:
+    numbers, or the codes of levels. A row is repeated `freq` times and has variance `1 / weight`.
+    If `trials`, that weight is a number of Bernoulli trials.
+    """
+
+    columns: Mapping[str, Column]
+    values: Mapping[str, Array]
+    y: Array
+    offset: Array
+    freq: Array
+    weight: Array
+    trials: bool = False
+    groups: Array | None = None
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    def __getitem__(self, rows: Any) -> Table:
+        return replace(
+            self,
+            columns=_Selected(self.columns, rows),
+            values={name: value[rows] for name, value in self.values.items()},
+            groups=None if self.groups is None else self.groups[rows],
+            **{name: getattr(self, name)[rows] for name in ("y", "offset", "freq", "weight")},
+        )
+
+    @classmethod
+    def of(cls, values: Mapping[str, Array], size: int) -> Table:
+        """Return rows that have variables alone."""
+        zeros, ones = constant(0, size), constant(1, size)
+        return cls({}, values, zeros, zeros, ones, ones)
+
+    @property
+    def count(self) -> Array:
+        """The number of observations in each row."""
+        return self.freq * self.weight if self.trials else self.freq
+
+    def spans(self, size: int) -> list[slice]:
+        """Split the rows into about equal blocks of at most `size`."""
+        blocks = max(-(-len(self) // size), 1)
+        edges = [len(self) * number // blocks for number in range(blocks + 1)]
+        return [slice(start, stop) for start, stop in zip(edges, edges[1:], strict=False)]
+
+    def single_trials(self) -> Table:
+        """Split binomial rows into events and nonevents, so that grouping cannot affect a fit."""
+        if not self.trials:
+            return self
+        mixed = np.flatnonzero((self.y > 0) & (self.y < 1))
+        table, count, y = self, self.count, self.y
+        if len(mixed):
+            table = self[np.concatenate([np.arange(len(self)), mixed])]
+            count = np.concatenate([count * np.where(y > 0, y, 1), count[mixed] * (1 - y[mixed])])
+            y = np.concatenate([np.ceil(y), np.zeros(len(mixed))])
+        return replace(table, y=y, freq=count, weight=constant(1, len(y)), trials=False)

@@ -1,0 +1,1 @@
+"""From terms and clean rows to a learnt design, and from that to the matrix X."""

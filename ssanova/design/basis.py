@@ -1,0 +1,279 @@
+"""How many features and knots each subspace gets, and when it needs more.
+
+Feature z of subspace j carries information ``sum w z^2 / (n lambda_j)``. A feature is kept if that
+is large enough to move the fit, and the information left out of a subspace is kept small beside
+its degrees of freedom, because that ratio is the relative error of the posterior variance.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ssanova.arrays import Array
+from ssanova.data.source import Source
+from ssanova.data.table import Table
+from ssanova.design.design import Design
+from ssanova.design.products import Product
+from ssanova.design.ranking import Ranking, rank_products, rank_sections
+from ssanova.design.skeleton import skeleton
+from ssanova.design.structure import Structure, Subspace
+from ssanova.errors import SSANOVAError
+from ssanova.kernels.finite import Nominal
+from ssanova.kernels.marginal import JOINT, SOLO, Expansion
+
+MOST_FEATURES = 6000
+MOST_IN_SUBSPACE = 1200
+_MOST_KNOTS = (600, 1200)  # splines, thin plates
+_SPARSE_LEVELS = 40
+_THRESHOLD = 0.01
+_MAIN_EFFECT_THRESHOLD = 0.002  # a curve's features fall off fast, so precision is cheap
+_EXACT_THRESHOLD = 1e-6
+_LEFT_OUT = 0.02
+_BETWEEN_KNOTS = 0.012
+_HEADROOM = 0.6
+
+
+@dataclass(frozen=True, eq=False)
+class Demand:
+    """For each subspace: the trace of its X'WX over its penalty, and its degrees of freedom."""
+
+    information: Array
+    edf: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """Expansions of the marginals, and the rank of each subspace.
+
+    `representers` are the rows whose kernel sections span the basis; None for the eigenbasis.
+    """
+
+    structure: Structure
+    frame: Design
+    expansions: dict[str, Expansion]
+    rankings: tuple[Ranking, ...]
+    ranks: tuple[int, ...]
+    subspaces: tuple[Subspace, ...]
+    knots: dict[str, int]
+    representers: Table | None
+
+    @classmethod
+    def first(
+        cls, structure: Structure, source: Source, representers: Table | None = None
+    ) -> Basis:
+        """Return a modest basis to start from."""
+        size = source.census.tally.observations
+        spline_knots = 32 if size < 1000 else 44 if size < 20_000 else 56
+        knots = {
+            key: spline_knots * (1 + 3 * (len(recipe.inputs) > 1))
+            for key, recipe in structure.recipes.items()
+        }
+        expansions = {key: Expansion(marginal, {}) for key, marginal in structure.fixed.items()}
+        for key, recipe in structure.recipes.items():
+            expansions[key] = recipe.expand(knots[key] if representers is None else representers)
+        frame = skeleton(
+            structure, {key: expansions[key].marginal for key in structure.recipes}, source
+        )
+        subspaces = tuple(
+            sorted(structure.subspaces, key=lambda subspace: _is_sparse(subspace, expansions))
+        )
+        for subspace in subspaces:
+            sizes = [
+                expansions[key].marginal.sizes[part]
+                for key, part in zip(subspace.keys, subspace.parts, strict=True)
+                if part not in expansions[key].spectra and key not in subspace.levels
+            ]
+            if np.prod(sizes, dtype=float) > MOST_FEATURES:
+                raise _too_large(subspace.name)
+        basis = cls(structure, frame, expansions, (), (), subspaces, knots, representers)
+        rankings = tuple(basis._ranking(subspace, source.sample) for subspace in subspaces)
+        ranks = tuple(
+            min(len(ranking), _first_rank(subspace, structure, ranking.copies))
+            for subspace, ranking in zip(subspaces, rankings, strict=True)
+        )
+        basis = replace(basis, rankings=rankings, ranks=ranks)
+        if basis._size(ranks) > MOST_FEATURES:
+            raise _too_large(
+                subspaces[int(np.argmax([ranking.copies for ranking in rankings]))].name
+            )
+        return basis
+
+    def _ranking(self, subspace: Subspace, sample: Table | None = None) -> Ranking:
+        truncated = [
+            key
+            for key, part in zip(subspace.keys, subspace.parts, strict=True)
+            if part in self.expansions[key].spectra
+        ]
+        if (
+            self.representers is not None
+            and sample is not None
+            and JOINT in subspace.parts
+            and truncated
+        ):
+            full = replace(
+                self.frame, marginals={key: item.marginal for key, item in self.expansions.items()}
+            )
+            at_anchors, at_data = (
+                full.evaluate(table, subspace.keys) for table in (self.representers, sample)
+            )
+            return rank_sections(subspace, self.expansions, at_anchors, at_data, sample.count)
+        recipes = self.structure.recipes
+        caps = {
+            key: max(recipe.smooth.k - 1 - recipe.null_size, 1)
+            for key, recipe in recipes.items()
+            if recipe.smooth.k
+        }
+        return rank_products(
+            subspace,
+            self.expansions,
+            caps,
+            MOST_IN_SUBSPACE if self.representers is None else MOST_FEATURES,
+        )
+
+    def _size(self, ranks: tuple[int, ...]) -> int:
+        return len(self.frame.labels) + sum(
+            rank * item.copies for rank, item in zip(ranks, self.rankings, strict=True)
+        )
+
+    @cached_property
+    def _leading(self) -> list[tuple[Product, Array]]:
+        return [
+            ranking.leading(rank) for ranking, rank in zip(self.rankings, self.ranks, strict=True)
+        ]
+
+    @cached_property
+    def design(self) -> Design:
+        products = tuple(product for product, _ in self._leading)
+        used = {key: [0, 0, 0] for key in self.expansions}
+        for product in products:
+            sizes = [anchor.shape[1] for anchor in product.anchors] or (
+                product.index.max(axis=0) + 1
+            ).tolist()
+            for key, part, size in zip(product.keys, product.parts, sizes, strict=True):
+                used[key][part] = max(used[key][part], size)
+        marginals = {
+            key: item.marginal.truncated(used[key][SOLO], used[key][JOINT])
+            for key, item in self.expansions.items()
+        }
+        sparse_count = sum(_is_sparse(subspace, self.expansions) for subspace in self.subspaces)
+        return replace(
+            self.frame, marginals=marginals, penalised=products, sparse_count=sparse_count
+        )
+
+    def _units(self, demand: Demand) -> list[float]:
+        """Return each subspace's information for a unit of strength."""
+        kept = [ranking.kept[rank] for ranking, rank in zip(self.rankings, self.ranks, strict=True)]
+        return (np.maximum(demand.information, 1e-100) / np.maximum(kept, 1e-200)).tolist()
+
+    def _is_curve(self, product: Product) -> bool:
+        recipes = [recipe for key, recipe in self.structure.recipes.items() if key in product.keys]
+        return len(recipes) == 1 and len(recipes[0].inputs) == 1 and recipes[0].order > 1
+
+    def _needed(self, ranking: Ranking, unit: float, edf: float, slack: float) -> int:
+        exact = self.representers is not None
+        threshold = _MAIN_EFFECT_THRESHOLD if self._is_curve(ranking.product) else _THRESHOLD
+        strong = (
+            ranking.best_left * unit
+            > slack * (_EXACT_THRESHOLD if exact else threshold) * ranking.copies
+        )
+        heavy = ranking.tail * unit > slack * _LEFT_OUT * (edf + 1) * (0.01 if exact else 1)
+        return min(int(np.count_nonzero(strong | heavy)), len(ranking))
+
+    def grown(self, demand: Demand) -> Basis | None:
+        """Return a larger basis if this one is too small for a fit and can grow."""
+        units, edfs = self._units(demand), demand.edf.tolist()
+        knots = dict(self.knots)
+        for ranking, unit, edf in zip(self.rankings, units, edfs, strict=True):
+            for key, lost in ranking.lost.items() if self.representers is None else ():
+                recipe, excess = (
+                    self.structure.recipes[key],
+                    lost * unit / (_BETWEEN_KNOTS * (edf + 1)),
+                )
+                if excess > 1 and not (recipe.smooth.k and self.knots[key] >= 3 * recipe.smooth.k):
+                    dimension = len(recipe.inputs)
+                    factor = np.clip(
+                        (2 * excess) ** (dimension / (2 * recipe.order - dimension)), 1.4, 4
+                    )
+                    knots[key] = max(
+                        knots[key], min(int(self.knots[key] * factor), _MOST_KNOTS[dimension > 1])
+                    )
+        changed = {key for key in knots if knots[key] != self.knots[key]}
+        states = list(zip(self.rankings, self.ranks, units, edfs, strict=True))
+        if not changed and all(
+            self._needed(ranking, unit, edf, 1.0) <= rank for ranking, rank, unit, edf in states
+        ):
+            return None
+        basis = self
+        if changed:
+            fresh = {key: self.structure.recipes[key].expand(knots[key]) for key in changed}
+            basis = replace(self, expansions=self.expansions | fresh, knots=knots)
+            rankings = zip(self.subspaces, self.rankings, strict=True)
+            basis = replace(
+                basis,
+                rankings=tuple(
+                    basis._ranking(item) if changed & set(item.keys) else old
+                    for item, old in rankings
+                ),
+            )
+        ranks = tuple(
+            min(
+                max(rank, min(self._needed(ranking, unit, edf, _HEADROOM), 4 * rank + 20)),
+                len(ranking),
+            )
+            for ranking, (_, rank, unit, edf) in zip(basis.rankings, states, strict=True)
+        )
+        return None if basis._size(ranks) > MOST_FEATURES else replace(basis, ranks=ranks)
+
+    def shortfalls(self, demand: Demand) -> dict[str, float]:
+        """Return, by subspace, about how much too small its standard errors are for want of features."""
+        result = {}
+        for ranking, rank, unit, edf in zip(
+            self.rankings, self.ranks, self._units(demand), demand.edf, strict=True
+        ):
+            left = (
+                np.minimum(ranking.spectrum.priority[rank:] * unit, ranking.copies).sum()
+                + ranking.unlisted * unit
+            )
+            left += 0 if self.representers is not None else unit * sum(ranking.lost.values())
+            result[ranking.product.name] = float(1 - np.sqrt((edf + 1) / (edf + 1 + left)))
+        return result
+
+    def carried(self, old: Basis, beta: Array) -> Array | None:
+        """Return a smaller basis's coefficients in this one; None unless it is nested in this."""
+        if old.expansions is not self.expansions:
+            return None
+        parts = [beta[old.design.groups < 0]]
+        for j, ((_, order), (_, old_order)) in enumerate(
+            zip(self._leading, old._leading, strict=True)
+        ):
+            by_candidate = np.zeros(len(order))
+            by_candidate[old_order] = beta[old.design.groups == j]
+            parts.append(by_candidate[order])
+        return np.concatenate(parts)
+
+
+def _is_sparse(subspace: Subspace, expansions: dict[str, Expansion]) -> bool:
+    marginal = expansions[subspace.keys[0]].marginal
+    return (
+        len(subspace.keys) == 1
+        and isinstance(marginal, Nominal)
+        and marginal.sizes[SOLO] > _SPARSE_LEVELS
+    )
+
+
+def _first_rank(subspace: Subspace, structure: Structure, copies: int) -> int:
+    smooths = [structure.recipes[key] for key in subspace.keys if key in structure.recipes]
+    surfaces = any(len(recipe.inputs) > 1 for recipe in smooths)
+    if copies > 20:
+        return 6
+    return (20 if len(smooths) == 1 else 16 if JOINT in subspace.parts else 9) * (1 + 2 * surfaces)
+
+
+def _too_large(name: str) -> SSANOVAError:
+    return SSANOVAError(
+        f"The model needs more than {MOST_FEATURES:,} features, which is the limit; {name} has the most. "
+        "Remove interactions, or merge levels."
+    )

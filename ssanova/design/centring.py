@@ -1,0 +1,155 @@
+"""Splitting the fitted function into components that average to zero.
+
+A column is a product of marginal functions. Writing each as its mean plus a deviation splits the
+column among its own term and the terms below it. The piece in which every smooth is replaced by
+its mean is a function of parametric variables alone; the design's `homes` express it in their
+columns. Where it has no home, as without an intercept, it stays with its own term.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+
+from ssanova.arrays import Array
+from ssanova.data.table import Table
+from ssanova.design.design import Design, Term
+from ssanova.design.products import Product, grid
+from ssanova.kernels.marginal import NULL
+
+
+def centred_keys(design: Design) -> list[str]:
+    """Return the marginals that penalised subspaces use."""
+    return list(dict.fromkeys(key for product in design.penalised for key in product.keys))
+
+
+def marginal_totals(table: Table, design: Design) -> tuple[Array, ...]:
+    """Return the sum over a block of the functions of each marginal in `centred_keys`."""
+    count = np.ascontiguousarray(table.count)
+    return tuple(
+        design.marginals[key].total(count, *(table.values[name] for name in design.inputs[key]))
+        for key in centred_keys(design)
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Centring:
+    """A design, with the mean of each marginal's functions under some measure."""
+
+    design: Design
+    means: Mapping[str, Array]
+
+    def over_domain(self) -> Centring:
+        """Return the centring by the papers' side conditions."""
+        domain = {key: self.design.marginals[key].domain_mean() for key in self.means}
+        return Centring(
+            self.design,
+            {key: self.means[key] if mean is None else mean for key, mean in domain.items()},
+        )
+
+    def _multipliers(self, product: Product) -> tuple[str, ...]:
+        smooths = self.design.term(product.term).smooths
+        return tuple(sorted(key for key in product.keys if key not in smooths))
+
+    def _smooth_spans(self) -> Iterator[tuple[Product, slice, Term]]:
+        terms = {term.name: term for term in self.design.terms}
+        return (
+            (product, span, terms[product.term])
+            for product, span in self.design.spans
+            if terms[product.term].smooths
+        )
+
+    def _mean(self, key: str, size: int) -> Array:
+        return np.broadcast_to(self.means[key][:, None], (len(self.means[key]), size))
+
+    def parametric_map(self) -> Array:
+        """Return the raw columns' weights (rows) in each parametric coefficient (columns)."""
+        design = self.design
+        result = np.zeros((design.raw_size, len(design.parametric)))
+        result[design.parametric, np.arange(len(design.parametric))] = 1.0
+        for product, span, term in self._smooth_spans():
+            keys = self._multipliers(product)
+            if keys in design.homes:
+                sizes = [design.marginals[key].sizes[NULL] for key in keys]
+                cells = grid(sizes)
+                values = {
+                    key: np.eye(size)[:, cell]
+                    for key, size, cell in zip(keys, sizes, cells.T, strict=True)
+                }
+                values |= {key: self._mean(key, len(cells)) for key in term.smooths}
+                result[span] = (
+                    product.columns(design.marginals, values, len(cells)) @ design.homes[keys].T
+                )
+        return result
+
+    def component(self, term: Term, table: Table) -> Array:
+        """Return the raw columns' weights in a term's component at each row."""
+        design, size = self.design, len(table)
+        result = np.zeros((design.raw_size, size))
+        usable = [key for key, names in design.inputs.items() if set(names) <= set(term.variables)]
+        values = design.evaluate(table, usable)
+        if not term.smooths:
+            for product, span in design.spans:
+                if product.term == term.name:
+                    product.fill(result[span], design.marginals, values)
+            return self.parametric_map() @ result[design.parametric]
+        for product, span, owner in self._smooth_spans():
+            if set(term.smooths) <= set(owner.smooths) and set(term.by) <= set(owner.by):
+                for piece in self._pieces(product, owner, term, values, size):
+                    result[span] += product.columns(design.marginals, piece, size)
+        return result
+
+    def _pieces(
+        self, product: Product, owner: Term, term: Term, values: Mapping[str, Array], size: int
+    ) -> Iterator[dict[str, Array]]:
+        """Yield the marginal values for each piece of a product that belongs to a term."""
+        design, multipliers = self.design, self._multipliers(product)
+        variable = {key: design.inputs[key][0] for key in multipliers}
+        present = {
+            frozenset(other.by) for other in design.terms if set(other.smooths) == set(term.smooths)
+        }
+        whole = frozenset(owner.by)
+        split = [key for key in multipliers if whole - {variable[key]} in present]
+        for count in range(len(split) + 1):
+            for averaged in combinations(split, count):
+                rest = whole - {variable[key] for key in averaged}
+                if (rest if rest in present else whole) != set(term.by):
+                    continue
+                piece = {}
+                for key in product.keys:
+                    if key in averaged or (key in owner.smooths and key not in term.smooths):
+                        piece[key] = self._mean(key, size)
+                    else:
+                        centred = key in split or key in term.smooths
+                        piece[key] = (
+                            values[key] - self.means[key][:, None] if centred else values[key]
+                        )
+                yield piece
+        if owner == term and multipliers not in design.homes:
+            yield {
+                key: self._mean(key, size) if key in term.smooths else values[key]
+                for key in product.keys
+            }
+
+    def side_conditions(self) -> dict[str, Array]:
+        """Return what to subtract from marginals so that every term's own columns are centred."""
+        homeless = {
+            key
+            for product, _, term in self._smooth_spans()
+            for key in term.smooths
+            if self._multipliers(product) not in self.design.homes
+        }
+        present = {(frozenset(term.smooths), frozenset(term.by)) for term in self.design.terms}
+        keys = set()
+        for product, _, term in self._smooth_spans():
+            keys |= set(term.smooths) - homeless
+            for key in self._multipliers(product):
+                if (
+                    frozenset(term.smooths),
+                    frozenset(term.by) - set(self.design.inputs[key]),
+                ) in present:
+                    keys.add(key)
+        return {key: self.means[key] for key in keys}

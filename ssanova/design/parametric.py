@@ -1,0 +1,194 @@
+"""Parametric terms, with patsy's coding of factors and its column names."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ssanova.data.columns import ColumnType
+from ssanova.data.schema import Schema
+from ssanova.design.products import Product, grid
+from ssanova.errors import SSANOVAError, quoted
+from ssanova.formula.parser import Term, term_name
+from ssanova.formula.terms import Variable
+from ssanova.kernels.finite import Linear, coded
+from ssanova.kernels.marginal import NULL, Marginal
+
+MOST_COLUMNS = 2000
+_CONTRASTS = ("Treatment", "Sum", "Helmert", "Poly", "Diff", "ContrastMatrix")
+
+
+@dataclass
+class Parametric:
+    """The marginals and products of the parametric terms, and a label for each column."""
+
+    marginals: dict[str, Marginal] = field(default_factory=dict)
+    inputs: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    products: list[Product] = field(default_factory=list)
+    labels: list[str] = field(default_factory=list)
+
+
+@dataclass(eq=False)
+class _Example:
+    """A patsy factor that stands for a variable by one value of it."""
+
+    label: str
+    value: Any
+    origin: None = None
+
+    def name(self) -> str:
+        return self.label
+
+    def memorize_passes_needed(self, state: dict[str, Any], environment: Any) -> int:
+        return 0
+
+    def eval(self, state: dict[str, Any], data: Any) -> Any:
+        return self.value
+
+
+def coding_names(variables: Sequence[Variable]) -> set[str]:
+    """Return the names that C() arguments may take from the caller's scope."""
+    expressions = [expression for variable in variables for _, expression in variable.coding]
+    return {name for item in expressions for name in (*item.columns, *item.functions)}
+
+
+def _coding(
+    variable: Variable, kind: ColumnType, scope: Mapping[str, Any]
+) -> tuple[list[Any], Any]:
+    """Return a factor's levels in the order asked for, and its patsy contrast."""
+    import patsy
+
+    known = {
+        **scope,
+        **{name: getattr(patsy, name) for name in _CONTRASTS},
+        "c": lambda *items: list(items),
+    }
+
+    def lookup(name: str) -> Any:
+        short = name.rpartition(".")[2]
+        if name not in known and short not in _CONTRASTS:
+            raise SSANOVAError(
+                f"In {variable.name}, {name} is not a contrast. Use {quoted(_CONTRASTS[:5])}."
+            )
+        return known.get(name, known.get(short))
+
+    def call(site: str, name: str, positional: list[Any], named: dict[str, Any]) -> Any:
+        return lookup(name)(
+            *map(_whole, positional), **{key: _whole(value) for key, value in named.items()}
+        )
+
+    given = {
+        key: item.evaluate({name: lookup(name) for name in item.columns}, call)
+        for key, item in variable.coding
+    }
+    levels = list(kind.levels)
+    if "levels" in given:
+        asked = list(given["levels"]) if np.ndim(given["levels"]) == 1 else []
+        if absent := [level for level in levels if level not in asked]:
+            raise SSANOVAError(f"{variable.name} does not list the level {quoted(absent)}. Add it.")
+        levels.sort(key=asked.index)
+    contrast = given.get("contrast")
+    reference = getattr(contrast, "reference", None)
+    # patsy would read a number that is not a level as a position.
+    positional = isinstance(reference, int) and all(isinstance(level, str) for level in levels)
+    if reference is not None and reference not in levels and not positional:
+        raise SSANOVAError(
+            f"In {variable.name}, {reference!r} is not a level. Choose from {quoted(levels)}."
+        )
+    return levels, contrast
+
+
+def _whole(value: Any) -> Any:
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+def _design_info(
+    terms: Sequence[Term], schema: Schema, scope: Mapping[str, Any]
+) -> tuple[Any, list[Any]]:
+    import patsy
+    from patsy.builtins import C
+
+    examples = {}
+    for variable in {factor for term in terms for factor in term if isinstance(factor, Variable)}:
+        kind, value = schema.variables[variable.name], np.zeros(1)
+        if kind.kind == "factor":
+            if len(kind.levels) < 2:
+                raise SSANOVAError(
+                    f"{variable.name} is {quoted(kind.levels)} in every row used. Remove it."
+                )
+            levels, contrast = _coding(variable, kind, scope)
+            value = C(pd.Series(levels[:1], dtype=object), contrast, levels)
+        examples[variable.name] = _Example(variable.name, value)
+    theirs = [patsy.Term([examples[factor.name] for factor in term]) for term in terms]
+    try:
+        return patsy.design_matrix_builders(
+            [theirs], lambda: iter([{}]), patsy.EvalEnvironment([])
+        )[0], theirs
+    except (
+        patsy.PatsyError,
+        ValueError,
+        TypeError,
+        AttributeError,
+        IndexError,
+        AssertionError,
+    ) as error:
+        coded_variables = ", ".join(
+            variable.name for variable in schema.formula.variables if variable.coding
+        )
+        raise SSANOVAError(
+            f"The contrast in {coded_variables} does not fit its levels ({error}). Correct it."
+        ) from error
+
+
+def _check_size(terms: Sequence[Term], schema: Schema) -> None:
+    total = 0.0
+    for term in terms:
+        sizes = [len(schema.variables[factor.name].levels) for factor in term]
+        total += np.prod([max(size - 1, 1) for size in sizes], dtype=float)
+        if total > MOST_COLUMNS or np.prod(np.maximum(sizes, 1), dtype=float) > 10 * MOST_COLUMNS:
+            raise SSANOVAError(
+                f"With {term_name(term)}, the parametric terms pass the limit of {MOST_COLUMNS:,} columns. "
+                "Write s(g) for a factor of many levels, and check that numbers were not read as text."
+            )
+
+
+def parametric_terms(terms: Sequence[Term], schema: Schema, scope: Mapping[str, Any]) -> Parametric:
+    """Code the terms that have no smooth."""
+    result = Parametric()
+    if not terms:
+        return result
+    _check_size(terms, schema)
+    info, theirs = _design_info(terms, schema, scope)
+    names = dict(zip(theirs, map(term_name, terms), strict=True))
+    for term, subterms in info.term_codings.items():
+        for subterm in subterms:
+            keys = []
+            for factor in reversed(subterm.factors):  # in patsy the first factor varies fastest
+                contrast = subterm.contrast_matrices.get(factor)
+                key = f"{factor.label} in {1 if contrast is None else contrast.matrix.shape[1]} columns"
+                marginal: Marginal = Linear((1, 0, 0), np.zeros(1))
+                if contrast is not None:
+                    position = {
+                        level: i for i, level in enumerate(info.factor_infos[factor].categories)
+                    }
+                    if len(contrast.matrix) != len(position):
+                        raise SSANOVAError(
+                            f"The contrast in {factor.label} needs a row for each of its levels."
+                        )
+                    marginal = coded(
+                        contrast.matrix[
+                            [position[level] for level in schema.variables[factor.label].levels]
+                        ]
+                    )
+                result.marginals[key], result.inputs[key] = marginal, (factor.label,)
+                keys.append(key)
+            index = grid([result.marginals[key].sizes[NULL] for key in keys])
+            result.products.append(
+                Product(names[term], names[term], tuple(keys), (NULL,) * len(keys), index)
+            )
+    result.labels = list(info.column_names)
+    return result

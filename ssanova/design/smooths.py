@@ -1,0 +1,208 @@
+"""The marginal that a call of s() or ridge() means, given the data."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from math import comb
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ssanova.arrays import Array, distinct
+from ssanova.data.columns import ColumnType, check_values, read_like
+from ssanova.data.schema import Schema
+from ssanova.data.source import Source, thin
+from ssanova.data.table import Table
+from ssanova.errors import SSANOVAError, quoted, warn
+from ssanova.formula.terms import Smooth
+from ssanova.kernels.finite import Linear, Nominal, ordinal
+from ssanova.kernels.marginal import Expansion, Marginal
+from ssanova.kernels.spline import expand_spline
+from ssanova.kernels.thin_plate import expand_thin_plate, polynomials
+
+_MOST_LEVELS = 4000
+_THIN_PLATE_ROWS = 6000
+
+
+@dataclass(frozen=True, eq=False)
+class Recipe:
+    """How to expand one smooth: `finite` if it has few functions, or else from distinct points."""
+
+    smooth: Smooth
+    joint: bool
+    finite: Marginal | None = None
+    points: Any = None
+    weights: Any = None
+    order: int = 1
+    domain: tuple[float, float] = (0.0, 1.0)
+
+    @cached_property
+    def inputs(self) -> tuple[str, ...]:
+        return tuple(variable.name for variable in self.smooth.variables)
+
+    @property
+    def null_size(self) -> int:
+        if self.finite is not None or self.smooth.period:
+            return 0
+        return comb(self.order + len(self.inputs) - 1, len(self.inputs)) - 1
+
+    def expand(self, knots: int | Table) -> Expansion:
+        """Expand on a number of knots, or with knots at the rows of a table."""
+        if self.finite is not None:
+            return Expansion(self.finite, {})
+        places: Any = knots
+        if isinstance(knots, Table):
+            places = np.unique([_wrapped(knots.values[name], self) for name in self.inputs], axis=1)
+        if len(self.inputs) > 1:
+            if isinstance(knots, Table) and places.shape[1] <= self.null_size + 1:
+                places = 2 * self.null_size + 2
+            return expand_thin_plate(
+                self.points, self.weights, order=self.order, knots=places, joint=self.joint
+            )
+        return expand_spline(
+            self.points,
+            self.weights,
+            domain=self.domain,
+            order=self.order,
+            periodic=bool(self.smooth.period),
+            knots=places if isinstance(places, int) else places[0],
+            joint=self.joint,
+        )
+
+
+def _wrapped(x: Array, recipe: Recipe) -> Array:
+    period = recipe.smooth.period
+    return recipe.domain[0] + (x - recipe.domain[0]) % period if period else x
+
+
+def _refuse_options(smooth: Smooth, names: tuple[str, ...], kind: str) -> None:
+    for name in names:
+        if getattr(smooth, name) is not None:
+            raise SSANOVAError(f"{smooth.name} is {kind}, which has no {name}=. Leave it out.")
+
+
+def make_recipe(smooth: Smooth, source: Source, joint: bool, has_constant: bool) -> Recipe:
+    """Check a smooth against the data. `joint` says that it multiplies another smooth."""
+    table, schema = source.overview, source.schema
+    kinds = [schema.variables[variable.name] for variable in smooth.variables]
+    factors = [
+        variable.name
+        for variable, kind in zip(smooth.variables, kinds, strict=True)
+        if kind.kind == "factor"
+    ]
+    if factors and smooth.kind == "ridge":
+        raise SSANOVAError(
+            f"{smooth.name} takes numbers, but {factors[0]} is categorical. Write s({factors[0]})."
+        )
+    if factors and len(kinds) > 1:
+        ours = "*".join(f"s({variable.name})" for variable in smooth.variables)
+        raise SSANOVAError(
+            f"{smooth.name} takes numbers, but {factors[0]} is categorical. Write {ours}."
+        )
+    if smooth.kind == "ridge":
+        count, size = table.count, len(kinds)
+        centre = [
+            np.average(table.values[item.name], weights=count) * has_constant
+            for item in smooth.variables
+        ]
+        return Recipe(smooth, joint, Linear((0, size, size * joint), np.array(centre)))
+    if not has_constant and (not factors or kinds[0].ordered):
+        raise SSANOVAError(
+            f"{smooth.name} is centred, so the model needs an intercept. Remove the - 1 or + 0."
+        )
+    if factors:
+        return Recipe(smooth, joint, _shrunk_levels(smooth, kinds[0], joint))
+    return (
+        _spline(smooth, table, kinds[0], joint)
+        if len(kinds) == 1
+        else _thin_plate(smooth, table, schema, joint)
+    )
+
+
+def _shrunk_levels(smooth: Smooth, kind: ColumnType, joint: bool) -> Marginal:
+    _refuse_options(smooth, ("order", "domain", "period", "k"), "a smooth of a factor")
+    count = len(kind.levels)
+    if not 2 <= count <= _MOST_LEVELS:
+        raise SSANOVAError(
+            f"{smooth.name} has {count:,} level{'s' * (count > 1)} ({quoted(kind.levels, 3)}), and needs from 2 "
+            f"to {_MOST_LEVELS:,}. Remove the term, or merge levels."
+        )
+    return ordinal(count) if kind.ordered else Nominal((0, count, count * joint))
+
+
+def _spline(smooth: Smooth, table: Table, kind: ColumnType, joint: bool) -> Recipe:
+    name, order = smooth.arguments, smooth.order or 2
+    x = table.values[name]
+    if order > 3:
+        raise SSANOVAError(
+            f"{smooth.name} has order={order}. Use 1 (linear), 2 (cubic) or 3 (quintic)."
+        )
+    domain = None
+    if smooth.period:
+        _refuse_options(smooth, ("domain",), "periodic")
+        domain, x = (0.0, smooth.period), x % smooth.period
+    elif smooth.domain:
+        low, high = read_like(pd.Series(smooth.domain), f"the domain of {smooth.name}", kind)
+        if not -np.inf < low < high < np.inf:
+            raise SSANOVAError(
+                f"{smooth.name} has domain={smooth.domain}. Give the lower end, then the upper."
+            )
+        check_values(
+            name, x, (x < low) | (x > high), f"That is outside domain={smooth.domain}: widen it."
+        )
+        domain = (float(low), float(high))
+    values, weights = distinct(x, table.count)
+    if len(values) < 3:
+        raise SSANOVAError(
+            f"{smooth.name} needs at least 3 distinct values, but {name} has only {quoted(values)}. "
+            + (f"Write {name} without s()." if len(values) == 2 else "Remove the term.")
+        )
+    domain = domain or (float(values[0]), float(values[-1]))
+    width = domain[1] - domain[0]
+    if not 1e-140 < width < 1e140:
+        raise SSANOVAError(
+            f"{name} spans {width:g}, beyond what can be computed with. Change its units."
+        )
+    bulk = values[3 * (len(values) - 1) // 4] - values[(len(values) - 1) // 4]
+    if (bulk / width) ** (order - 0.5) < 3e-12:
+        warn(
+            f"{name} runs from {values[0]:g} to {values[-1]:g}, but half of its values lie within {bulk:g}. "
+            f"{smooth.name} cannot resolve a curve among those. Check for outliers, or transform it."
+        )
+    return Recipe(smooth, joint, None, values, weights, order, domain)
+
+
+def _thin_plate(smooth: Smooth, table: Table, schema: Schema, joint: bool) -> Recipe:
+    _refuse_options(smooth, ("domain", "period"), "a thin-plate spline")
+    dimension = len(smooth.variables)
+    order = smooth.order or dimension // 2 + 1
+    separate = "*".join(f"s({variable.name})" for variable in smooth.variables)
+    if dimension > 4 or not dimension < 2 * order <= 8:
+        raise SSANOVAError(
+            f"{smooth.name} has {dimension} variables and order {order}. A thin-plate spline takes at most 4, "
+            f"and an order above half their number, up to 4. Change it, or write {separate}."
+        )
+    table = thin(table, schema, _THIN_PLATE_ROWS)
+    points, cell = np.unique(
+        [table.values[item.name] for item in smooth.variables], axis=1, return_inverse=True
+    )
+    spreads = points.std(axis=1)
+    scaled = (points - points.mean(axis=1, keepdims=True)) / np.where(spreads > 0, spreads, 1)[
+        :, None
+    ]
+    null = polynomials(scaled, order)
+    if points.shape[1] <= len(null) or np.linalg.matrix_rank(
+        null, 1e-7 * np.sqrt(len(table))
+    ) < len(null):
+        raise SSANOVAError(
+            f"{smooth.name} has {points.shape[1]} distinct points, too few or too nearly on a line for a "
+            f"surface of order {order}. Smooth each variable by itself, or use them without s()."
+        )
+    if spreads.max() > 100 * spreads.min():
+        warn(
+            f"{smooth.name} treats a unit of each variable alike, but their standard deviations are "
+            f"{', '.join(f'{value:.3g}' for value in spreads)}. For variables in different units write {separate}."
+        )
+    return Recipe(smooth, joint, None, points, np.bincount(cell.ravel(), table.count), order)

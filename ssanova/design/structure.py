@@ -1,0 +1,197 @@
+"""The subspaces of each term, and the unpenalised columns: all that does not depend on rank."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from itertools import product as combinations
+from typing import Any
+
+import numpy as np
+from scipy.linalg import helmert
+
+from ssanova.arrays import Array
+from ssanova.data.source import Source
+from ssanova.design.design import Term
+from ssanova.design.parametric import parametric_terms
+from ssanova.design.products import Product, grid
+from ssanova.design.smooths import Recipe, make_recipe
+from ssanova.errors import SSANOVAError
+from ssanova.formula import parser
+from ssanova.formula.terms import Smooth, Variable
+from ssanova.kernels.finite import Linear, coded
+from ssanova.kernels.marginal import JOINT, NULL, SOLO, Marginal
+
+MOST_SUBSPACES = 200
+
+
+@dataclass(frozen=True)
+class Subspace:
+    """A choice of part for each marginal. `levels` confines it to one level of some factors.
+
+    `general_name` is its name without those levels.
+    """
+
+    name: str
+    general_name: str
+    term: str
+    keys: tuple[str, ...]
+    parts: tuple[int, ...]
+    levels: dict[str, int]
+
+
+@dataclass
+class Structure:
+    """Terms as marginals: `recipes` for the smooths, and `fixed` for the parametric factors."""
+
+    terms: list[Term] = field(default_factory=list)
+    recipes: dict[str, Recipe] = field(default_factory=dict)
+    fixed: dict[str, Marginal] = field(default_factory=dict)
+    inputs: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    free: list[tuple[Product, list[str], Array]] = field(default_factory=list)
+    subspaces: list[Subspace] = field(default_factory=list)
+
+
+def build_structure(source: Source, scope: Mapping[str, Any]) -> Structure:
+    """Work out the marginals, the subspaces and the free columns of a formula."""
+    schema, result = source.schema, Structure()
+    terms = schema.formula.terms
+    smooths = {term: [factor for factor in term if isinstance(factor, Smooth)] for term in terms}
+    if sum(2.0 ** len(found) - 1 for found in smooths.values()) > 4 * MOST_SUBSPACES:
+        raise _too_many()
+    plain = [term for term in terms if not smooths[term]]
+    has_constant = any(
+        all(schema.variables[item.name].kind == "factor" for item in term) for term in plain
+    )
+    for smooth in dict.fromkeys(smooth for found in smooths.values() for smooth in found):
+        joint = any(smooth in found and len(found) > 1 for found in smooths.values())
+        recipe = result.recipes[smooth.name] = make_recipe(smooth, source, joint, has_constant)
+        result.inputs[smooth.name] = recipe.inputs
+
+    parametric = parametric_terms(plain, schema, scope)
+    result.fixed |= parametric.marginals
+    result.inputs |= parametric.inputs
+    labels = iter(parametric.labels)
+    for product in parametric.products:
+        result.free.append(
+            (
+                product,
+                [next(labels) for _ in range(len(product))],
+                np.zeros(len(product), dtype=bool),
+            )
+        )
+    for term in terms:
+        keys = tuple(smooth.name for smooth in smooths[term])
+        by = tuple(factor.name for factor in term if isinstance(factor, Variable))
+        variables = [
+            name
+            for factor in term
+            for name in (result.inputs[factor.name] if factor.name in keys else [factor.name])
+        ]
+        result.terms.append(Term(parser.term_name(term), keys, by, tuple(dict.fromkeys(variables))))
+        if keys:
+            _add_smooth_term(result, term, source)
+        if len(result.subspaces) > MOST_SUBSPACES:
+            raise _too_many()
+
+    # Of two aliased columns the later is dropped, so x gives way to s(x), and s(x):g to g.
+    by_name = {term.name: term for term in result.terms}
+
+    def precedence(entry: tuple[Product, list[str], Array]) -> int:
+        term = by_name[entry[0].term]
+        return 0 if not term.variables else 2 if not term.smooths else 3 if term.by else 1
+
+    result.free.sort(key=precedence)
+    return result
+
+
+def _too_many() -> SSANOVAError:
+    return SSANOVAError(
+        f"The model has more than {MOST_SUBSPACES} smoothing parameters, which is the limit. Name the "
+        "interactions that you need, and write s(x)*s(g) for curves over many levels."
+    )
+
+
+def _multiplier(result: Structure, variable: Variable, deviates: bool, source: Source) -> str:
+    """Add the marginal by which a variable multiplies a smooth, and return its key.
+
+    It `deviates` if the model has the smooth without it, and then averages to zero.
+    """
+    key, kind = (
+        f"{variable.name} {'centred' if deviates else 'whole'}",
+        source.schema.variables[variable.name],
+    )
+    if key not in result.fixed:
+        if kind.kind == "factor":
+            size = len(kind.levels)
+            result.fixed[key] = coded(helmert(size).T if deviates else np.eye(size))
+        else:
+            centre = np.average(
+                source.overview.values[variable.name], weights=source.overview.count
+            )
+            result.fixed[key] = Linear((1, 0, 0), np.array([centre * deviates]))
+        result.inputs[key] = (variable.name,)
+    return key
+
+
+def _add_smooth_term(result: Structure, term: parser.Term, source: Source) -> None:
+    name, schema = parser.term_name(term), source.schema
+    present = {frozenset(other) for other in schema.formula.terms}
+    keys, choices, separate = [], [], {}
+    for factor in term:
+        if isinstance(factor, Smooth):
+            keys.append(factor.name)
+            choices.append((True, False) if result.recipes[factor.name].null_size else (True,))
+            continue
+        deviates = frozenset(term) - {factor} in present
+        keys.append(_multiplier(result, factor, deviates, source))
+        choices.append((False,))
+        if not deviates and schema.variables[factor.name].kind == "factor":
+            separate[keys[-1]] = factor.name
+    cells = [{}]
+    if separate:
+        seen = np.unique([source.sample.values[variable] for variable in separate.values()], axis=1)
+        cells = [dict(zip(separate, cell, strict=True)) for cell in seen.T.tolist()]
+
+    def label(penalised: tuple[bool, ...], levels: dict[str, int]) -> str:
+        words = []
+        for factor, key, rough in zip(term, keys, penalised, strict=True):
+            word = (
+                f"lin({factor.arguments})"
+                if isinstance(factor, Smooth) and not rough
+                else factor.name
+            )
+            words.append(
+                f"{word}[{schema.variables[word].levels[levels[key]]}]" if key in levels else word
+            )
+        return ":".join(words)
+
+    for penalised in sorted(combinations(*choices), key=sum):
+        parts = tuple(
+            NULL if not rough else SOLO if sum(penalised) == 1 else JOINT for rough in penalised
+        )
+        general = label(penalised, {})
+        if any(penalised):
+            result.subspaces += [
+                Subspace(label(penalised, cell), general, name, tuple(keys), parts, cell)
+                for cell in cells
+            ]
+            continue
+        recipes = [result.recipes.get(key) for key in keys]
+        index = grid(
+            [
+                recipe.null_size if recipe else result.fixed[key].sizes[NULL]
+                for key, recipe in zip(keys, recipes, strict=True)
+            ]
+        )
+        linear = np.array([len(recipe.inputs) if recipe else np.inf for recipe in recipes])
+        labels = [
+            label(penalised, {key: row[keys.index(key)] for key in separate}) for row in index
+        ]
+        result.free.append(
+            (
+                Product(general, name, tuple(keys), parts, index),
+                labels,
+                (index >= linear).any(axis=1),
+            )
+        )

@@ -1,0 +1,134 @@
+"""The one class in which estimates are returned."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from ssanova.arrays import Array
+from ssanova.data.columns import shown
+from ssanova.errors import warn
+from ssanova.inference.band import Band, Minimum
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Estimate:
+    """Estimates with their uncertainty, as returned by the methods of `SSANOVAResults`.
+
+    Intervals for means and ratios are intervals on the link scale, transformed.
+    """
+
+    def __init__(self, band: Band) -> None:
+        self._band = band
+
+    @property
+    def predicted(self) -> Array:
+        """The estimates."""
+        return self._band.predicted.copy()
+
+    @property
+    def se(self) -> Array:
+        """Their standard errors; by the delta method for means and ratios."""
+        return self._band.se.copy()
+
+    @property
+    def held(self) -> dict[str, Any]:
+        """The values at which a ratio curve holds the variables that it depends on."""
+        return dict(self._band.held)
+
+    def __len__(self) -> int:
+        return len(self._band.index)
+
+    def conf_int(
+        self, alpha: float = 0.05, simultaneous: bool = False, *, obs: bool = False
+    ) -> Array:
+        """Return intervals.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the coverage.
+        simultaneous : bool
+            Cover all the estimates at once, not each by itself.
+        obs : bool
+            Cover a new observation of unit weight, not the mean. For `get_prediction` only.
+
+        Returns
+        -------
+        ndarray
+            A row of lower and upper limits for each estimate.
+        """
+        return self._band.interval(alpha, simultaneous, obs)
+
+    def summary_frame(
+        self, alpha: float = 0.05, simultaneous: bool = False, *, obs: bool = False
+    ) -> pd.DataFrame:
+        """Return the estimates as a table, indexed by the rows or by the grid values.
+
+        Parameters
+        ----------
+        alpha, simultaneous
+            As in `conf_int`.
+        obs : bool
+            Add ``obs_ci_lower`` and ``obs_ci_upper``, the interval for a new observation.
+
+        Returns
+        -------
+        DataFrame
+            With columns ``mean``, ``mean_se``, ``mean_ci_lower`` and ``mean_ci_upper``.
+        """
+        columns = {"mean": self.predicted, "mean_se": self.se}
+        columns["mean_ci_lower"], columns["mean_ci_upper"] = self.conf_int(alpha, simultaneous).T
+        if obs:
+            columns["obs_ci_lower"], columns["obs_ci_upper"] = self.conf_int(alpha, obs=True).T
+        return pd.DataFrame(columns, self._band.index)
+
+    def minimum(self, alpha: float = 0.05) -> Minimum:
+        """Locate the lowest point of a curve, and warn if it is at an end of the range.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the coverage of the interval, which comes from posterior draws of the curve.
+
+        Returns
+        -------
+        Minimum
+        """
+        found, axis = self._band.minimum(alpha), self._band.axis
+        assert axis is not None
+        if found.at_boundary:
+            warn(
+                f"The curve is lowest at an end of the range of {axis.spread.name}, so it has no turning point there."
+            )
+        return Minimum(
+            *pd.Series(shown(np.array(found[:3]), axis.spread.type.kind)).tolist(), *found[3:]
+        )
+
+    def plot(
+        self, *, alpha: float = 0.05, simultaneous: bool = False, ax: Any = None, fig: Any = None
+    ) -> Figure:
+        """Plot the estimates with their intervals; a ratio on a log axis, above the variable's histogram.
+
+        Parameters
+        ----------
+        alpha, simultaneous
+            As in `conf_int`.
+        ax, fig : matplotlib Axes or Figure, optional
+            Where to draw.
+
+        Returns
+        -------
+        Figure
+        """
+        from ssanova.report.estimates import plot_band
+
+        return plot_band(self._band, alpha, simultaneous, ax, fig)
+
+    def __repr__(self) -> str:
+        held = "".join(f", at {name} = {value}" for name, value in self.held.items())
+        return f"{self._band.label}{held}\n{self.summary_frame()!r}"

@@ -1,0 +1,197 @@
+"""A fit in progress: the basis and the solver's state, kept in step as the basis grows."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from ssanova.arrays import Array
+from ssanova.data.source import Source, thin
+from ssanova.data.table import Table
+from ssanova.design.basis import Basis, Demand
+from ssanova.families.family import Family
+from ssanova.fitting.problems import cold_start, fixed_penalties, held_rows, pose, rows_of
+from ssanova.fitting.progress import CountedRows, Progress
+from ssanova.fitting.options import Options
+from ssanova.fitting.ripples import rippling
+from ssanova.solver.criteria import Criterion, Reml
+from ssanova.solver.objectives import Converged
+from ssanova.solver.problem import BreakdownError, Fit, Problem, cholesky, settle, solve
+from ssanova.solver.search import search
+
+LARGE_ROWS = 12_000
+ROUGH = 0.5
+
+
+def demand_of(problem: Problem, gram: Array, rho: Array, edf: Array) -> Demand:
+    return Demand(np.diag(gram) @ problem.members * np.exp(-rho), edf @ problem.members)
+
+
+class Course:
+    """Holds the current basis and fit. `pilot`, if set, is a sample that stands in for the rows."""
+
+    def __init__(self, source: Source, basis: Basis, options: Options, progress: Progress) -> None:
+        self.source, self.basis, self.progress = source, basis, progress
+        self.fixed = fixed_penalties(options.lambdas, basis, source.census.tally.nobs)
+        self.reml = Reml(options.scale)
+        self.pilot: Table | None = None
+        self.fit: Fit
+
+    @property
+    def large(self) -> bool:
+        return self.source.census.tally.rows > LARGE_ROWS
+
+    @property
+    def state(self) -> tuple[Basis, Family, Array, Array]:
+        """The arguments of `restore` that would bring back the present fit."""
+        return self.basis, self.fit.family, self.fit.beta, self.fit.rho
+
+    def _problem(self) -> Problem:
+        design, pilot = self.basis.design, self.pilot
+        rows = rows_of(self.source, design) if pilot is None else held_rows(pilot, design)
+        count = None if pilot is None else float(pilot.count.sum())
+        return pose(self.source, design, CountedRows(rows, self.progress), self.fixed, count)
+
+    def _cold(self) -> None:
+        self.fit = cold_start(
+            self._problem(), self.source, self.basis.design, self.source.schema.family
+        )
+
+    def start(self) -> None:
+        """Reach a rough optimum of REML, which has few local minima; on many rows, a sample's."""
+        if not (self.large and self._start_from_sample()):
+            self._cold()
+            self._rough()
+
+    def _rough(self) -> None:
+        self.minimise(self.reml, ROUGH)
+        self._look_for_ripples()
+
+    def _start_from_sample(self) -> bool:
+        tally, basis = self.source.census.tally, self.basis
+        sample = thin(
+            self.source.overview, self.source.schema, int(np.clip(tally.rows / 8, 3000, 40_000))
+        )
+        share = len(sample) / tally.rows
+        self.pilot = replace(sample, freq=sample.freq * share)
+        try:
+            self._cold()
+            self._rough()
+            usable = self.fit.converged and not self.fit.separated and self._predicts_well()
+        except BreakdownError:
+            usable = False
+        self.pilot = None
+        if not usable:
+            self.basis = basis
+            return False
+        # The prior on a subspace does not depend on n, so neither does its best penalty.
+        fit = self.fit
+        demand = demand_of(fit.problem, fit.sums.gram / share, fit.rho, fit.edf / share**0.25)
+        self._move(self.basis.grown(demand) or self.basis)
+        self.minimise(self.reml, np.inf)
+        return True
+
+    def _predicts_well(self) -> bool:
+        """Whether the sample's fit is near enough for Newton's method, with no level separated."""
+        fit = self.fit
+        free = fit.problem.groups < 0
+        return fit.family.has_scale or bool(np.diag(fit.inverse)[free].max(initial=0) < 1.0)
+
+    def _move(self, basis: Basis) -> None:
+        """Carry the fit to another basis, or to all the rows."""
+        old, fit = self.basis, self.fit
+        beta = basis.carried(old, fit.beta)
+        if beta is None:
+            sample = self.source.sample if self.pilot is None else self.pilot
+            before, after = old.design.block(sample), basis.design.block(sample)
+            weight = before.count * before.precision * before.local(fit.family, fit.beta).weight
+            penalty = np.append(np.exp(fit.rho) * 1e-2, 0.0)[basis.design.groups]
+            gram = after.x.gram(weight)
+            factor = cholesky(gram, penalty + 1e-11 * np.diag(gram))
+            beta = solve(factor, after.x.project(weight * before.x.predict(fit.beta)))
+        family, rho = fit.family, fit.rho
+        del fit
+        self.restore(basis, family, beta, rho)
+
+    def restore(self, basis: Basis, family: Family, beta: Array, rho: Array) -> None:
+        """Make the fit the one at these values."""
+        self.basis = basis
+        vars(self).pop("fit", None)  # lets the old X go before the new one is built
+        self.fit = Fit.at(self._problem(), family, beta, rho)
+        if not np.isfinite(self.fit.objective):
+            self._cold()
+            self.fit = settle(replace(self.fit, rho=rho), ROUGH)
+
+    def rebase(self, basis: Basis) -> None:
+        self._move(basis)
+        self.fit = settle(self.fit, ROUGH)
+
+    def grow(self, demand: Demand | None = None) -> bool:
+        """Enlarge the basis if the fit needs it."""
+        fit = self.fit
+        grown = self.basis.grown(demand or demand_of(fit.problem, fit.sums.gram, fit.rho, fit.edf))
+        del fit
+        if grown is not None:
+            self._move(grown)
+        return grown is not None
+
+    def minimise(
+        self,
+        criterion: Criterion,
+        tolerance: float,
+        corrected: bool = False,
+        abandon: Callable[[Array], bool] = lambda edf: False,
+    ) -> None:
+        """Search, growing the basis as needed. `abandon` sees each feature's edf, and may give up."""
+        while True:
+            wanted: list[Basis | None] = []
+            interrupt = partial(self._interrupt, wanted, abandon)
+            self.fit = search(
+                self.fit, criterion, tolerance, corrected=corrected, interrupt=interrupt
+            )
+            if not wanted or wanted[0] is None:
+                return
+            self._move(wanted[0])
+
+    def _interrupt(
+        self,
+        wanted: list[Basis | None],
+        abandon: Callable[[Array], bool],
+        fit: Fit,
+        rho: Array,
+        edf: Array,
+    ) -> bool:
+        if abandon(edf):
+            wanted.append(None)
+        elif grown := self.basis.grown(demand_of(fit.problem, fit.sums.gram, rho, edf)):
+            wanted.append(grown)
+        return bool(wanted)
+
+    def _look_for_ripples(self) -> None:
+        """Where residuals oscillate, search again from a rough curve, and keep the better optimum."""
+        sample = self.source.sample if self.pilot is None else self.pilot
+        found = rippling(self.basis, self.fit, sample, len(sample) == self.source.census.tally.rows)
+        if not found:
+            return
+        basis, fit = self.basis, settle(self.fit, 1e-2)
+        rho = fit.rho.copy()
+        for j, rank in found.items():
+            order = basis.structure.recipes[basis.subspaces[j].keys[0]].order
+            strongest = np.sort(np.diag(fit.sums.gram)[fit.problem.groups == j])[::-1][:8]
+            rho[j] = min(
+                rho[j], np.log(strongest[-1] * (len(strongest) / rank) ** (2 * order) + 1e-300)
+            )
+        objective = Converged(self.reml.adapted(fit))
+        try:
+            self.fit = replace(fit, rho=rho)
+            while self.grow():
+                pass
+            self.minimise(self.reml, ROUGH)
+            if objective.value(settle(self.fit, 1e-2)) < objective.value(fit):
+                return
+        except BreakdownError:
+            pass
+        self.basis, self.fit = basis, fit

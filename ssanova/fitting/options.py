@@ -1,0 +1,100 @@
+"""The arguments of a fit, checked against each other and against the family."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+from ssanova.errors import SSANOVAError, check_choice, check_count, check_positive, quoted
+from ssanova.families.family import Family
+
+METHODS = ("gacv", "rangacv", "acv", "gacv2", "ubr", "gcv", "reml", "press", "kfold", "bayes")
+_CANONICAL_COUNTS = ("gacv", "rangacv", "acv", "gacv2")
+# The first optimiser of each method is its default.
+_OPTIMIZERS = {
+    "gacv": ("newton", "lbfgs", "simplex"),
+    "gacv2": ("newton", "lbfgs", "simplex"),
+    "reml": ("newton", "lbfgs", "simplex"),
+    "gcv": ("newton", "iteration", "lbfgs", "simplex"),
+    "ubr": ("iteration",),
+    "acv": ("lbfgs", "simplex"),
+    "press": ("lbfgs", "simplex"),
+    "kfold": ("lbfgs", "simplex"),
+    "rangacv": ("simplex",),
+    "bayes": ("newton",),
+}
+
+
+def methods_for(family: Family) -> list[str]:
+    counts = (
+        family.canonical and family.distribution in ("binomial", "poisson") and not family.quasi
+    )
+    return [
+        method
+        for method in METHODS
+        if (counts or method not in _CANONICAL_COUNTS) and (family.linear or method != "press")
+    ]
+
+
+@dataclass(frozen=True)
+class Options:
+    """The arguments of `SSANOVA.fit`. `automatic` records that the method was left to us."""
+
+    method: str = "auto"
+    lambdas: Mapping[str, float] | None = None
+    basis: str = "eigen"
+    cov_type: str = "bayes"
+    seed: int = 0
+    alpha: float = 1.0
+    scale: float | None = None
+    optimizer: str = "auto"
+    hypercube: int = 0
+    replicates: int = 5
+    multistep: bool = False
+    folds: int = 5
+    use_t: bool = False
+    automatic: bool = False
+
+    def resolved(self, family: Family) -> Options:
+        """Check everything, and replace each "auto"."""
+        method = self.method.lower() if isinstance(self.method, str) else self.method
+        check_choice("method", method, ("auto", *METHODS, "gml"))
+        available = methods_for(family)
+        automatic = method == "auto"
+        method = {"auto": "gacv" if "gacv" in available else "reml", "gml": "reml"}.get(
+            method, method
+        )
+        if method not in available:
+            raise SSANOVAError(
+                f"method={method!r} does not apply to the {family.name} family with the "
+                f"{family.link.name} link. Choose from {quoted(available, 20)}."
+            )
+        check_choice("basis", self.basis, ("eigen", "cluster", "exact"))
+        cov_type = self.cov_type.upper() if self.cov_type in ("hc0", "hc1") else self.cov_type
+        check_choice("cov_type", cov_type, ("bayes", "HC0", "HC1", "cluster"))
+        for name, least in (("seed", 0), ("hypercube", 0), ("replicates", 1), ("folds", 2)):
+            check_count(name, getattr(self, name), least)
+        check_positive("alpha", self.alpha)
+        if self.scale is not None:
+            check_positive("scale", self.scale)
+        optimizer = self.optimizer
+        if optimizer == "auto":
+            optimizer = "simplex" if self.hypercube else _OPTIMIZERS[method][0]
+        check_choice(f"With method={method!r}, optimizer", optimizer, _OPTIMIZERS[method])
+        if self.hypercube and optimizer != "simplex":
+            raise SSANOVAError(
+                "hypercube= starts the simplex search. Pass optimizer='simplex' with it."
+            )
+        for name, users in (
+            ("alpha", ("gcv", "ubr", "gacv", "gacv2", "rangacv")),
+            ("replicates", ("rangacv",)),
+            ("multistep", ("rangacv",)),
+            ("folds", ("kfold",)),
+        ):
+            if getattr(self, name) != getattr(Options, name) and method not in users:
+                raise SSANOVAError(
+                    f"{name}= has no effect on method={method!r}. It is for {quoted(users)}."
+                )
+        return replace(
+            self, method=method, optimizer=optimizer, cov_type=cov_type, automatic=automatic
+        )

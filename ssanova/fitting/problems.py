@@ -1,0 +1,110 @@
+"""Posing a design and its rows as a problem for the solver."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import TypeVar
+
+import numpy as np
+
+from ssanova.arrays import Array
+from ssanova.data.source import MemorySource, Source, map_blocks
+from ssanova.data.table import Table
+from ssanova.design.basis import Basis
+from ssanova.design.design import Design
+from ssanova.errors import SSANOVAError, check_positive, nearest
+from ssanova.families.family import Family
+from ssanova.solver.problem import Fit, Problem
+from ssanova.solver.search import first_fit
+from ssanova.solver.sums import Block, HeldRows, Rows
+
+T = TypeVar("T")
+_CACHED_BYTES = 160e6
+
+
+def _on_table(table: Table, design: Design, function: Callable[[Block], T]) -> T:
+    return function(design.block(table))
+
+
+@dataclass(frozen=True, eq=False)
+class StreamedRows:
+    """Rows whose features are rebuilt, a block at a time, on every pass."""
+
+    source: Source
+    design: Design
+
+    def sum(self, function: Callable[[Block], T]) -> T:
+        return self.source.sum(
+            partial(_on_table, design=self.design, function=function), self.design.block_rows
+        )
+
+
+def held_rows(table: Table, design: Design) -> HeldRows:
+    return HeldRows(list(map_blocks(table, design.block, design.block_rows)))
+
+
+def rows_of(source: Source, design: Design) -> Rows:
+    """Keep X if it is small, and otherwise stream it."""
+    dense = design.spans[-design.sparse_count][1].start if design.sparse_count else design.raw_size
+    if isinstance(source, MemorySource) and 8 * dense * len(source.overview) <= _CACHED_BYTES:
+        return held_rows(source.overview, design)
+    return StreamedRows(source, design)
+
+
+def fixed_penalties(lambdas: Mapping[str, float] | None, basis: Basis, nobs: float) -> Array:
+    """Return rho for each subspace that `lambdas` names, and NaN for the rest."""
+    rho = np.full(len(basis.subspaces), np.nan)
+    if lambdas is None:
+        return rho
+    if not hasattr(lambdas, "items"):
+        example = basis.subspaces[0].name if basis.subspaces else "s(x)"
+        raise SSANOVAError(
+            f"lambdas={lambdas!r} must map subspaces to values, as in {{{example!r}: 1e-4}}."
+        )
+
+    def plain(name: object) -> str:
+        return "".join(str(name).replace("`", "").split())
+
+    for attribute in ("general_name", "name"):
+        for name, value in lambdas.items():
+            if not any(
+                plain(name) in (plain(item.name), plain(item.general_name))
+                for item in basis.subspaces
+            ):
+                known = nearest(name, (item.name for item in basis.subspaces))
+                raise SSANOVAError(
+                    f"lambdas= names {name!r}, which is not a subspace of the model. {known}"
+                )
+            check_positive(f"lambdas[{name!r}]", value)
+            chosen = [plain(name) == plain(getattr(item, attribute)) for item in basis.subspaces]
+            rho[chosen] = np.log(nobs) + np.log(np.clip(value, 1e-200, 1e200))
+    return rho
+
+
+def pose(
+    source: Source, design: Design, rows: Rows, fixed: Array, count: float | None = None
+) -> Problem:
+    tally, family = source.census.tally, source.schema.family
+    size = tally.squares if family.distribution == "gaussian" else tally.weight
+    if family.distribution not in ("gaussian", "binomial", "negative_binomial"):
+        size *= (tally.outcome / tally.weight) ** (2 - family.shape)
+    return Problem(rows, design.groups, count or tally.observations, fixed, 1e-29 * size)
+
+
+def cold_start(problem: Problem, source: Source, design: Design, family: Family) -> Fit:
+    """Start from the constant that gives the mean outcome, if the model has one and it is valid."""
+    tally, sample = source.census.tally, source.sample
+    level, constant = tally.outcome / tally.weight, None
+    if family.link.kind == "log" and level <= 0:
+        level = float(np.sqrt(tally.squares / tally.weight))
+    with np.errstate(all="ignore"):
+        eta = family.link(np.array(level)) - tally.offset / tally.weight
+        if family.link.kind == "log" and family.distribution != "binomial":
+            weight, top = sample.freq * sample.weight, sample.offset.max()
+            eta = np.log(level) - top - np.log(weight @ np.exp(sample.offset - top) / weight.sum())
+    if design.free and not design.free[0].keys and np.isfinite(eta):
+        constant = np.zeros(len(design.groups))
+        constant[0] = eta / design.conditioning.transform[0, 0]
+    return first_fit(problem, family, level, constant)

@@ -1,0 +1,61 @@
+"""A progress bar that appears only when a fit is slow."""
+
+from __future__ import annotations
+
+import sys
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+from ssanova.errors import SSANOVAError
+from ssanova.solver.sums import Block, Rows
+
+T = TypeVar("T")
+_DELAY_SECONDS = 2.0
+
+
+def _watched() -> bool:
+    """Whether a person can see a bar: on a terminal, or in a notebook."""
+    shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
+    return hasattr(shell, "kernel") or bool(getattr(sys.stderr, "isatty", bool)())
+
+
+class Progress:
+    """Counts passes over the rows."""
+
+    def __init__(self, setting: bool | str) -> None:
+        if setting not in ("auto", True, False):
+            raise SSANOVAError(
+                f"progress={setting!r} is not available. Choose from 'auto', True and False."
+            )
+        self.due: float | None = time.monotonic() + _DELAY_SECONDS * (setting == "auto")
+        if not setting or (setting == "auto" and not _watched()):
+            self.due = None
+        self.passes = 0
+        self.bar: Any = None
+
+    def tick(self) -> None:
+        self.passes += 1
+        if self.bar is not None:
+            self.bar.update()
+        elif self.due is not None and time.monotonic() >= self.due:
+            from tqdm import tqdm
+
+            self.bar = tqdm(desc="Fitting", unit=" passes", initial=self.passes, leave=False)
+
+    def close(self) -> None:
+        if self.bar is not None:
+            self.bar.close()
+        self.bar = self.due = None
+
+
+@dataclass(frozen=True, eq=False)
+class CountedRows:
+    rows: Rows
+    progress: Progress
+
+    def sum(self, function: Callable[[Block], T]) -> T:
+        result = self.rows.sum(function)
+        self.progress.tick()
+        return result

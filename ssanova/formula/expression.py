@@ -1,0 +1,208 @@
+"""Expressions such as ``log(x + 1)``, interpreted from a fixed syntax and never passed to eval."""
+
+from __future__ import annotations
+
+import ast
+import operator
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ssanova.errors import SSANOVAError
+from ssanova.formula.tokens import Token, spelled, tokenize
+
+_MOST_TOKENS = 300
+_CONSTANTS = {
+    "True": True,
+    "TRUE": True,
+    "False": False,
+    "FALSE": False,
+    "pi": np.pi,
+    "np.pi": np.pi,
+}
+# R's operators, with R's precedence.
+_SPELLINGS = {"^": "**", "&": "and", "|": "or", "!": "not", "~": "not", "%%": "%"}
+_OPERATORS: dict[type, Callable[..., Any]] = {
+    ast.Add: np.add,
+    ast.Sub: np.subtract,
+    ast.Mult: np.multiply,
+    ast.Div: np.divide,
+    ast.FloorDiv: np.floor_divide,
+    ast.Mod: np.mod,
+    ast.Pow: np.power,
+    ast.USub: np.negative,
+    ast.UAdd: np.positive,
+}
+_LOGIC: dict[type, Callable[..., Any]] = {
+    ast.Eq: operator.eq,
+    ast.NotEq: operator.ne,
+    ast.Lt: operator.lt,
+    ast.LtE: operator.le,
+    ast.Gt: operator.gt,
+    ast.GtE: operator.ge,
+    ast.And: np.logical_and,
+    ast.Or: np.logical_or,
+    ast.Not: np.logical_not,
+}
+_NODES = (ast.Name, ast.Constant, ast.BinOp, ast.UnaryOp, ast.BoolOp, ast.Compare, ast.Call)
+_ALLOWED = (*_NODES, ast.List, ast.Tuple, ast.keyword, ast.Load, *_OPERATORS, *_LOGIC)
+
+Caller = Callable[[str, str, list[Any], dict[str, Any]], Any]
+
+
+@dataclass(frozen=True)
+class Expression:
+    """An expression, held as text in which every column is between backticks."""
+
+    source: str
+
+    @classmethod
+    def read(cls, tokens: list[Token], columns: frozenset[str] = frozenset()) -> Expression:
+        """Mark the columns among the tokens. A column takes precedence over a constant."""
+        marked: list[Token] = []
+        for position, token in enumerate(tokens):
+            following = tokens[position + 1].text if position + 1 < len(tokens) else ""
+            is_column = token.text in columns or token.text not in _CONSTANTS
+            if token.kind == "name" and following not in ("(", "=") and is_column:
+                token = Token("quoted", f"`{token.text}`")
+            marked.append(token)
+            call = [item.text if item.kind != "string" else "" for item in marked[-4:]]
+            if call == ["Q", "(", "", ")"]:
+                marked[-4:] = [Token("quoted", f"`{marked[-2].name}`")]
+        expression = cls(spelled(marked, backticks=True))
+        _ = expression._tree
+        return expression
+
+    @classmethod
+    def column(cls, name: str) -> Expression:
+        if "`" in name or not name:
+            raise SSANOVAError(f"The column name {name!r} cannot be used in a formula. Rename it.")
+        return cls(f"`{name}`")
+
+    @cached_property
+    def _tokens(self) -> list[Token]:
+        return tokenize(self.source)
+
+    @cached_property
+    def name(self) -> str:
+        return spelled(self._tokens)
+
+    @cached_property
+    def columns(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(token.name for token in self._tokens if token.kind == "quoted"))
+
+    @property
+    def is_column(self) -> bool:
+        return len(self._tokens) == 1 and bool(self.columns)
+
+    @cached_property
+    def functions(self) -> tuple[str, ...]:
+        pairs = zip(self._tokens, self._tokens[1:], strict=False)
+        return tuple(
+            token.text for token, after in pairs if token.kind == "name" and after.text == "("
+        )
+
+    @cached_property
+    def _tree(self) -> ast.expr:
+        """Parse with each name, number and string replaced by its position among the tokens."""
+        if len(self._tokens) > _MOST_TOKENS:
+            raise SSANOVAError(
+                f"{self.name[:40]}... is longer than {_MOST_TOKENS} tokens. Compute it as a column."
+            )
+        words = [
+            _SPELLINGS.get(token.text, token.text) if token.kind == "symbol" else f"_{position}"
+            for position, token in enumerate(self._tokens)
+        ]
+        try:
+            tree = ast.parse(" ".join(words), mode="eval").body
+            valid = all(map(self._allowed, ast.walk(tree)))
+        except (SyntaxError, RecursionError, MemoryError):
+            valid = False
+        if not valid:
+            raise SSANOVAError(
+                f"{self.name!r} is not an expression that a formula can hold. Use columns, numbers, "
+                "arithmetic, comparisons and function calls; put a name with spaces in backticks."
+            )
+        return tree
+
+    def _allowed(self, node: ast.AST) -> bool:
+        if isinstance(node, ast.Call):
+            named = isinstance(node.func, ast.Name) and self._token(node.func.id).kind == "name"
+            return named and all(keyword.arg for keyword in node.keywords)
+        return isinstance(node, _ALLOWED) and not isinstance(node, ast.Constant)
+
+    def _token(self, alias: Any) -> Token:
+        return self._tokens[int(alias[1:])]
+
+    def evaluate(self, columns: Mapping[str, Any], call: Caller) -> Any:
+        """Compute the value. `call` gets a key for the call site, the function's name and arguments."""
+
+        def value(node: ast.expr) -> Any:
+            match node:
+                case ast.Name():
+                    token = self._token(node.id)
+                    if token.kind == "quoted":
+                        return columns[token.name]
+                    if token.kind == "string":
+                        return token.name
+                    return float(token.text) if token.kind == "number" else _CONSTANTS[token.text]
+                case ast.BinOp():
+                    return _OPERATORS[type(node.op)](
+                        _real(value(node.left)), _real(value(node.right))
+                    )
+                case ast.UnaryOp(op=ast.Not()):
+                    return np.logical_not(_real(value(node.operand)))
+                case ast.UnaryOp():
+                    return _OPERATORS[type(node.op)](_real(value(node.operand)))
+                case ast.BoolOp():
+                    return _joined(
+                        _LOGIC[type(node.op)], [_real(value(item)) for item in node.values]
+                    )
+                case ast.Compare():
+                    sides = [value(item) for item in (node.left, *node.comparators)]
+                    tests = [_compare(op, *sides[i : i + 2]) for i, op in enumerate(node.ops)]
+                    return _joined(np.logical_and, tests)
+                case ast.Call(func=ast.Name(id=alias)):
+                    named = {
+                        self._token(item.arg).text: value(item.value) for item in node.keywords
+                    }
+                    positional = [value(item) for item in node.args]
+                    return call(
+                        f"{alias}:{self.source}", self._token(alias).text, positional, named
+                    )
+                case ast.List() | ast.Tuple():
+                    return [value(item) for item in node.elts]
+
+        try:
+            with np.errstate(all="ignore"):
+                return value(self._tree)
+        except SSANOVAError:
+            raise
+        except Exception as error:  # a caller's function may raise anything
+            raise SSANOVAError(
+                f"{self.name} could not be computed ({type(error).__name__}: {error}). "
+                "Check its arguments, or compute it as a column first."
+            ) from error
+
+
+def _real(value: Any) -> Any:
+    return np.asarray(value, dtype=float)
+
+
+def _joined(function: Callable[..., Any], items: list[Any]) -> Any:
+    return items[0] if len(items) == 1 else function(items[0], _joined(function, items[1:]))
+
+
+def _compare(op: ast.cmpop, left: Any, right: Any) -> Any:
+    """Compare, refusing a label that a factor lacks: it would quietly be false everywhere."""
+    for one, other in ((left, right), (right, left)):
+        known = getattr(one, "categories", None)
+        numeric = isinstance(one, np.ndarray) and one.dtype.kind == "f"
+        if np.ndim(other) == 0 and known is not None and other not in list(known):
+            raise ValueError(f"{other!r} is not one of the levels {list(known)[:10]}")
+        if numeric and isinstance(other, str):
+            raise ValueError(f"numbers or dates are compared with the text {other!r}")
+    return _LOGIC[type(op)](left, right)

@@ -1,0 +1,269 @@
+"""The algebra of terms, with a limit that is checked before anything large is expanded."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from ssanova.errors import SSANOVAError
+from ssanova.formula.expression import Expression
+from ssanova.formula.terms import (
+    Factor,
+    Offset,
+    Smooth,
+    Variable,
+    called,
+    read_factor,
+    read_variable,
+)
+from ssanova.formula.tokens import Token, arguments, closing, spelled, tokenize
+
+MOST_TERMS = 500
+Term = tuple[Variable | Smooth, ...]
+# Terms by their set of factor numbers, each with the order in which its factors were written.
+_Terms = dict[frozenset[int], tuple[int, ...]]
+_ONE: frozenset[int] = frozenset()
+
+
+@dataclass(frozen=True)
+class Formula:
+    """The outcome (two variables for cbind), the offsets, and the terms; ``()`` is the intercept."""
+
+    text: str
+    outcome: tuple[Variable, ...]
+    terms: tuple[Term, ...]
+    offsets: tuple[Expression, ...]
+
+    @property
+    def variables(self) -> tuple[Variable, ...]:
+        found: list[Variable] = []
+        for factor in (factor for term in self.terms for factor in term):
+            found += factor.variables if isinstance(factor, Smooth) else [factor]
+        return tuple(dict.fromkeys(found))
+
+    @property
+    def functions(self) -> list[str]:
+        expressions = [
+            *(item.expression for item in (*self.outcome, *self.variables)),
+            *self.offsets,
+        ]
+        return [name for expression in expressions for name in expression.functions]
+
+
+def term_name(term: Term) -> str:
+    return ":".join(factor.name for factor in term) or "Intercept"
+
+
+class _Algebra:
+    """Recursive descent over ``+ -``, then ``* /``, then ``:``, then ``**``."""
+
+    def __init__(self, tokens: list[Token], columns: frozenset[str], rest: list[str]) -> None:
+        self.tokens, self.columns, self.rest = tokens, columns, rest
+        self.position, self.work = 0, 0
+        self.factors: dict[Factor, int] = {}
+
+    def _peek(self) -> str:
+        return self.tokens[self.position].text if self.position < len(self.tokens) else ""
+
+    def _take(self, *symbols: str) -> str:
+        found = self._peek() if self._peek() in symbols else ""
+        self.position += bool(found)
+        return found
+
+    def fail(self) -> SSANOVAError:
+        if self._peek() == "|":
+            return SSANOVAError("(1 | g) is lme4's spelling. Write s(g) for a random intercept.")
+        where = (
+            f"at {spelled(self.tokens[self.position :][:6])!r}" if self._peek() else "at its end"
+        )
+        return SSANOVAError(
+            f"The formula cannot be read {where}. Join terms with + - * : or **, put arithmetic "
+            "inside I(), and put a column name with spaces between backticks."
+        )
+
+    def _limited(self, terms: _Terms) -> _Terms:
+        self.work += len(terms)
+        if len(terms) > MOST_TERMS or self.work > 200 * MOST_TERMS**2:
+            raise SSANOVAError(
+                f"The formula expands to more than {MOST_TERMS} terms, which is the limit. "
+                "Name the interactions that you need."
+            )
+        return terms
+
+    def _crossed(self, left: _Terms, right: _Terms) -> _Terms:
+        result: _Terms = {}
+        for one, first in left.items():
+            for other, second in right.items():
+                if one | other not in result:
+                    result[one | other] = tuple(dict.fromkeys(first + second))
+            self._limited(result)
+        return result
+
+    def sum(self, terms: _Terms) -> _Terms:
+        sign = self._take("+", "-") or "+"
+        while sign:
+            if sign == "+" and self._take("-"):
+                sign = "-"
+            if self._take("0"):
+                sign, operand = "+" if sign == "-" else "-", {_ONE: ()}
+            else:
+                operand = self._product()
+            if sign == "+":
+                terms = self._limited(
+                    terms | {key: operand[key] for key in operand if key not in terms}
+                )
+            else:
+                terms = {key: term for key, term in terms.items() if key not in operand}
+            sign = self._take("+", "-")
+        return terms
+
+    def _product(self) -> _Terms:
+        terms = self._interaction()
+        while symbol := self._take("*", "/"):
+            right = self._interaction()
+            if symbol == "/":
+                whole = tuple(dict.fromkeys(number for term in terms.values() for number in term))
+                added = self._crossed({frozenset(whole): whole}, right)
+            else:
+                added = right | self._crossed(terms, right)
+            terms = self._limited(terms | added | terms)
+        return terms
+
+    def _interaction(self) -> _Terms:
+        terms = self._power()
+        while self._take(":"):
+            terms = self._crossed(terms, self._power())
+        return terms
+
+    def _power(self) -> _Terms:
+        terms = base = self._atom()
+        if self._take("**", "^"):
+            power = self._peek()
+            if not (power.isascii() and power.isdecimal() and len(power) < 4 and int(power) > 0):
+                raise self.fail()
+            if len(base) == 1:
+                raise SSANOVAError(
+                    f"**{power} crosses the terms in brackets, and does nothing to a single one. "
+                    f"For a power write I(x**{power})."
+                )
+            self.position += 1
+            for _ in range(min(int(power), len(base)) - 1):
+                terms = self._limited(terms | self._crossed(terms, base) | terms)
+        return terms
+
+    def _single(self, factor: Factor) -> _Terms:
+        number = self.factors.setdefault(factor, len(self.factors))
+        return {frozenset([number]): (number,)}
+
+    def _atom(self) -> _Terms:
+        if self._take("("):
+            terms = self.sum({})
+            if not self._take(")"):
+                raise self.fail()
+            return terms
+        if self._take("1"):
+            return {_ONE: ()}
+        if self._take("."):
+            terms = {}
+            for name in self.rest:
+                terms |= self._limited(self._single(Variable(name, Expression.column(name))))
+            return self._limited(terms)
+        start = self.position
+        if not self._peek() or self.tokens[start].kind not in ("name", "quoted"):
+            raise self.fail()
+        self.position += 1
+        if self._peek() == "(":
+            self.position = closing(self.tokens, self.position) + 1
+        elif self._peek() and self.tokens[self.position].kind != "symbol":
+            self.position = start
+            raise self.fail()
+        return self._single(read_factor(self.tokens[start : self.position], self.columns))
+
+
+def parse(text: str, columns: Iterable[str], reserved: Iterable[str] = ()) -> Formula:
+    """Read a formula. `.` stands for the columns outside the outcome, smooths and `reserved`."""
+    if not isinstance(text, str):
+        raise SSANOVAError(
+            f"The formula must be text such as 'y ~ s(x)', not {type(text).__name__}."
+        )
+    tokens, names = tokenize(text), list(columns)
+    known = frozenset(names)
+    split = next((i for i, token in enumerate(tokens) if token.text == "~"), 0)
+    if not split:
+        raise SSANOVAError(f"The formula {text[:60]!r} has no outcome. Write it as 'y ~ s(x)'.")
+    left, right = tokens[:split], tokens[split + 1 :]
+    outcome = _outcome(left, known)
+    used = {*reserved, *(name for variable in outcome for name in variable.expression.columns)}
+    for position, token in enumerate(right[:-1]):
+        if token.text in ("s", "ridge", "offset") and right[position + 1].text == "(":
+            used |= {item.name for item in right[position + 2 : closing(right, position + 1)]}
+    algebra = _Algebra(right, known, [name for name in names if name not in used])
+    numbered = algebra.sum({_ONE: ()})
+    if algebra.position < len(right):
+        raise algebra.fail()
+
+    factors = list(algebra.factors)
+    terms, offsets = [], []
+    for numbers in sorted(numbered.values(), key=len):
+        term = tuple(item for number in numbers if not isinstance(item := factors[number], Offset))
+        if len(term) == len(numbers):
+            terms.append(term)
+        elif len(numbers) == 1 and isinstance(offset := factors[numbers[0]], Offset):
+            offsets.append(offset.expression)
+        else:
+            raise SSANOVAError("An offset cannot be part of an interaction. Add it with +.")
+    formula = Formula(" ".join(text.split()), outcome, tuple(terms), tuple(offsets))
+    _check(formula)
+    return formula
+
+
+def _outcome(tokens: list[Token], columns: frozenset[str]) -> tuple[Variable, ...]:
+    if called(tokens) == "Surv":
+        raise SSANOVAError("Cox models are not supported. Use family='poisson' with exposure=.")
+    if called(tokens) == "cbind":
+        positional, named = arguments(tokens)
+        if len(positional) != 2 or named:
+            raise SSANOVAError(f"{spelled(tokens)} needs two counts: cbind(events, nonevents).")
+        return tuple(read_variable(argument, columns) for argument in positional)
+    position = 0
+    while position < len(tokens):
+        if position and tokens[position].text == "+":
+            raise SSANOVAError(
+                f"The outcome {spelled(tokens)} is ambiguous. Write cbind(events, nonevents) for "
+                f"binomial counts, or I({spelled(tokens)}) for a sum."
+            )
+        position = closing(tokens, position) + 1
+    return (read_variable(tokens, columns),)
+
+
+def _check(formula: Formula) -> None:
+    """Refuse terms that do not make an ANOVA decomposition."""
+    if not formula.terms:
+        raise SSANOVAError("The formula has no terms. Add one, or keep the intercept.")
+    present = {frozenset(term) for term in formula.terms}
+    seen: dict[object, Variable | Smooth] = {}
+    for term in formula.terms:
+        for factor in term:
+            key = (
+                (factor.kind, frozenset(factor.variables))
+                if isinstance(factor, Smooth)
+                else factor.name
+            )
+            if seen.setdefault(key, factor) != factor:
+                raise SSANOVAError(
+                    f"{factor.name} appears in two different forms. Write it once, or in the same "
+                    "way and with the same options each time."
+                )
+    for variable in formula.variables:
+        if variable in formula.outcome:
+            raise SSANOVAError(f"{variable.name} is both the outcome and a predictor. Remove one.")
+        if seen.setdefault(variable.name, variable) != variable or variable.name == "Intercept":
+            raise SSANOVAError(f"The name {variable.name!r} means two things. Rename the column.")
+    for term in formula.terms:
+        for factor in term:
+            rest = tuple(other for other in term if other != factor)
+            if isinstance(factor, Smooth) and rest and frozenset(rest) not in present:
+                raise SSANOVAError(
+                    f"{term_name(term)} needs the term {term_name(rest)} beside it. Add "
+                    f"{term_name(rest)}, or write {'*'.join(item.name for item in term)}."
+                )

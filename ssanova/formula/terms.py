@@ -1,0 +1,149 @@
+"""The factors that terms are made of, read from their calls."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from ssanova.errors import SSANOVAError, check_count, check_positive, nearest
+from ssanova.formula.expression import Expression
+from ssanova.formula.functions import Calls
+from ssanova.formula.tokens import Token, arguments, closing, spelled
+
+_AS_FACTOR = ("C", "factor", "as.factor")
+_OPTIONS = ("order", "domain", "period", "k")
+_OUR_SPELLING = {
+    "by": "Write g + s(x):g for a curve for each level, or s(x)*z for a varying coefficient.",
+    "bs": "Write s(x) for a cubic spline, s(x, period=24) for a cyclic one, s(x, y) for a "
+    "thin-plate spline and s(g) for a random intercept.",
+    "m": "Write order= instead.",
+    "sp": "Pass lambdas= to fit() instead.",
+    "df": "Leave it out: the smoothness is chosen from the data, or fixed by fit(lambdas=...).",
+}
+
+
+@dataclass(frozen=True)
+class Variable:
+    """An expression; `categorical` if wrapped in C(). `coding` holds C()'s other arguments."""
+
+    name: str
+    expression: Expression
+    categorical: bool = False
+    coding: tuple[tuple[str, Expression], ...] = ()
+
+
+@dataclass(frozen=True)
+class Smooth:
+    """A call of s() or ridge()."""
+
+    kind: str
+    variables: tuple[Variable, ...]
+    order: int | None = None
+    domain: tuple[Any, Any] | None = None
+    period: float | None = None
+    k: int | None = None
+
+    @property
+    def arguments(self) -> str:
+        return ", ".join(variable.name for variable in self.variables)
+
+    @property
+    def name(self) -> str:
+        return f"{self.kind}({self.arguments})"
+
+
+@dataclass(frozen=True)
+class Offset:
+    expression: Expression
+    name: str = field(default="offset()", compare=False)
+
+
+Factor = Variable | Smooth | Offset
+
+
+def called(tokens: list[Token]) -> str:
+    """Return the function's name if the tokens are one call, and otherwise an empty string."""
+    is_call = len(tokens) > 2 and tokens[0].kind == "name" and tokens[1].text == "("
+    return tokens[0].text if is_call and closing(tokens, 1) == len(tokens) - 1 else ""
+
+
+def read_variable(tokens: list[Token], columns: frozenset[str]) -> Variable:
+    """Read an expression, or ``C(expression, contrast, levels=...)``."""
+    if called(tokens) not in _AS_FACTOR:
+        expression = _with_columns(tokens, columns)
+        return Variable(expression.name, expression)
+    positional, named = arguments(tokens)
+    named = dict(zip(("contrast", "levels"), positional[1:], strict=False)) | named
+    if not 1 <= len(positional) <= 3 or set(named) - {"contrast", "levels"}:
+        raise SSANOVAError(
+            f"{spelled(tokens)} is not understood. Write C(g) or C(g, Treatment('b'))."
+        )
+    coding = tuple((key, Expression.read(value)) for key, value in named.items())
+    return Variable(spelled(tokens), _with_columns(positional[0], columns), True, coding)
+
+
+def _with_columns(tokens: list[Token], columns: frozenset[str]) -> Expression:
+    expression = Expression.read(tokens, columns)
+    for name in expression.columns:
+        if name not in columns:
+            raise SSANOVAError(
+                f"The data have no column {name!r}. {nearest(name, sorted(columns))}"
+            )
+    if not expression.columns:
+        raise SSANOVAError(f"{expression.name} uses no column of the data. Name one, or remove it.")
+    return expression
+
+
+def read_factor(tokens: list[Token], columns: frozenset[str]) -> Factor:
+    """Read one name or call on the right of a formula."""
+    function = called(tokens)
+    if function not in ("s", "ridge", "offset", "te", "ti", "t2"):
+        return read_variable(tokens, columns)
+    positional, named = arguments(tokens)
+    text = spelled(tokens)
+    if function in ("te", "ti", "t2"):
+        ours = "*".join(f"s({spelled(argument)})" for argument in positional)
+        raise SSANOVAError(f"{text} is mgcv's spelling. Write {ours or 's(a)*s(b)'}.")
+    if (
+        not positional
+        or (function != "s" and named)
+        or (function == "offset" and len(positional) > 1)
+    ):
+        usage = {"s": "s(x)", "ridge": "ridge(a, b, c)", "offset": "offset(log(t))"}[function]
+        raise SSANOVAError(f"{text} is not understood. Write, for example, {usage}.")
+    if function == "offset":
+        return Offset(_with_columns(positional[0], columns))
+    variables = tuple(read_variable(argument, columns) for argument in positional)
+    if len(set(variables)) < len(variables):
+        raise SSANOVAError(f"{text} names a variable twice. Remove one.")
+    return Smooth(function, variables, **{key: _option(text, key, named[key]) for key in named})
+
+
+def _option(call: str, key: str, tokens: list[Token]) -> Any:
+    if key not in _OPTIONS:
+        raise SSANOVAError(
+            f"{call} has no option {key}=. {_OUR_SPELLING.get(key) or nearest(key, _OPTIONS)}"
+        )
+    expression = Expression.read(tokens)
+    if expression.columns:
+        raise SSANOVAError(
+            f"In {call}, {key}= must be written out, not named {expression.columns[0]!r}. "
+            "Use an f-string to insert a Python variable."
+        )
+    value = expression.evaluate({}, Calls())
+    if key == "domain":
+        if not isinstance(value, list) or len(value) != 2:
+            raise SSANOVAError(f"In {call}, write the domain as a pair: domain=(0, 100).")
+        return tuple(_plain(end) for end in value)
+    value = _plain(value)
+    if key == "period":
+        check_positive(f"In {call}, period", value)
+        return float(value)
+    check_count(f"In {call}, {key}", value, 1 if key == "order" else 3)
+    return value
+
+
+def _plain(value: Any) -> Any:
+    if getattr(value, "shape", None) == ():
+        value = value.item()
+    return int(value) if isinstance(value, float) and value.is_integer() else value

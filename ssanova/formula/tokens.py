@@ -1,0 +1,113 @@
+"""Splitting a formula into tokens, with R's dotted names and backticks."""
+
+from __future__ import annotations
+
+import re
+from typing import NamedTuple
+
+from ssanova.errors import SSANOVAError
+
+MOST_CHARACTERS = 20_000
+MOST_DEPTH = 30
+
+_TOKEN = re.compile(
+    r"""(?P<space>\s+)
+    |(?P<quoted>`[^`]+`)
+    |(?P<string>"[^"]*"|'[^']*')
+    |(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?(?![\w.]))
+    |(?P<name>\.?[^\W\d][\w.\u0300-\u036f]*)
+    |(?P<symbol>\*\*|//|%%|[<>=!]=|[-+*/^:~(),\[\]<>=!&|%.])""",
+    re.VERBOSE,
+)
+
+
+class Token(NamedTuple):
+    kind: str
+    text: str
+
+    @property
+    def name(self) -> str:
+        """The column or text that the token stands for."""
+        return self.text[1:-1] if self.kind in ("quoted", "string") else self.text
+
+
+def tokenize(text: str) -> list[Token]:
+    """Return the tokens, after checking the length and the brackets."""
+    if len(text) > MOST_CHARACTERS:
+        raise SSANOVAError(
+            f"The formula has {len(text):,} characters; the limit is {MOST_CHARACTERS:,}. "
+            "Write `.` for all the other columns."
+        )
+    tokens: list[Token] = []
+    position, opened = 0, []
+    while position < len(text):
+        match = _TOKEN.match(text, position)
+        if match is None:
+            raise SSANOVAError(
+                f"The formula cannot be read from {text[position : position + 20]!r}. "
+                "Put a column name with unusual characters between backticks."
+            )
+        position, word = match.end(), match.group()
+        if word in ("(", "["):
+            opened.append(")" if word == "(" else "]")
+        if word in (")", "]") and (not opened or opened.pop() != word):
+            raise SSANOVAError(
+                f"The formula has an unmatched {word!r} in {text[:position][-30:]!r}."
+            )
+        if len(opened) > MOST_DEPTH:
+            raise SSANOVAError(f"The formula nests more than {MOST_DEPTH} brackets. Simplify it.")
+        if match.lastgroup != "space":
+            tokens.append(Token(str(match.lastgroup), word))
+    if opened:
+        raise SSANOVAError(f"The formula lacks a closing {opened[-1]!r}. Add it.")
+    return tokens
+
+
+def closing(tokens: list[Token], start: int) -> int:
+    """Return the position of the bracket that closes the one at `start`."""
+    depth = 0
+    for position in range(start, len(tokens)):
+        depth += (tokens[position].text in ("(", "[")) - (tokens[position].text in (")", "]"))
+        if not depth:
+            break
+    return position
+
+
+def arguments(tokens: list[Token]) -> tuple[list[list[Token]], dict[str, list[Token]]]:
+    """Split the tokens of a call ``f(...)`` into its positional and named arguments."""
+    pieces: list[list[Token]] = [[]]
+    position = 2
+    while position < len(tokens) - 1:
+        end = closing(tokens, position)
+        if tokens[position].text == ",":
+            pieces.append([])
+        else:
+            pieces[-1] += tokens[position : end + 1]
+        position = end + 1
+    positional, named = [], {}
+    for piece in filter(None, pieces):
+        if len(piece) < 2 or piece[1].text != "=":
+            positional.append(piece)
+        elif piece[0].text in named:
+            raise SSANOVAError(f"{spelled(tokens)} gives {piece[0].text}= twice. Remove one.")
+        else:
+            named[piece[0].text] = piece[2:]
+    return positional, named
+
+
+def spelled(tokens: list[Token], backticks: bool = False) -> str:
+    """Return the tokens with patsy's spacing, which makes a variable's name."""
+    words, after_operand = [], False
+    for token in tokens:
+        word = token.name if token.kind == "quoted" and not backticks else token.text
+        if token.kind == "symbol" and word == ",":
+            word = ", "
+        elif (
+            token.kind == "symbol" and after_operand and word not in ("(", ")", "[", "]", "=", ".")
+        ):
+            word = f" {word} "
+        elif token.kind != "symbol" and after_operand:
+            word = f" {word}"
+        words.append(word)
+        after_operand = token.kind != "symbol" or token.text in (")", "]")
+    return "".join(words)

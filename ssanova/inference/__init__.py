@@ -1,0 +1,1 @@
+"""What follows from a fit: estimates, contrasts, tests and measures of fit."""

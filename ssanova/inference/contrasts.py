@@ -1,0 +1,170 @@
+"""Differences between sets of rows, and ratio curves built from them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ssanova.arrays import Array
+from ssanova.data.frames import as_frame
+from ssanova.data.profile import Spread
+from ssanova.data.table import Table
+from ssanova.design.design import Design
+from ssanova.errors import SSANOVAError
+from ssanova.families.links import LOG
+from ssanova.inference.band import Axis, Band
+from ssanova.inference.fitted import Fitted
+from ssanova.inference.labels import link_scale_name, p_text, ratio_name
+from ssanova.inference.points import (
+    coded_values,
+    describe,
+    grid_table,
+    held_values,
+    labels_of,
+    spread_of,
+    warn_outside,
+)
+from ssanova.inference.predictions import linear_pieces
+
+_CURVE_POINTS = 200
+
+
+def _difference_rows(design: Design, table: Table, reference: Table, span: slice) -> Array:
+    first, second = table[span], reference[span]
+    same = np.ones(len(first), dtype=bool)
+    for name, values in first.values.items():
+        same &= values == second.values[name]
+    return np.where(same, 0.0, design.raw(first) - design.raw(second))
+
+
+def _difference(
+    fitted: Fitted, table: Table, reference: Table, index: pd.Index, keep: Array | None = None
+) -> Band:
+    warn_outside(fitted, table, reference)
+    weights = partial(_difference_rows, fitted.design, table, reference)
+    pieces = linear_pieces(fitted.posterior, weights, table.offset - reference.offset)
+    return Band(
+        pieces,
+        index,
+        f"Difference in {link_scale_name(fitted)}",
+        df=fitted.posterior.df,
+        keep=keep,
+        baseline=0.0,
+    )
+
+
+def contrast(fitted: Fitted, data: Any, reference: Any) -> Band:
+    frame, other = as_frame(data), as_frame(reference)
+    if len(other) not in (1, len(frame)):
+        raise SSANOVAError(
+            f"reference has {len(other)} rows. Give one row, or one for each of the {len(frame)} in data."
+        )
+    (table, keep), (base, base_keep) = (
+        fitted.schema.encode(rows, offsets=False) for rows in (frame, other)
+    )
+    both = keep & base_keep
+    base = base[np.broadcast_to(np.cumsum(base_keep) - 1, len(frame))[both]]
+    return _difference(fitted, table[both[keep]], base, frame.index, both)
+
+
+def subgroups(fitted: Fitted, by: Any, varied: str) -> tuple[Spread, Array]:
+    """Read `by`: a column, whose levels or quartiles are used, or a mapping from one to its values."""
+    if isinstance(by, Mapping) and len(by) != 1:
+        raise SSANOVAError(
+            f"by={by!r} must name one column, as in by='sex' or by={{'age': [50, 70]}}."
+        )
+    spread = spread_of(fitted, next(iter(by)) if isinstance(by, Mapping) else by)
+    if spread.name == varied:
+        raise SSANOVAError(f"by= names {varied}, the variable along the curve. Name another.")
+    if isinstance(by, Mapping):
+        return spread, coded_values(spread, next(iter(by.values())))
+    if spread.is_factor:
+        return spread, spread.grid(0)
+    few = np.unique(spread.percentiles[[0, -1]])
+    return spread, few if np.count_nonzero(spread.counts) <= 2 else np.unique(
+        spread.percentiles[[25, 50, 75]]
+    )
+
+
+def reference_value(spread: Spread, reference: Any) -> Any:
+    """Read a reference: by default the median, or the first level."""
+    if reference is None:
+        return 0 if spread.is_factor else spread.typical
+    coded = coded_values(spread, reference)
+    if len(coded) != 1:
+        raise SSANOVAError(f"reference={reference!r} must be one value of {spread.name}.")
+    return coded[0]
+
+
+def _captions(fitted: Fitted, column: str, by: str | None, held: dict[str, str]) -> list[str]:
+    _, overall, nonlinear = fitted.column_test(column)
+    tests = {"association": overall, "non-linearity": nonlinear}
+    shared = [name for name in fitted.terms_using(column) if by and name in fitted.terms_using(by)]
+    if (
+        len(shared) == 1
+        and len(fitted.design.term(shared[0]).smooths + fitted.design.term(shared[0]).by) > 1
+    ):
+        tests["interaction"] = fitted.term_tests[shared[0]][1]
+    lines = [
+        f"p for {name} {'= ' * (p >= 0.001)}{p_text(p)}"
+        for name, p in tests.items()
+        if not np.isnan(p)
+    ]
+    return lines + [f"at {name} = {value}" for name, value in held.items()]
+
+
+def ratio_curve(
+    fitted: Fitted, variable: str, reference: Any, values: Any, at: Any, by: Any
+) -> Band:
+    name = ratio_name(fitted)
+    if name is None:
+        raise SSANOVAError(
+            f"A ratio curve needs a logit, log or cloglog link, and this model's is {fitted.posterior.family.link.name}. "
+            "Use contrast() for differences, or standardize(measure='ratio')."
+        )
+    spread = spread_of(fitted, variable)
+    base = reference_value(spread, reference)
+    x = (
+        np.union1d(spread.grid(_CURVE_POINTS), [base])
+        if values is None
+        else coded_values(spread, values)
+    )
+    varied, groups, index = {spread.name: x}, None, pd.Index(labels_of(spread, x), name=spread.name)
+    splitter = None
+    if by is not None:
+        splitter, levels = subgroups(fitted, by, spread.name)
+        varied = {spread.name: np.tile(x, len(levels)), splitter.name: np.repeat(levels, len(x))}
+        groups = np.repeat(
+            [f"{splitter.name} = {describe(splitter, level)}" for level in levels], len(x)
+        )
+        index = pd.MultiIndex.from_product(
+            [labels_of(splitter, levels), index], names=[splitter.name, spread.name]
+        )
+    held = held_values(fitted, at, varied)
+    table = grid_table(fitted, held | varied)
+    band = _difference(
+        fitted, table, grid_table(fitted, held | varied | {spread.name: base}), index
+    )
+
+    own, spreads = set(fitted.terms_using(spread.name)), fitted.profile.spreads
+    matter = {
+        column: value for column, value in held.items() if own & set(fitted.terms_using(column))
+    }
+    texts = {column: describe(spreads[column], value) for column, value in matter.items()}
+    return replace(
+        band,
+        label=f"{name.capitalize()} against {spread.name} = {describe(spread, base)}",
+        link=LOG,
+        baseline=1.0,
+        axis=Axis(spread, varied[spread.name], groups, base),
+        held={
+            column: pd.Series(labels_of(spreads[column], np.array([value]))).tolist()[0]
+            for column, value in matter.items()
+        },
+        captions=partial(_captions, fitted, spread.name, splitter and splitter.name, texts),
+    )

@@ -1,0 +1,238 @@
+"""A fitted model: what the fit found, and what is worked out from the rows when first needed."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from ssanova.arrays import Array
+from ssanova.data.profile import Profile, make_profile
+from ssanova.data.schema import Schema
+from ssanova.data.source import Census, Source
+from ssanova.design.centring import Centring, centred_keys, marginal_totals
+from ssanova.design.design import Design
+from ssanova.errors import SSANOVAError
+from ssanova.fitting.driver import Solution
+from ssanova.fitting.findings import cautions, remarks
+from ssanova.fitting.options import Options
+from ssanova.inference.covariance import covariance_root, meat
+from ssanova.inference.goodness import Goodness, measure_goodness
+from ssanova.inference.posterior import Posterior
+from ssanova.inference.term_tests import ScoreTests, working_sums
+from ssanova.inference.wald import joint_test
+from ssanova.parallel import one_blas_thread
+
+TestResult = tuple[float, float, float]  # statistic, p, p for the non-linear part
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """The facts of a fit.
+
+    `rho` is log(n lambda) by subspace, and `fixed` is that where the user gave it and NaN
+    elsewhere. `cautions` were also warnings. `criterion_scale` is the variance that UBR used.
+    """
+
+    options: Options
+    census: Census
+    rho: Array
+    fixed: Array
+    edf: dict[str, float]
+    score: float
+    scale: float
+    criterion_scale: float
+    converged: bool
+    groups: int
+    cautions: tuple[str, ...]
+    remarks: tuple[str, ...]
+
+    @property
+    def df_resid(self) -> float:
+        return self.census.tally.nobs - sum(self.edf.values())
+
+
+@dataclass(frozen=True, eq=False)
+class Digest:
+    """All else that a model needs from its rows, for when it no longer has them."""
+
+    means: dict[str, Array]
+    goodness: Goodness
+    term_tests: dict[str, TestResult]
+    column_tests: dict[str, TestResult]
+    profile: Profile
+
+
+class Fitted:
+    """A posterior and a record, with either the rows (`source`) or their `digest`."""
+
+    def __init__(
+        self,
+        schema: Schema,
+        posterior: Posterior,
+        record: Record,
+        source: Source | None,
+        digest: Digest | None = None,
+    ) -> None:
+        self.schema, self.posterior, self.record, self.source, self._digest = (
+            schema,
+            posterior,
+            record,
+            source,
+            digest,
+        )
+        self._column_tests = dict(digest.column_tests) if digest else {}
+
+    @classmethod
+    def of(cls, solution: Solution, source: Source, groups: int) -> Fitted:
+        fit, mixture, design = solution.fit, solution.mixture, solution.basis.design
+        options, family = solution.selection.options, solution.fit.family
+        edf = dict.fromkeys((term.name for term in design.fitted_terms), 0.0)
+        for name in design.free_terms[design.conditioning.kept]:
+            edf[name] += 1.0
+        for product, share in zip(design.penalised, solution.demand.edf, strict=True):
+            edf[product.term] += float(share)
+        total, scale = sum(edf.values()), options.scale or fit.scale
+        df = None
+        if options.use_t:
+            df = groups - 1.0 if options.cov_type == "cluster" else source.census.tally.nobs - total
+        root = covariance_root(solution, source, scale, total)
+        posterior = Posterior(design, family, solution.beta, root, mixture is not None, df)
+        score = solution.selection.objective(design, fit).score(fit, solution.selection.saturated())
+        found = cautions(solution, source)
+        record = Record(
+            options=replace(options, lambdas=None),
+            census=source.census,
+            rho=fit.rho if mixture is None else np.median(mixture.rho, axis=0),
+            fixed=fit.problem.fixed,
+            edf=edf,
+            score=float(score),
+            scale=float(scale),
+            criterion_scale=float(solution.selection.scale),
+            converged=bool(fit.converged and not fit.separated and not found.at_limit),
+            groups=groups,
+            cautions=found.messages,
+            remarks=(*source.census.notes, *remarks(solution)),
+        )
+        return cls(source.schema, posterior, record, source)
+
+    @property
+    def design(self) -> Design:
+        return self.posterior.design
+
+    def rows(self, purpose: str, remedy: str = "Pass them as data=.") -> Source:
+        if self.source is None:
+            raise SSANOVAError(
+                f"A saved model holds no rows of data, and {purpose} needs some. {remedy}"
+            )
+        return self.source
+
+    @cached_property
+    def centring(self) -> Centring:
+        if self._digest:
+            return Centring(self.design, self._digest.means)
+        keys, source = centred_keys(self.design), self.rows("centring")
+        totals = source.sum(partial(marginal_totals, design=self.design)) if keys else ()
+        count = source.census.tally.observations
+        return Centring(
+            self.design, {key: total / count for key, total in zip(keys, totals, strict=True)}
+        )
+
+    @cached_property
+    def parameters(self) -> tuple[Array, Array]:
+        """The parametric coefficients, and a square root of their covariance."""
+        with one_blas_thread():
+            values, deviations = self.posterior.linear(self.centring.parametric_map())
+        return values, deviations.T
+
+    @cached_property
+    def goodness(self) -> Goodness:
+        if self._digest:
+            return self._digest.goodness
+        return measure_goodness(self.rows("the deviance"), self.posterior, self.record.scale)
+
+    @cached_property
+    def profile(self) -> Profile:
+        return (
+            self._digest.profile
+            if self._digest
+            else make_profile(self.schema, self.rows("a profile").overview)
+        )
+
+    @cached_property
+    def _score_tests(self) -> ScoreTests:
+        source, record, posterior = self.rows("a test"), self.record, self.posterior
+        centres, options, design = self.centring.side_conditions(), record.options, self.design
+        working = source.sum(
+            partial(working_sums, posterior=posterior, centres=centres), design.block_rows
+        )
+        robust, df = None, posterior.df
+        if options.cov_type != "bayes":
+            edf = sum(record.edf.values())
+            robust = meat(
+                source, design, posterior.family, posterior.beta, options.cov_type, edf, centres
+            )
+        elif posterior.family.has_scale and options.scale is None:
+            df = max(record.df_resid, 1e-3)
+        count = source.census.tally.observations
+        return ScoreTests(
+            design,
+            posterior.family,
+            working,
+            record.rho,
+            record.fixed,
+            count,
+            record.scale,
+            df,
+            robust,
+        )
+
+    def _test(self, names: list[str]) -> TestResult:
+        design = self.design
+        if not any(design.term(name).smooths for name in names):
+            own = np.isin(design.free_terms[design.parametric], names)
+            statistic, _, p = joint_test(
+                self.parameters[0][own], self.parameters[1][own], self.posterior.df
+            )
+            return statistic, p, np.nan
+        with one_blas_thread():
+            tests = self._score_tests
+            return (
+                *tests.test(names),
+                tests.test(names, nonlinear=True)[1] if tests.has_linear_part(names) else np.nan,
+            )
+
+    @cached_property
+    def term_tests(self) -> dict[str, TestResult]:
+        if self._digest:
+            return self._digest.term_tests
+        return {
+            term.name: self._test([term.name])
+            for term in self.design.fitted_terms
+            if term.variables
+        }
+
+    def terms_using(self, column: str) -> list[str]:
+        """Return the terms that depend on a column."""
+        variables = {
+            item.name for item in self.schema.formula.variables if column in item.expression.columns
+        }
+        return [term.name for term in self.design.fitted_terms if variables & set(term.variables)]
+
+    def column_test(self, column: str) -> TestResult:
+        """Test all the terms that depend on a column together."""
+        if column not in self._column_tests:
+            names = self.terms_using(column)
+            result = self._test(names) if names else (np.nan, np.nan, np.nan)
+            # Where other smooths or a transformation share those terms, no part is "linear in it".
+            smooths = {key for name in names for key in self.design.term(name).smooths}
+            alone = all(self.design.inputs[key] == (column,) for key in smooths)
+            self._column_tests[column] = result if alone else (*result[:2], np.nan)
+        return self._column_tests[column]
+
+    def digest(self) -> Digest:
+        tests = {column: self.column_test(column) for column in self.schema.predictors}
+        return Digest(
+            dict(self.centring.means), self.goodness, self.term_tests, tests, self.profile
+        )

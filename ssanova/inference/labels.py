@@ -1,0 +1,49 @@
+"""What a model's numbers are called."""
+
+from __future__ import annotations
+
+from ssanova.inference.fitted import Fitted
+from ssanova.inference.points import has_offsets
+
+
+def is_binary(fitted: Fitted) -> bool:
+    return (
+        fitted.posterior.family.distribution == "binomial"
+        or not fitted.record.census.tally.not_binary
+    )
+
+
+def _is_risk(fitted: Fitted) -> bool:
+    """A binary outcome with an exposure is a rate."""
+    binomial = fitted.posterior.family.distribution == "binomial"
+    return binomial or (is_binary(fitted) and not has_offsets(fitted.schema))
+
+
+def ratio_name(fitted: Fitted) -> str | None:
+    """Name the exponential of a difference on the link scale, if it has a meaning."""
+    family = fitted.posterior.family
+    if family.link.kind != "log":
+        return {"logit": "odds ratio", "cloglog": "hazard ratio"}.get(family.link.kind)
+    if _is_risk(fitted):
+        return "risk ratio"
+    return "rate ratio" if family.distribution in ("poisson", "negative_binomial") else "mean ratio"
+
+
+def link_scale_name(fitted: Fitted) -> str:
+    link, ratio = fitted.posterior.family.link, ratio_name(fitted)
+    if ratio is not None:
+        return f"log {ratio.removesuffix(' ratio')}"
+    return fitted.schema.outcome_name if link.name == "identity" else f"{link.name} scale"
+
+
+def mean_name(fitted: Fitted) -> str:
+    schema = fitted.schema
+    if not _is_risk(fitted):
+        return f"Mean {schema.outcome_name}"
+    event = schema.formula.outcome[0].name + (f" = {schema.labels[1]}" if schema.labels else "")
+    return f"Probability of {event}"
+
+
+def p_text(p: float) -> str:
+    """Write a p-value as journals do."""
+    return "< 0.001" if p < 0.001 else f"{p:.3f}" if p < 0.1 else f"{p:.2f}"

@@ -1,0 +1,146 @@
+"""Predictions averaged over a sample, with one variable set to each of some values."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ssanova.arrays import Array
+from ssanova.data.frames import as_frame
+from ssanova.data.profile import Spread
+from ssanova.data.schema import WEIGHTS, Schema, columns_of
+from ssanova.data.source import map_blocks
+from ssanova.data.table import Table
+from ssanova.errors import SSANOVAError, check_choice
+from ssanova.families.links import IDENTITY, LOG
+from ssanova.inference.band import Axis, Band
+from ssanova.inference.contrasts import reference_value
+from ssanova.inference.fitted import Fitted
+from ssanova.inference.labels import mean_name
+from ssanova.inference.points import (
+    as_column,
+    coded_values,
+    describe,
+    grid_table,
+    held_values,
+    labels_of,
+    spread_of,
+    warn_outside,
+    with_column,
+)
+from ssanova.inference.posterior import Posterior
+from ssanova.inference.predictions import estimable, warn_inestimable
+from ssanova.parallel import add_up
+
+
+def _totals(
+    table: Table, schema: Schema, posterior: Posterior, spread: Spread, values: Array
+) -> tuple[float, Array, Array]:
+    """Return the count, and at each value the sum of the means and its gradient in beta."""
+    design, count = (
+        posterior.design,
+        np.ascontiguousarray(
+            table.freq * table.weight if schema.family.distribution == "binomial" else table.freq
+        ),
+    )
+    sums, gradients = np.zeros(len(values)), np.zeros((len(posterior.beta), len(values)))
+    for position, value in enumerate(values):
+        rows = with_column(
+            schema, table, spread.name, as_column(spread, np.full(len(table), value))
+        )
+        x = design.matrix(rows)
+        with np.errstate(all="ignore"):
+            mean, slope, _ = posterior.family.link.derivatives(
+                x.predict(posterior.beta) + rows.offset
+            )
+        if posterior.averaged:
+            mean = posterior.mean(rows)
+        if not design.conditioning.kept.all():
+            mean = mean + estimable(design, design.raw_free(rows))
+        sums[position], gradients[:, position] = count @ mean, x.project(count * slope)
+    return float(count.sum()), sums, gradients
+
+
+def _given(values: Array, deviations: Array) -> tuple[Array, Array]:
+    return values, deviations
+
+
+def standardize(
+    fitted: Fitted, variable: str, values: Any, reference: Any, measure: str, data: Any
+) -> Band:
+    check_choice("measure", measure, ("mean", "difference", "ratio"))
+    schema, posterior, spread = fitted.schema, fitted.posterior, spread_of(fitted, variable)
+    if spread.name in (
+        *columns_of(schema.formula.offsets),
+        schema.arguments.get("offset"),
+        schema.arguments.get("exposure"),
+    ):
+        raise SSANOVAError(
+            f"{spread.name} is also in the offset. Give the offset a column of its own."
+        )
+    if measure == "mean" and reference is not None:
+        raise SSANOVAError(
+            "reference= is for measure='difference' or 'ratio'. Choose one, or leave it out."
+        )
+    x, base = coded_values(spread, values), reference_value(spread, reference)
+    settings = x if measure == "mean" else np.append(x, base)
+    warn_outside(
+        fitted,
+        grid_table(fitted, held_values(fitted, None, [spread.name]) | {spread.name: settings}),
+    )
+    function = partial(_totals, schema=schema, posterior=posterior, spread=spread, values=settings)
+    if data is None:
+        count, sums, gradients = fitted.rows("standardize()").sum(
+            function, fitted.design.block_rows
+        )
+    else:
+        frame = as_frame(data).assign(**{spread.name: labels_of(spread, settings[0])})
+        counted = schema.family.distribution == "binomial"
+        roles = WEIGHTS if counted else WEIGHTS[:1]
+        table = schema.encode(
+            frame, outcome=counted and len(schema.formula.outcome) == 2, roles=roles
+        )[0]
+        if not len(table):
+            raise SSANOVAError(
+                "standardize() got no complete rows. Check the data for missing values."
+            )
+        warn_outside(fitted, table)
+        count, sums, gradients = add_up(map_blocks(table, function, fitted.design.block_rows))
+    means = sums / count
+    deviations = posterior.root.T @ gradients / count + 0 * means
+    if not fitted.design.conditioning.kept.all():
+        warn_inestimable(int(np.isnan(means).sum()), fitted.design)
+
+    name, against = mean_name(fitted), f"against {spread.name} = {describe(spread, base)}"
+    link = {"mean": posterior.family.link, "difference": IDENTITY, "ratio": LOG}[measure]
+    if measure == "ratio" and (means <= 0).any():
+        raise SSANOVAError(
+            f"A standardised mean is {means.min():g}, so a ratio has no meaning. Use 'difference'."
+        )
+    linear = link(means)
+    deviations = deviations / link.derivatives(linear)[1]
+    if measure != "mean":
+        differs = x != base
+        linear, deviations = (
+            (linear[:-1] - linear[-1]) * differs,
+            (deviations[:, :-1] - deviations[:, -1:]) * differs,
+        )
+    index = pd.Index(labels_of(spread, x), name=spread.name)
+    band = Band(
+        (partial(_given, linear, deviations),),
+        index,
+        f"{name}, standardised",
+        link,
+        posterior.df,
+        axis=Axis(spread, x),
+    )
+    if measure == "mean":
+        return band
+    label = f"Standardised {measure} {against}"
+    return replace(
+        band, label=label, baseline=float(measure == "ratio"), axis=Axis(spread, x, None, base)
+    )

@@ -1,0 +1,70 @@
+"""A fit's tables, as data frames."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from ssanova.inference.band import critical_value
+from ssanova.inference.fitted import Fitted
+from ssanova.inference.labels import ratio_name
+
+
+def parameter_names(fitted: Fitted) -> list[str]:
+    return [fitted.design.labels[column] for column in fitted.design.parametric]
+
+
+def coefficients(fitted: Fitted, alpha: float = 0.05) -> pd.DataFrame:
+    """Return the parametric coefficients and, under a link that has them, their ratios."""
+    (values, root), df = fitted.parameters, fitted.posterior.df
+    se = np.linalg.norm(root, axis=1)
+    with np.errstate(all="ignore"):
+        ratio, half = values / se, critical_value(alpha, df) * se
+        p = 2 * (special.ndtr(-np.abs(ratio)) if df is None else special.stdtr(df, -np.abs(ratio)))
+        columns = {
+            "coef": values,
+            "se": se,
+            "statistic": ratio,
+            "p": p,
+            "lower": values - half,
+            "upper": values + half,
+        }
+        if ratio_name(fitted) is not None:
+            # The intercept, and the levels that stand in for it, are baselines and not ratios.
+            design = fitted.design
+            terms = design.free_terms[design.parametric]
+            constant = [
+                term.name
+                for term in design.terms
+                if _is_categorical(fitted, term.variables) and not term.smooths
+            ]
+            blank = np.where(terms == (constant[0] if constant else ""), np.nan, 0.0)
+            for name, source in (
+                ("ratio", "coef"),
+                ("ratio_lower", "lower"),
+                ("ratio_upper", "upper"),
+            ):
+                columns[name] = np.exp(columns[source] + blank)
+    return pd.DataFrame(columns, parameter_names(fitted))
+
+
+def _is_categorical(fitted: Fitted, variables: tuple[str, ...]) -> bool:
+    return all(fitted.schema.variables[name].kind == "factor" for name in variables)
+
+
+def anova(fitted: Fitted) -> pd.DataFrame:
+    rows = [(fitted.record.edf[name], *result) for name, result in fitted.term_tests.items()]
+    return pd.DataFrame(
+        rows,
+        pd.Index(fitted.term_tests, name="term"),
+        ["edf", "statistic", "p", "p_nonlinear"],
+        dtype=float,
+    )
+
+
+def information_criteria(fitted: Fitted) -> tuple[float, float]:
+    """Return AIC and BIC."""
+    size = sum(fitted.record.edf.values()) + fitted.posterior.family.estimate_shape
+    loss = -2 * fitted.goodness.llf
+    return loss + 2 * size, float(loss + size * np.log(fitted.record.census.tally.nobs))

@@ -1,0 +1,171 @@
+"""Variance-component score tests of smooth terms (Lin 1997; Zhang and Lin 2003).
+
+On the working model, the tested columns are removed, the other smoothing parameters are chosen
+again by REML, and a quadratic form in the score of the tested columns is referred to a weighted
+sum of chi-squares. The tested term's own lambda plays no part, so choosing it does not bias the
+test. The form weights each eigenfunction by the square root of its eigenvalue, not the eigenvalue
+itself, which keeps power against curves with several bends.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ssanova.arrays import Array
+from ssanova.data.table import Table
+from ssanova.design.design import Design
+from ssanova.families.family import Family
+from ssanova.inference.chisquare import weighted_tail
+from ssanova.inference.posterior import Posterior
+from ssanova.kernels.marginal import NULL
+from ssanova.solver.criteria import Reml
+from ssanova.solver.problem import BreakdownError, Fit, Problem, cholesky, solve
+from ssanova.solver.sums import HeldRows, Sums
+from ssanova.solver.working import WorkingModel
+
+_LINEAR_WEIGHT = 1.3
+
+
+class Working(NamedTuple):
+    """X'WX, X'Wz and z'Wz for the working response z."""
+
+    gram: Array
+    target: Array
+    squares: float
+
+
+def working_sums(table: Table, posterior: Posterior, centres: dict[str, Array]) -> Working:
+    """Sum over a block, with columns centred on the data so that each term holds its component."""
+    eta = posterior.eta(table)
+    local = posterior.family.local(table.y, eta)
+    x, weight = posterior.design.matrix(table, centres), table.freq * table.weight
+    information, fitted = weight * local.weight, eta - table.offset
+    target = information * fitted + weight * local.score
+    return Working(
+        x.gram(information), x.project(target), float(target @ (fitted + local.standardised))
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class ScoreTests:
+    """The working model. `meat` is a robust covariance of the score; `df` is that of `scale`."""
+
+    design: Design
+    family: Family
+    working: Working
+    rho: Array
+    fixed: Array
+    count: float
+    scale: float
+    df: float | None
+    meat: Array | None
+
+    def has_linear_part(self, names: Collection[str]) -> bool:
+        """Whether the terms have a linear part, and also something else."""
+        design = self.design
+        own = np.isin(design.free_terms, list(names)) & design.conditioning.kept
+        smooth = {
+            key
+            for product in design.penalised
+            if product.term in names
+            for key in design.term(product.term).smooths
+        }
+        return bool(
+            (own & ~design.curved).any()
+            and smooth
+            and all(design.marginals[key].sizes[NULL] for key in smooth)
+        )
+
+    def test(self, names: Collection[str], nonlinear: bool = False) -> tuple[float, float]:
+        """Return a statistic on the scale of a chi-square, and the p-value, for terms together."""
+        design = self.design
+        columns = np.isin(design.free_terms, list(names)) & design.conditioning.kept
+        subspaces = np.array([product.term in names for product in design.penalised], dtype=bool)
+        return self._test(columns & design.curved if nonlinear else columns, subspaces)
+
+    def _rotation(self, columns: Array) -> Array:
+        """Return free directions: first those that the null hypothesis removes, then the rest."""
+        return np.linalg.qr(self.design.conditioning.transform[:, columns], mode="complete")[0]
+
+    def _test(self, columns: Array, subspaces: Array) -> tuple[float, float]:
+        groups, rotation = self.design.groups, self._rotation(columns)
+        size, removed = len(rotation), int(columns.sum())
+
+        def rotated(matrix: Array) -> Array:
+            matrix = matrix.copy()
+            matrix[:size] = rotation.T @ matrix[:size]
+            if matrix.ndim == 2:
+                matrix[:, :size] = matrix[:, :size] @ rotation
+            return matrix
+
+        gram, target = rotated(self.working.gram), rotated(self.working.target)
+        tested = np.append(subspaces, False)[groups]
+        tested[:removed] = True
+        rest = ~tested
+        renumbered = np.append(np.cumsum(~subspaces) - 1, -1)[groups[rest]]
+        combine, penalty = np.eye(len(gram))[tested], np.zeros(len(gram))
+        if rest.any():
+            null_gram = gram[rest][:, rest]
+            try:
+                penalty[rest] = self._null_penalty(null_gram, target[rest], renumbered, ~subspaces)
+                combine[:, rest] = -solve(
+                    cholesky(null_gram, penalty[rest]), gram[rest][:, tested]
+                ).T
+            except BreakdownError:
+                return np.nan, np.nan
+        covariance = combine @ gram[:, tested]
+        form = _quadratic_form(covariance, np.diag(gram)[tested], groups[tested])
+        if not len(form):
+            return np.nan, np.nan
+        statistic = float(np.sum((form @ combine @ target) ** 2)) / self.scale
+        if self.meat is not None:
+            covariance = combine @ (rotated(self.meat) / self.scale + np.diag(penalty)) @ combine.T
+        weights = np.linalg.eigvalsh(form @ covariance @ form.T)
+        return statistic * weights.sum() / (weights @ weights), weighted_tail(
+            statistic, weights, self.df
+        )
+
+    def _null_penalty(self, gram: Array, target: Array, groups: Array, kept: Array) -> Array:
+        problem = Problem(HeldRows([]), groups, self.count, self.fixed[kept])
+        if not problem.free.any():
+            return problem.penalty(self.rho[kept])
+        lower, upper = problem.bounds(gram)
+        rho = np.clip(self.rho[kept], lower, upper)
+        beta = solve(cholesky(gram, problem.penalty(rho)), target)
+        score = target - gram @ beta
+        squares = max(self.working.squares - beta @ (target + score), self.scale * self.count)
+        fit = Fit(
+            problem,
+            self.family,
+            beta,
+            rho,
+            Sums(squares / 2, squares, 0.0, score, gram, None, None),
+        )
+        model = WorkingModel(fit, Reml(self.scale))
+        return model.minimise(model.at(rho), lower, upper, 1e-6).penalty
+
+
+def _quadratic_form(covariance: Array, sizes: Array, groups: Array) -> Array:
+    """Return F such that the statistic is ``|F score|^2``; unpenalised columns come first."""
+    free, rest = np.flatnonzero(groups < 0), np.eye(len(groups))[groups >= 0]
+    linear = np.zeros((0, len(groups)))
+    if len(free):
+        values, vectors = np.linalg.eigh(covariance[free][:, free])
+        seen = values > 1e-11 * sizes[free].max()
+        linear = (vectors[:, seen] / np.sqrt(values[seen])).T @ np.eye(len(groups))[free]
+        rest = rest - rest @ covariance @ linear.T @ linear
+    if not len(rest):
+        return linear
+    remaining, own = rest @ covariance @ rest.T, groups[groups >= 0]
+    totals = np.bincount(own, remaining.diagonal())
+    # Each subspace counts equally, unless the rest of the model already accounts for it.
+    totals[totals <= 1e-11 * np.bincount(own, sizes[groups >= 0])] = np.inf
+    unit = 1 / np.sqrt(totals[own])
+    values, vectors = np.linalg.eigh(remaining * unit * unit[:, None])
+    seen = values > max(1e-7 * values[-1], 1e-12)
+    curved = (vectors[:, seen] / (values[seen] * values[-1]) ** 0.25).T @ (rest * unit[:, None])
+    return np.vstack([np.sqrt(_LINEAR_WEIGHT) * linear, curved])

@@ -1,0 +1,161 @@
+"""Judging a fit against outcomes: held-out loss, calibration, discrimination and residuals."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from ssanova.arrays import Array, distinct, quantiles
+from ssanova.data.source import map_blocks
+from ssanova.data.table import Table
+from ssanova.errors import SSANOVAError, check_count, check_positive
+from ssanova.families.family import Local
+from ssanova.inference.fitted import Fitted
+from ssanova.inference.goodness import fitted_rows, log_likelihoods, residuals
+from ssanova.inference.labels import is_binary
+from ssanova.inference.posterior import Posterior
+from ssanova.inference.predictions import estimable
+from ssanova.inference.predictive import outcome_distribution
+from ssanova.parallel import add_up
+from ssanova.solver.problem import cholesky, invert
+
+
+def _fitted_rows(table: Table, posterior: Posterior) -> Local:
+    parts = map_blocks(
+        table, partial(fitted_rows, posterior=posterior), posterior.design.block_rows
+    )
+    return Local(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def calibration(mean: Array, y: Array, weight: Array, bins: int, binary: bool) -> pd.DataFrame:
+    """Compare predicted with observed by quantile of the prediction, with 95% intervals."""
+    edges = quantiles(*distinct(mean, weight), np.arange(1, bins) / bins)
+    group = np.unique(np.searchsorted(edges, mean), return_inverse=True)[1]
+    n = np.bincount(group, weight)
+    predicted, observed = np.bincount(group, weight * mean) / n, np.bincount(group, weight * y) / n
+    z = special.ndtri(0.975)
+    if binary:  # Wilson's interval
+        centre = (observed + z**2 / (2 * n)) / (1 + z**2 / n)
+        half = (
+            z
+            * np.sqrt(np.maximum(observed * (1 - observed), 0) / n + z**2 / (4 * n**2))
+            / (1 + z**2 / n)
+        )
+    else:
+        scatter = np.bincount(group, weight * (y - mean - (observed - predicted)[group]) ** 2)
+        centre, half = observed, z * np.sqrt(scatter / n / np.maximum(np.bincount(group) - 1, 1))
+    columns = {
+        "n": n,
+        "predicted": predicted,
+        "observed": observed,
+        "lower": centre - half,
+        "upper": centre + half,
+    }
+    return pd.DataFrame(columns, pd.RangeIndex(1, len(n) + 1, name="quantile"))
+
+
+def operating_points(mean: Array, y: Array, weight: Array) -> pd.DataFrame:
+    """Return the sensitivity and specificity of calling an event at or above each prediction."""
+    thresholds, level = np.unique(mean, return_inverse=True)
+    events, others = (
+        np.concatenate([[0], np.cumsum(np.bincount(level, weight * part))]) for part in (y, 1 - y)
+    )
+    with np.errstate(invalid="ignore"):
+        columns = {"sensitivity": 1 - events / events[-1], "specificity": others / others[-1]}
+    return pd.DataFrame(columns, pd.Index(np.append(thresholds, np.inf), name="threshold"))
+
+
+@dataclass(frozen=True, eq=False)
+class Scores:
+    """The measures of `ssanova.Evaluation`."""
+
+    nobs: float
+    dropped: int
+    log_loss: float
+    calibration: pd.DataFrame
+    threshold: float
+    roc: pd.DataFrame | None = None
+    auc: float | None = None
+    sensitivity: float | None = None
+    specificity: float | None = None
+
+
+def score_rows(fitted: Fitted, table: Table, dropped: int, threshold: float, bins: int) -> Scores:
+    check_positive("threshold", threshold, 1)
+    check_count("bins", bins, 1)
+    family, weight, design = fitted.posterior.family, table.freq * table.weight, fitted.design
+    if not design.conditioning.kept.all() and (
+        count := int(np.isnan(estimable(design, design.raw_free(table))).sum())
+    ):
+        raise SSANOVAError(
+            f"{count:,} rows depend on a coefficient that the data could not estimate. Drop them."
+        )
+    local = _fitted_rows(table, fitted.posterior)
+    if family.distribution == "binomial":
+        entropy = special.xlogy(table.y, table.y) + special.xlogy(1 - table.y, 1 - table.y)
+        loss = np.average(local.loss - entropy, weights=weight)
+    else:
+        loss = -np.average(
+            log_likelihoods(table, local, family, fitted.record.scale), weights=table.freq
+        )
+    binary = is_binary(fitted) and table.y.max() <= 1
+    table_of_bins = calibration(local.mean, table.y, weight, bins, binary)
+    common = (float(table.freq.sum()), dropped, float(loss), table_of_bins, threshold)
+    if not binary:
+        return Scores(*common)
+    roc = operating_points(local.mean, table.y, weight)
+    sensitivity, specificity = roc["sensitivity"].to_numpy(), roc["specificity"].to_numpy()
+    auc = np.diff(specificity) @ (sensitivity[1:] + sensitivity[:-1]) / 2
+    at = int(np.searchsorted(roc.index, threshold))
+    return Scores(*common, roc, float(auc), float(sensitivity[at]), float(specificity[at]))
+
+
+@dataclass(frozen=True, eq=False)
+class Diagnostics:
+    """By row: the fitted mean, a residual that is standard normal under the model, and the leverage."""
+
+    mean: Array
+    residual: Array
+    residual_name: str
+    leverage: Array
+    calibration: pd.DataFrame
+
+
+def diagnose(fitted: Fitted, table: Table) -> Diagnostics:
+    """Compute randomised quantile residuals (Dunn and Smyth 1996) and the influence matrix's diagonal."""
+    posterior, record, design = fitted.posterior, fitted.record, fitted.design
+    family, local = posterior.family, _fitted_rows(table, posterior)
+    distribution = outcome_distribution(family, local.mean, record.scale, table.weight)
+    if distribution is None:
+        name, residual = (
+            "Scaled deviance residual",
+            residuals(table, posterior, "deviance") / np.sqrt(record.scale),
+        )
+    else:
+        discrete = not family.has_scale
+        y = np.round(table.y * table.weight) if discrete else table.y
+        jitter = np.random.default_rng(record.options.seed).uniform(size=len(y))
+        mass = distribution.pmf(y) if discrete else 0.0
+        below, above = (
+            distribution.cdf(y - discrete) + jitter * mass,
+            distribution.sf(y) + (1 - jitter) * mass,
+        )
+        name = "Quantile residual"
+        residual = np.sign(above - below) * special.ndtri(
+            np.maximum(np.minimum(below, above), 1e-300)
+        )
+    information, spans = table.weight * local.weight, table.spans(design.block_rows)
+    gram = add_up(
+        design.matrix(table[span]).gram((table.freq * information)[span]) for span in spans
+    )
+    penalty = np.append(np.exp(record.rho), 0.0)[design.groups]
+    inverse = invert(cholesky(gram, penalty + 1e-13 * gram.diagonal() + 1e-200))
+    leverage = information * np.concatenate(
+        [design.matrix(table[span]).quadratic(inverse) for span in spans]
+    )
+    bins = calibration(local.mean, table.y, table.freq * table.weight, 10, is_binary(fitted))
+    return Diagnostics(local.mean, residual, name, leverage, bins)

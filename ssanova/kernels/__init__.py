@@ -1,0 +1,1 @@
+"""Marginals: the null space and the eigenfeatures of each kind of variable."""

@@ -1,0 +1,72 @@
+"""Marginals with finitely many functions, which are never truncated."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ssanova.arrays import Array
+from ssanova.kernels.marginal import JOINT, Marginal
+
+
+@dataclass(frozen=True, eq=False)
+class Lookup(Marginal):
+    """Functions (rows of `table`) of a level's code."""
+
+    table: Array
+
+    def evaluate(self, *x: Array) -> Array:
+        return self.table.take(x[0], axis=1)
+
+    def total(self, weights: Array, *x: Array) -> Array:
+        return self.table @ np.bincount(x[0], weights, self.table.shape[1])
+
+    def domain_mean(self) -> Array:
+        return self.table.mean(axis=1)
+
+
+@dataclass(frozen=True, eq=False)
+class Nominal(Marginal):
+    """Levels shrunk to their mean: the kernel is ``I - 1/K``, and SOLO features are indicators."""
+
+    def _parts(self, indicators: Array, ones: Array | float) -> Array:
+        if not self.sizes[JOINT]:
+            return indicators
+        return np.concatenate([indicators, indicators - ones / len(indicators)])
+
+    def evaluate(self, *x: Array) -> Array:
+        return self._parts((np.arange(self.sizes[1])[:, None] == x[0]).astype(float), 1.0)
+
+    def total(self, weights: Array, *x: Array) -> Array:
+        return self._parts(np.bincount(x[0], weights, self.sizes[1]), weights.sum())
+
+    def domain_mean(self) -> Array:
+        return self._parts(np.full(self.sizes[1], 1 / self.sizes[1]), 1.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Linear(Marginal):
+    """The variables themselves, less a centre; once for each part that is not empty."""
+
+    centre: Array
+
+    def evaluate(self, *x: Array) -> Array:
+        centred = np.array(x) - self.centre[:, None]
+        copies = sum(self.sizes) // len(x)
+        return centred if copies == 1 else np.tile(centred, (copies, 1))
+
+    def domain_mean(self) -> Array:
+        return np.zeros(sum(self.sizes))
+
+
+def ordinal(levels: int) -> Lookup:
+    """Return levels shrunk to their neighbours: the penalty is the sum of squared steps."""
+    steps = np.triu(np.ones((levels, levels)))[1:]
+    steps -= steps.mean(axis=1, keepdims=True)
+    return Lookup((0, levels - 1, levels - 1), np.vstack([steps, steps]))
+
+
+def coded(contrasts: Array) -> Lookup:
+    """Return the unpenalised coding of a factor, given a row of contrasts for each level."""
+    return Lookup((contrasts.shape[1], 0, 0), np.ascontiguousarray(contrasts.T, dtype=float))

@@ -1,0 +1,82 @@
+"""Where to put knots, and how much prior variance is left between them."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ssanova.arrays import Array
+
+_MOST_POINTS = 4096
+
+
+def _pooled(values: Array, weights: Array, starts: Array) -> tuple[Array, Array]:
+    totals = np.add.reduceat(weights, starts)
+    return np.add.reduceat(values * weights, starts) / totals, totals
+
+
+def thinned(values: Array, weights: Array) -> tuple[Array, Array]:
+    """Pool neighbours among many sorted values, leaving the sparse tails as they are."""
+    count = len(values)
+    if count <= _MOST_POINTS:
+        return values, weights
+    angles = np.linspace(0, np.pi, _MOST_POINTS // 2)
+    ends = np.arange(32)
+    starts = np.concatenate([ends, (count - 1) * (1 - np.cos(angles)) / 2, count - 1 - ends])
+    return _pooled(values, weights, np.unique(starts.astype(np.intp)))
+
+
+def _spread(values: Array, weights: Array, order: int, count: int) -> Array:
+    """Pick about `count` positions with density p(x)^(1/2m), which loses the least variance."""
+    mass = (weights[1:] + weights[:-1]) ** (0.5 / order) * np.diff(values) ** (1 - 0.5 / order)
+    # A gap needs one step however wide it is: cap the widest and share out the remainder.
+    descending = np.sort(mass)[::-1]
+    rest = np.cumsum(descending[::-1])[::-1][: count - 1] / np.arange(count - 1, 0, -1)
+    step = rest[np.argmax(descending[: count - 1] <= rest)]
+    position = np.concatenate([[0], np.cumsum(np.minimum(mass / step, 1))])
+    # The offset keeps evenly spaced values off the ties that rounding error would break.
+    picked = np.searchsorted(position, np.arange(1, count - 1) - 0.3183)
+    wide = np.flatnonzero(mass > 0.97 * step)
+    return np.unique(np.concatenate([[0, len(values) - 1], picked, wide, wide + 1]))
+
+
+def spline_knots(values: Array, weights: Array, order: int, count: int) -> Array:
+    """Choose knots among sorted distinct values: all of them when they are few."""
+    if len(values) <= 1.25 * count:
+        return values
+    return values[_spread(values, weights, order, count)]
+
+
+def summary_points(values: Array, weights: Array, order: int, count: int) -> tuple[Array, Array]:
+    """Reduce sorted values to a few weighted points for each of `count` knots."""
+    if len(values) <= 6 * count:
+        return values, weights
+    return _pooled(values, weights, _spread(values, weights, order, 4 * count))
+
+
+def spline_loss(values: Array, weights: Array, breaks: Array, order: int) -> float:
+    """Approximate the mean prior variance at the data, given the values at the breaks."""
+    right = np.clip(np.searchsorted(breaks, values), 1, len(breaks) - 1)
+    before, after = values - breaks[right - 1], breaks[right] - values
+    variance = np.abs(before * after / (before + after)) ** (2 * order - 1)
+    return float(0.75 * weights @ variance / weights.sum())
+
+
+def scattered_knots(points: Array, weights: Array, power: int, count: int) -> Array:
+    """Choose space-filling knots among points (columns), denser where the data are.
+
+    Each step splits the cell with the largest sum of weight * distance^power at its farthest point.
+    """
+    size = points.shape[1]
+    if size <= 1.25 * count:
+        return points
+    # Breaks the ties of a regular grid in the same way whatever its units.
+    tilt = 1 + 1e-7 * np.sin(np.arange(size))
+    chosen = [int(np.argmax((points**2).sum(axis=0) * tilt))]
+    squared, cell = np.full(size, np.inf), np.zeros(size, dtype=np.intp)
+    for number in range(count - 1):
+        fresh = ((points - points[:, chosen[-1], None]) ** 2).sum(axis=0)
+        cell[fresh < squared * (1 - 1e-9)] = number
+        np.minimum(squared, fresh, out=squared)
+        worst = np.argmax(np.bincount(cell, weights * tilt * squared ** (power / 2)))
+        chosen.append(int(np.argmax(np.where(cell == worst, squared * tilt, 0))))
+    return points[:, chosen]

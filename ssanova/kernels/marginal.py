@@ -1,0 +1,104 @@
+"""What every marginal provides, and the rotation to eigenfeatures."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import lapack
+
+from ssanova.arrays import Array
+
+NULL, SOLO, JOINT = range(3)
+
+
+@dataclass(frozen=True, eq=False)
+class Marginal(ABC):
+    """Functions of one variable, or of a few, in three parts.
+
+    NULL holds the unpenalised functions, less the constant. SOLO and JOINT each hold features
+    whose penalty is the sum of squared coefficients. JOINT features obey the papers' side
+    conditions, and multiply other penalised features. SOLO features serve subspaces with no other
+    penalised marginal. There a feature's null-space part is free, so they are made orthogonal to
+    the null space over the data, which keeps the fit well conditioned.
+    """
+
+    sizes: tuple[int, int, int]
+
+    def start(self, part: int) -> int:
+        """Return the position of a part's first function."""
+        return sum(self.sizes[:part])
+
+    @abstractmethod
+    def evaluate(self, *x: Array) -> Array:
+        """Return every function (rows) at every point (columns)."""
+
+    def total(self, weights: Array, *x: Array) -> Array:
+        """Return each function's weighted sum over the points."""
+        return self.evaluate(*x) @ weights
+
+    def domain_mean(self) -> Array | None:
+        """Return each function's average over the domain; None if the data are the domain."""
+        return None
+
+    def truncated(self, solo: int, joint: int) -> Marginal:
+        """Keep at least this many leading features of each part."""
+        return self
+
+    def _leading(self, solo: int, joint: int) -> Array:
+        first = self.start(JOINT)
+        return np.concatenate([np.arange(self.sizes[NULL] + solo), np.arange(first, first + joint)])
+
+
+@dataclass(frozen=True, eq=False)
+class Spectrum:
+    """The mean square over the data of each feature in one part, and its claim to be kept."""
+
+    strength: Array
+    priority: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Expansion:
+    """A marginal with all the features its knots allow.
+
+    `spectra` is empty for a marginal that is never truncated. `lost` is the mean prior variance
+    at the data that the knots cannot represent.
+    """
+
+    marginal: Marginal
+    spectra: dict[int, Spectrum]
+    knots: int = 0
+    lost: float = 0.0
+
+
+def triangle(matrix: Array) -> Array:
+    """Return the square factor R of a QR decomposition, with rows of zeros if it is short."""
+    size = matrix.shape[1]
+    upper = np.zeros((size, size))
+    if matrix.size:
+        packed = lapack.dgeqrf(matrix, lwork=64 * size)[0][:size]
+        upper[: len(packed)] = np.triu(packed)
+    return upper
+
+
+def principal_axes(root: Array) -> tuple[Array, Array]:
+    """Return the eigenvalues and eigenvectors of ``root' root``, largest first."""
+    values, vectors = np.linalg.eigh(root.T @ root)
+    if values[max(len(values) - 24, 0)] > 1e-10 * values[-1]:
+        return np.maximum(values[::-1], 0.0), vectors[:, ::-1]
+    # A far outlier spreads the eigenvalues beyond what the squared matrix can resolve.
+    _, singular, axes = np.linalg.svd(root, full_matrices=False)
+    return singular**2, axes.T
+
+
+def eigenfeatures(root: Array, free: int) -> tuple[Array, Array]:
+    """Remove the null space from features and rotate them to be orthogonal over the data.
+
+    `root` is the triangular factor of the functions at the data, `free` null-space functions first.
+    Returns the strengths and the matrix that makes the new features from all those functions.
+    """
+    strength, rotation = principal_axes(root[free:, free:])
+    fitted = np.linalg.lstsq(root[:free, :free], root[:free, free:], rcond=1e-15)[0]
+    return strength, np.vstack([-fitted @ rotation, rotation])

@@ -1,0 +1,118 @@
+r"""Thin-plate splines of order m in d dimensions (O'Sullivan, Yandell and Raynor 1986, section 2).
+
+The penalty is the integral over the whole space of the squared m-th derivatives, in the
+variables' own units. Its Green's function is a multiple of :math:`r^{2m-d} \log r` for even d
+and of :math:`r^{2m-d}` for odd d. The side conditions are averages over the data.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from itertools import combinations_with_replacement
+from math import factorial, gamma, pi
+
+import numpy as np
+
+from ssanova.arrays import Array
+from ssanova.kernels.knots import scattered_knots
+from ssanova.kernels.marginal import (
+    JOINT,
+    SOLO,
+    Expansion,
+    Marginal,
+    Spectrum,
+    eigenfeatures,
+    triangle,
+)
+
+
+def polynomials(points: Array, order: int) -> Array:
+    """Return the monomials of total degree below `order`, lowest degree first."""
+    axes = range(len(points))
+    terms = [
+        term for degree in range(order) for term in combinations_with_replacement(axes, degree)
+    ]
+    return np.array([points[list(term)].prod(axis=0) for term in terms])
+
+
+def _squared_distances(knots: Array, points: Array) -> Array:
+    from scipy.spatial.distance import cdist
+
+    return cdist(knots.T, points.T, "sqeuclidean")
+
+
+def _green(squared: Array, order: int, dimension: int) -> Array:
+    power, half = 2 * order - dimension, dimension / 2
+    common = 4.0**order * pi**half * factorial(order - 1)
+    if dimension % 2:
+        return gamma(half - order) / common * squared ** (power / 2)
+    constant = (-1) ** (power // 2 + 1) / (common * factorial(power // 2))
+    result = np.log(np.maximum(squared, 1e-300))
+    result *= squared if power == 2 else squared ** (power // 2)
+    result *= constant
+    return result
+
+
+@dataclass(frozen=True, eq=False)
+class ThinPlate(Marginal):
+    """Combinations (rows of `table`) of monomials and of Green's functions at the knots."""
+
+    centre: Array
+    scale: float
+    order: int
+    knots: Array
+    table: Array
+
+    def evaluate(self, *x: Array) -> Array:
+        points = (np.array(x) - self.centre[:, None]) / self.scale
+        monomials = polynomials(points, self.order)
+        radial = _green(_squared_distances(self.knots, points), self.order, len(x))
+        free = len(monomials)
+        return self.table[:, :free] @ monomials + self.table[:, free:] @ radial
+
+    def truncated(self, solo: int, joint: int) -> ThinPlate:
+        table = self.table[self._leading(solo, joint)]
+        return replace(self, sizes=(self.sizes[0], solo, joint), table=table)
+
+
+def expand_thin_plate(
+    points: Array, weights: Array, *, order: int, knots: int | Array, joint: bool
+) -> Expansion:
+    """Expand a thin-plate kernel in its eigenfunctions over distinct points (columns).
+
+    `knots` is their number, or the knots themselves. JOINT features are made only if `joint`.
+    """
+    dimension, weights = len(points), weights / weights.sum()
+    power = 2 * order - dimension
+    centre = points @ weights
+    scale = float(np.sqrt(((points - centre[:, None]) ** 2).sum(axis=0) @ weights))
+    points = (points - centre[:, None]) / scale
+    if isinstance(knots, int):
+        places = scattered_knots(points, weights, power, knots)
+    else:
+        places = (knots - centre[:, None]) / scale
+    at_knots = polynomials(places, order)
+    free = len(at_knots)
+    contrasts = np.linalg.qr(at_knots.T, mode="complete")[0][:, free:]
+    kernel = _green(_squared_distances(places, places), order, dimension)
+    values, vectors = np.linalg.eigh(contrasts.T @ kernel @ contrasts)
+    kept = values > 1e-13 * values[-1]
+    unit = contrasts @ (vectors[:, kept] / np.sqrt(values[kept])) * scale ** (power / 2)
+
+    squared = _squared_distances(places, points)
+    functions = np.vstack([polynomials(points, order), unit.T @ _green(squared, order, dimension)])
+    root = triangle((functions * np.sqrt(weights)).T)
+    strength, solo = eigenfeatures(root, free)
+    features = np.vstack([solo[:free], unit @ solo[free:]]).T
+    null = np.zeros((free - 1, features.shape[1]))
+    null[:, :free] = np.linalg.pinv(root[:free, :free]).T[1:]
+    table = np.vstack([null, features, features] if joint else [null, features])
+    sizes = (free - 1, len(features), len(features) * joint)
+
+    # The variance left at distance r from the nearest knot is about the Green's function's size.
+    size = abs(float(_green(np.array([np.e]), order, dimension)[0])) / np.e ** (power / 2)
+    lost = 2.5 * size * scale**power * float(squared.min(axis=0) ** (power / 2) @ weights)
+    spectra = dict.fromkeys((SOLO, JOINT), Spectrum(strength, strength))
+    return Expansion(
+        ThinPlate(sizes, centre, scale, order, places, table), spectra, places.shape[1], lost
+    )

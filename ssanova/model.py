@@ -1,0 +1,257 @@
+"""The model class."""
+
+from __future__ import annotations
+
+import sys
+from collections import ChainMap
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, Self
+
+from ssanova.data.cleaning import Request
+from ssanova.data.frames import as_frame, column_names, is_partitioned
+from ssanova.data.partitioned import PartitionedSource
+from ssanova.data.source import MemorySource, Source
+from ssanova.design.parametric import coding_names
+from ssanova.errors import SSANOVAError, check_choice, warn
+from ssanova.families.specification import resolve_family
+from ssanova.fitting.driver import solve_model
+from ssanova.fitting.options import Options
+from ssanova.fitting.progress import Progress
+from ssanova.formula.functions import find_functions
+from ssanova.formula.parser import parse
+from ssanova.inference.covariance import count_groups
+from ssanova.inference.fitted import Fitted
+from ssanova.parallel import one_blas_thread
+from ssanova.results import SSANOVAResults
+
+# These libraries build a model on the user's behalf, so the user's names are further up the stack.
+_INTERMEDIARIES = ("ssanova", "statsmodels", "sklearn", "joblib")
+
+
+def _callers_scope() -> Mapping[str, Any]:
+    frame = sys._getframe()
+    while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in _INTERMEDIARIES:
+        frame = frame.f_back
+    return ChainMap(frame.f_locals, frame.f_globals)
+
+
+class SSANOVA:
+    """A generalised linear model with smoothing spline ANOVA terms.
+
+    Parameters
+    ----------
+    formula : str
+        For example ``"y ~ s(sys)*s(chol) + age + horm"``.
+    data : DataFrame
+        A pandas, polars or Dask frame, or a dict of columns. It is never changed.
+    family : str or statsmodels family
+        "gaussian", "binomial", "poisson", "gamma", "inverse_gaussian", "negative_binomial",
+        "quasibinomial", "quasipoisson", or a statsmodels family object with its link.
+    offset, exposure : str or array, optional
+        Added to the linear predictor; the exposure as its logarithm.
+    freq_weights : str or array, optional
+        The number of identical rows that each row stands for.
+    var_weights : str or array, optional
+        The precision of each row; for a binomial proportion, its number of trials.
+    event : optional
+        The value of a binary outcome that counts as 1.
+    missing : {"drop", "raise"}
+        What to do with rows that have a missing value.
+
+    Attributes
+    ----------
+    formula : str
+    endog_names : str
+        The name of the outcome.
+
+    Raises
+    ------
+    SSANOVAError
+        If the formula or the data cannot be used; the message says why.
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        family: Any = "gaussian",
+        *,
+        offset: Any = None,
+        exposure: Any = None,
+        freq_weights: Any = None,
+        var_weights: Any = None,
+        event: Any = None,
+        missing: str = "drop",
+    ) -> None:
+        check_choice("missing", missing, ("drop", "raise"))
+        resolved = resolve_family(family)
+        given = {
+            "offset": offset,
+            "exposure": exposure,
+            "freq_weights": freq_weights,
+            "var_weights": var_weights,
+        }
+        arguments = {name: value for name, value in given.items() if value is not None}
+        frame = data if is_partitioned(data) else as_frame(data).copy(deep=False)
+        parsed = parse(
+            formula,
+            column_names(frame),
+            [value for value in given.values() if isinstance(value, str)],
+        )
+        if exposure is not None and resolved.link.kind not in ("log", "cloglog"):
+            raise SSANOVAError(
+                f"exposure= needs a log link, and this model's is {resolved.link.name}. Use family='poisson', or offset=."
+            )
+        if len(parsed.outcome) == 2 and (resolved.distribution != "binomial" or event is not None):
+            raise SSANOVAError(
+                "cbind(events, nonevents) needs family='binomial' or 'quasibinomial', and no event=."
+            )
+        scope = _callers_scope()
+        self._contrasts = {
+            name: scope[name] for name in coding_names(parsed.variables) if name in scope
+        }
+        self._request = Request(
+            parsed, resolved, arguments, find_functions(parsed.functions, scope), event, missing
+        )
+        self._frame = frame
+        self._source = self._read(self._request)
+        self.formula: str = parsed.text
+        self.endog_names: str = self._source.schema.outcome_name
+
+    def _read(self, request: Request) -> Source:
+        with one_blas_thread():
+            if is_partitioned(self._frame):
+                return PartitionedSource(request, self._frame)
+            return MemorySource.read(request, self._frame)
+
+    @classmethod
+    def from_formula(
+        cls, formula: str, data: Any, family: Any = "gaussian", **options: Any
+    ) -> Self:
+        """Make a model; the arguments are those of the class."""
+        return cls(formula, data, family, **options)
+
+    def __repr__(self) -> str:
+        return f"SSANOVA({self.formula!r}, family={self._request.family.name!r})"
+
+    def fit(
+        self,
+        method: str = "auto",
+        *,
+        lambdas: Mapping[str, float] | None = None,
+        basis: str = "eigen",
+        cov_type: str = "bayes",
+        cov_kwds: Mapping[str, Any] | None = None,
+        seed: int = 0,
+        progress: bool | str = "auto",
+        alpha: float = 1.0,
+        scale: float | None = None,
+        optimizer: str = "auto",
+        hypercube: int = 0,
+        replicates: int = 5,
+        multistep: bool = False,
+        folds: int = 5,
+        groups: Any = None,
+        use_t: bool = False,
+        start_params: Any = None,
+    ) -> SSANOVAResults:
+        """Minimise ``-(1/n) sum l_i + (1/2) sum_j lambda_j J_j(f)``, choosing each lambda.
+
+        Parameters
+        ----------
+        method : str
+            The criterion: "gacv", "rangacv", "acv", "gacv2", "ubr", "gcv", "reml" (or "gml"),
+            "press" or "kfold"; or "bayes", which averages over lambda. "auto" is GACV for
+            binomial-logit and Poisson-log models and REML otherwise; it may improve between
+            releases, so name a method to keep a result fixed.
+        lambdas : mapping, optional
+            Smoothing parameters to fix, by subspace. The rest are chosen.
+        basis : {"eigen", "cluster", "exact"}
+            Eigenfunctions with automatic rank; representers chosen by k-means; or all of them.
+        cov_type : {"bayes", "HC0", "HC1", "cluster"}
+            The covariance behind every interval and test. Smoothness is still chosen as if the
+            rows were independent, except by "kfold".
+        cov_kwds : dict, optional
+            ``{"groups": column or array}``, for ``cov_type="cluster"``.
+        seed : int
+            For "rangacv", "kfold", "bayes", ``basis="cluster"``, `hypercube` and posterior draws.
+        progress : "auto" or bool
+            "auto" shows a bar after two seconds, on a terminal or in a notebook.
+        alpha : float
+            Multiplies the complexity term of GCV, UBR and the GACVs; gss uses 1.4 for GCV.
+        scale : float, optional
+            A known dispersion, for UBR, REML and the standard errors.
+        optimizer : {"auto", "newton", "iteration", "lbfgs", "simplex"}
+            "iteration" is Gu's per-iteration algorithm: always for UBR, and an option for GCV.
+        hypercube : int
+            Start a simplex search from a Latin hypercube of this many points.
+        replicates : int
+            The number of random probes in "rangacv".
+        multistep : bool
+            In "rangacv", refit the perturbed data to convergence, not by one Newton step.
+        folds : int
+            The number of folds in "kfold"; 2 is leaving-out-half.
+        groups : str or array, optional
+            Groups that "kfold" leaves out whole. By default, those in `cov_kwds`.
+        use_t : bool
+            Use Student's t for intervals and parametric tests, not the normal.
+        start_params : optional
+            Accepted for statsmodels' MICE. The result does not depend on it.
+
+        Returns
+        -------
+        SSANOVAResults
+        """
+        options = Options(
+            method,
+            lambdas,
+            basis,
+            cov_type,
+            seed,
+            alpha,
+            scale,
+            optimizer,
+            hypercube,
+            replicates,
+            multistep,
+            folds,
+            use_t,
+        ).resolved(self._request.family)
+        groups = _groups(options, cov_kwds, groups)
+        source = (
+            self._source if groups is None else self._read(replace(self._request, groups=groups))
+        )
+        count = count_groups(source, options.cov_type == "cluster")
+        bar = Progress(progress)
+        try:
+            with one_blas_thread():
+                fitted = Fitted.of(
+                    solve_model(source, self._contrasts, options, bar), source, count
+                )
+        finally:
+            bar.close()
+        for message in fitted.record.cautions:
+            warn(message)
+        return SSANOVAResults(fitted)
+
+
+def _groups(options: Options, cov_kwds: Mapping[str, Any] | None, groups: Any) -> Any:
+    """Return the one grouping that clusters the covariance, the folds, or both."""
+    clustered = options.cov_type == "cluster"
+    if not isinstance(cov_kwds or {}, Mapping) or set(cov_kwds or {}) != (
+        {"groups"} if clustered else set()
+    ):
+        raise SSANOVAError(
+            "cov_type='cluster' and cov_kwds={'groups': column} go together. Pass both or neither."
+        )
+    if groups is not None and (options.method != "kfold" or clustered):
+        raise SSANOVAError(
+            "groups= is for method='kfold' alone. For cluster-robust errors pass cov_type='cluster' and "
+            "cov_kwds={'groups': column}; the folds then follow those groups."
+        )
+    if clustered and cov_kwds and cov_kwds["groups"] is None:
+        raise SSANOVAError(
+            "cov_kwds={'groups': None} gives no groups. Name a column, or pass an array."
+        )
+    return cov_kwds["groups"] if cov_kwds else groups

@@ -1,0 +1,81 @@
+"""Threads: on blocks of rows, and not inside BLAS, where they slow small algebra many times."""
+
+from __future__ import annotations
+
+import os
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from functools import cache, reduce
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+_MOST_THREADS = 8
+_lock = threading.Lock()
+_limit = ExitStack()
+_users = 0
+
+
+@cache
+def _blas() -> Any:
+    import scipy.linalg  # noqa: F401  (its BLAS must be loaded to be found)
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas")
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Limit BLAS to one thread; the last of any overlapping users restores the setting."""
+    global _users
+    with _lock:
+        if not _users:
+            _limit.enter_context(_blas().limit(limits=1))
+        _users += 1
+    try:
+        yield
+    finally:
+        with _lock:
+            _users -= 1
+            if not _users:
+                _limit.close()
+
+
+def _thread_count() -> int:
+    asked = os.environ.get("OMP_NUM_THREADS", "")
+    if asked.isdecimal() and int(asked) > 0:
+        return int(asked)
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(cores or 1, _MOST_THREADS)
+
+
+def in_order(function: Callable[[Any], T], items: Sequence[Any]) -> Iterator[T]:
+    """Map on threads, yielding in order so that sums do not depend on the thread count."""
+    threads = _thread_count()
+    with one_blas_thread():
+        if len(items) < 2 or threads < 2:
+            yield from map(function, items)
+            return
+        # Only a few blocks are ever queued, so memory is bounded and Ctrl-C acts at once.
+        with ThreadPoolExecutor(threads) as pool:
+            pending: deque[Future[T]] = deque()
+            for item in items:
+                pending.append(pool.submit(function, item))
+                if len(pending) > 2 * threads:
+                    yield pending.popleft().result()
+            while pending:
+                yield pending.popleft().result()
+
+
+def _add(left: Any, right: Any) -> Any:
+    if isinstance(left, tuple):
+        parts = [_add(a, b) for a, b in zip(left, right, strict=True)]
+        return type(left)(*parts) if hasattr(left, "_fields") else tuple(parts)
+    return None if left is None else left + right
+
+
+def add_up(parts: Iterable[T]) -> T:
+    """Sum numbers, arrays, or tuples of them field by field."""
+    return reduce(_add, parts)

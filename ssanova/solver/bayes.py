@@ -1,0 +1,105 @@
+"""Averaging the fit over the smoothing parameters.
+
+On the working Gaussian model, a subspace's rho given the others has a density that one small
+eigendecomposition gives on a whole grid. Gibbs sampling from those grids needs no tuning.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ssanova.arrays import Array
+from ssanova.solver.problem import Fit, cholesky, invert
+
+_DRAWS = 200
+_BURN_IN = 3
+_GRID = np.arange(-7.0, 5.0, 0.2)
+
+
+@dataclass(frozen=True, eq=False)
+class Mixture:
+    """The mean of beta, the mean of V, the covariance of beta's mean over rho, and the draws."""
+
+    beta: Array
+    inverse: Array
+    between: Array
+    edf: Array
+    rho: Array
+
+
+def _log_prior(log_amplitude: Array) -> Array:
+    """Return the log density of the log amplitude, which is in units of `_prior_unit`."""
+    return log_amplitude - 2 * np.log1p(np.exp(2 * log_amplitude) / 3)
+
+
+def _prior_unit(fit: Fit, scale: float) -> float:
+    """Return a typical effect: 1 on a log or logit scale, and otherwise a share of the noise."""
+    if fit.family.link.kind != "power" and fit.family.distribution != "gaussian":
+        return 1.0
+    information = np.diag(fit.sums.gram)[fit.problem.groups < 0].mean() / fit.problem.count
+    return 0.5 * float(np.sqrt(scale / information))
+
+
+def _unit_rho(fit: Fit, scale: float) -> Array:
+    """Return the rho at which each subspace's prior amplitude, beyond the null space, is one unit."""
+    problem, gram = fit.problem, fit.problem.plain_gram
+    null = problem.groups < 0
+    explained = np.linalg.solve(gram[np.ix_(null, null)], gram[null])
+    variance = np.maximum(np.diag(gram) - np.einsum("ij,ij->j", gram[null], explained), 0)
+    total = np.maximum(variance @ problem.members, 1e-14 * np.diag(gram) @ problem.members + 1e-300)
+    return np.log(scale * total / problem.count / _prior_unit(fit, scale) ** 2)
+
+
+def average(fit: Fit, scale: float, rng: np.random.Generator) -> Mixture:
+    """Sample rho on the working model at a fit, and return the moments of the mixture."""
+    problem, gram = fit.problem, fit.sums.gram
+    free = np.flatnonzero(problem.free)
+    columns = [np.flatnonzero(problem.groups == j) for j in free]
+    unit, (lower, _) = _unit_rho(fit, scale), problem.bounds(gram)
+    grids = []
+    for j in free:
+        # The grid follows a subspace that the data place far beyond the prior's reach.
+        extra = np.arange(_GRID[-1] + 0.2, (unit[j] - fit.rho[j]) / 2 + 3, 0.2)
+        grid = np.concatenate([_GRID, extra])
+        grids.append(grid[(unit[j] - 2 * grid >= lower[j]) | (grid == grid[0])])
+    priors = [_log_prior(grid) for grid in grids]
+
+    sweeps = max(_DRAWS // (3 + len(free)), 30)
+    uniforms = rng.permuted(np.tile((np.arange(sweeps) + 0.5) / sweeps, (len(free), 1)), axis=1)
+    uniforms = np.hstack([np.full((len(free), _BURN_IN), 0.5), uniforms])
+    rho = np.where(problem.free, np.minimum(fit.rho, unit + 4), fit.rho)
+    betas, draws = [], []
+    total, edf = np.zeros_like(gram), np.zeros(len(gram))
+    for sweep in range(sweeps + _BURN_IN + 1):
+        penalty = problem.penalty(rho)
+        inverse = invert(cholesky(gram, penalty))
+        beta = fit.beta + inverse @ (fit.sums.score - penalty * fit.beta)
+        if sweep > _BURN_IN:
+            betas.append(beta)
+            draws.append(rho.copy())
+            total += inverse
+            edf += np.maximum(1 - np.diag(inverse) * penalty, 0)
+        if sweep == sweeps + _BURN_IN:
+            break
+        for k, (j, own) in enumerate(zip(free, columns, strict=True)):
+            current = np.exp(rho[j])
+            variance, axes = np.linalg.eigh(inverse[own][:, own])
+            variance = np.clip(variance, 1e-15 * variance[-1], 1 / current)
+            mean = beta[own] @ axes
+            trial = unit[j] - 2 * grids[k]
+            change = np.exp(trial)[:, None] - current
+            ratio = (1 - current * variance) + np.exp(trial)[:, None] * variance
+            misfit = (change / ratio) @ mean**2 / scale + np.log(ratio).sum(axis=1)
+            density = priors[k] + (len(own) * trial - misfit) / 2
+            mass = np.cumsum(np.exp(density - density.max()))
+            pick = int(np.searchsorted(mass, uniforms[k, sweep] * mass[-1]))
+            rho[j] = trial[pick]
+            if k + 1 < len(free):
+                cross = inverse[:, own] @ axes
+                gain = cross * (change[pick] / ratio[pick])
+                inverse, beta = inverse - gain @ cross.T, beta - gain @ mean
+    centre = np.mean(betas, axis=0)
+    between = (betas - centre).T @ (betas - centre) / sweeps
+    return Mixture(centre, total / sweeps, between, edf / sweeps, np.array(draws))

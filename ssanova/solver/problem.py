@@ -1,0 +1,236 @@
+"""A penalised problem, and its solution at given penalties."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+from scipy.linalg import lapack
+
+from ssanova.arrays import Array
+from ssanova.families.family import Family
+from ssanova.solver.sums import Adjoint, Rows, Sums, block_sums, plain_gram
+
+_MOST_STEPS = 100
+EXACT = 1e-7
+
+
+class BreakdownError(ArithmeticError):
+    """The information matrix is singular to working precision, or the fit is not valid."""
+
+
+def cholesky(gram: Array, penalty: Array) -> Array:
+    """Return the lower factor of ``gram + diag(penalty)``."""
+    matrix = gram.copy()
+    matrix.flat[:: len(matrix) + 1] += penalty
+    factor, info = lapack.dpotrf(matrix.T, lower=True, overwrite_a=True)
+    if info or not np.isfinite(factor[-1, -1]):
+        raise BreakdownError
+    return factor
+
+
+def solve(factor: Array, right: Array) -> Array:
+    """Solve with a lower Cholesky factor."""
+    return lapack.dpotrs(factor, right, lower=True)[0]
+
+
+def invert(factor: Array) -> Array:
+    """Return the inverse of the matrix that has this lower Cholesky factor."""
+    root = lapack.dtrtri(factor, lower=True)[0]
+    return root.T @ root
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Rows, and the subspace of each feature (-1 if unpenalised).
+
+    `count` is the number of observations. `fixed` holds rho where it is given and NaN where it is
+    to be chosen. `noise` is the Pearson statistic that rounding error alone would give.
+    """
+
+    rows: Rows
+    groups: Array
+    count: float
+    fixed: Array
+    noise: float = 0.0
+    _memo: dict[str, Array] = field(default_factory=dict, init=False, repr=False)
+
+    @cached_property
+    def members(self) -> Array:
+        """Indicators with a row for each feature and a column for each subspace."""
+        return (self.groups[:, None] == np.arange(len(self.fixed))).astype(float)
+
+    @cached_property
+    def free(self) -> Array:
+        return np.isnan(self.fixed)
+
+    @cached_property
+    def null_size(self) -> int:
+        return int((self.groups < 0).sum())
+
+    @cached_property
+    def plain_gram(self) -> Array:
+        return self.rows.sum(plain_gram)
+
+    def penalty(self, rho: Array) -> Array:
+        """Return the diagonal of S."""
+        return self.members @ np.exp(rho)
+
+    def sums(
+        self, family: Family, beta: Array, adjoint: Adjoint | None = None, gram: bool = True
+    ) -> Sums:
+        """Make one pass over the rows."""
+        known = self._memo.get("gram")
+        sums = self.rows.sum(
+            partial(
+                block_sums, family=family, beta=beta, adjoint=adjoint, gram=gram and known is None
+            )
+        )
+        if family.linear and gram:
+            sums = sums._replace(gram=self._memo.setdefault("gram", sums.gram))
+        return sums._replace(pearson=sums.pearson + self.noise)
+
+    def _strengths(self, gram: Array) -> list[Array]:
+        diagonal = np.maximum(np.diag(gram), 1e-300)
+        return [np.sort(diagonal[self.groups == j])[::-1] for j in range(len(self.fixed))]
+
+    def bounds(self, gram: Array) -> tuple[Array, Array]:
+        """Return the rho at which each subspace is all but unpenalised, and all but removed."""
+        strengths = self._strengths(gram)
+        lower = np.log([max(1e-8 * d[-1], 1e-15 * d[0]) for d in strengths])
+        upper = np.log([1e7 * d.sum() for d in strengths])
+        return np.where(self.free, lower, self.fixed), np.where(self.free, upper, self.fixed)
+
+    def start(self, gram: Array) -> Array:
+        """Return rho that gives each subspace about three degrees of freedom."""
+        seen = [d[d >= 1e-13 * d[0]][:3] for d in self._strengths(gram)]
+        return np.where(self.free, np.log([d[-1] for d in seen]), self.fixed)
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """Coefficients and penalties, with the sums at those coefficients."""
+
+    problem: Problem
+    family: Family
+    beta: Array
+    rho: Array
+    sums: Sums
+    converged: bool = False
+
+    @classmethod
+    def at(
+        cls,
+        problem: Problem,
+        family: Family,
+        beta: Array,
+        rho: Array,
+        adjoint: Adjoint | None = None,
+    ) -> Fit:
+        return cls(problem, family, beta, rho, problem.sums(family, beta, adjoint))
+
+    @cached_property
+    def penalty(self) -> Array:
+        return self.problem.penalty(self.rho)
+
+    @cached_property
+    def objective(self) -> float:
+        """The penalised loss; infinite where the coefficients are not valid."""
+        value = self.sums.loss + self.beta @ (self.penalty * self.beta) / 2
+        return float(value) if np.isfinite(value + self.sums.gram.trace()) else np.inf
+
+    @cached_property
+    def factor(self) -> Array:
+        return cholesky(self.sums.gram, self.penalty)
+
+    @cached_property
+    def inverse(self) -> Array:
+        """V, the inverse of X'WX + S."""
+        return invert(self.factor)
+
+    @cached_property
+    def newton_factor(self) -> Array:
+        """The factor of the observed information, or of the expected where that is not positive."""
+        if self.sums.hessian is not None:
+            try:
+                return cholesky(self.sums.hessian, self.penalty)
+            except BreakdownError:
+                pass
+        return self.factor
+
+    @cached_property
+    def edf(self) -> Array:
+        """Each feature's share of the trace of the influence matrix."""
+        return shares(self.problem, self.inverse, self.sums.gram, self.penalty)
+
+    @cached_property
+    def scale(self) -> float:
+        """The Pearson estimate of the dispersion, or 1 if the family has none."""
+        if not self.family.has_scale:
+            return 1.0
+        return self.sums.pearson / max(self.problem.count - self.edf.sum(), 1e-8)
+
+    @cached_property
+    def step(self) -> Array:
+        """Newton's step for beta."""
+        return solve(self.newton_factor, self.sums.score - self.penalty * self.beta)
+
+    def distance(self, change: Array) -> float:
+        """Return the most, in standard errors, that a change in beta can move any estimate."""
+        squared = change @ (self.sums.gram @ change + self.penalty * change)
+        scale = self.sums.pearson / self.problem.count if self.family.has_scale else 1.0
+        return float(np.sqrt(max(squared, 0.0) / scale))
+
+    @cached_property
+    def separated(self) -> bool:
+        """Whether Newton's step still moves eta a long way, in rows that have lost their weight."""
+        if self.family.distribution in ("gaussian", "gamma", "inverse_gaussian"):
+            return False
+        if self.family.link.kind == "power":
+            return False
+        # The unpenalised features are orthonormal over the data.
+        moved = self.problem.count * float(np.sum(self.step[self.problem.groups < 0] ** 2))
+        return moved > 1e-3 and self.distance(self.step) ** 2 * min(self.scale, 1) < 1e-6 * moved
+
+
+def shares(problem: Problem, inverse: Array, gram: Array, penalty: Array) -> Array:
+    """Return the diagonal of V G, by whichever formula does not cancel."""
+    direct = 1 - np.diag(inverse) * penalty
+    small = (direct < 1e-4) & (problem.groups >= 0)
+    direct[small] = np.einsum("ij,ij->i", inverse[small], gram[small])
+    return np.maximum(direct, 0.0)
+
+
+def settle(fit: Fit, tolerance: float = EXACT) -> Fit:
+    """Take Newton steps for beta, halving any that does not descend.
+
+    `tolerance` is in standard errors. The fit stops short, not converged, under separation.
+    """
+    for _ in range(_MOST_STEPS):
+        remaining = fit.distance(fit.step)
+        if remaining < 1e-3 and fit.separated:
+            break
+        if remaining <= tolerance:
+            return replace(fit, converged=True)
+        trial: Any = None
+        for halving in range(30):
+            trial = Fit.at(fit.problem, fit.family, fit.beta + fit.step / 2**halving, fit.rho)
+            slack = 1e-12 * abs(fit.objective) + fit.problem.noise
+            if trial.objective <= fit.objective + slack and _factorises(trial):
+                break
+        else:
+            return replace(fit, converged=remaining < 1e-3)
+        stalled = trial.distance(trial.step) > remaining / 2
+        if stalled and not halving and (remaining < 1e-5 or fit.family.linear):
+            return replace(trial, converged=not trial.separated)  # at rounding error
+        fit = trial
+    return replace(fit, converged=False)
+
+
+def _factorises(fit: Fit) -> bool:
+    try:
+        return fit.factor is not None
+    except BreakdownError:
+        return False

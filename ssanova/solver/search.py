@@ -1,0 +1,107 @@
+"""Choosing rho in few passes: minimise the working criterion, refresh W, and repeat."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from ssanova.arrays import Array
+from ssanova.families.family import Family
+from ssanova.solver.criteria import Criterion
+from ssanova.solver.dispersion import with_best_shape
+from ssanova.solver.problem import BreakdownError, Fit, Problem, cholesky, settle, solve
+from ssanova.solver.sums import Adjoint, starting_sums
+from ssanova.solver.working import Point, WorkingModel
+
+_MOST_REFRESHES = 40
+
+
+def first_fit(problem: Problem, family: Family, level: float, constant: Array | None) -> Fit:
+    """Return a valid fit to start from.
+
+    `level` is a typical mean. `constant` holds coefficients that give about that mean everywhere.
+    """
+    if constant is not None:
+        fit = Fit.at(problem, family, constant, np.zeros(len(problem.fixed)))
+        if np.isfinite(fit.objective):
+            return replace(fit, rho=problem.start(fit.sums.gram))
+    gram, target = problem.rows.sum(partial(starting_sums, family=family, level=level))
+    rho = problem.start(gram)
+    fit = Fit.at(problem, family, solve(cholesky(gram, problem.penalty(rho)), target), rho)
+    if not np.isfinite(fit.objective):
+        raise BreakdownError
+    return fit
+
+
+def _advance(fit: Fit, point: Point, adjoint: Adjoint | None) -> Fit:
+    """Move to the working model's solution; fall back on Newton's method if it is a poor guide."""
+    before = replace(fit, rho=point.rho)
+    after = Fit.at(fit.problem, fit.family, point.beta, point.rho, adjoint)
+    promised = before.objective - point.totals.loss - point.totals.roughness / 2
+    slack = 1e-12 * abs(before.objective) + fit.problem.noise
+    if before.objective - after.objective >= 0.5 * promised - slack and fit.family.canonical:
+        return after
+    return settle(
+        after if after.objective < before.objective else before,
+        1e-2 if fit.family.canonical else 1e-4,
+    )
+
+
+def search(
+    fit: Fit,
+    criterion: Criterion,
+    tolerance: float,
+    *,
+    corrected: bool = True,
+    interrupt: Callable[[Fit, Array, Array], bool] | None = None,
+) -> Fit:
+    """Minimise a criterion over rho, until a refresh moves the fit less than `tolerance` SEs.
+
+    Without `corrected` this is Gu's per-iteration algorithm. Once the steps are short,
+    `interrupt` sees the fit with each proposed rho and edf, and can end the search, not converged.
+    """
+    problem = fit.problem
+    corrected = corrected and not fit.family.linear and bool(problem.free.any())
+    previous, damping, last_move = np.inf, 1.0, np.zeros_like(fit.rho)
+    for refresh in range(_MOST_REFRESHES):
+        shape_move = 0.0
+        if fit.family.estimate_shape:
+            fit, shape_move = with_best_shape(fit)
+        model = WorkingModel(fit, criterion.adapted(fit))
+        lower, upper = problem.bounds(fit.sums.gram)
+        point = model.at(np.clip(fit.rho, lower, upper))
+        if not np.isfinite(point.value):
+            point = model.at(upper)
+        if corrected:
+            drift = fit.sums.drift if refresh else None
+            if drift is None:
+                drift = problem.sums(fit.family, fit.beta, model.adjoint(point), gram=False).drift
+            model = model.corrected(drift, point.partials)
+            point = replace(point, value=point.value + model.drift @ (point.beta - fit.beta))
+        # Early working models are poor, and not worth minimising closely.
+        aim = min(tolerance if fit.family.linear else max(tolerance, previous / 30), 0.1)
+        precision = aim**2 / 4
+        start, point = point, model.minimise(point, lower, upper, precision)
+
+        moved = max(fit.distance(point.beta - fit.beta), shape_move)
+        move = np.clip((point.edf - start.edf) @ problem.members, -1, 1)
+        if refresh > 3 and moved > 0.6 * previous and move @ last_move < 0:
+            damping /= 2  # the refreshes overshoot one another
+        if damping < 1 and moved > tolerance:
+            blend = np.log(damping * np.exp(-point.rho) + (1 - damping) * np.exp(-start.rho))
+            point = model.at(-blend)
+        proposed = replace(fit, rho=point.rho, converged=False)
+        settled = moved <= tolerance and aim <= tolerance
+        informed = settled or moved < 5 or refresh > 3 or fit.family.linear
+        if interrupt is not None and informed and interrupt(fit, point.rho, point.edf):
+            return proposed
+        if settled:
+            return replace(proposed, converged=True)
+        if moved < 1e-3 and proposed.separated:
+            return proposed
+        fit = _advance(fit, point, model.adjoint(point) if corrected else None)
+        previous, last_move = moved, move
+    return replace(fit, converged=False)
