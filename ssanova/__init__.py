@@ -1,8 +1,27 @@
 """Smoothing spline ANOVA, in the manner of statsmodels."""
 
 from ssanova import datasets
+from ssanova._version import __version__
 from ssanova.errors import SSANOVAError, SSANOVAWarning
 from ssanova.estimate import Estimate
 from ssanova.evaluation import Evaluation
 from ssanova.model import SSANOVA
-from ssanova.results import SSANOVAResults
+from ssanova.results import SSANOVAResults, load
+from ssanova.standalone.density import Density, density
+from ssanova.standalone.regularize import Regularized, regularize
+
+__all__ = [
+    "SSANOVA",
+    "Density",
+    "Estimate",
+    "Evaluation",
+    "Regularized",
+    "SSANOVAError",
+    "SSANOVAResults",
+    "SSANOVAWarning",
+    "__version__",
+    "datasets",
+    "density",
+    "load",
+    "regularize",
+]

@@ -1,4 +1,4 @@
-"""The array type used in annotations, and summaries of weighted values."""
+"""The array type used in annotations, and small tools for sorted and weighted values."""
 
 from __future__ import annotations
 
@@ -22,6 +22,23 @@ def distinct(x: Array, weights: Array) -> tuple[Array, Array]:
         return ordered, weights
     starts = np.concatenate([[0], np.flatnonzero(changes) + 1])
     return ordered[starts], np.add.reduceat(weights, starts)
+
+
+def bin_numbers(edges: Array, x: Array) -> Array:
+    """Return ``searchsorted(edges, x, "right")``; for many values, several times faster."""
+    if len(x) < 4000 or len(edges) < 4:
+        return np.searchsorted(edges, x, "right")
+    cells, span = 8192, edges[-1] - edges[0]
+
+    def cell(values: Array) -> Array:
+        return np.clip((values - edges[0]) * (cells / span) + 1, 0, cells + 2).astype(np.intp)
+
+    # The cell of an even grid settles the answer, unless an edge lies in that same cell.
+    crowd = np.bincount(cell(edges), minlength=cells + 3)
+    result = np.where(crowd, -1, np.cumsum(crowd)).take(cell(x))
+    unsure = np.flatnonzero(result < 0)
+    result[unsure] = np.searchsorted(edges, x[unsure], "right")
+    return result
 
 
 def quantiles(values: Array, weights: Array, shares: Any) -> Array:

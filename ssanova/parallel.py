@@ -11,6 +11,8 @@ from contextlib import ExitStack, contextmanager
 from functools import cache, reduce
 from typing import Any, TypeVar
 
+import numpy as np
+
 T = TypeVar("T")
 _MOST_THREADS = 8
 _lock = threading.Lock()
@@ -23,6 +25,9 @@ def _blas() -> Any:
     import scipy.linalg  # noqa: F401  (its BLAS must be loaded to be found)
     from threadpoolctl import ThreadpoolController
 
+    # Freeing one large array makes glibc keep block-sized ones for reuse. Otherwise it returns each
+    # to the system, and faulting the pages in again costs more than the arithmetic on them.
+    np.empty(31 << 20, dtype=np.uint8)
     return ThreadpoolController().select(user_api="blas")
 
 

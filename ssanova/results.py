@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
@@ -18,6 +18,7 @@ from ssanova.inference.criterion_curves import criterion_curves
 from ssanova.inference.points import observed_rows
 from ssanova.inference.validation import diagnose, score_rows
 from ssanova.parallel import one_blas_thread
+from ssanova.storage import archive
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -423,12 +424,33 @@ class SSANOVAResults(Attributes):
         ----------
         path : str or Path
         """
-        from ssanova.storage.archive import save
-
-        save(self._fitted, path)
+        archive.save(self._fitted, path)
 
     def __repr__(self) -> str:
         return f"<SSANOVAResults of {self.model.formula!r}, {self._fitted.posterior.family.name}, by {self.method}>"
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()
+
+
+def load(
+    path: str | PathLike[str], functions: Mapping[str, Callable[..., Any]] | None = None
+) -> SSANOVAResults:
+    """Open a model written by `SSANOVAResults.save`. Nothing in the file is run as code.
+
+    Parameters
+    ----------
+    path : str or Path
+    functions : dict, optional
+        Your own functions that the formula calls, by their names there.
+
+    Returns
+    -------
+    SSANOVAResults
+
+    Raises
+    ------
+    SSANOVAError
+        If the file is not a saved model, is damaged, or needs a newer release.
+    """
+    return SSANOVAResults(archive.load(path, functions or {}))

@@ -168,7 +168,11 @@ class PartitionedSource(Source):
             table, freq=table.freq * np.concatenate([part.stands_for for part in surveys])
         )
         self.census = Census(
-            self.sum(tally), sum(part.dropped for part in surveys), dict(missing), tuple(notes)
+            self.sum(tally),
+            sum(part.dropped for part in surveys),
+            dict(missing),
+            tuple(notes),
+            True,
         )
         self.check_outcome()
 

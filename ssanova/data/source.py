@@ -59,12 +59,16 @@ def tally(table: Table) -> Tally:
 
 @dataclass(frozen=True)
 class Census:
-    """The rows used, the rows dropped for missing values, and those values by column."""
+    """The rows used, the rows dropped for missing values, and those values by column.
+
+    `sampled` says that distributions are described from a sample.
+    """
 
     tally: Tally
     dropped: int
     missing: dict[str, int]
     notes: tuple[str, ...]
+    sampled: bool = False
 
 
 class Source(ABC):
@@ -153,9 +157,11 @@ def spaced_rows(size: int, count: int, forced: Array) -> tuple[Array, Array]:
     if size <= count:
         return np.arange(size), np.ones(size)
     # Steps of the golden ratio cannot fall in with a pattern in the order of the rows.
-    spread = (np.arange(count) * 0.6180339887498949 % 1 * size).astype(np.intp)
-    rows = np.union1d(spread, forced)
-    others = ~np.isin(rows, forced)
+    spread = (np.modf(np.arange(count) * 0.6180339887498949)[0] * size).astype(np.intp)
+    mark = np.zeros(size, dtype=np.int8)
+    mark[spread], mark[forced] = 1, 2
+    rows = np.flatnonzero(mark)
+    others = mark[rows] == 1
     return rows, np.where(others, (size - len(forced)) / max(others.sum(), 1), 1.0)
 
 

@@ -78,6 +78,7 @@ class Table:
     def spans(self, size: int) -> list[slice]:
         """Split the rows into about equal blocks of at most `size`."""
         blocks = max(-(-len(self) // size), 1)
+        blocks += blocks % 2 if blocks > 1 else 0  # shares evenly between two threads
         edges = [len(self) * number // blocks for number in range(blocks + 1)]
         return [slice(start, stop) for start, stop in zip(edges, edges[1:], strict=False)]
 

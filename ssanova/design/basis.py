@@ -33,7 +33,7 @@ _MAIN_EFFECT_THRESHOLD = 0.002  # a curve's features fall off fast, so precision
 _EXACT_THRESHOLD = 1e-6
 _LEFT_OUT = 0.02
 _BETWEEN_KNOTS = 0.012
-_HEADROOM = 0.6
+_HEADROOM = 0.7
 
 
 @dataclass(frozen=True, eq=False)
@@ -170,7 +170,7 @@ class Basis:
 
     def _is_curve(self, product: Product) -> bool:
         recipes = [recipe for key, recipe in self.structure.recipes.items() if key in product.keys]
-        return len(recipes) == 1 and len(recipes[0].inputs) == 1 and recipes[0].order > 1
+        return len(recipes) == 1 and recipes[0].is_curve and recipes[0].order > 1
 
     def _needed(self, ranking: Ranking, unit: float, edf: float, slack: float) -> int:
         exact = self.representers is not None
@@ -220,7 +220,7 @@ class Basis:
             )
         ranks = tuple(
             min(
-                max(rank, min(self._needed(ranking, unit, edf, _HEADROOM), 4 * rank + 20)),
+                max(rank, min(self._needed(ranking, unit, edf, _HEADROOM), 10 * rank)),
                 len(ranking),
             )
             for ranking, (_, rank, unit, edf) in zip(basis.rankings, states, strict=True)
@@ -269,7 +269,10 @@ def _first_rank(subspace: Subspace, structure: Structure, copies: int) -> int:
     surfaces = any(len(recipe.inputs) > 1 for recipe in smooths)
     if copies > 20:
         return 6
-    return (20 if len(smooths) == 1 else 16 if JOINT in subspace.parts else 9) * (1 + 2 * surfaces)
+    main = 20 if len(structure.subspaces) < 3 else 15
+    return (main if len(smooths) == 1 else 16 if JOINT in subspace.parts else 7) * (
+        1 + 2 * surfaces
+    )
 
 
 def _too_large(name: str) -> SSANOVAError:

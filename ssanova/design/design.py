@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
 from ssanova.arrays import Array
 from ssanova.data.source import BLOCK_ROWS
@@ -15,7 +14,8 @@ from ssanova.data.table import Table
 from ssanova.design.conditioning import Conditioning
 from ssanova.design.products import Product
 from ssanova.errors import SSANOVAError, nearest
-from ssanova.kernels.marginal import Marginal, SOLO
+from ssanova.kernels.marginal import Marginal
+from ssanova.solver.coded import Codebook, Codebooks
 from ssanova.solver.matrix import Matrix
 from ssanova.solver.sums import Block
 
@@ -145,7 +145,19 @@ class Design:
 
     def raw_free(self, table: Table) -> Array:
         """Return the unpenalised raw columns, as rows."""
-        return self._raw(table, self.spans[: len(self.free)], {})
+        keys = {key for product in self.free for key in product.keys}
+        values = {
+            key: self.marginals[key].null_space(*(table.values[name] for name in self.inputs[key]))
+            for key in keys
+        }
+        out = np.empty((len(self.labels), len(table)))
+        for product, span in self.spans[: len(self.free)]:
+            product.fill(out[span], self.marginals, values)
+        return out
+
+    def free_matrix(self, table: Table) -> Array:
+        """Return the unpenalised columns of X, as rows."""
+        return self.conditioning.apply(self.raw_free(table))
 
     def conditioned(self, raw: Array) -> Array:
         """Turn raw columns into those of X, in place."""
@@ -157,19 +169,22 @@ class Design:
         """Return X; `centres` are subtracted from marginals' functions first."""
         split = len(self.spans) - self.sparse_count
         dense = self.conditioned(self._raw(table, self.spans[:split], centres or {}))
-        if not self.sparse_count:
-            return Matrix(dense)
-        keys = [product.keys[0] for product, _ in self.spans[split:]]
-        starts = np.cumsum([0, *(self.marginals[key].sizes[SOLO] for key in keys)])
-        hot = np.column_stack([table.values[self.inputs[key][0]] for key in keys]) + starts[:-1]
-        pointers = np.arange(0, hot.size + 1, len(keys))
-        return Matrix(
-            dense,
-            sparse.csc_array((np.ones(hot.size), hot.ravel(), pointers), (starts[-1], len(table))),
-        )
+        return Matrix(dense, *self.indicators(table))
 
-    def block(self, table: Table, centres: Mapping[str, Array] | None = None) -> Block:
+    def indicators(self, table: Table) -> tuple[Codebooks, list[Array]]:
+        """Return the sparse indicators of levels, as the codebooks and codes of a `Matrix`."""
+        books, codes = [], []
+        for j in range(len(self.penalised) - self.sparse_count, len(self.penalised)):
+            (key,), columns = self.penalised[j].keys, np.flatnonzero(self.groups == j)
+            books.append(Codebook(len(columns), columns))
+            codes.append(table.values[self.inputs[key][0]].astype(np.intp))
+        return Codebooks(books), codes
+
+    def block(self, table: Table) -> Block:
         """Return rows in the form that the solver sums over."""
         table = table.single_trials()
-        arrays = (table.y, table.offset, table.freq, table.weight)
-        return Block(self.matrix(table, centres), *map(np.ascontiguousarray, arrays))
+        return as_block(self.matrix(table), table)
+
+
+def as_block(x: Matrix, table: Table) -> Block:
+    return Block(x, *map(np.ascontiguousarray, (table.y, table.offset, table.freq, table.weight)))

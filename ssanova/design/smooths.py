@@ -43,6 +43,10 @@ class Recipe:
         return tuple(variable.name for variable in self.smooth.variables)
 
     @property
+    def is_curve(self) -> bool:
+        return self.finite is None and len(self.inputs) == 1
+
+    @property
     def null_size(self) -> int:
         if self.finite is not None or self.smooth.period:
             return 0

@@ -9,20 +9,33 @@ from functools import partial
 import numpy as np
 
 from ssanova.arrays import Array
-from ssanova.data.source import Source, thin
+from ssanova.data.source import SAMPLE_ROWS, Source, thin
 from ssanova.data.table import Table
 from ssanova.design.basis import Basis, Demand
+from ssanova.design.rounding import RoundedDesign, Rounding
 from ssanova.families.family import Family
-from ssanova.fitting.problems import cold_start, fixed_penalties, held_rows, pose, rows_of
-from ssanova.fitting.progress import CountedRows, Progress
 from ssanova.fitting.options import Options
+from ssanova.fitting.problems import (
+    RoundedRows,
+    cold_start,
+    exact_rows,
+    fixed_penalties,
+    held_rows,
+    pose,
+    rows_of,
+)
+from ssanova.fitting.progress import CountedRows, Progress
 from ssanova.fitting.ripples import rippling
+from ssanova.solver import defect
 from ssanova.solver.criteria import Criterion, Reml
 from ssanova.solver.objectives import Converged
 from ssanova.solver.problem import BreakdownError, Fit, Problem, cholesky, settle, solve
 from ssanova.solver.search import search
+from ssanova.solver.working import Point
 
 LARGE_ROWS = 12_000
+_PILOT_ROWS = 300_000
+_VARIANCE_ERROR = 0.03
 ROUGH = 0.5
 
 
@@ -39,6 +52,23 @@ class Course:
         self.reml = Reml(options.scale)
         self.pilot: Table | None = None
         self.fit: Fit
+        self.rounded: RoundedRows | None = None
+        self._fineness, self._slack = 1.0, 1.0
+        family = source.schema.family
+        regular = not family.estimate_shape and (family.linear or family.link.kind != "power")
+        if (
+            self.large
+            and regular
+            and options.basis == "eigen"
+            and options.optimizer in ("newton", "iteration")
+        ):
+            self._round()
+
+    def _round(self) -> None:
+        self.rounded = None
+        rounding = Rounding.learn(self.basis.structure, self.source, self._fineness)
+        if rounding is not None and self._fineness < 10:
+            self.rounded = RoundedRows(self.source, rounding, self.basis.frame)
 
     @property
     def large(self) -> bool:
@@ -51,7 +81,10 @@ class Course:
 
     def _problem(self) -> Problem:
         design, pilot = self.basis.design, self.pilot
-        rows = rows_of(self.source, design) if pilot is None else held_rows(pilot, design)
+        if self.rounded is not None:
+            rows = self.rounded.of(design, pilot)
+        else:
+            rows = rows_of(self.source, design) if pilot is None else held_rows(pilot, design)
         count = None if pilot is None else float(pilot.count.sum())
         return pose(self.source, design, CountedRows(rows, self.progress), self.fixed, count)
 
@@ -62,7 +95,9 @@ class Course:
 
     def start(self) -> None:
         """Reach a rough optimum of REML, which has few local minima; on many rows, a sample's."""
-        if not (self.large and self._start_from_sample()):
+        rows = self.source.census.tally.rows
+        sampled = self.large if self.rounded is None else rows > _PILOT_ROWS
+        if not (sampled and self._start_from_sample()):
             self._cold()
             self._rough()
 
@@ -73,7 +108,9 @@ class Course:
     def _start_from_sample(self) -> bool:
         tally, basis = self.source.census.tally, self.basis
         sample = thin(
-            self.source.overview, self.source.schema, int(np.clip(tally.rows / 8, 3000, 40_000))
+            self.source.overview,
+            self.source.schema,
+            int(np.clip(tally.rows / 8, 3000, 20_000 if self.rounded is None else 60_000)),
         )
         share = len(sample) / tally.rows
         self.pilot = replace(sample, freq=sample.freq * share)
@@ -91,7 +128,7 @@ class Course:
         fit = self.fit
         demand = demand_of(fit.problem, fit.sums.gram / share, fit.rho, fit.edf / share**0.25)
         self._move(self.basis.grown(demand) or self.basis)
-        self.minimise(self.reml, np.inf)
+        self.minimise(self.reml, 100.0)
         return True
 
     def _predicts_well(self) -> bool:
@@ -100,18 +137,23 @@ class Course:
         free = fit.problem.groups < 0
         return fit.family.has_scale or bool(np.diag(fit.inverse)[free].max(initial=0) < 1.0)
 
-    def _move(self, basis: Basis) -> None:
+    def _move(self, basis: Basis, beta: Array | None = None) -> None:
         """Carry the fit to another basis, or to all the rows."""
         old, fit = self.basis, self.fit
-        beta = basis.carried(old, fit.beta)
+        current = fit.beta if beta is None else beta
+        beta = basis.carried(old, current)
         if beta is None:
-            sample = self.source.sample if self.pilot is None else self.pilot
+            sample = (
+                self.source.sample
+                if self.pilot is None
+                else thin(self.pilot, self.source.schema, SAMPLE_ROWS)
+            )
             before, after = old.design.block(sample), basis.design.block(sample)
             weight = before.count * before.precision * before.local(fit.family, fit.beta).weight
             penalty = np.append(np.exp(fit.rho) * 1e-2, 0.0)[basis.design.groups]
             gram = after.x.gram(weight)
             factor = cholesky(gram, penalty + 1e-11 * np.diag(gram))
-            beta = solve(factor, after.x.project(weight * before.x.predict(fit.beta)))
+            beta = solve(factor, after.x.project(weight * before.x.predict(current)))
         family, rho = fit.family, fit.rho
         del fit
         self.restore(basis, family, beta, rho)
@@ -147,32 +189,79 @@ class Course:
     ) -> None:
         """Search, growing the basis as needed. `abandon` sees each feature's edf, and may give up."""
         while True:
-            wanted: list[Basis | None] = []
+            wanted: list[tuple[Basis | None, Array]] = []
             interrupt = partial(self._interrupt, wanted, abandon)
             self.fit = search(
                 self.fit, criterion, tolerance, corrected=corrected, interrupt=interrupt
             )
-            if not wanted or wanted[0] is None:
+            basis, beta = wanted[0] if wanted else (None, None)
+            if basis is None:
                 return
-            self._move(wanted[0])
+            self._move(basis, beta)
+
+    def minimise_exactly(
+        self,
+        criterion: Criterion,
+        tolerance: float,
+        corrected: bool = False,
+        abandon: Callable[[Array], bool] = lambda edf: False,
+    ) -> None:
+        """As `minimise`, and on rounded rows go on until the exact score equations hold."""
+        self.minimise(
+            criterion,
+            tolerance if self.rounded is None else max(tolerance, 1.0),
+            corrected,
+            abandon,
+        )
+        for _ in range(8):
+            if self.rounded is None or not self.fit.converged:
+                break
+            basis, sample = self.basis, self.source.sample
+            rounded = RoundedDesign(basis.design, self.rounded.rounding)
+            error = defect.variance_error(
+                self.fit, basis.design.block(sample), rounded.block(sample)
+            )
+            if not error < _VARIANCE_ERROR:
+                self._fineness *= (
+                    max(np.sqrt(2 * error / _VARIANCE_ERROR), 1.5) if error < 1 else 10
+                )
+                self._round()
+                self.restore(*self.state)
+                self.minimise(criterion, tolerance, corrected, abandon)
+                continue
+            exact = CountedRows(exact_rows(self.source, basis.design), self.progress)
+            self.fit, self._slack = defect.corrected(self.fit, exact), 2.0
+            origin = self.fit.beta
+            self.minimise(criterion, tolerance, corrected, abandon)
+            # The corrected score is wrong by the error of X'WX times the distance moved since.
+            if (
+                self.basis is basis
+                and self.fit.distance(self.fit.beta - origin, 0.0) * error < tolerance
+            ):
+                return
+        if self.rounded is not None:
+            state, self.rounded = self.state, None
+            self.restore(*state)
+            self.minimise(criterion, tolerance, corrected, abandon)
 
     def _interrupt(
         self,
-        wanted: list[Basis | None],
+        wanted: list[tuple[Basis | None, Array]],
         abandon: Callable[[Array], bool],
         fit: Fit,
-        rho: Array,
-        edf: Array,
+        point: Point,
     ) -> bool:
-        if abandon(edf):
-            wanted.append(None)
-        elif grown := self.basis.grown(demand_of(fit.problem, fit.sums.gram, rho, edf)):
-            wanted.append(grown)
+        if abandon(point.edf):
+            wanted.append((None, point.beta))
+        elif grown := self.basis.grown(
+            demand_of(fit.problem, fit.sums.gram / self._slack, point.rho, point.edf)
+        ):
+            wanted.append((grown, point.beta))
         return bool(wanted)
 
     def _look_for_ripples(self) -> None:
         """Where residuals oscillate, search again from a rough curve, and keep the better optimum."""
-        sample = self.source.sample if self.pilot is None else self.pilot
+        sample = self.source.sample
         found = rippling(self.basis, self.fit, sample, len(sample) == self.source.census.tally.rows)
         if not found:
             return

@@ -19,7 +19,7 @@ from ssanova.design.representers import (
 )
 from ssanova.design.structure import Structure, build_structure
 from ssanova.errors import SSANOVAError
-from ssanova.fitting.course import Course, demand_of
+from ssanova.fitting.course import ROUGH, Course, demand_of
 from ssanova.fitting.options import Options
 from ssanova.fitting.progress import Progress
 from ssanova.fitting.selection import Selection
@@ -27,7 +27,7 @@ from ssanova.solver import bayes, direct
 from ssanova.solver.problem import EXACT, BreakdownError, Fit, settle
 from ssanova.solver.search import search
 
-_TOLERANCE = 1e-3
+_TOLERANCE = 0.01
 _LARGE_TOLERANCE = 0.05
 _FIRST_CLUSTERS = 25
 _SETTLED = 0.02
@@ -109,7 +109,7 @@ def _solve_clustered(
         count *= 2
         previous = solution.basis.design.matrix(sample).predict(solution.beta)
         course.rebase(basis(count))
-        course.minimise(course.reml, 0.5)
+        course.minimise(course.reml, ROUGH)
         solution = _choose(course, options)
         x, fit = solution.basis.design.matrix(sample), solution.fit
         moves = (x.predict(solution.beta) - previous) ** 2 / (
@@ -123,13 +123,16 @@ def _solve_clustered(
 def _choose(course: Course, options: Options) -> Solution:
     """Go from REML's rough optimum to the method's own."""
     free = bool(course.fit.problem.free.any())
-    tolerance = _LARGE_TOLERANCE if course.large and free else _TOLERANCE
+    loose = course.large and bool(course.basis.subspaces)
+    tolerance = _LARGE_TOLERANCE if loose else _TOLERANCE
     if options.method == "ubr" and options.scale is None and course.fit.family.has_scale:
-        course.minimise(course.reml, tolerance, corrected=True)
+        course.minimise_exactly(course.reml, tolerance, corrected=True)
     selection = Selection(options, course.source, options.scale or course.fit.scale)
     gave_up = None
     if not free:
-        course.minimise(course.reml, EXACT * 10 if course.fit.family.estimate_shape else tolerance)
+        course.minimise_exactly(
+            course.reml, EXACT * 10 if course.fit.family.estimate_shape else tolerance
+        )
         course.fit = replace(
             course.fit, converged=course.fit.converged or not course.fit.family.estimate_shape
         )
@@ -140,7 +143,7 @@ def _choose(course: Course, options: Options) -> Solution:
     else:
         _minimise(course, selection, 0.3 if options.method == "bayes" else tolerance)
     found = course.fit.converged
-    fit = settle(course.fit, _LARGE_TOLERANCE if course.large and free else EXACT)
+    fit = settle(course.fit, _LARGE_TOLERANCE if loose else EXACT)
     course.fit = replace(fit, converged=found and fit.converged)
     if options.method == "bayes" and free and not fit.separated:
         return _average(course, selection)
@@ -152,7 +155,7 @@ def _minimise(course: Course, selection: Selection, tolerance: float) -> None:
     if criterion is not None and options.optimizer in ("newton", "iteration"):
         start = course.state
         try:
-            course.minimise(criterion, tolerance, corrected=options.optimizer == "newton")
+            course.minimise_exactly(criterion, tolerance, corrected=options.optimizer == "newton")
         except BreakdownError:
             course.restore(*start)
         if course.fit.converged or course.fit.separated or options.optimizer == "iteration":
@@ -188,7 +191,7 @@ def _guarded_gacv(course: Course, selection: Selection, tolerance: float) -> boo
     start, limit = course.state, 2 * course.fit.edf.sum() + 10
     assert selection.criterion is not None
     try:
-        course.minimise(
+        course.minimise_exactly(
             selection.criterion, tolerance, corrected=True, abandon=lambda edf: edf.sum() > limit
         )
         if course.fit.converged or (course.fit.separated and course.fit.edf.sum() <= limit):

@@ -7,26 +7,28 @@ import numpy as np
 from ssanova.arrays import Array
 from ssanova.data.table import Table
 from ssanova.design.basis import Basis
+from ssanova.design.piecewise import PiecewiseDesign
 from ssanova.kernels.spline import Spline
 from ssanova.solver.problem import Fit
 
-_CLEAR = 5.0
+_CLEAR = 6.0
 
 
-def _pattern(x: Array, residual: Array, count: Array) -> tuple[float, int]:
-    """Return the largest standardised chi-square of residuals binned by x, and its number of bins."""
+def _pattern(x: Array, total: Array, variance: Array, most: float) -> int:
+    """Return the fewest bins of x in which the residuals have a clearly large chi-square, or 0."""
     order = np.argsort(x)
-    x, total, squares = x[order], (count * residual)[order], (count * residual**2)[order]
+    x, total, variance = x[order], total[order], variance[order]
     starts = np.concatenate([[0], np.flatnonzero(x[1:] != x[:-1]) + 1])
-    best = (0.0, 0)
-    for bins in (24, 72, 216, 648):
-        if bins <= min(len(starts), count.sum() / 3):
+    for bins in (24, 48, 96, 192, 384):
+        if bins <= min(len(starts), most):
             edges = starts[np.arange(bins) * len(starts) // bins]
-            statistic = np.add.reduceat(total, edges) ** 2 / (
-                np.add.reduceat(squares, edges) + 1e-300
+            squares = np.add.reduceat(total, edges) ** 2 / (
+                np.add.reduceat(variance, edges) + 1e-300
             )
-            best = max(best, (float((statistic.sum() - bins) / np.sqrt(2 * bins)), bins))
-    return best
+            # The cap keeps one wild row from passing for a pattern.
+            if np.minimum(squares, 9).sum() > bins + _CLEAR * np.sqrt(2 * bins):
+                return bins
+    return 0
 
 
 def rippling(basis: Basis, fit: Fit, sample: Table, is_whole: bool) -> dict[int, int]:
@@ -42,8 +44,16 @@ def rippling(basis: Basis, fit: Fit, sample: Table, is_whole: bool) -> dict[int,
     }
     if not candidates:
         return {}
-    eta = design.matrix(sample).predict(fit.beta) + sample.offset
-    residual = sample.weight * fit.family.local(sample.y, eta).score
-    count = np.asarray(sample.freq) if is_whole else np.ones(len(sample))
-    found = {j: _pattern(sample.values[name], residual, count) for j, name in candidates.items()}
-    return {j: bins // 2 for j, (size, bins) in found.items() if size > _CLEAR}
+    block = PiecewiseDesign(design).block(sample)
+    local, sample = block.local(fit.family, fit.beta), sample.single_trials()
+    count = block.count if is_whole else np.ones(len(sample))
+    weight = count * block.precision
+    total, variance = weight * local.score, weight * local.weight
+    spread = max(total @ local.standardised / count.sum(), 0.0 if fit.family.has_scale else 1.0)
+    # Bins need a few rows each, and a few events.
+    most = count.sum() / 3 if fit.family.has_scale else min(count.sum() / 3, variance.sum())
+    found = {
+        j: _pattern(sample.values[name], total, spread * variance, most)
+        for j, name in candidates.items()
+    }
+    return {j: bins // 2 for j, bins in found.items() if bins}

@@ -5,7 +5,6 @@ from __future__ import annotations
 from functools import partial
 
 import numpy as np
-from scipy import sparse
 from scipy.linalg import lapack
 
 from ssanova.arrays import Array
@@ -64,11 +63,7 @@ def meat(
     for span in table.spans(design.block_rows):
         x, score = scores(table[span])
         present, member = np.unique(table.groups[span], return_inverse=True)
-        summing = sparse.csr_array((table.freq[span] * score, (member, np.arange(len(member)))))
-        parts = [summing @ x.dense.T] + (
-            [] if x.indicators is None else [(summing @ x.indicators.T).toarray()]
-        )
-        totals[present] += np.hstack(parts)
+        totals[present] += x.group_totals(table.freq[span] * score, member)
     return totals.T @ totals * count / (count - 1) * (nobs - 1) / max(nobs - edf, 1e-8)
 
 

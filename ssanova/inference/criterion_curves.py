@@ -12,7 +12,7 @@ from ssanova.errors import SSANOVAError
 from ssanova.fitting.problems import pose, rows_of
 from ssanova.fitting.selection import Selection
 from ssanova.inference.fitted import Fitted
-from ssanova.solver.problem import BreakdownError, Fit, settle
+from ssanova.solver.problem import VANISHED, BreakdownError, Fit, settle
 
 _DECADE = np.log(10)
 
@@ -42,7 +42,7 @@ def criterion_curves(fitted: Fitted, source: Source) -> list[CriterionCurve]:
     lower, upper = problem.bounds(fit.sums.gram)
     curves = []
     for j, product in enumerate(design.penalised):
-        own, flat = record.rho[j], upper[j] - 7 * _DECADE
+        own, flat = record.rho[j], upper[j] - np.log(VANISHED)
         low, high = (
             max(min(own, flat - _DECADE) - 2.5 * _DECADE, min(lower[j], own)),
             max(own, min(own + 4 * _DECADE, flat + 2 * _DECADE)),

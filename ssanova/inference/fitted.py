@@ -10,7 +10,7 @@ import numpy as np
 from ssanova.arrays import Array
 from ssanova.data.profile import Profile, make_profile
 from ssanova.data.schema import Schema
-from ssanova.data.source import Census, Source
+from ssanova.data.source import BLOCK_ROWS, Census, Source
 from ssanova.design.centring import Centring, centred_keys, marginal_totals
 from ssanova.design.design import Design
 from ssanova.errors import SSANOVAError
@@ -22,6 +22,8 @@ from ssanova.inference.goodness import Goodness, measure_goodness
 from ssanova.inference.posterior import Posterior
 from ssanova.inference.term_tests import ScoreTests, working_sums
 from ssanova.inference.wald import joint_test
+from ssanova.kernels.marginal import NULL
+from ssanova.kernels.spline import Spline
 from ssanova.parallel import one_blas_thread
 
 TestResult = tuple[float, float, float]  # statistic, p, p for the non-linear part
@@ -133,7 +135,9 @@ class Fitted:
         if self._digest:
             return Centring(self.design, self._digest.means)
         keys, source = centred_keys(self.design), self.rows("centring")
-        totals = source.sum(partial(marginal_totals, design=self.design)) if keys else ()
+        totals = (
+            source.sum(partial(marginal_totals, design=self.design), 4 * BLOCK_ROWS) if keys else ()
+        )
         count = source.census.tally.observations
         return Centring(
             self.design, {key: total / count for key, total in zip(keys, totals, strict=True)}
@@ -188,7 +192,7 @@ class Fitted:
             robust,
         )
 
-    def _test(self, names: list[str]) -> TestResult:
+    def _test(self, names: list[str], nonlinear: bool = True) -> TestResult:
         design = self.design
         if not any(design.term(name).smooths for name in names):
             own = np.isin(design.free_terms[design.parametric], names)
@@ -200,7 +204,7 @@ class Fitted:
             tests = self._score_tests
             return (
                 *tests.test(names),
-                tests.test(names, nonlinear=True)[1] if tests.has_linear_part(names) else np.nan,
+                tests.test(names, nonlinear=True)[1] if nonlinear and tests.has_linear_part(names) else np.nan,
             )
 
     @cached_property
@@ -224,11 +228,16 @@ class Fitted:
         """Test all the terms that depend on a column together."""
         if column not in self._column_tests:
             names = self.terms_using(column)
-            result = self._test(names) if names else (np.nan, np.nan, np.nan)
-            # Where other smooths or a transformation share those terms, no part is "linear in it".
-            smooths = {key for name in names for key in self.design.term(name).smooths}
-            alone = all(self.design.inputs[key] == (column,) for key in smooths)
-            self._column_tests[column] = result if alone else (*result[:2], np.nan)
+            statistic, p, curved = self._test(names, nonlinear=False) if names else (np.nan,) * 3
+            # "Linear in the column" has a meaning only if one plain spline is all that uses it.
+            keys = {key for name in names for key in self.design.term(name).smooths if column in self.design.inputs[key]}
+            users = [item.name for item in self.schema.formula.variables if column in item.expression.columns]
+            if len(keys) == 1 and users == [column]:
+                marginal = self.design.marginals[key := keys.pop()]
+                if isinstance(marginal, Spline) and marginal.sizes[NULL]:
+                    with one_blas_thread():
+                        curved = self._score_tests.test_curvature(key)
+            self._column_tests[column] = (statistic, p, curved)
         return self._column_tests[column]
 
     def digest(self) -> Digest:

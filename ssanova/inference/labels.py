@@ -44,6 +44,12 @@ def mean_name(fitted: Fitted) -> str:
     return f"Probability of {event}"
 
 
+def method_name(method: str) -> str:
+    return {"rangacv": "ranGACV", "kfold": "k-fold CV", "bayes": "Bayes"}.get(
+        method, method.upper()
+    )
+
+
 def p_text(p: float) -> str:
     """Write a p-value as journals do."""
     return "< 0.001" if p < 0.001 else f"{p:.3f}" if p < 0.1 else f"{p:.2f}"

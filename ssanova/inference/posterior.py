@@ -10,6 +10,7 @@ import numpy as np
 from ssanova.arrays import Array
 from ssanova.data.table import Table
 from ssanova.design.design import Design
+from ssanova.design.piecewise import PiecewiseDesign
 from ssanova.families.family import Family
 from ssanova.families.links import IDENTITY, Link
 
@@ -59,8 +60,12 @@ class Posterior:
         both = self._moments.T @ self.design.conditioned(raw)
         return both[0], both[1:]
 
+    @cached_property
+    def _piecewise(self) -> PiecewiseDesign:
+        return PiecewiseDesign(self.design)
+
     def eta(self, table: Table) -> Array:
-        return self.design.matrix(table).predict(self.beta) + table.offset
+        return self._piecewise.matrix(table).predict(self.beta) + table.offset
 
     def mean(self, table: Table) -> Array:
         if not self.averaged or self.family.link == IDENTITY:

@@ -26,6 +26,7 @@ from ssanova.inference.labels import link_scale_name, mean_name
 from ssanova.inference.points import Points, points_of, spread_of, with_column
 from ssanova.inference.posterior import Posterior, expected_mean
 from ssanova.inference.predictive import observation_interval
+from ssanova.parallel import add_up
 
 _PIECE_ENTRIES = 1_000_000
 
@@ -89,7 +90,7 @@ def predict(fitted: Fitted, data: Any, which: str, given: Mapping[str, Any]) -> 
         bare = Fitted(fitted.schema, fitted.posterior, fitted.record, None)
         return lazy_series(data, partial(_predict_partition, bare), which, which=which, given=given)
     points = points_of(fitted, data, "predict()", offsets=True, given=given)
-    known = np.concatenate(list(map_blocks(points.table, function, fitted.design.block_rows)))
+    known = np.concatenate(list(map_blocks(points.table, function)))
     if not fitted.design.conditioning.kept.all():
         warn_inestimable(int(np.isnan(known).sum()), fitted.design)
     values = np.full(len(points.index), np.nan)
@@ -155,23 +156,30 @@ def prediction(fitted: Fitted, data: Any, which: str, given: Mapping[str, Any]) 
     return replace(band, axis=_axis(fitted, points, _varying(points, fitted.schema.predictors)))
 
 
-def _component_rows(centring: Centring, terms: Sequence[Term], table: Table, span: slice) -> Array:
-    return sum(
-        (centring.component(term, table[span]) for term in terms[1:]),
-        centring.component(terms[0], table[span]),
+def _component_rows(
+    centring: Centring, terms: Sequence[Term], table: Table, reference: Table | None, span: slice
+) -> Array:
+    rows = add_up(centring.component(term, table[span]) for term in terms)
+    return (
+        rows
+        if reference is None
+        else rows - _component_rows(centring, terms, reference, None, span)
     )
 
 
-def component_at(
-    fitted: Fitted, terms: Sequence[Term], points: Points, center: str = "data"
+def component_band(
+    fitted: Fitted,
+    terms: Sequence[Term],
+    table: Table,
+    center: str = "data",
+    reference: Table | None = None,
 ) -> Band:
+    """Estimate a sum of terms at some rows, less its value at any `reference` rows."""
     centring = fitted.centring if center == "data" else fitted.centring.over_domain()
-    weights = partial(_component_rows, centring, terms, points.table)
-    pieces = linear_pieces(fitted.posterior, weights, np.zeros(len(points.table)), check=False)
-    label = f"{' + '.join(term.name for term in terms)} ({link_scale_name(fitted)})"
-    return Band(
-        pieces, points.index, label, IDENTITY, fitted.posterior.df, points.keep, baseline=0.0
-    )
+    weights = partial(_component_rows, centring, terms, table, reference)
+    pieces = linear_pieces(fitted.posterior, weights, np.zeros(len(table)), check=False)
+    label = f"{' + '.join(term.name for term in terms)}, {link_scale_name(fitted)}"
+    return Band(pieces, pd.RangeIndex(len(table)), label, df=fitted.posterior.df, baseline=0.0)
 
 
 def component(fitted: Fitted, term: Any, data: Any, center: str) -> Band:
@@ -186,7 +194,9 @@ def component(fitted: Fitted, term: Any, data: Any, center: str) -> Band:
         name for item in variables for name in fitted.schema.variable(item).expression.columns
     )
     return replace(
-        component_at(fitted, terms, points, center),
+        component_band(fitted, terms, points.table, center),
+        index=points.index,
+        keep=points.keep,
         axis=_axis(fitted, points, _varying(points, list(columns))),
     )
 

@@ -87,6 +87,16 @@ class ScoreTests:
         subspaces = np.array([product.term in names for product in design.penalised], dtype=bool)
         return self._test(columns & design.curved if nonlinear else columns, subspaces)
 
+    def test_curvature(self, key: str) -> float:
+        """Return the p-value against everything that is not linear in one spline's variable."""
+        design = self.design
+        columns = np.zeros(len(design.labels), dtype=bool)
+        for product, span in design.spans[: len(design.free)]:
+            if key in product.keys:
+                columns[span] = product.index[:, product.keys.index(key)] > 0
+        subspaces = [dict(zip(item.keys, item.parts, strict=True)).get(key, NULL) != NULL for item in design.penalised]
+        return self._test(columns & design.conditioning.kept, np.array(subspaces))[1]
+
     def _rotation(self, columns: Array) -> Array:
         """Return free directions: first those that the null hypothesis removes, then the rest."""
         return np.linalg.qr(self.design.conditioning.transform[:, columns], mode="complete")[0]
@@ -143,7 +153,7 @@ class ScoreTests:
             self.family,
             beta,
             rho,
-            Sums(squares / 2, squares, 0.0, score, gram, None, None),
+            Sums(squares / 2, squares, 0.0, score, gram, None),
         )
         model = WorkingModel(fit, Reml(self.scale))
         return model.minimise(model.at(rho), lower, upper, 1e-6).penalty

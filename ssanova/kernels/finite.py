@@ -25,6 +25,12 @@ class Lookup(Marginal):
     def domain_mean(self) -> Array:
         return self.table.mean(axis=1)
 
+    def pieces(self) -> Array:
+        return self.table.T[:, None, :]
+
+    def locate(self, x: Array) -> tuple[Array, Array]:
+        return x.astype(np.intp), x
+
 
 @dataclass(frozen=True, eq=False)
 class Nominal(Marginal):
@@ -58,6 +64,12 @@ class Linear(Marginal):
 
     def domain_mean(self) -> Array:
         return np.zeros(sum(self.sizes))
+
+    def pieces(self) -> Array | None:
+        return np.array([[[0.0], [1.0]]]) if sum(self.sizes) == 1 else None
+
+    def locate(self, x: Array) -> tuple[Array, Array]:
+        return np.zeros(len(x), dtype=np.intp), x - self.centre[0]
 
 
 def ordinal(levels: int) -> Lookup:

@@ -53,6 +53,17 @@ def summary_points(values: Array, weights: Array, order: int, count: int) -> tup
     return _pooled(values, weights, _spread(values, weights, order, 4 * count))
 
 
+def bins_of(values: Array, weights: Array, count: int) -> tuple[Array, Array]:
+    """Return the centres of about `count` bins of sorted values, and the edges between them."""
+    values, weights = thinned(values, weights)
+    starts = (
+        np.arange(len(values))
+        if len(values) <= 1.25 * count
+        else _spread(values, weights, 2, count)
+    )
+    return _pooled(values, weights, starts)[0], (values[starts[1:] - 1] + values[starts[1:]]) / 2
+
+
 def spline_loss(values: Array, weights: Array, breaks: Array, order: int) -> float:
     """Approximate the mean prior variance at the data, given the values at the breaks."""
     right = np.clip(np.searchsorted(breaks, values), 1, len(breaks) - 1)

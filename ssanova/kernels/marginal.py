@@ -34,9 +34,21 @@ class Marginal(ABC):
     def evaluate(self, *x: Array) -> Array:
         """Return every function (rows) at every point (columns)."""
 
+    def null_space(self, *x: Array) -> Array:
+        """Return the NULL functions alone."""
+        return self.evaluate(*x)[: self.sizes[NULL]]
+
     def total(self, weights: Array, *x: Array) -> Array:
         """Return each function's weighted sum over the points."""
         return self.evaluate(*x) @ weights
+
+    def pieces(self) -> Array | None:
+        """Return the functions as polynomials, with axes (piece, power, function), if they are such."""
+        return None
+
+    def locate(self, x: Array) -> tuple[Array, Array]:
+        """Return each point's piece, and its argument in that piece's polynomials."""
+        raise NotImplementedError
 
     def domain_mean(self) -> Array | None:
         """Return each function's average over the domain; None if the data are the domain."""

@@ -18,7 +18,7 @@ from math import comb
 import numpy as np
 from scipy import sparse
 
-from ssanova.arrays import Array
+from ssanova.arrays import Array, bin_numbers
 from ssanova.kernels import knots as placement
 from ssanova.kernels.marginal import (
     JOINT,
@@ -49,17 +49,29 @@ class Spline(Marginal):
     breaks: Array
     table: Array
 
-    def _locate(self, x: Array) -> tuple[Array, Array]:
+    def pieces(self) -> Array:
+        return self.table
+
+    def locate(self, x: Array) -> tuple[Array, Array]:
         u = (x - self.lower) / self.width
         if self.periodic:
             u = u % 1.0
-        interval = np.searchsorted(self.breaks, u, "right")
+        interval = bin_numbers(self.breaks, u)
         left = np.concatenate([[0.0], self.breaks])
         scale = np.concatenate([[1.0], 1 / np.diff(self.breaks), [1.0]])
         return interval, (u - left.take(interval)) * scale.take(interval)
 
+    def null_space(self, *x: Array) -> Array:
+        # These are polynomials throughout, so the piece left of the domain holds everywhere.
+        size, u = self.sizes[0], (x[0] - self.lower) / self.width
+        result = np.zeros((size, len(u)))
+        for coefficients in self.table[0, size::-1, :size, None]:
+            result *= u
+            result += coefficients
+        return result
+
     def evaluate(self, *x: Array) -> Array:
-        interval, t = self._locate(x[0])
+        interval, t = self.locate(x[0])
         pieces, terms, functions = self.table.shape
         powers = np.empty((len(t), terms))
         columns = np.empty((len(t), terms), dtype=np.int32)
@@ -74,7 +86,7 @@ class Spline(Marginal):
         return np.ascontiguousarray((local @ self.table.reshape(-1, functions)).T)
 
     def total(self, weights: Array, *x: Array) -> Array:
-        interval, t = self._locate(x[0])
+        interval, t = self.locate(x[0])
         result = np.zeros(self.table.shape[2])
         for power in range(self.table.shape[1]):
             result += np.bincount(interval, weights, len(self.table)) @ self.table[:, power]

@@ -63,6 +63,10 @@ class ThinPlate(Marginal):
     knots: Array
     table: Array
 
+    def null_space(self, *x: Array) -> Array:
+        monomials = polynomials((np.array(x) - self.centre[:, None]) / self.scale, self.order)
+        return self.table[: self.sizes[0], : len(monomials)] @ monomials
+
     def evaluate(self, *x: Array) -> Array:
         points = (np.array(x) - self.centre[:, None]) / self.scale
         monomials = polynomials(points, self.order)

@@ -2,53 +2,70 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from ssanova.arrays import Array
+from ssanova.solver.coded import Codebook, Codebooks, weighted_gram
+
+_NO_BOOKS = Codebooks(())
 
 
 @dataclass(frozen=True, eq=False)
 class Matrix:
-    """X', with a row for each feature: dense features, then sparse indicators of many levels."""
+    """X', as a row for each of the leading features, and then `codes` for those in `books`.
+
+    If `deferred`, `gram` returns totals that the books finish once all blocks are summed.
+    """
 
     dense: Array
-    indicators: Any = None
+    books: Codebooks = _NO_BOOKS
+    codes: Sequence[Array] = ()
+    deferred: bool = False
+
+    def _coded(self) -> Iterator[tuple[Codebook, Array]]:
+        return zip(self.books.books, self.codes, strict=True)
 
     def predict(self, beta: Array) -> Array:
         """Return X beta, for a vector or for each row of a matrix."""
-        if self.indicators is None:
-            return beta @ self.dense
-        split = len(self.dense)
-        return beta[..., :split] @ self.dense + beta[..., split:] @ self.indicators
+        result = beta[..., : len(self.dense)] @ self.dense
+        for book, codes in self._coded():
+            result += book.to_codes(beta[..., book.columns]).take(codes, axis=-1)
+        return result
 
     def project(self, values: Array) -> Array:
-        """Return X' values."""
-        top = self.dense @ values
-        return top if self.indicators is None else np.concatenate([top, self.indicators @ values])
+        """Return X' values, for a vector or for each column of a matrix."""
+        if not self.codes:
+            return self.dense @ values
+        result = np.empty((len(self.dense) + self.books.width, *values.shape[1:]))
+        result[: len(self.dense)] = self.dense @ values
+        for book, codes in self._coded():
+            result[book.columns] = book.to_features(book.totals(codes, values.T)).T
+        return result
 
-    def gram(self, weights: Array) -> Array:
+    def gram(self, weights: Array) -> Any:
         """Return X' diag(weights) X."""
-        if weights.min() >= 0:
-            scaled = self.dense * np.sqrt(weights)
-            top = scaled @ scaled.T
-        else:
-            top = (self.dense * weights) @ self.dense.T
-        if self.indicators is None:
-            return top
-        weighted = self.indicators.multiply(weights).tocsr()
-        cross = weighted @ self.dense.T
-        return np.block([[top, cross.T], [cross, (weighted @ self.indicators.T).toarray()]])
+        if not self.codes:
+            return weighted_gram(self.dense, weights)
+        totals = self.books.gram_totals(self.dense, self.codes, weights)
+        return totals if self.deferred else self.books.gram(totals)
 
     def quadratic(self, middle: Array) -> Array:
         """Return the diagonal of X middle X', for a symmetric middle."""
-        split = len(self.dense)
-        product = middle[:split, :split] @ self.dense
-        if self.indicators is None:
-            return np.einsum("ij,ij->j", product, self.dense)
-        product += 2 * middle[:split, split:] @ self.indicators
-        hot = self.indicators.tocsc().indices.reshape(self.dense.shape[1], -1) + split
-        corner = middle[hot[:, :, None], hot[:, None, :]].sum(axis=(1, 2))
-        return np.einsum("ij,ij->j", product, self.dense) + corner
+        if self.codes:
+            return self.books.quadratic(self.dense, self.codes, middle)
+        return np.einsum("ij,ij->j", middle @ self.dense, self.dense)
+
+    def group_totals(self, values: Array, groups: Array) -> Array:
+        """Return X' values within each group (rows); groups are numbered from 0."""
+        summing = sparse.csr_array((values, (groups, np.arange(len(groups)))))
+        result = np.empty((summing.shape[0], len(self.dense) + self.books.width))
+        result[:, : len(self.dense)] = summing @ self.dense.T
+        for book, codes in self._coded():
+            by_code = sparse.coo_array((values, (groups, codes)), (len(result), book.size))
+            result[:, book.columns] = book.to_features(by_code.toarray())
+        return result

@@ -52,10 +52,7 @@ class Converged(Objective):
     def with_gradient(self, fit: Fit) -> tuple[float, Array]:
         model = WorkingModel(fit, self.criterion)
         point = model.at(fit.rho)
-        if not fit.family.linear:
-            drift = fit.problem.sums(fit.family, fit.beta, model.adjoint(point), gram=False).drift
-            model = model.corrected(drift, point.partials)
-        return point.value, model.derivatives(point)[0]
+        return point.value, model.corrected(point).derivatives(point)[0]
 
     def score(self, fit: Fit, saturated: float) -> float:
         totals = WorkingModel(fit, self.criterion).at(fit.rho).totals
@@ -109,9 +106,7 @@ class LeaveOneOut(Objective):
         total, on_inverse, on_beta = self._sums(fit, True)
         on_gram = -fit.inverse @ on_inverse @ fit.inverse
         if not fit.family.linear:
-            on_beta = (
-                on_beta + fit.problem.sums(fit.family, fit.beta, Adjoint(on_gram), False).drift
-            )
+            on_beta = on_beta + fit.problem.drift(fit.family, fit.beta, Adjoint(on_gram))
         assert on_beta is not None
         gradient = (on_gram.diagonal() * fit.penalty) @ fit.problem.members
         value, slope = _as_log_likelihood(fit, total, fit.family.linear)

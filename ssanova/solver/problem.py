@@ -4,17 +4,18 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
 
 from ssanova.arrays import Array
 from ssanova.families.family import Family
-from ssanova.solver.sums import Adjoint, Rows, Sums, block_sums, plain_gram
+from ssanova.solver.sums import Adjoint, Rows, Sums, block_drift, block_sums, plain_gram
 
 _MOST_STEPS = 100
 EXACT = 1e-7
+VANISHED = 1e7  # a penalty this many times its subspace's information removes it
 
 
 class BreakdownError(ArithmeticError):
@@ -42,9 +43,28 @@ def invert(factor: Array) -> Array:
     return root.T @ root
 
 
+class Defect(NamedTuple):
+    """What the sums over a rounded X lack at `beta`."""
+
+    beta: Array
+    loss: float
+    pearson: float
+    spread: float
+    score: Array
+
+    def applied(self, sums: Sums, beta: Array, sign: int = 1) -> Sums:
+        gained = self.score @ (beta - self.beta)
+        return sums._replace(
+            loss=sums.loss + sign * (self.loss - gained),
+            pearson=sums.pearson + sign * (self.pearson - 2 * gained),
+            spread=sums.spread + sign * self.spread,
+            score=sums.score + sign * self.score,
+        )
+
+
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Rows, and the subspace of each feature (-1 if unpenalised).
+    """Rows, and the subspace of each feature, in order; the unpenalised come first, as -1.
 
     `count` is the number of observations. `fixed` holds rho where it is given and NaN where it is
     to be chosen. `noise` is the Pearson statistic that rounding error alone would give.
@@ -55,6 +75,7 @@ class Problem:
     count: float
     fixed: Array
     noise: float = 0.0
+    defect: Defect | None = None
     _memo: dict[str, Array] = field(default_factory=dict, init=False, repr=False)
 
     @cached_property
@@ -71,41 +92,54 @@ class Problem:
         return int((self.groups < 0).sum())
 
     @cached_property
+    def sizes(self) -> Array:
+        return self.members.sum(axis=0)
+
+    @property
     def plain_gram(self) -> Array:
-        return self.rows.sum(plain_gram)
+        if "plain" not in self._memo:
+            self._memo["plain"] = self.rows.sum(plain_gram)
+        return self._memo["plain"]
+
+    def with_defect(self, defect: Defect) -> Problem:
+        problem = replace(self, defect=defect)
+        problem._memo.update(self._memo)
+        return problem
 
     def penalty(self, rho: Array) -> Array:
         """Return the diagonal of S."""
         return self.members @ np.exp(rho)
 
-    def sums(
-        self, family: Family, beta: Array, adjoint: Adjoint | None = None, gram: bool = True
-    ) -> Sums:
-        """Make one pass over the rows."""
-        known = self._memo.get("gram")
-        sums = self.rows.sum(
-            partial(
-                block_sums, family=family, beta=beta, adjoint=adjoint, gram=gram and known is None
-            )
-        )
-        if family.linear and gram:
-            sums = sums._replace(gram=self._memo.setdefault("gram", sums.gram))
-        return sums._replace(pearson=sums.pearson + self.noise)
+    def drift(self, family: Family, beta: Array, adjoint: Adjoint) -> Array:
+        """Make one pass over the rows for a criterion's gradient in beta."""
+        return self.rows.sum(partial(block_drift, family=family, beta=beta, adjoint=adjoint))
 
-    def _strengths(self, gram: Array) -> list[Array]:
-        diagonal = np.maximum(np.diag(gram), 1e-300)
-        return [np.sort(diagonal[self.groups == j])[::-1] for j in range(len(self.fixed))]
+    def sums(self, family: Family, beta: Array) -> Sums:
+        """Make one pass over the rows."""
+        known = "gram" in self._memo
+        sums = self.rows.sum(partial(block_sums, family=family, beta=beta, gram=not known))
+        if family.linear:
+            sums = sums._replace(gram=self._memo.setdefault("gram", sums.gram))
+        if self.defect is not None:
+            sums = self.defect.applied(sums, beta)
+        return sums._replace(pearson=sums.pearson + self.noise)
 
     def bounds(self, gram: Array) -> tuple[Array, Array]:
         """Return the rho at which each subspace is all but unpenalised, and all but removed."""
-        strengths = self._strengths(gram)
-        lower = np.log([max(1e-8 * d[-1], 1e-15 * d[0]) for d in strengths])
-        upper = np.log([1e7 * d.sum() for d in strengths])
+        if not len(self.fixed):
+            return self.fixed, self.fixed
+        diagonal = np.maximum(gram.diagonal()[self.null_size :], 1e-300)
+        starts = (np.cumsum(self.sizes) - self.sizes).astype(np.intp)
+        total = np.add.reduceat(diagonal, starts)
+        lower = np.log(np.maximum(1e-8 * np.minimum.reduceat(diagonal, starts), 1e-15 * total))
+        upper = np.log(VANISHED * total)
         return np.where(self.free, lower, self.fixed), np.where(self.free, upper, self.fixed)
 
     def start(self, gram: Array) -> Array:
         """Return rho that gives each subspace about three degrees of freedom."""
-        seen = [d[d >= 1e-13 * d[0]][:3] for d in self._strengths(gram)]
+        diagonal = np.maximum(gram.diagonal(), 1e-300)
+        strengths = [np.sort(diagonal[self.groups == j])[::-1] for j in range(len(self.fixed))]
+        seen = [d[d >= 1e-13 * d[0]][:3] for d in strengths]
         return np.where(self.free, np.log([d[-1] for d in seen]), self.fixed)
 
 
@@ -121,15 +155,8 @@ class Fit:
     converged: bool = False
 
     @classmethod
-    def at(
-        cls,
-        problem: Problem,
-        family: Family,
-        beta: Array,
-        rho: Array,
-        adjoint: Adjoint | None = None,
-    ) -> Fit:
-        return cls(problem, family, beta, rho, problem.sums(family, beta, adjoint))
+    def at(cls, problem: Problem, family: Family, beta: Array, rho: Array) -> Fit:
+        return cls(problem, family, beta, rho, problem.sums(family, beta))
 
     @cached_property
     def penalty(self) -> Array:
@@ -163,7 +190,7 @@ class Fit:
     @cached_property
     def edf(self) -> Array:
         """Each feature's share of the trace of the influence matrix."""
-        return shares(self.problem, self.inverse, self.sums.gram, self.penalty)
+        return shares(self.inverse, self.sums.gram, self.penalty)
 
     @cached_property
     def scale(self) -> float:
@@ -177,9 +204,11 @@ class Fit:
         """Newton's step for beta."""
         return solve(self.newton_factor, self.sums.score - self.penalty * self.beta)
 
-    def distance(self, change: Array) -> float:
+    def distance(self, change: Array, penalty: Array | float | None = None) -> float:
         """Return the most, in standard errors, that a change in beta can move any estimate."""
-        squared = change @ (self.sums.gram @ change + self.penalty * change)
+        squared = change @ (
+            self.sums.gram @ change + (self.penalty if penalty is None else penalty) * change
+        )
         scale = self.sums.pearson / self.problem.count if self.family.has_scale else 1.0
         return float(np.sqrt(max(squared, 0.0) / scale))
 
@@ -195,12 +224,10 @@ class Fit:
         return moved > 1e-3 and self.distance(self.step) ** 2 * min(self.scale, 1) < 1e-6 * moved
 
 
-def shares(problem: Problem, inverse: Array, gram: Array, penalty: Array) -> Array:
+def shares(inverse: Array, gram: Array, penalty: Array) -> Array:
     """Return the diagonal of V G, by whichever formula does not cancel."""
-    direct = 1 - np.diag(inverse) * penalty
-    small = (direct < 1e-4) & (problem.groups >= 0)
-    direct[small] = np.einsum("ij,ij->i", inverse[small], gram[small])
-    return np.maximum(direct, 0.0)
+    direct = 1 - inverse.diagonal() * penalty
+    return np.maximum(np.where(direct < 1e-4, np.einsum("ij,ij->i", inverse, gram), direct), 0.0)
 
 
 def settle(fit: Fit, tolerance: float = EXACT) -> Fit:

@@ -13,10 +13,11 @@ from ssanova.families.family import Family
 from ssanova.solver.criteria import Criterion
 from ssanova.solver.dispersion import with_best_shape
 from ssanova.solver.problem import BreakdownError, Fit, Problem, cholesky, settle, solve
-from ssanova.solver.sums import Adjoint, starting_sums
-from ssanova.solver.working import Point, WorkingModel
+from ssanova.solver.sums import starting_sums
+from ssanova.solver.working import Point, Secant, WorkingModel
 
 _MOST_REFRESHES = 40
+_CAUTION = 0.05
 
 
 def first_fit(problem: Problem, family: Family, level: float, constant: Array | None) -> Fit:
@@ -36,10 +37,10 @@ def first_fit(problem: Problem, family: Family, level: float, constant: Array | 
     return fit
 
 
-def _advance(fit: Fit, point: Point, adjoint: Adjoint | None) -> Fit:
+def _advance(fit: Fit, point: Point) -> Fit:
     """Move to the working model's solution; fall back on Newton's method if it is a poor guide."""
     before = replace(fit, rho=point.rho)
-    after = Fit.at(fit.problem, fit.family, point.beta, point.rho, adjoint)
+    after = Fit.at(fit.problem, fit.family, point.beta, point.rho)
     promised = before.objective - point.totals.loss - point.totals.roughness / 2
     slack = 1e-12 * abs(before.objective) + fit.problem.noise
     if before.objective - after.objective >= 0.5 * promised - slack and fit.family.canonical:
@@ -56,16 +57,16 @@ def search(
     tolerance: float,
     *,
     corrected: bool = True,
-    interrupt: Callable[[Fit, Array, Array], bool] | None = None,
+    interrupt: Callable[[Fit, Point], bool] | None = None,
 ) -> Fit:
     """Minimise a criterion over rho, until a refresh moves the fit less than `tolerance` SEs.
 
     Without `corrected` this is Gu's per-iteration algorithm. Once the steps are short,
-    `interrupt` sees the fit with each proposed rho and edf, and can end the search, not converged.
+    `interrupt` sees the fit with each proposed point, and can end the search, not converged.
     """
     problem = fit.problem
     corrected = corrected and not fit.family.linear and bool(problem.free.any())
-    previous, damping, last_move = np.inf, 1.0, np.zeros_like(fit.rho)
+    previous, secant = 3.0, Secant.first(fit, _CAUTION * corrected)
     for refresh in range(_MOST_REFRESHES):
         shape_move = 0.0
         if fit.family.estimate_shape:
@@ -76,32 +77,29 @@ def search(
         if not np.isfinite(point.value):
             point = model.at(upper)
         if corrected:
-            drift = fit.sums.drift if refresh else None
-            if drift is None:
-                drift = problem.sums(fit.family, fit.beta, model.adjoint(point), gram=False).drift
-            model = model.corrected(drift, point.partials)
+            model = model.corrected(point)
             point = replace(point, value=point.value + model.drift @ (point.beta - fit.beta))
+        secant = secant.updated(model, point)
+        model = replace(model, secant=secant)
         # Early working models are poor, and not worth minimising closely.
-        aim = min(tolerance if fit.family.linear else max(tolerance, previous / 30), 0.1)
+        aim = min(tolerance if fit.family.linear else max(tolerance, previous / 100), 0.3)
         precision = aim**2 / 4
-        start, point = point, model.minimise(point, lower, upper, precision)
+        point = model.minimise(point, lower, upper, precision)
 
-        moved = max(fit.distance(point.beta - fit.beta), shape_move)
-        move = np.clip((point.edf - start.edf) @ problem.members, -1, 1)
-        if refresh > 3 and moved > 0.6 * previous and move @ last_move < 0:
-            damping /= 2  # the refreshes overshoot one another
-        if damping < 1 and moved > tolerance:
-            blend = np.log(damping * np.exp(-point.rho) + (1 - damping) * np.exp(-start.rho))
-            point = model.at(-blend)
+        moved = max(
+            fit.distance(point.beta - fit.beta, np.minimum(fit.penalty, point.penalty)), shape_move
+        )
         proposed = replace(fit, rho=point.rho, converged=False)
-        settled = moved <= tolerance and aim <= tolerance
+        settled = moved <= tolerance and (aim <= 3 * tolerance or moved > 0.1 * aim)
         informed = settled or moved < 5 or refresh > 3 or fit.family.linear
-        if interrupt is not None and informed and interrupt(fit, point.rho, point.edf):
+        if interrupt is not None and informed and interrupt(fit, point):
             return proposed
         if settled:
             return replace(proposed, converged=True)
         if moved < 1e-3 and proposed.separated:
             return proposed
-        fit = _advance(fit, point, model.adjoint(point) if corrected else None)
-        previous, last_move = moved, move
+        if moved < 3 and not fit.family.linear:
+            secant = secant.expecting(model, point)
+        fit = _advance(fit, point)
+        previous = moved
     return replace(fit, converged=False)

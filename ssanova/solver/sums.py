@@ -60,7 +60,7 @@ class Sums(NamedTuple):
     """Sums at one value of beta.
 
     `spread` is the sum of y (y - mu) in GACV. `hessian` is the observed information where it is
-    not `gram`, X'WX. `drift` is the gradient in beta that an `Adjoint` asks for.
+    not `gram`, X'WX.
     """
 
     loss: float
@@ -69,37 +69,35 @@ class Sums(NamedTuple):
     score: Array
     gram: Any
     hessian: Any
-    drift: Any
 
 
-def block_sums(
-    block: Block, family: Family, beta: Array, adjoint: Adjoint | None = None, gram: bool = True
-) -> Sums:
+def block_sums(block: Block, family: Family, beta: Array, gram: bool = True) -> Sums:
     """Return one block's share of the sums; the loss is not finite if beta is not valid."""
     local, weight = block.local(family, beta), block.count * block.precision
     with np.errstate(all="ignore"):
-        score, residual = weight * local.score, local.standardised
-        information = weight * local.weight
-        pull = block.precision * block.y
-        drift = None
-        if adjoint is not None:
-            slope = information * local.tilt * block.x.quadratic(adjoint.gram)
-            if adjoint.spread:
-                slope -= adjoint.spread * pull * information
-            if adjoint.pearson:
-                # Less the part that moves as twice the loss, which the working model has already.
-                excess = 2 * (local.curvature - local.weight) + local.score * local.tilt
-                slope -= adjoint.pearson * weight * residual * excess
-            drift = block.x.project(slope)
+        score = weight * local.score
         return Sums(
             float(weight @ local.loss),
-            float(score @ residual),
-            float(score @ pull),
+            float(score @ local.standardised),
+            float(score @ (block.precision * block.y)),
             block.x.project(score),
-            block.x.gram(information) if gram else None,
+            block.x.gram(weight * local.weight) if gram else None,
             block.x.gram(weight * local.curvature) if gram and not family.canonical else None,
-            drift,
         )
+
+
+def block_drift(block: Block, family: Family, beta: Array, adjoint: Adjoint) -> Array:
+    """Return one block's share of the gradient in beta that an adjoint asks for."""
+    local = block.local(family, beta)
+    slope = local.tilt * block.x.quadratic(adjoint.gram)
+    if adjoint.spread:
+        slope -= adjoint.spread * block.precision * block.y
+    slope *= local.weight
+    if adjoint.pearson:
+        # Less the part that moves as twice the loss, which the working model has already.
+        excess = 2 * (local.curvature - local.weight) + local.score * local.tilt
+        slope -= adjoint.pearson * local.standardised * excess
+    return block.x.project(block.count * block.precision * slope)
 
 
 def plain_gram(block: Block) -> Array:

@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+from scipy.linalg import lapack
 
 from ssanova.arrays import Array
 from ssanova.solver.criteria import Criterion, Totals
-from ssanova.solver.problem import BreakdownError, Fit, cholesky, invert, shares, solve
+from ssanova.solver.problem import VANISHED, BreakdownError, Fit, cholesky, invert, shares, solve
 from ssanova.solver.sums import Adjoint
 
 _LONGEST_STEP = 2.5
 _WEAK_EDF = 0.4
+_MOST_CURVATURE = 5.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +30,61 @@ class Point:
     totals: Totals
     partials: Totals
     value: float
+    slopes: dict[str, Any] = field(default_factory=dict)  # filled when first needed
+
+
+@dataclass(frozen=True, eq=False)
+class Secant:
+    """The curvature that working models miss, learnt from how their gradients change on a refresh.
+
+    Without it, refreshes overshoot one another for ever where the criterion is flat. It is a
+    quadratic about `origin` in ``z = log(1 + exp(pivot - rho))``, which stays bounded as a
+    subspace vanishes. `expected` is the last model's gradient in z at the point that it chose.
+    """
+
+    pivot: Array
+    curvature: Array
+    origin: Array
+    expected: Array | None = None
+
+    @classmethod
+    def first(cls, fit: Fit, caution: float) -> Secant:
+        pivot = fit.problem.bounds(fit.sums.gram)[1] - np.log(VANISHED)
+        return cls(pivot, caution * np.eye(len(pivot)), np.logaddexp(0, pivot - fit.rho))
+
+    def _shift(self, rho: Array) -> tuple[Array, Array]:
+        """Return z less the origin, and minus its slope in rho."""
+        z = np.logaddexp(0, self.pivot - rho)
+        return z - self.origin, np.maximum(-np.expm1(-z), 1e-200)
+
+    def value(self, rho: Array) -> float:
+        shift = self._shift(rho)[0]
+        return shift @ self.curvature @ shift / 2
+
+    def derivatives(self, rho: Array) -> tuple[Array, Array]:
+        shift, slope = self._shift(rho)
+        pull = self.curvature @ shift
+        return -slope * pull, self.curvature * slope * slope[:, None] + np.diag(
+            pull * slope * (1 - slope)
+        )
+
+    def _gradient(self, model: WorkingModel, point: Point) -> Array:
+        gradient = -model.derivatives(point)[0] / self._shift(point.rho)[1]
+        return np.where(model.fit.problem.free, gradient, 0.0)
+
+    def expecting(self, model: WorkingModel, point: Point) -> Secant:
+        return replace(self, expected=self._gradient(model, point))
+
+    def updated(self, model: WorkingModel, point: Point) -> Secant:
+        """Move the origin to a point of a fresh model, with Powell's symmetric update."""
+        shift, curvature = self._shift(point.rho)[0], self.curvature
+        length = shift @ shift
+        if self.expected is not None and length > 1e-6:
+            surprise = self._gradient(model, point) - self.expected
+            change = np.outer(surprise - shift * (surprise @ shift) / (2 * length), shift) / length
+            values, vectors, _ = lapack.dsyev(curvature + change + change.T)
+            curvature = (vectors * np.clip(values, 0, _MOST_CURVATURE)) @ vectors.T
+        return Secant(self.pivot, curvature, self.origin + shift)
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,10 +98,7 @@ class WorkingModel:
     fit: Fit
     criterion: Criterion
     drift: Array | None = None
-
-    @cached_property
-    def _sizes(self) -> Array:
-        return self.fit.problem.members.sum(axis=0)
+    secant: Secant | None = None
 
     def at(self, rho: Array) -> Point:
         problem, sums, origin = self.fit.problem, self.fit.sums, self.fit.beta
@@ -56,7 +109,7 @@ class WorkingModel:
         gained = float(change @ (sums.score - sums.gram @ change / 2))
         if self.fit.family.linear:
             gained = min(gained, sums.loss * (1 - 1e-13))  # an exact fit cancels to rounding error
-        edf = shares(problem, inverse, sums.gram, penalty)
+        edf = shares(inverse, sums.gram, penalty)
         totals = Totals(
             sums.loss - gained,
             sums.pearson - 2 * gained,
@@ -64,33 +117,37 @@ class WorkingModel:
             float(beta @ (penalty * beta)),
             float(edf.sum()),
             float(np.vdot(inverse, problem.plain_gram)) if self.criterion.needs_trace else 0.0,
-            float(2 * np.log(factor.diagonal()).sum() - self._sizes @ rho),
+            float(2 * np.log(factor.diagonal()).sum() - problem.sizes @ rho),
         )
         value, partials = self.criterion.measure(totals, problem.count)
         if self.drift is not None:
             value += self.drift @ change
+        if self.secant is not None:
+            value += self.secant.value(rho)
         return Point(rho, penalty, beta, inverse, edf, totals, partials, float(value))
 
     def _sandwich(self, point: Point) -> Array:
         """Return V M V, where the criterion's traces move as tr(V M)."""
-        partials = point.partials
-        middle = partials.edf * self.fit.sums.gram
-        if partials.trace:
-            middle += partials.trace * self.fit.problem.plain_gram
-        return point.inverse @ middle @ point.inverse
+        if "sandwich" not in point.slopes:
+            middle = point.partials.edf * self.fit.sums.gram
+            if point.partials.trace:
+                middle += point.partials.trace * self.fit.problem.plain_gram
+            point.slopes["sandwich"] = point.inverse @ middle @ point.inverse
+        return point.slopes["sandwich"]
 
-    def adjoint(self, point: Point) -> Adjoint:
-        """Return what a pass over the rows needs to compute the drift."""
-        partials = point.partials
+    def corrected(self, point: Point) -> WorkingModel:
+        """Return the model whose gradient at a point is the true one; this takes a pass over the rows."""
+        fit, partials = self.fit, point.partials
+        if fit.family.linear:
+            return self
         gram = (partials.edf + partials.logdet) * point.inverse
         if partials.edf:
             gram -= self._sandwich(point)
-        return Adjoint(gram, partials.spread, partials.pearson)
-
-    def corrected(self, drift: Array, partials: Totals) -> WorkingModel:
-        """Return the model with a drift, allowing for beta moving by the observed information."""
-        fit = self.fit
+        drift = fit.problem.drift(
+            fit.family, fit.beta, Adjoint(gram, partials.spread, partials.pearson)
+        )
         if fit.sums.hessian is not None:
+            # Beta moves with rho by the observed information, and the model moves it by the expected.
             slope = 2 * partials.roughness - partials.loss - 2 * partials.pearson
             modelled = slope * fit.penalty * fit.beta
             moved = solve(fit.newton_factor, modelled + drift)
@@ -99,6 +156,17 @@ class WorkingModel:
 
     def derivatives(self, point: Point) -> tuple[Array, Array]:
         """Return the gradient in rho, and the Hessian less the criterion's own small curvature."""
+        if point.slopes.get("of") is not self.drift or "gradient" not in point.slopes:
+            point.slopes.update(
+                zip(("gradient", "hessian"), self._slopes(point), strict=True), of=self.drift
+            )
+        gradient, hessian = point.slopes["gradient"], point.slopes["hessian"]
+        if self.secant is None:
+            return gradient, hessian
+        extra = self.secant.derivatives(point.rho)
+        return gradient + extra[0], hessian + extra[1]
+
+    def _slopes(self, point: Point) -> tuple[Array, Array]:
         partials, inverse, beta = point.partials, point.inverse, point.beta
         members = self.fit.problem.members
         penalties = members * point.penalty[:, None]
@@ -121,7 +189,7 @@ class WorkingModel:
         if partials.logdet:
             gradient -= partials.logdet * (point.edf @ members)
             hessian -= partials.logdet * (penalties.T @ inverse**2 @ penalties)
-            hessian += np.diag(partials.logdet * self._sizes)
+            hessian += np.diag(partials.logdet * self.fit.problem.sizes)
         if partials.edf:
             sandwich = self._sandwich(point)
             gradient -= sandwich.diagonal() @ penalties
@@ -143,15 +211,18 @@ class WorkingModel:
             step, gain = _boxed_step(gradient, hessian + np.diag(gradient * weak), down, up)
             if not gain > tolerance:
                 break
+            full = np.abs(step).max() < 0.5
             for _ in range(12):
                 moved = np.where(weak, -np.log1p(-np.minimum(step, 1 - 1e-16)), step)
                 trial = self._attempt(np.clip(rho + moved, lower, upper))
                 if trial is not None and trial.value < point.value:
                     break
-                step = step / 3
+                step, full = step / 3, False
             else:
                 break
             point = trial
+            if full and gain < 0.03 * np.sqrt(tolerance):
+                break  # Newton's method about squares what was left to gain
         return point
 
     def _attempt(self, rho: Array) -> Any:
@@ -170,18 +241,21 @@ def _boxed_step(gradient: Array, hessian: Array, down: Array, up: Array) -> tupl
     down, up = down[moving], up[moving]
     size = np.abs(hessian.diagonal()[moving]) + 1e-2 * np.abs(gradient[moving]) / (up - down)
     unit = 1 / np.sqrt(size + 1e-300)
-    values, vectors = np.linalg.eigh(hessian[moving][:, moving] * unit * unit[:, None])
-    convex = (vectors * np.maximum(np.abs(values), 1e-3)) @ vectors.T
+    values, vectors, _ = lapack.dsyev(hessian[moving[:, None], moving] * unit * unit[:, None])
+    values = np.maximum(np.abs(values), 1e-3)
+    convex, inverse = (vectors * values) @ vectors.T, (vectors / values) @ vectors.T
     slope, down, up = gradient[moving] * unit, down / unit, up / unit
-    position, free = np.zeros(len(moving)), np.arange(len(moving))
-    while len(free):
-        direction = -np.linalg.solve(convex[free][:, free], (slope + convex @ position)[free])
-        room = np.where(direction > 0, up[free], down[free]) - position[free]
-        reach = np.abs(room) / (np.abs(direction) + 1e-200)
-        first = int(reach.argmin())
-        position[free] += min(reach[first], 1.0) * direction
+    position, direction = np.zeros(len(moving)), -inverse @ slope
+    # Go towards the minimum until a bound is met, hold that coordinate there, and go on.
+    for _ in moving:
+        room = np.where(direction > 0, up, down) - position
+        reach = (np.abs(room) + 1e-100) / (np.abs(direction) + 1e-200)
+        first = reach.argmin()
+        position += min(reach[first], 1.0) * direction
         if reach[first] >= 1:
             break
-        free = free[np.arange(len(free)) != first]
+        column = inverse[first] / inverse[first, first]
+        direction = (1 - reach[first]) * (direction - column * direction[first])
+        inverse = inverse - column[:, None] * inverse[first]
     step[moving] = position * unit
     return step, float(-position @ (slope + convex @ position / 2))

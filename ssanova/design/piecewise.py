@@ -1,0 +1,187 @@
+"""X beta and X' r without X, where every penalised feature is a piecewise polynomial.
+
+A term's features are combined into one polynomial for each cell of its knots, so the cost of a
+row does not depend on the number of features.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from ssanova.arrays import Array
+from ssanova.data.table import Table
+from ssanova.design.design import Design, as_block
+from ssanova.solver.matrix import Matrix
+from ssanova.solver.sums import Block
+
+_MOST_COEFFICIENTS = 400_000
+BLOCK_ROWS = 32_768
+
+
+@dataclass(frozen=True, eq=False)
+class _Tensor:
+    """Some columns of X: `index` picks a function of each marginal, where 0 is the constant.
+
+    Each table has axes (power, piece, function).
+    """
+
+    keys: tuple[str, ...]
+    tables: list[Array]
+    columns: Array
+    index: tuple[Array, ...]
+
+    def coefficients(self, beta: Array) -> Array:
+        """Return the combined polynomial, with an axis for each marginal's power and one for the cell."""
+        result = np.zeros([table.shape[2] for table in self.tables])
+        result[self.index] = beta[self.columns]
+        for table in self.tables:
+            result = np.tensordot(result, table, (0, 2))
+        axes = np.arange(result.ndim)
+        result = result.transpose([*axes[::2], *axes[1::2]])
+        return np.ascontiguousarray(result).reshape(*result.shape[: len(self.tables)], -1)
+
+    def projection(self, moments: Array) -> Array:
+        """The transpose of `coefficients`."""
+        result = moments.reshape(*moments.shape[:-1], *(table.shape[1] for table in self.tables))
+        for done, table in enumerate(self.tables):
+            result = np.tensordot(result, table, ((0, len(self.tables) - done), (0, 1)))
+        return result[self.index]
+
+
+def _horner(coefficients: Array, cell: Array, positions: Sequence[Array]) -> Array:
+    if not positions:
+        return coefficients.take(cell)
+    result = _horner(coefficients[-1], cell, positions[1:])
+    for lower in coefficients[-2::-1]:
+        result *= positions[0]
+        result += _horner(lower, cell, positions[1:])
+    return result
+
+
+def _moments(values: Array, cell: Array, positions: Sequence[Array], shape: Sequence[int]) -> Array:
+    if not positions:
+        return np.bincount(cell, values, shape[0])
+    parts = [_moments(values, cell, positions[1:], shape[1:])]
+    for _ in range(shape[0] - 1):
+        values = values * positions[0]
+        parts.append(_moments(values, cell, positions[1:], shape[1:]))
+    return np.array(parts)
+
+
+@dataclass(frozen=True, eq=False)
+class _PiecewiseMatrix(Matrix):
+    """Supports `predict` and `project` of vectors, and nothing else."""
+
+    tensors: Sequence[_Tensor] = ()
+    located: Any = None
+
+    def _cells(self) -> Iterator[tuple[_Tensor, Array, list[Array]]]:
+        for tensor in self.tensors:
+            cell = 0
+            for key, table in zip(tensor.keys, tensor.tables, strict=True):
+                cell = cell * table.shape[1] + self.located[key][0]
+            yield tensor, np.asarray(cell), [self.located[key][1] for key in tensor.keys]
+
+    def predict(self, beta: Array) -> Array:
+        result = super().predict(beta)
+        for tensor, cell, positions in self._cells():
+            result += _horner(tensor.coefficients(beta), cell, positions)
+        return result
+
+    def project(self, values: Array) -> Array:
+        own = sum(len(tensor.columns) for tensor in self.tensors)
+        result = np.zeros(len(self.dense) + own + self.books.width)
+        result[: len(self.dense)] = self.dense @ values
+        for book, codes in self._coded():
+            result[book.columns] = book.totals(codes, values)
+        for tensor, cell, positions in self._cells():
+            shape = [
+                *(len(table) for table in tensor.tables),
+                prod(table.shape[1] for table in tensor.tables),
+            ]
+            result[tensor.columns] = tensor.projection(_moments(values, cell, positions, shape))
+        return result
+
+
+@dataclass(frozen=True, eq=False)
+class PiecewiseDesign:
+    """Makes blocks that support only `predict` and `project`: piecewise if it can, and else plain."""
+
+    design: Design
+
+    @cached_property
+    def _tensors(self) -> list[_Tensor] | None:
+        design, tensors = self.design, []
+        products = design.penalised[: len(design.penalised) - design.sparse_count]
+        if any(product.mixing is not None for product in products):
+            return None
+        for keys, members in gathered([product.keys for product in products]).items():
+            pieces = [design.marginals[key].pieces() for key in keys]
+            tables = [_with_constant(table) for table in pieces if table is not None]
+            sizes = (
+                prod(table.shape[0] * table.shape[1] for table in tables),
+                prod(table.shape[2] for table in tables),
+            )
+            if len(tables) < len(keys) or max(sizes) > _MOST_COEFFICIENTS:
+                return None
+            index = []
+            for product in (products[j] for j in members):
+                index.append(np.zeros((len(keys), len(product)), dtype=np.intp))
+                for key, part, positions in zip(
+                    product.keys, product.parts, product.index.T, strict=True
+                ):
+                    index[-1][keys.index(key)] = 1 + design.marginals[key].start(part) + positions
+            tensors.append(
+                _Tensor(
+                    keys,
+                    tables,
+                    np.flatnonzero(np.isin(design.groups, members)),
+                    tuple(np.hstack(index)),
+                )
+            )
+        return tensors
+
+    @property
+    def block_rows(self) -> int:
+        return self.design.block_rows if self._tensors is None else BLOCK_ROWS
+
+    def matrix(self, table: Table) -> Matrix:
+        design, tensors = self.design, self._tensors
+        if tensors is None:
+            return design.matrix(table)
+        keys = {key for tensor in tensors for key in tensor.keys}
+        located = {
+            key: design.marginals[key].locate(table.values[design.inputs[key][0]]) for key in keys
+        }
+        return _PiecewiseMatrix(
+            design.free_matrix(table), *design.indicators(table), False, tensors, located
+        )
+
+    def block(self, table: Table) -> Block:
+        table = table.single_trials()
+        return as_block(self.matrix(table), table)
+
+
+def _with_constant(table: Array) -> Array:
+    result = np.zeros((table.shape[1], table.shape[0], table.shape[2] + 1))
+    result[0, :, 0] = 1.0
+    result[:, :, 1:] = table.transpose(1, 0, 2)
+    return result
+
+
+def gathered(sets: Sequence[Sequence[str]]) -> dict[tuple[str, ...], list[int]]:
+    """Assign each set, by its position, to a set that contains it and that no other contains."""
+    distinct = {frozenset(names) for names in sets}
+    largest = sorted(
+        tuple(sorted(one)) for one in distinct if not any(one < other for other in distinct)
+    )
+    result: dict[tuple[str, ...], list[int]] = {names: [] for names in largest}
+    for position, names in enumerate(sets):
+        result[next(home for home in largest if set(names) <= set(home))].append(position)
+    return result

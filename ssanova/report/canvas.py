@@ -1,0 +1,223 @@
+"""What all plots share: the layout, the colours, and labels that stay text."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from math import ceil
+from textwrap import fill
+from typing import Any
+
+import matplotlib as mpl
+import numpy as np
+from matplotlib import dates, ticker
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ssanova.arrays import Array
+from ssanova.data.columns import shown
+from ssanova.data.profile import RUG_BINS, Spread
+from ssanova.errors import SSANOVAError
+
+# Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
+_PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+_DASHES = ("-", "--", "-.", ":")
+PANEL_INCHES = (3.9, 3.1)
+MOST_LABELS = 30
+
+
+def plain(text: object, width: int = 42) -> str:
+    """Escape a user's text, which matplotlib would otherwise read as mathematics or TeX."""
+    text = fill(str(text), width, max_lines=4, placeholder="...")
+    if mpl.rcParams["text.usetex"]:
+        from ssanova.report.markup import latex_text
+
+        return "\n".join(map(latex_text, text.split("\n")))
+    return text.replace("$", r"\$") if mpl.rcParams["text.parse_math"] else text
+
+
+def colour(number: int) -> Any:
+    """Return a colour of the user's cycle if they set one, and otherwise of our palette."""
+    cycle = mpl.rcParams["axes.prop_cycle"]
+    colours = (
+        _PALETTE
+        if cycle == mpl.rcParamsDefault["axes.prop_cycle"]
+        else cycle.by_key().get("color", _PALETTE)
+    )
+    return colours[number % len(colours)]
+
+
+def ink() -> Any:
+    return mpl.rcParams["text.color"]
+
+
+def panels(
+    count: int,
+    ax: Any,
+    fig: Any,
+    columns: int | None = None,
+    inches: Sequence[float] = PANEL_INCHES,
+) -> list[Axes]:
+    """Return the user's axes, or lay out new ones."""
+    if ax is not None:
+        given = list(np.ravel(np.array(ax, dtype=object)))
+        if len(given) < count or not all(isinstance(item, Axes) for item in given):
+            raise SSANOVAError(
+                f"This plot has {count} panels, but ax= has {len(given)} items. Pass {count} Axes, or fig=."
+            )
+        return given[:count]
+    columns = columns or (count if count <= 3 else 2 if count == 4 else 3)
+    rows = ceil(count / columns)
+    size = (inches[0] * columns, inches[1] * rows) if count > 1 else (5.6, 4.2)
+    if fig is None:
+        import matplotlib.pyplot as plt
+
+        fig = plt.figure(figsize=size, layout="constrained")
+    elif getattr(fig, "get_label", str)() == "fit to panels":
+        fig.set_size_inches(size)
+    return [fig.add_subplot(rows, columns, number + 1) for number in range(count)]
+
+
+def detached_figure() -> Figure:
+    """Return a figure that pyplot does not know of, and that `panels` will size."""
+    figure = Figure(layout="constrained")
+    figure.set_label("fit to panels")
+    return figure
+
+
+def figure_of(ax: Axes) -> Figure:
+    figure: Any = ax.figure
+    return figure.figure
+
+
+def positions(spread: Spread, values: Array) -> Any:
+    """Return values as matplotlib should place them."""
+    return shown(values, "date") if spread.type.kind == "date" else values
+
+
+def log_ticks(axis: Any, low: float, high: float) -> None:
+    """Label a logarithmic axis with plain numbers, neither too many nor too few."""
+    ratio = high / low
+    subs = (1.0, 2.0, 5.0) if ratio < 600 else (1.0,)
+    locator = (
+        ticker.MaxNLocator(6, steps=[1, 2, 2.5, 5, 10])
+        if ratio < 6
+        else ticker.LogLocator(subs=subs, numticks=12 if ratio < 600 else 7)
+    )
+    axis.set_major_locator(locator)
+    axis.set_major_formatter(ticker.FuncFormatter(lambda value, _: f"{value:g}"))
+    axis.set_minor_locator(ticker.NullLocator())
+
+
+def label_axis(ax: Axes, spread: Spread, which: str = "x") -> None:
+    axis = ax.xaxis if which == "x" else ax.yaxis
+    axis.set_label_text(plain(spread.name + " (days)" * (spread.type.kind == "duration")))
+    if spread.log and spread.type.kind == "number":
+        ax.set(**{f"{which}scale": "log"})
+        log_ticks(axis, *spread.percentiles[[0, -1]])
+    if spread.type.kind == "date":
+        locator = dates.AutoDateLocator(minticks=3, maxticks=7)
+        axis.set_major_locator(locator)
+        axis.set_major_formatter(dates.ConciseDateFormatter(locator))
+
+
+def rug(ax: Axes, spread: Spread) -> None:
+    places = positions(spread, spread.along((np.flatnonzero(spread.counts) + 0.5) / RUG_BINS))
+    ax.vlines(
+        places, 0, 0.025, transform=ax.get_xaxis_transform(), color=ink(), linewidth=0.5, alpha=0.5
+    )
+
+
+def reference_line(ax: Axes, level: float) -> None:
+    ax.axhline(level, color=ink(), linewidth=0.7, linestyle=":", alpha=0.7, zorder=1)
+
+
+def draw_estimates(
+    ax: Axes, spread: Spread, x: Array, values: Array, limits: Array, groups: Array | None = None
+) -> None:
+    """Draw a curve with its band for each group, or points with whiskers for levels and few values."""
+    names = [None] if groups is None else list(dict.fromkeys(groups.tolist()))
+    crowded, handles = len(names) > len(_PALETTE), []
+    ranked = spread.is_factor and len(spread.counts) > MOST_LABELS
+    if ranked and not spread.type.ordered:
+        means = np.bincount(x, np.nan_to_num(values)) / np.maximum(np.bincount(x), 1)
+        x = np.argsort(np.argsort(means))[x]
+    for number, name in enumerate(names):
+        rows = np.arange(len(x)) if groups is None else np.flatnonzero(groups == name)
+        rows = rows[np.unique(x[rows], return_index=True)[1]]
+        own, shade = positions(spread, x[rows]), colour(0 if crowded else number)
+        if spread.is_factor or len(rows) < 6:
+            own = (
+                own + spread.is_factor * 0.5 * ((number + 0.5) / len(names) - 0.5)
+                if spread.is_factor
+                else own
+            )
+            ax.vlines(
+                own,
+                *limits[rows].T,
+                color=shade,
+                linewidth=0.5 if ranked else 1.4,
+                alpha=0.4 if ranked else 1,
+            )
+            handles += ax.plot(
+                own, values[rows], "osD^vP*"[number % 7], color=shade, markersize=2 if ranked else 5
+            )
+        elif crowded:
+            ax.plot(own, values[rows], color=shade, linewidth=0.8, alpha=0.5)
+        else:
+            ax.fill_between(
+                own, *limits[rows].T, color=shade, alpha=0.2 if len(names) < 3 else 0.1, linewidth=0
+            )
+            handles += ax.plot(own, values[rows], color=shade, linestyle=_DASHES[number % 4])
+    label_axis(ax, spread)
+    if ranked:
+        ax.set_xlabel(
+            plain(
+                f"{spread.name}: {len(spread.counts):,} levels"
+                + ", ranked" * (not spread.type.ordered)
+            )
+        )
+    elif spread.is_factor:
+        level_ticks(ax, spread.type.levels)
+    if groups is not None and not crowded:
+        # A leading space keeps matplotlib from hiding a label that starts with an underscore.
+        ax.legend(
+            handles, [f" {plain(name, 30)}" for name in names], frameon=False, fontsize="small"
+        )
+
+
+def level_ticks(ax: Axes, levels: Sequence[Any]) -> None:
+    labels = [plain(level, 24) for level in levels]
+    slanted: dict[str, Any] = (
+        {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
+        if sum(map(len, labels)) + len(labels) > 34
+        else {}
+    )
+    ax.set_xticks(
+        range(len(labels)),
+        labels,
+        **slanted,
+        **({"fontsize": "x-small"} if len(labels) > 14 else {}),
+    )
+    ax.set_xlim(-0.6, len(labels) - 0.4)
+
+
+def draw_contours(
+    ax: Axes, spreads: Sequence[Spread], values: Any, levels: Array, cmap: str, label: str | None
+) -> None:
+    """Draw a masked surface, indexed by (x, y), with a colour bar if there is a `label`."""
+    x, y = (
+        positions(spread, spread.grid(size))
+        for spread, size in zip(spreads, values.shape, strict=True)
+    )
+    filled = ax.contourf(x, y, values.T, levels, cmap=cmap)
+    if (
+        values.count()
+        and levels[np.searchsorted(levels, values.min(), "right") % len(levels)] < values.max()
+    ):
+        ax.contour(
+            x, y, values.T, levels, colors="black", linewidths=0.3, alpha=0.6, linestyles="solid"
+        )
+    for spread, which in zip(spreads, "xy", strict=True):
+        label_axis(ax, spread, which)
+    if label is not None:
+        ax.figure.colorbar(filled, ax=ax, label=plain(label, 34))

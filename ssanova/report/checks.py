@@ -1,0 +1,130 @@
+"""Plots for judging a fit: its criterion, its residuals and its held-out predictions."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from scipy.special import ndtri
+
+from ssanova.arrays import Array
+from ssanova.inference.criterion_curves import CriterionCurve
+from ssanova.inference.labels import method_name
+from ssanova.inference.validation import Diagnostics, Scores
+from ssanova.report import canvas
+
+_MOST_POINTS = 5000
+
+
+def plot_criterion(curves: list[CriterionCurve], method: str, ax: Any, fig: Any) -> Figure:
+    axes = canvas.panels(len(curves), ax, fig)
+    for own, curve in zip(axes, curves, strict=True):
+        own.plot(curve.log_lambda, curve.scores, color=canvas.colour(0))
+        own.plot(
+            curve.log_lambda[curve.chosen], curve.scores[curve.chosen], "o", color=canvas.colour(1)
+        )
+        own.set_title(canvas.plain(curve.name, 36), fontsize="medium")
+        own.set(
+            xlabel=r"$\log_{10}\lambda$",
+            ylabel=method_name("reml" if method == "bayes" else method),
+        )
+        own.ticklabel_format(axis="y", useOffset=False)
+        # The steep side towards interpolation would otherwise flatten the minimum from view.
+        lowest, after = np.nanmin(curve.scores), np.nanmax(curve.scores[max(curve.chosen - 6, 0) :])
+        if (
+            lowest < after < lowest + (np.nanmax(curve.scores) - lowest) / 3
+            and curve.chosen < len(curve.scores) - 1
+        ):
+            own.set_ylim(lowest - 0.15 * (after - lowest), lowest + 3 * (after - lowest))
+    return canvas.figure_of(axes[0])
+
+
+def _diagonal(ax: Axes) -> None:
+    low, high = max(ax.get_xlim()[0], ax.get_ylim()[0]), min(ax.get_xlim()[1], ax.get_ylim()[1])
+    ax.plot(
+        [low, high], [low, high], ":", color=canvas.ink(), linewidth=0.8, scalex=False, scaley=False
+    )
+
+
+def _calibration(ax: Axes, table: pd.DataFrame) -> None:
+    ax.vlines(table["predicted"], table["lower"], table["upper"], color=canvas.colour(0))
+    ax.plot(table["predicted"], table["observed"], "o", color=canvas.colour(0), markersize=4)
+    ax.set(xlabel="Predicted mean", ylabel="Observed mean (95% CI)")
+    ax.set_title(f"Calibration in {len(table)} quantile groups", fontsize="medium")
+    _diagonal(ax)
+
+
+def _scatter(ax: Axes, x: Array, y: Array, title: str, xlabel: str, ylabel: str) -> None:
+    """Of many points draw an even selection, and the most extreme."""
+    extreme = [
+        np.argsort(values)[part] for values in (x, y) for part in (slice(100), slice(-100, None))
+    ]
+    rows = np.unique(np.concatenate([np.arange(0, len(x), -(-len(x) // _MOST_POINTS)), *extreme]))
+    ax.plot(
+        x[rows],
+        y[rows],
+        ".",
+        color=canvas.colour(0),
+        markersize=3,
+        alpha=0.5,
+        markeredgewidth=0,
+        rasterized=True,
+    )
+    ax.set(xlabel=xlabel, ylabel=ylabel)
+    ax.set_title(title, fontsize="medium")
+
+
+def plot_diagnostics(found: Diagnostics, ax: Any, fig: Any) -> Figure:
+    axes, name, size = canvas.panels(4, ax, fig), found.residual_name, len(found.residual)
+    _scatter(
+        axes[0],
+        ndtri((np.arange(size) + 0.5) / size),
+        np.sort(found.residual),
+        "Normal Q-Q",
+        "Normal quantile",
+        name,
+    )
+    _diagonal(axes[0])
+    _scatter(axes[1], found.mean, found.residual, "Residuals against fit", "Fitted mean", name)
+    _calibration(axes[2], found.calibration)
+    _scatter(axes[3], found.leverage, found.residual, "Influence", "Leverage", name)
+    for own in axes[1::2]:
+        canvas.reference_line(own, 0.0)
+    return canvas.figure_of(axes[0])
+
+
+def plot_scores(scores: Scores, ax: Any, fig: Any) -> Figure:
+    axes, roc = canvas.panels(1 if scores.roc is None else 3, ax, fig), scores.roc
+    _calibration(axes[0], scores.calibration)
+    if roc is not None:
+        for number, name in enumerate(roc):
+            axes[1].step(
+                roc.index[:-1],
+                roc[name].iloc[:-1],
+                ["-", "--"][number],
+                color=canvas.colour(number),
+                label=name.capitalize(),
+            )
+        axes[1].set(xlabel="Threshold probability", ylabel="Proportion")
+        axes[1].set_title("Sensitivity and specificity", fontsize="medium")
+        axes[1].legend(frameon=False, fontsize="small")
+        axes[2].plot(1 - roc["specificity"], roc["sensitivity"], color=canvas.colour(0))
+        axes[2].set(xlabel="1 - specificity", ylabel="Sensitivity")
+        axes[2].set_title(f"ROC curve, AUC = {scores.auc:.3f}", fontsize="medium")
+        _diagonal(axes[2])
+    return canvas.figure_of(axes[0])
+
+
+def plot_function(
+    x: Array, y: Array, xlabel: str, ylabel: str, limits: Array | None, ax: Any, fig: Any
+) -> Axes:
+    """Draw a function that is not part of a model, with a band if it has one."""
+    (ax,) = canvas.panels(1, ax, fig)
+    if limits is not None:
+        ax.fill_between(x, *limits.T, color=canvas.colour(0), alpha=0.2, linewidth=0)
+    ax.plot(x, y, color=canvas.colour(0))
+    ax.set(xlabel=canvas.plain(xlabel), ylabel=ylabel)
+    return ax

@@ -1,0 +1,234 @@
+"""A panel for each component."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import islice, product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib import ticker
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ssanova.arrays import Array
+from ssanova.data.profile import SUPPORT_BINS, Spread
+from ssanova.data.table import Table
+from ssanova.design.design import Term
+from ssanova.inference.band import Band
+from ssanova.inference.fitted import Fitted
+from ssanova.inference.labels import link_scale_name
+from ssanova.inference.points import describe
+from ssanova.inference.predictions import component_band
+from ssanova.kernels.finite import Linear
+from ssanova.report import canvas
+
+_CURVE_POINTS, _SURFACE_POINTS = 150, 80
+_MOST_SURFACES, _MOST_CURVES = 6, 100
+_REACH = 0.07  # of each axis: a surface is blank farther than this from any data
+_NEGLIGIBLE = 1e-3  # of a standard error
+
+Panel = Callable[[Axes], None]
+
+
+@dataclass(frozen=True, eq=False)
+class _Component:
+    """A term, evaluated at coded values of its axes."""
+
+    fitted: Fitted
+    term: Term
+    alpha: float
+
+    def _spread(self, variable: str) -> Spread:
+        return self.fitted.profile.spreads[self.fitted.profile.axes[variable]]
+
+    def _table(self, coded: Mapping[str, Any]) -> Table:
+        schema, values = self.fitted.schema, {}
+        arrays = dict(
+            zip(coded, np.broadcast_arrays(*map(np.atleast_1d, coded.values())), strict=True)
+        )
+        for name in self.term.variables:
+            axis = self._spread(name).name
+            values |= (
+                {name: arrays[axis]}
+                if axis == name
+                else schema.values({axis: arrays[axis]}, [schema.variable(name)])
+            )
+        return Table.of(values, len(next(iter(arrays.values()))))
+
+    def _band(self, coded: Mapping[str, Any], against: Mapping[str, Any] | None = None) -> Band:
+        table = self._table(coded)
+        reference = None if against is None else self._table({**coded, **against})
+        return component_band(self.fitted, [self.term], table, reference=reference)
+
+    def panels(self) -> Iterator[Panel]:
+        term, design = self.term, self.fitted.design
+        spreads = list(
+            {spread.name: spread for spread in map(self._spread, term.variables)}.values()
+        )
+        factors = sorted(
+            (spread for spread in spreads if spread.is_factor),
+            key=lambda spread: -len(spread.counts),
+        )
+        numeric = [spread for spread in spreads if not spread.is_factor]
+        ridged = [
+            name
+            for key in term.smooths
+            if isinstance(design.marginals[key], Linear)
+            for name in design.inputs[key]
+        ]
+        multipliers = [name for name in (*term.by, *ridged) if not self._spread(name).is_factor]
+        if ridged and len(ridged) == len(term.variables) and len(term.smooths) == 1:
+            yield self._slopes
+        elif (
+            term.smooths
+            and len(multipliers) == 1
+            and len(numeric) <= 2 <= len(spreads)
+            and multipliers[0] == self._spread(multipliers[0]).name
+        ):
+            z = self._spread(multipliers[0])
+            others = [spread for spread in (*numeric, *factors) if spread is not z]
+            yield partial(
+                self._curves,
+                others,
+                {z.name: z.typical + 1},
+                {z.name: z.typical},
+                f"per unit of {z.name}",
+            )
+        elif len(numeric) == 1 and not term.smooths:
+            (x,) = numeric
+            yield partial(
+                self._curves,
+                [x, *factors],
+                {},
+                {x.name: x.typical},
+                f"against {x.name} = {describe(x, x.typical)}",
+            )
+        elif len(numeric) < 2:
+            yield partial(self._curves, [*numeric, *factors], {}, None, "")
+        else:
+            # Away from the median, where an interaction is near zero by construction.
+            slices = [
+                spread.percentiles[[10, 90] if spread is numeric[2] else [90]]
+                for spread in numeric[2:]
+            ]
+            rest = [*numeric[2:], *factors]
+            settings = product(*slices, *(spread.grid(0) for spread in factors))
+            for values in islice(settings, _MOST_SURFACES):
+                yield partial(self._surface, numeric[:2], list(zip(rest, values, strict=True)))
+
+    def _label(self, ax: Axes, note: str) -> None:
+        ax.set_title(canvas.plain(self.term.name, 36), fontsize="medium")
+        ax.set_ylabel(canvas.plain(f"{link_scale_name(self.fitted)} {note}".strip(), 32))
+        canvas.reference_line(ax, 0.0)
+
+    def _curves(
+        self,
+        spreads: list[Spread],
+        fixed: dict[str, Any],
+        against: dict[str, Any] | None,
+        note: str,
+        ax: Axes,
+    ) -> None:
+        first, *factors = spreads
+        x, cells = (
+            first.grid(_CURVE_POINTS),
+            list(islice(product(*(spread.grid(0) for spread in factors)), _MOST_CURVES)),
+        )
+        coded = {first.name: np.tile(x, len(cells))}
+        coded |= {
+            spread.name: np.repeat([cell[i] for cell in cells], len(x))
+            for i, spread in enumerate(factors)
+        }
+        band = self._band(coded | fixed, against)
+        names = [
+            ", ".join(
+                f"{s.name} = {describe(s, code)}" for s, code in zip(factors, cell, strict=True)
+            )
+            for cell in cells
+        ]
+        groups = np.repeat(names, len(x)) if factors else None
+        canvas.draw_estimates(
+            ax, first, coded[first.name], band.predicted, band.interval(self.alpha), groups
+        )
+        if not first.is_factor:
+            canvas.rug(ax, first)
+        self._label(ax, note)
+
+    def _slopes(self, ax: Axes) -> None:
+        names, size = self.term.variables, len(self.term.variables)
+        unit, zero = (
+            Table.of(dict(zip(names, rows, strict=True)), size)
+            for rows in (np.eye(size), np.zeros((size, size)))
+        )
+        band = component_band(self.fitted, [self.term], unit, reference=zero)
+        first = self._spread(names[0])
+        spread = Spread(
+            "column", replace(first.type, kind="factor", levels=names), np.ones(size), np.zeros(0)
+        )
+        canvas.draw_estimates(
+            ax, spread, np.arange(size), band.predicted, band.interval(self.alpha)
+        )
+        self._label(ax, "per unit")
+
+    def _surface(self, spreads: list[Spread], setting: list[tuple[Spread, Any]], ax: Axes) -> None:
+        meshes = np.meshgrid(*(spread.grid(_SURFACE_POINTS) for spread in spreads), indexing="ij")
+        coded = {spread.name: mesh.ravel() for spread, mesh in zip(spreads, meshes, strict=True)}
+        band = self._band(coded | {spread.name: value for spread, value in setting})
+        cells = self.fitted.profile.support[spreads[0].name, spreads[1].name]
+        values = np.ma.masked_array(band.predicted.reshape(meshes[0].shape), ~_supported(cells))
+        top = max(np.abs(values).max(), _NEGLIGIBLE * band.se.max(), 1e-12)
+        levels = ticker.MaxNLocator(12, symmetric=True).tick_values(-top, top)
+        canvas.draw_contours(
+            ax, spreads, values, np.asarray(levels), "RdBu_r", link_scale_name(self.fitted)
+        )
+        dots = [
+            canvas.positions(s, s.along((at + 0.5) / SUPPORT_BINS))
+            for s, at in zip(spreads, np.nonzero(cells), strict=True)
+        ]
+        ax.plot(*dots, ".", color="black", markersize=1, alpha=0.35, scalex=False, scaley=False)
+        where = "".join(f", {spread.name} = {describe(spread, value)}" for spread, value in setting)
+        ax.set_title(canvas.plain(self.term.name + where, 36), fontsize="medium")
+
+
+def _supported(cells: Array) -> Array:
+    """Return which points of the surface's grid lie near a cell that holds data."""
+    from scipy.spatial import KDTree
+
+    shares = np.linspace(0, 1, _SURFACE_POINTS)
+    points = np.stack(np.meshgrid(shares, shares, indexing="ij"), axis=-1)
+    # A variable with few values leaves regular gaps, which are not a lack of data.
+    reach = np.array([max(_REACH, 0.75 / cells.any(axis=1 - axis).sum()) for axis in (0, 1)])
+    return KDTree((np.argwhere(cells) + 0.5) / SUPPORT_BINS / reach).query(points / reach)[0] < 1
+
+
+def plot_components(fitted: Fitted, names: Any, alpha: float, ax: Any, fig: Any) -> Figure:
+    design = fitted.design
+    if names is None:
+        terms = sorted(design.fitted_terms, key=lambda term: not term.smooths)
+    else:
+        terms = [
+            design.term(name) for name in (names if pd.api.types.is_list_like(names) else [names])
+        ]
+    drawings = [
+        panel
+        for term in terms
+        if term.variables
+        for panel in _Component(fitted, term, alpha).panels()
+    ]
+    if not drawings:
+        (ax,) = canvas.panels(1, ax, fig)
+        band = component_band(fitted, [design.term("Intercept")], Table.of({}, 1))
+        ax.errorbar(
+            [0], band.predicted, np.ptp(band.interval(alpha)) / 2, fmt="o", color=canvas.colour(0)
+        )
+        canvas.level_ticks(ax, ["Intercept"])
+        ax.set_ylabel(canvas.plain(link_scale_name(fitted)))
+        return canvas.figure_of(ax)
+    axes = canvas.panels(len(drawings), ax, fig)
+    for draw, own in zip(drawings, axes, strict=True):
+        draw(own)
+    return canvas.figure_of(axes[0])

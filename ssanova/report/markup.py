@@ -1,0 +1,140 @@
+"""A table of text in each output format. Users' text is escaped here, and stays text."""
+
+from __future__ import annotations
+
+import csv
+import html
+import io
+import re
+from collections.abc import Sequence
+from textwrap import wrap
+from typing import Any
+
+from statsmodels.iolib.table import SimpleTable
+
+WIDTH = 88
+_LATEX = {character: f"\\{character}" for character in "&%$#_{}"} | {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "[": "{[}",
+    "]": "{]}",
+    "*": "{*}",
+    "\n": " ",
+}
+
+
+def latex_text(text: str) -> str:
+    return "".join(_LATEX.get(character, character) for character in text)
+
+
+def html_text(text: str) -> str:
+    """Escape for HTML. A dollar sign gets its own element, or a notebook would typeset ``$x$``."""
+    return html.escape(text).replace("$", "<span>$</span>")
+
+
+def csv_text(rows: Sequence[Sequence[str]]) -> str:
+    """Write CSV, with a quote before any text that a spreadsheet would run as a formula."""
+
+    def inert(cell: str) -> str:
+        runs = cell.lstrip().startswith(("=", "+", "-", "@")) and not re.fullmatch(
+            r"[-+]?[0-9.,e+-]*", cell
+        )
+        return f"'{cell}" if runs else cell
+
+    buffer = io.StringIO()
+    csv.writer(buffer, lineterminator="\n").writerows([list(map(inert, row)) for row in rows])
+    return buffer.getvalue()
+
+
+class Grid(SimpleTable):
+    """Rows of text, each starting with its name. Without `headers` they are pairs of name and value."""
+
+    def __init__(
+        self, rows: Sequence[Sequence[str]], headers: Sequence[str] | None = None, title: str = ""
+    ) -> None:
+        self.rows, self.headers, self.caption = [list(row) for row in rows], headers, title
+        super().__init__([list(headers), *self.rows] if headers else self.rows)
+
+    def as_text(self, **formats: Any) -> str:
+        lines = [self.caption.center(WIDTH).rstrip()] if self.caption else []
+        return "\n".join(
+            [*lines, "=" * WIDTH, *(self._columns(self.headers) if self.headers else self._pairs())]
+        )
+
+    def _pairs(self) -> list[str]:
+        """Set short pairs in two columns, and give a long one lines of its own."""
+        half, indent = WIDTH // 2 - 2, max(len(name) for name, _ in self.rows) + 2
+        short = [
+            f"{name + ':':{indent}}{value}"
+            for name, value in self.rows[1:]
+            if indent + len(value) <= half
+        ]
+        lines = []
+        for position, (name, value) in enumerate(self.rows):
+            if not position or indent + len(value) > half:
+                lines += wrap(
+                    value,
+                    WIDTH,
+                    initial_indent=f"{name + ':':{indent}}",
+                    subsequent_indent=" " * indent,
+                )
+        split = (len(short) + 1) // 2
+        return lines + [
+            f"{left:{half + 4}}{right}".rstrip()
+            for left, right in zip(short[:split], [*short[split:], ""], strict=False)
+        ]
+
+    def _columns(self, headers: Sequence[str]) -> list[str]:
+        rows = [headers, *self.rows]
+        widths = [max(len(row[i]) for row in rows) + 2 for i in range(1, len(headers))]
+        spare = max(WIDTH - sum(widths) - max(len(row[0]) for row in rows), 0)
+        widths = [width + min(spare // len(widths), 6) for width in widths]
+        room, lines = max(WIDTH - sum(widths), 0), []
+        for name, *cells in rows:
+            own = wrap(name, WIDTH) if len(name) > room else []
+            lines += [
+                *own,
+                f"{'' if own else name:{room}}" + "".join(map(str.rjust, cells, widths)),
+            ]
+        return [line.rstrip() for line in (lines[0], "-" * WIDTH, *lines[1:])]
+
+    def as_html(self, **formats: Any) -> str:
+        left, align = '<th style="text-align: left">', "right" if self.headers else "left"
+        lines = ['<table class="simpletable">']
+        if self.caption:
+            lines.append(f"<caption>{html_text(self.caption)}</caption>")
+        for tag, rows in (("th", [self.headers] if self.headers else []), ("td", self.rows)):
+            for name, *cells in rows:
+                body = "".join(
+                    f'<{tag} style="text-align: {align}">{html_text(cell)}</{tag}>'
+                    for cell in cells
+                )
+                line = f"<tr>{left}{html_text(name)}</th>{body}</tr>"
+                lines.append(f"<thead>{line}</thead>" if tag == "th" else line)
+        return "\n".join([*lines, "</table>"])
+
+    def as_latex_tabular(self, center: bool = True, **formats: Any) -> str:
+        def line(cells: Sequence[str]) -> str:
+            return (
+                " & ".join(re.sub(r"^-(?=[0-9])", "$-$", latex_text(cell)) for cell in cells)
+                + r" \\"
+            )
+
+        layout = "l" + "r" * (len(self.headers) - 1) if self.headers else r"lp{0.65\linewidth}"
+        head = [line(self.headers), r"\midrule"] if self.headers else []
+        lines = [
+            rf"\begin{{tabular}}{{{layout}}}",
+            r"\toprule",
+            *head,
+            *map(line, self.rows),
+            r"\bottomrule",
+            r"\end{tabular}",
+        ]
+        return "\n".join([r"\begin{center}", *lines, r"\end{center}"] if center else lines)
+
+    def as_csv(self, **formats: Any) -> str:
+        return csv_text([self.headers, *self.rows] if self.headers else self.rows)

@@ -1,0 +1,142 @@
+"""A paragraph for the methods section of a paper, written from the fit."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ssanova._version import __version__
+from ssanova.formula.terms import Smooth
+from ssanova.inference.fitted import Fitted
+from ssanova.report.summary import count
+
+_CRITERIA = {
+    "gacv": "generalised approximate cross-validation (Xiang and Wahba 1996)",
+    "gacv2": "the second form of generalised approximate cross-validation (Xiang and Wahba 1996)",
+    "acv": "approximate cross-validation (Xiang and Wahba 1996)",
+    "rangacv": "randomised generalised approximate cross-validation (Lin et al. 2000)",
+    "ubr": "the unbiased risk estimate (Wahba et al. 1993)",
+    "gcv": "generalised cross-validation (Wahba 1976; O'Sullivan, Yandell and Raynor 1986)",
+    "reml": "restricted maximum likelihood",
+    "press": "leave-one-out cross-validation",
+}
+
+
+def _joined(items: Sequence[str]) -> str:
+    return items[0] if len(items) == 1 else f"{', '.join(items[:-1])} and {items[-1]}"
+
+
+def _smooth_phrase(smooth: Smooth, fitted: Fitted) -> str:
+    names, kind = (
+        _joined([variable.name for variable in smooth.variables]),
+        fitted.schema.variables[smooth.variables[0].name],
+    )
+    if smooth.kind == "ridge":
+        return f"a ridge penalty on {names}"
+    if kind.kind == "factor":
+        return (
+            f"levels of {names} shrunk towards their neighbours"
+            if kind.ordered
+            else f"a random intercept for {names}"
+        )
+    if len(smooth.variables) > 1:
+        return f"a thin-plate spline in {names}"
+    degree = {1: "linear", 2: "cubic", 3: "quintic"}[smooth.order or 2]
+    return f"a {degree} smoothing spline in {names}" + (
+        f" with period {smooth.period:g}" if smooth.period else ""
+    )
+
+
+def _terms(fitted: Fitted) -> list[str]:
+    terms, schema = fitted.design.fitted_terms, fitted.schema
+    smooths = dict.fromkeys(
+        factor for term in schema.formula.terms for factor in term if isinstance(factor, Smooth)
+    )
+    parts = [_smooth_phrase(smooth, fitted) for smooth in smooths]
+    if crossed := [term.name for term in terms if term.smooths and len(term.smooths + term.by) > 1]:
+        parts.append(f"the smooth interaction{'s' * (len(crossed) > 1)} {_joined(crossed)}")
+    if plain := [term.name for term in terms if term.variables and not term.smooths]:
+        parts.append(
+            f"{'parametric terms' if len(plain) > 1 else 'a parametric term'} for {_joined(plain)}"
+        )
+    sentences = (
+        [f"The model had {'; '.join(parts[:-1]) + '; and ' if len(parts) > 1 else ''}{parts[-1]}."]
+        if parts
+        else []
+    )
+    roles = {
+        "offset": "an offset",
+        "exposure": "the exposure",
+        "freq_weights": "frequency weights",
+        "var_weights": "variance weights",
+    }
+    extras = [f"{item.name} as an offset" for item in schema.formula.offsets]
+    extras += [
+        f"{column or 'given values'} as {roles[name]}" for name, column in schema.arguments.items()
+    ]
+    return sentences + [f"It used {_joined(extras)}."] if extras else sentences
+
+
+def _smoothing(fitted: Fitted) -> list[str]:
+    record, options = fitted.record, fitted.record.options
+    chosen = np.isnan(record.fixed)
+    if not chosen.any():
+        return ["The smoothing parameters were fixed in advance."] * bool(len(chosen))
+    subject = (
+        "Smoothing parameters" if chosen.all() else "The smoothing parameters not fixed in advance"
+    )
+    if options.method == "bayes":
+        return [
+            f"{subject} were given weakly informative priors, and the fit was averaged over their posterior."
+        ]
+    folds = f"{options.folds}-fold cross-validation" + " of whole groups" * bool(record.groups)
+    inflated = f", with its complexity term multiplied by {options.alpha:g}" * (options.alpha != 1)
+    return [f"{subject} were chosen by {_CRITERIA.get(options.method, folds)}{inflated}."]
+
+
+def methods_paragraph(fitted: Fitted) -> str:
+    record, family, smooth = fitted.record, fitted.posterior.family, bool(fitted.design.penalised)
+    kind = "smoothing spline ANOVA model" if smooth else "generalised linear model"
+    distribution = (
+        family.name.replace("_", " ")
+        .replace("gaussian", "Gaussian")
+        .replace("poisson", "Poisson")
+        .replace("quasi", "quasi-")
+    )
+    dropped = f", after excluding {count(record.census.dropped)} with missing values" * bool(
+        record.census.dropped
+    )
+    sentences = [
+        f"We modelled {fitted.schema.outcome_name} with a {kind} ({distribution} family, {family.link.name} link), "
+        f"fitted to {count(record.census.tally.rows)} rows{dropped}.",
+        *_terms(fitted),
+        *_smoothing(fitted),
+    ]
+    if record.options.cov_type == "bayes":
+        sentences.append(
+            "Intervals are Bayesian intervals from the posterior covariance."
+            if smooth
+            else "Intervals are Wald intervals."
+        )
+    else:
+        which = (
+            f"clustered on {record.groups:,} groups"
+            if record.options.cov_type == "cluster"
+            else record.options.cov_type
+        )
+        independent = (
+            smooth and record.options.cov_type == "cluster" and record.options.method != "kfold"
+        )
+        sentences.append(
+            f"Intervals and tests use a robust covariance ({which})"
+            + "; smoothness was chosen as if rows were independent" * independent
+            + "."
+        )
+    if smooth:
+        sentences.append(
+            "Smooth terms and their non-linear parts were tested by variance-component score tests (Lin 1997; Zhang and Lin 2003)."
+        )
+    if not record.converged:
+        sentences.append("The fit did not converge.")
+    return " ".join([*sentences, f"The analysis used ssanova {__version__}."])

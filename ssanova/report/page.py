@@ -1,0 +1,150 @@
+"""The self-contained HTML report."""
+
+from __future__ import annotations
+
+import base64
+import html
+import io
+import warnings
+from collections.abc import Iterator
+from os import PathLike
+
+from matplotlib.figure import Figure
+
+from ssanova.data.source import MemorySource
+from ssanova.errors import SSANOVAWarning
+from ssanova.files import write_atomically
+from ssanova.inference.contrasts import ratio_curve
+from ssanova.inference.fitted import Fitted
+from ssanova.inference.labels import link_scale_name, ratio_name
+from ssanova.inference.points import describe
+from ssanova.inference.validation import diagnose
+from ssanova.report import canvas
+from ssanova.report.checks import plot_diagnostics
+from ssanova.report.components import plot_components
+from ssanova.report.estimates import plot_band
+from ssanova.report.markup import Grid, html_text
+from ssanova.report.methods import methods_paragraph
+from ssanova.report.sections import numeric_columns
+from ssanova.report.summary import Summary, count, notes
+
+_PER_FIGURE = 6
+_MOST_LEVELS = 12
+_STYLE = """
+body { font: 15px/1.45 Georgia, serif; color: #111; background: #fff; max-width: 52em;
+       margin: 2em auto; padding: 0 1em; overflow-wrap: anywhere }
+h1 { font-size: 1.5em } h2 { font-size: 1.15em; margin-top: 1.6em; break-after: avoid }
+table { border-collapse: collapse; width: 100%; margin: 1em 0; font: 13px/1.35 sans-serif;
+        font-variant-numeric: tabular-nums; border-top: 1.5px solid; border-bottom: 1.5px solid }
+th, td { padding: 0.2em 0.6em; font-weight: normal } td { overflow-wrap: normal }
+thead th { font-weight: bold; border-bottom: 1px solid; overflow-wrap: normal }
+caption { display: none } tr, figure { break-inside: avoid }
+figure { margin: 1.2em 0; text-align: center } img { max-width: 100% }
+figcaption, .note { font-size: 0.88em; text-align: left }
+.warning { border-left: 4px solid #d55e00; padding-left: 0.7em }
+@media print { body { margin: 0; max-width: none; font-size: 11pt } }
+"""
+
+
+def _sample_table(fitted: Fitted) -> Grid:
+    rows = []
+    for name in fitted.schema.predictors:
+        spread = fitted.profile.spreads[name]
+        missing = count(fitted.record.census.missing.get(name, 0))
+        if not spread.is_factor:
+            low, lower, median, upper, high = (
+                describe(spread, value) for value in spread.percentiles[::25]
+            )
+            rows.append([name, f"{median} ({lower} to {upper})", f"{low} to {high}", missing])
+        elif len(spread.counts) > _MOST_LEVELS:
+            rows.append([name, f"{len(spread.counts):,} levels", "", missing])
+        else:
+            for code, total in enumerate(spread.counts):
+                share = f"{count(total)} ({total / spread.counts.sum():.1%})"
+                rows.append(
+                    [f"{name}: {describe(spread, code)}", share, "", "" if code else missing]
+                )
+    return Grid(
+        rows or [["(none)", "", "", ""]],
+        ["Variable", "Median (quartiles), or n (%)", "Range", "Missing"],
+    )
+
+
+def _figures(fitted: Fitted) -> Iterator[tuple[Figure, str]]:
+    terms = sorted(
+        (term for term in fitted.design.fitted_terms if term.variables),
+        key=lambda term: not term.smooths,
+    )
+    for start in range(0, len(terms), _PER_FIGURE):
+        names = [term.name for term in terms[start : start + _PER_FIGURE]]
+        yield (
+            plot_components(fitted, names, 0.05, None, canvas.detached_figure()),
+            f"Components on the link scale ({link_scale_name(fitted)}), with pointwise 95% intervals. "
+            "Marks show where there are data; surfaces are blank far from them.",
+        )
+    smooth = {name for term in terms if term.smooths for name in term.variables}
+    columns = [
+        name
+        for name in numeric_columns(fitted)
+        if any(fitted.profile.axes[item] == name for item in smooth)
+    ]
+    for start in range(0, len(columns) if ratio_name(fitted) else 0, _PER_FIGURE):
+        names = columns[start : start + _PER_FIGURE]
+        axes = canvas.panels(
+            len(names), None, canvas.detached_figure(), min(len(names), 2), (5.2, 3.9)
+        )
+        for name, ax in zip(names, axes, strict=True):
+            figure = plot_band(
+                ratio_curve(fitted, name, None, None, None, None), 0.05, False, ax, None
+            )
+        yield (
+            figure,
+            f"The {ratio_name(fitted)} against each variable's median, above its histogram.",
+        )
+    if isinstance(fitted.source, MemorySource):
+        found = diagnose(fitted, fitted.source.overview)
+        yield (
+            plot_diagnostics(found, None, canvas.detached_figure()),
+            "Residuals, calibration and leverage in the fitted rows.",
+        )
+
+
+def _embedded(number: int, figure: Figure, caption: str) -> str:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=150, metadata={"Software": None})
+    source, width = base64.b64encode(buffer.getvalue()).decode(), round(80 * figure.get_figwidth())
+    return (
+        f'<figure><img width="{width}" alt="{html.escape(caption)}" src="data:image/png;base64,{source}">'
+        f"<figcaption><b>Figure {number}.</b> {html_text(caption)}</figcaption></figure>"
+    )
+
+
+def write_report(fitted: Fitted, path: str | PathLike[str], title: str | None) -> None:
+    title = (
+        f"Smoothing spline ANOVA of {fitted.schema.outcome_name}" if title is None else str(title)
+    )
+    facts, *tables = Summary(fitted).tables
+    lines, cautions = notes(fitted), len(fitted.record.cautions)
+    with warnings.catch_warnings():
+        warnings.simplefilter(
+            "ignore", SSANOVAWarning
+        )  # the page itself carries the fit's warnings
+        figures = [_embedded(number, *item) for number, item in enumerate(_figures(fitted), 1)]
+    sampled = " Its figures come from a sample of them." * fitted.record.census.sampled
+    parts = [
+        '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">',
+        '<meta name="viewport" content="width=device-width, initial-scale=1">',
+        f"<title>{html.escape(title)}</title><style>{_STYLE}</style></head><body>",
+        f"<h1>{html_text(title)}</h1>",
+        *(f'<p class="warning">{html_text(line)}</p>' for line in lines[:cautions]),
+        f"<h2>Methods</h2><p>{html_text(methods_paragraph(fitted))}</p>",
+        f"<h2>Sample</h2>{_sample_table(fitted).as_html()}",
+        f'<p class="note">The table describes the rows used.{sampled} Missing values are counted in all rows.</p>',
+        f"<h2>Model</h2>{facts.as_html()}",
+        *(f'<p class="note">{html_text(line)}</p>' for line in lines[cautions:]),
+        "<h2>Estimates and tests</h2>",
+        *(table.as_html() for table in tables),
+        *(["<h2>Figures</h2>", *figures] if figures else []),
+        "</body></html>",
+    ]
+    write_atomically(path, "\n".join(parts).encode())

@@ -1,0 +1,218 @@
+"""The summary of a fit."""
+
+from __future__ import annotations
+
+from textwrap import fill
+
+import numpy as np
+import pandas as pd
+from statsmodels.iolib import summary
+
+from ssanova.data.cleaning import describe_missing
+from ssanova.inference import tables
+from ssanova.inference.fitted import Fitted
+from ssanova.inference.labels import is_binary, method_name, ratio_name
+from ssanova.report.markup import WIDTH, Grid, csv_text, html_text, latex_text
+
+
+def number(value: float, decimals: int = 4) -> str:
+    """Write a number with at least two significant digits; NaN is blank."""
+    if np.isnan(value):
+        return ""
+    size = abs(value)
+    if size == 0 or 10.0 ** (1 - decimals) <= size < 1e6:
+        return f"{value:.{decimals if size < 100 else 1}f}"
+    return f"{value:.2e}"
+
+
+def count(value: float) -> str:
+    return f"{value:,.0f}" if abs(value - round(value)) < 1e-6 else f"{value:,.1f}"
+
+
+def _p(value: float) -> str:
+    return "" if np.isnan(value) else "<0.001" if value < 0.001 else f"{value:.3f}"
+
+
+def header(fitted: Fitted) -> dict[str, str]:
+    """Return the facts at the head of a summary."""
+    schema, record, goodness, family = (
+        fitted.schema,
+        fitted.record,
+        fitted.goodness,
+        fitted.posterior.family,
+    )
+    tally, options = record.census.tally, record.options
+    facts = {
+        "Formula": schema.formula.text,
+        "Family": family.name.replace("_", " "),
+        "Link": family.link.name,
+    }
+    facts |= {
+        name.replace("_", " ").capitalize(): column or "an array"
+        for name, column in schema.arguments.items()
+    }
+    if is_binary(fitted):
+        outcome = schema.formula.outcome
+        label = f" = {schema.labels[1] if schema.labels else 1}" * (
+            len(outcome) == 1 and not tally.not_binary
+        )
+        facts["Event"] = outcome[0].name + label
+        facts["Events"] = f"{count(tally.outcome)} of {count(tally.weight)}"
+    facts["Rows used"] = count(tally.rows) + f" (for {count(tally.nobs)})" * (
+        tally.nobs != tally.rows
+    )
+    facts["Rows dropped"] = count(record.census.dropped)
+    if len(record.rho):
+        score = "" if options.method == "bayes" else f" = {record.score:.6g}"
+        facts["Criterion"] = (
+            method_name(options.method)
+            + score
+            + f" (alpha {options.alpha:g})" * (options.alpha != 1)
+        )
+    facts["Converged"] = "yes" if record.converged else "NO"
+    facts["Covariance"] = {"bayes": "Bayesian", "cluster": f"{record.groups:,} clusters"}.get(
+        options.cov_type, options.cov_type
+    )
+    facts["Total edf"] = f"{sum(record.edf.values()):.2f}"
+    if family.has_scale or options.scale:
+        facts["Scale"] = f"{record.scale:.5g}"
+    if family.distribution == "negative_binomial":
+        facts["NB alpha"] = f"{family.shape:.4g}"
+    facts["Deviance"] = f"{goodness.deviance:.6g}"
+    if goodness.null_deviance > 0:
+        facts["Dev. explained"] = f"{1 - goodness.deviance / goodness.null_deviance:.1%}"
+    if not np.isnan(goodness.llf):
+        facts["Log likelihood"], facts["AIC"] = (
+            f"{goodness.llf:,.2f}",
+            f"{tables.information_criteria(fitted)[0]:,.2f}",
+        )
+    return facts
+
+
+def notes(fitted: Fitted) -> list[str]:
+    record = fitted.record
+    lines = [f"Warning: {text}" for text in record.cautions] + list(record.remarks)
+    if record.census.missing:
+        lines.append(f"Missing values: {describe_missing(record.census.missing)}.")
+    chosen = np.isnan(record.fixed)
+    if not chosen.all():
+        names = [
+            product.name
+            for product, free in zip(fitted.design.penalised, chosen, strict=True)
+            if not free
+        ]
+        lines.append(f"Lambda was fixed, not chosen, for {', '.join(names)}.")
+    return lines
+
+
+def _parametric_grid(fitted: Fitted, frame: pd.DataFrame, alpha: float) -> Grid:
+    letter, ratio = "z" if fitted.posterior.df is None else "t", ratio_name(fitted)
+    limits = [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    headers = [
+        "Parametric terms",
+        "coef",
+        "std err",
+        letter,
+        f"P>|{letter}|",
+        *([ratio] if ratio else []),
+        *limits,
+    ]
+    rows = []
+    for name, row in frame.iterrows():
+        tail = (
+            [number(row[key], 3) for key in ("ratio", "ratio_lower", "ratio_upper")]
+            if ratio
+            else [number(row["lower"]), number(row["upper"])]
+        )
+        rows.append(
+            [
+                str(name),
+                number(row["coef"]),
+                number(row["se"]),
+                f"{row['statistic']:.2f}",
+                _p(row["p"]),
+                *tail,
+            ]
+        )
+    return Grid(rows, headers)
+
+
+def _term_grid(frame: pd.DataFrame, title: str, nonlinear: bool) -> Grid:
+    rows = [
+        [
+            str(name),
+            f"{row['edf']:.2f}",
+            number(row["statistic"], 2),
+            _p(row["p"]),
+            *[_p(row["p_nonlinear"])] * nonlinear,
+        ]
+        for name, row in frame.iterrows()
+    ]
+    return Grid(rows, [title, "edf", "statistic", "p", *["p_nonlinear"] * nonlinear])
+
+
+class Summary(summary.Summary):
+    """A statsmodels Summary.
+
+    Attributes
+    ----------
+    header, parametric, terms : DataFrame
+        The facts of the fit as text; the coefficients; and the table of `anova`.
+    """
+
+    def __init__(self, fitted: Fitted, alpha: float = 0.05) -> None:
+        super().__init__()
+        facts = header(fitted)
+        self.header = pd.DataFrame({"value": facts})
+        self.parametric, self.terms = tables.coefficients(fitted, alpha), tables.anova(fitted)
+        self.tables = [Grid(list(facts.items()), title="Smoothing Spline ANOVA Results")]
+        if len(self.parametric):
+            self.tables.append(_parametric_grid(fitted, self.parametric, alpha))
+        smooth = np.array(
+            [bool(fitted.design.term(name).smooths) for name in self.terms.index], dtype=bool
+        )
+        if smooth.any():
+            self.tables.append(_term_grid(self.terms[smooth], "Smooth terms", True))
+        if (joint := ~smooth & (self.terms["edf"] > 1).to_numpy()).any():
+            self.tables.append(_term_grid(self.terms[joint], "Joint tests", False))
+        self.extra_txt = "\n".join(notes(fitted)) or None
+
+    def _notes(self) -> list[str]:
+        return self.extra_txt.split("\n") if self.extra_txt else []
+
+    def as_text(self) -> str:
+        """Return the summary as plain text."""
+        return "\n".join(
+            [
+                *(table.as_text() for table in self.tables),
+                "=" * WIDTH,
+                *(fill(note, WIDTH) for note in self._notes()),
+            ]
+        )
+
+    def as_html(self) -> str:
+        """Return the summary as HTML."""
+        return "\n".join(
+            [
+                *(table.as_html() for table in self.tables),
+                *(f"<p>{html_text(note)}</p>" for note in self._notes()),
+            ]
+        )
+
+    def as_latex(self) -> str:
+        """Return the summary as LaTeX, for the booktabs package."""
+        return "\n\n".join(
+            [*(table.as_latex_tabular() for table in self.tables), *map(latex_text, self._notes())]
+        )
+
+    def as_csv(self) -> str:
+        """Return the summary as comma-separated values."""
+        return "\n".join(
+            [
+                *(table.as_csv() for table in self.tables),
+                csv_text([[note] for note in self._notes()]),
+            ]
+        )
+
+    def __repr__(self) -> str:
+        return self.as_text()

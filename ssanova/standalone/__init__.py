@@ -1,0 +1,1 @@
+"""Methods of Wahba (1976) that need no formula."""

@@ -1,0 +1,142 @@
+"""Writing and reading the zip file."""
+
+from __future__ import annotations
+
+import io
+import json
+import zipfile
+import zlib
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import cache, partial
+from math import prod
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ssanova._version import __version__
+from ssanova.arrays import Array
+from ssanova.errors import SSANOVAError, quoted
+from ssanova.files import write_atomically
+from ssanova.formula.functions import is_built_in
+from ssanova.inference.fitted import Fitted
+from ssanova.storage.codec import decode, encode
+
+VERSION = 1
+MOST_BYTES = 1_000_000_000
+_MOST_JSON_BYTES = 50_000_000
+_FORMAT, _MANIFEST = "ssanova model", "model.json"
+_DAMAGE = (
+    zipfile.BadZipFile,
+    zlib.error,
+    EOFError,
+    ValueError,
+    TypeError,
+    LookupError,
+    AttributeError,
+    RuntimeError,
+    OverflowError,
+    OSError,
+)
+
+
+def save(fitted: Fitted, path: str | PathLike[str]) -> None:
+    if any(product.anchors for product in fitted.design.penalised):
+        raise SSANOVAError(
+            f"With basis={fitted.record.options.basis!r}, an interaction is built on rows of the data, and a "
+            "saved model holds none. Fit with the default basis, and save that."
+        )
+    arrays: list[Array] = []
+    parts = (replace(fitted.schema, functions={}), fitted.posterior, fitted.record, fitted.digest())
+    manifest = {
+        "format": _FORMAT,
+        "version": VERSION,
+        "written_by": __version__,
+        "model": encode(parts, arrays),
+    }
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w") as archive:
+        # ZipInfo's fixed date makes the same model give the same file.
+        archive.writestr(
+            zipfile.ZipInfo(_MANIFEST), json.dumps(manifest, allow_nan=False), zipfile.ZIP_DEFLATED
+        )
+        for number, array in enumerate(arrays):
+            content = io.BytesIO()
+            np.save(content, array, allow_pickle=False)
+            archive.writestr(
+                zipfile.ZipInfo(f"arrays/{number}.npy"), content.getvalue(), zipfile.ZIP_DEFLATED, 1
+            )
+    write_atomically(path, buffer.getvalue())
+
+
+def _array(archive: zipfile.ZipFile, number: int) -> Array:
+    """Read an array of numbers, believing its header only if the content is that long."""
+    content = io.BytesIO(_member(archive, f"arrays/{number}.npy"))
+    np.lib.format.read_magic(content)
+    shape, _, dtype = np.lib.format.read_array_header_1_0(content)
+    if (
+        dtype.kind not in "fiub"
+        or prod(shape) * dtype.itemsize != len(content.getvalue()) - content.tell()
+    ):
+        raise ValueError(f"array {number} is not what its header says")
+    content.seek(0)
+    return np.load(content, allow_pickle=False)
+
+
+def _member(archive: zipfile.ZipFile, name: str) -> bytes:
+    entry = archive.getinfo(name)
+    if entry.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+        raise ValueError(f"{name} has an unknown compression")
+    with archive.open(entry) as member:
+        return member.read(entry.file_size + 1)
+
+
+def _read(archive: zipfile.ZipFile, name: str) -> Fitted:
+    sizes = {entry.filename: entry.file_size for entry in archive.infolist()}
+    if sum(sizes.values()) > MOST_BYTES or sizes.get(_MANIFEST, 0) > _MOST_JSON_BYTES:
+        raise SSANOVAError(
+            f"{name} unpacks to {sum(sizes.values()):,} bytes, more than any saved model. Check the file."
+        )
+    manifest = json.loads(_member(archive, _MANIFEST)) if _MANIFEST in sizes else None
+    if not isinstance(manifest, dict) or manifest.get("format") != _FORMAT:
+        raise SSANOVAError(
+            f"{name} is not a saved ssanova model. Pass a file written by results.save()."
+        )
+    if manifest["version"] > VERSION:
+        raise SSANOVAError(
+            f"{name} has format version {manifest['version']}, from ssanova {manifest.get('written_by')}, and this "
+            f"release reads up to {VERSION}. Upgrade ssanova."
+        )
+    schema, posterior, record, digest = decode(manifest["model"], cache(partial(_array, archive)))
+    size = len(posterior.design.groups)
+    if posterior.beta.shape != (size,) or posterior.root.shape != (size, size):
+        raise ValueError("its coefficients do not match its design")
+    return Fitted(schema, posterior, record, None, digest)
+
+
+def load(path: str | PathLike[str], functions: Mapping[str, Callable[..., Any]]) -> Fitted:
+    name = repr(str(path))
+    with Path(path).expanduser().open("rb") as file:
+        try:
+            with zipfile.ZipFile(file) as archive:
+                fitted = _read(archive, name)
+            needed = [
+                item
+                for item in dict.fromkeys(fitted.schema.formula.functions)
+                if not is_built_in(item)
+            ]
+        except SSANOVAError:
+            raise
+        except _DAMAGE as error:
+            raise SSANOVAError(
+                f"{name} is not a saved ssanova model, or is damaged or cut short ({error}). Copy or save it again."
+            ) from error
+    if absent := [item for item in needed if not callable(functions.get(item))]:
+        raise SSANOVAError(
+            f"The formula {fitted.schema.formula.text!r} calls {quoted(absent)}, which a saved model does not hold. "
+            f"If you trust the file, pass functions={{{absent[0]!r}: ...}} to load()."
+        )
+    fitted.schema = replace(fitted.schema, functions={item: functions[item] for item in needed})
+    return fitted
