@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import re
 import sys
 import warnings
 from collections.abc import Iterable
@@ -37,6 +38,10 @@ def quoted(values: Iterable[object], most: int = 6) -> str:
 def nearest(name: object, known: Iterable[object]) -> str:
     """Suggest the closest spellings of a name, or else list the known ones."""
     names = [str(item) for item in known]
+    if any(str(name) in re.split(r"[;\t|]|,(?! )", item) for item in names):
+        return (
+            "It is part of one long name, so the file was read with the wrong separator: set sep=."
+        )
     folded = {item.casefold().strip(): item for item in names}
     close = difflib.get_close_matches(str(name).casefold(), folded, n=3)
     if close:

@@ -8,6 +8,8 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Self
 
+import numpy as np
+
 from ssanova.data.cleaning import Request
 from ssanova.data.frames import as_frame, column_names, is_partitioned
 from ssanova.data.partitioned import PartitionedSource
@@ -225,7 +227,8 @@ class SSANOVA:
         count = count_groups(source, options.cov_type == "cluster")
         bar = Progress(progress)
         try:
-            with one_blas_thread():
+            # Trial steps may overflow; the solver rejects any whose loss is not finite.
+            with one_blas_thread(), np.errstate(all="ignore"):
                 fitted = Fitted.of(
                     solve_model(source, self._contrasts, options, bar), source, count
                 )

@@ -56,9 +56,14 @@ def _thread_count() -> int:
     return min(cores or 1, _MOST_THREADS)
 
 
+def _with_errors(errors: Any, function: Callable[[Any], T], item: Any) -> T:
+    with np.errstate(**errors):
+        return function(item)
+
+
 def in_order(function: Callable[[Any], T], items: Sequence[Any]) -> Iterator[T]:
     """Map on threads, yielding in order so that sums do not depend on the thread count."""
-    threads = _thread_count()
+    threads, errors = _thread_count(), np.geterr()
     with one_blas_thread():
         if len(items) < 2 or threads < 2:
             yield from map(function, items)
@@ -67,7 +72,7 @@ def in_order(function: Callable[[Any], T], items: Sequence[Any]) -> Iterator[T]:
         with ThreadPoolExecutor(threads) as pool:
             pending: deque[Future[T]] = deque()
             for item in items:
-                pending.append(pool.submit(function, item))
+                pending.append(pool.submit(_with_errors, errors, function, item))
                 if len(pending) > 2 * threads:
                     yield pending.popleft().result()
             while pending:

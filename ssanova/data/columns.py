@@ -235,5 +235,5 @@ def warn_of_lookalikes(levels: Sequence[Any], name: str) -> None:
 def check_values(name: str, values: Array, bad: Array, rule: str) -> None:
     """Refuse values that break a rule."""
     if bad.any():
-        rows = f"{bad.sum():,} row{'s' * (bad.sum() > 1)}"
+        rows = f"{bad.sum():,} row{'s' if bad.sum() > 1 else ''}"
         raise SSANOVAError(f"{name} is {quoted(np.unique(values[bad]), 4)} in {rows}. {rule}")

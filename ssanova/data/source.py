@@ -105,6 +105,10 @@ class Source(ABC):
         )
         if np.ptp(y) == 0 and not varies_anyway:
             raise constant_outcome(schema.outcome_name, y[0])
+        if not 1e-100 < np.abs(y).max() < 1e100:
+            raise SSANOVAError(
+                f"The outcome {schema.outcome_name} reaches {np.abs(y).max():g}, beyond what can be computed with. Change its units."
+            )
         if sums.not_whole and not schema.family.has_scale:
             quasi = "quasibinomial" if schema.family.distribution == "binomial" else "quasipoisson"
             warn(

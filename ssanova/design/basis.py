@@ -31,8 +31,8 @@ _SPARSE_LEVELS = 40
 _THRESHOLD = 0.01
 _MAIN_EFFECT_THRESHOLD = 0.002  # a curve's features fall off fast, so precision is cheap
 _EXACT_THRESHOLD = 1e-6
-_LEFT_OUT = 0.02
-_BETWEEN_KNOTS = 0.012
+_LEFT_OUT = 0.017
+_BETWEEN_KNOTS = 0.01
 _HEADROOM = 0.7
 
 

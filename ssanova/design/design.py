@@ -104,6 +104,10 @@ class Design:
             else int(np.clip(400_000 // max(dense, 1), 2048, BLOCK_ROWS))
         )
 
+    def penalty(self, rho: Array) -> Array:
+        """Return the penalty on each column of X."""
+        return np.append(np.exp(rho), 0.0)[self.groups]
+
     def term(self, name: str) -> Term:
         """Find a term, whatever the spacing, the backticks and the order of its factors."""
 

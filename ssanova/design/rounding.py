@@ -57,7 +57,11 @@ class Rounding:
         curves = {
             recipe.inputs[0]: recipe for recipe in structure.recipes.values() if recipe.is_curve
         }
-        bins = {}
+        numeric = [
+            [name for name in names if source.schema.variables[name].kind != "factor"]
+            for names in sets
+        ]
+        bins, paired = {}, {name for names in numeric if len(names) > 1 for name in names}
         for name in sorted({name for names in sets for name in names}):
             kind, recipe = source.schema.variables[name], curves.get(name)
             if kind.kind == "factor":
@@ -68,7 +72,7 @@ class Rounding:
                 if recipe
                 else distinct(table.values[name], table.count)
             )
-            count = int(fineness * 12 * rows**0.125 * (3 if (name,) in sets else 1))
+            count = int(fineness * 12 * rows**0.125 * (1 if name in paired else 3))
             bins[name] = _Bins(*bins_of(*points, count), recipe.smooth.period if recipe else None)
         cells = [prod(len(bins[name].centres) for name in names) for names in sets]
         return (

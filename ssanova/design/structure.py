@@ -55,11 +55,11 @@ class Structure:
 def build_structure(source: Source, scope: Mapping[str, Any]) -> Structure:
     """Work out the marginals, the subspaces and the free columns of a formula."""
     schema, result = source.schema, Structure()
-    terms = schema.formula.terms
+    terms = sorted(schema.formula.terms, key=len)
     smooths = {term: [factor for factor in term if isinstance(factor, Smooth)] for term in terms}
     if sum(2.0 ** len(found) - 1 for found in smooths.values()) > 4 * MOST_SUBSPACES:
         raise _too_many()
-    plain = [term for term in terms if not smooths[term]]
+    plain = [term for term in schema.formula.terms if not smooths[term]]
     has_constant = any(
         all(schema.variables[item.name].kind == "factor" for item in term) for term in plain
     )

@@ -26,6 +26,8 @@ from ssanova.fitting.problems import (
 )
 from ssanova.fitting.progress import CountedRows, Progress
 from ssanova.fitting.ripples import rippling
+from ssanova.fitting.selection import known_scale
+from ssanova.kernels.marginal import NULL
 from ssanova.solver import defect
 from ssanova.solver.criteria import Criterion, Reml
 from ssanova.solver.objectives import Converged
@@ -37,6 +39,7 @@ LARGE_ROWS = 12_000
 _PILOT_ROWS = 300_000
 _VARIANCE_ERROR = 0.03
 ROUGH = 0.5
+_MOST_GROWTH = 8
 
 
 def demand_of(problem: Problem, gram: Array, rho: Array, edf: Array) -> Demand:
@@ -49,7 +52,8 @@ class Course:
     def __init__(self, source: Source, basis: Basis, options: Options, progress: Progress) -> None:
         self.source, self.basis, self.progress = source, basis, progress
         self.fixed = fixed_penalties(options.lambdas, basis, source.census.tally.nobs)
-        self.reml = Reml(options.scale)
+        self.reml = Reml(known_scale(options, source))
+        self.floor: Array | float = -np.inf
         self.pilot: Table | None = None
         self.fit: Fit
         self.rounded: RoundedRows | None = None
@@ -86,7 +90,8 @@ class Course:
         else:
             rows = rows_of(self.source, design) if pilot is None else held_rows(pilot, design)
         count = None if pilot is None else float(pilot.count.sum())
-        return pose(self.source, design, CountedRows(rows, self.progress), self.fixed, count)
+        problem = pose(self.source, design, CountedRows(rows, self.progress), self.fixed, count)
+        return replace(problem, floor=self.floor)
 
     def _cold(self) -> None:
         self.fit = cold_start(
@@ -150,7 +155,7 @@ class Course:
             )
             before, after = old.design.block(sample), basis.design.block(sample)
             weight = before.count * before.precision * before.local(fit.family, fit.beta).weight
-            penalty = np.append(np.exp(fit.rho) * 1e-2, 0.0)[basis.design.groups]
+            penalty = 1e-2 * basis.design.penalty(fit.rho)
             gram = after.x.gram(weight)
             factor = cholesky(gram, penalty + 1e-11 * np.diag(gram))
             beta = solve(factor, after.x.project(weight * before.x.predict(current)))
@@ -166,6 +171,26 @@ class Course:
         if not np.isfinite(self.fit.objective):
             self._cold()
             self.fit = settle(replace(self.fit, rho=rho), ROUGH)
+
+    def fence(self) -> None:
+        """Keep each smooth within several times its present degrees of freedom.
+
+        Cross-validation criteria can fall all the way to interpolation, far from REML's optimum.
+        """
+        fit, recipes = self.fit, self.basis.structure.recipes
+        decay = []  # a smooth's degrees of freedom grow as the penalty to the power -1 / decay
+        for subspace in self.basis.subspaces:
+            used = [
+                recipes[key]
+                for key, part in zip(subspace.keys, subspace.parts, strict=True)
+                if part != NULL
+            ]
+            rates = [2 * item.order / len(item.inputs) for item in used if item.finite is None]
+            decay.append(min(rates, default=np.inf))
+        self.floor = np.minimum(fit.rho, fit.problem.start(fit.sums.gram)) - np.array(
+            decay
+        ) * np.log(_MOST_GROWTH)
+        self.fit = replace(fit, problem=fit.problem.changed(floor=self.floor))
 
     def rebase(self, basis: Basis) -> None:
         self._move(basis)

@@ -26,6 +26,7 @@ from ssanova.fitting.selection import Selection
 from ssanova.solver import bayes, direct
 from ssanova.solver.problem import EXACT, BreakdownError, Fit, settle
 from ssanova.solver.search import search
+from ssanova.solver.working import WorkingModel
 
 _TOLERANCE = 0.01
 _LARGE_TOLERANCE = 0.05
@@ -64,6 +65,12 @@ class Solution:
             -np.log(np.exp(-self.mixture.rho).mean(axis=0)),
             self.mixture.edf,
         )
+
+
+def fenced(fit: Fit) -> Array:
+    """Return which subspaces the floor on rho kept from running on towards interpolation."""
+    problem = fit.problem
+    return problem.free & (fit.rho < problem.floor + 0.05) & (fit.edf @ problem.members > 6)
 
 
 def solve_model(
@@ -108,6 +115,7 @@ def _solve_clustered(
             return replace(solution, fit=replace(solution.fit, converged=False))
         count *= 2
         previous = solution.basis.design.matrix(sample).predict(solution.beta)
+        course.floor = -np.inf
         course.rebase(basis(count))
         course.minimise(course.reml, ROUGH)
         solution = _choose(course, options)
@@ -125,9 +133,11 @@ def _choose(course: Course, options: Options) -> Solution:
     free = bool(course.fit.problem.free.any())
     loose = course.large and bool(course.basis.subspaces)
     tolerance = _LARGE_TOLERANCE if loose else _TOLERANCE
-    if options.method == "ubr" and options.scale is None and course.fit.family.has_scale:
+    if options.method == "ubr" and course.reml.scale is None and course.fit.family.has_scale:
         course.minimise_exactly(course.reml, tolerance, corrected=True)
-    selection = Selection(options, course.source, options.scale or course.fit.scale)
+    selection = Selection(options, course.source, course.reml.scale or course.fit.scale)
+    if free and options.method not in ("reml", "bayes"):
+        course.fence()
     gave_up = None
     if not free:
         course.minimise_exactly(
@@ -144,7 +154,7 @@ def _choose(course: Course, options: Options) -> Solution:
         _minimise(course, selection, 0.3 if options.method == "bayes" else tolerance)
     found = course.fit.converged
     fit = settle(course.fit, _LARGE_TOLERANCE if loose else EXACT)
-    course.fit = replace(fit, converged=found and fit.converged)
+    course.fit = replace(fit, converged=found and fit.converged and not fenced(fit).any())
     if options.method == "bayes" and free and not fit.separated:
         return _average(course, selection)
     return Solution(course.basis, course.fit, selection, gave_up=gave_up)
@@ -168,6 +178,8 @@ def _minimise(course: Course, selection: Selection, tolerance: float) -> None:
             course.fit = direct.simplex(course.fit, objective, options.hypercube, rng)
         else:
             course.fit = direct.quasi_newton(course.fit, objective)
+            if not course.fit.converged and not course.fit.separated and not course.large:
+                course.fit = direct.simplex(course.fit, objective, 0, rng)
         if not course.grow() and not _nuisance_moved(course, selection, before):
             return
     course.fit = replace(course.fit, converged=False)
@@ -177,7 +189,7 @@ def _nuisance_moved(course: Course, selection: Selection, before: Fit) -> bool:
     """Update what a direct search holds fixed; say whether the search must be repeated."""
     fit = course.fit
     if fit.family.estimate_shape:
-        held = replace(fit.problem, fixed=fit.rho)
+        held = fit.problem.changed(fixed=fit.rho)
         refitted = search(replace(fit, problem=held), course.reml, _TOLERANCE)
         course.fit = replace(refitted, problem=fit.problem, converged=fit.converged)
     profiled = selection.options.method == "reml" and fit.family.has_scale and not fit.family.linear
@@ -187,17 +199,27 @@ def _nuisance_moved(course: Course, selection: Selection, before: Fit) -> bool:
 
 
 def _guarded_gacv(course: Course, selection: Selection, tolerance: float) -> bool:
-    """Try GACV, and go back to REML's optimum if it fails or runs towards interpolation."""
+    """Try GACV, and go back to REML's optimum if it fails or ends where the likelihood is far lower.
+
+    That happens on small samples, and on large or unequal Poisson counts, where GACV is noisy.
+    """
     start, limit = course.state, 2 * course.fit.edf.sum() + 10
     assert selection.criterion is not None
     try:
         course.minimise_exactly(
             selection.criterion, tolerance, corrected=True, abandon=lambda edf: edf.sum() > limit
         )
-        if course.fit.converged or (course.fit.separated and course.fit.edf.sum() <= limit):
+        fit = course.fit
+        if fit.separated and fit.edf.sum() <= limit:
             return True
+        if fit.converged and not fenced(fit).any():
+            reml = WorkingModel(fit, course.reml.adapted(fit))
+            if reml.at(fit.rho).value - reml.at(start[-1]).value < 5 + 1.5 * len(fit.rho):
+                return True
+        del fit
     except BreakdownError:
         pass
+    course.floor = -np.inf
     course.restore(*start)
     return False
 
@@ -208,7 +230,7 @@ def _average(course: Course, selection: Selection) -> Solution:
     for _ in range(10):
         fit = course.fit
         mixture = bayes.average(
-            fit, options.scale or fit.scale, np.random.default_rng(options.seed)
+            fit, course.reml.scale or fit.scale, np.random.default_rng(options.seed)
         )
         solution = Solution(course.basis, replace(fit, converged=converged), selection, mixture)
         if not course.grow(solution.demand):

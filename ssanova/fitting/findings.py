@@ -9,7 +9,8 @@ import numpy as np
 
 from ssanova.data.source import Source
 from ssanova.design.design import Design
-from ssanova.fitting.driver import Solution
+from ssanova.design.piecewise import PiecewiseDesign
+from ssanova.fitting.driver import Solution, fenced
 
 _NOTABLE_SHORTFALL = 0.05
 
@@ -34,7 +35,7 @@ def cautions(solution: Solution, source: Source) -> Cautions:
         dropped = _listed(np.array(design.labels)[~design.conditioning.kept].tolist())
         result.append(f"Dropped, because no row has it or other terms determine it: {dropped}.")
     limit = _limit_reached(solution, source)
-    result += limit or _convergence(solution)
+    result += limit or _convergence(solution) or _smooth_separation(solution, source)
     shortfalls = solution.basis.shortfalls(solution.demand)
     for name, share in shortfalls.items():
         if share > _NOTABLE_SHORTFALL:
@@ -55,9 +56,7 @@ def remarks(solution: Solution) -> list[str]:
     """Return what deserves only a line in the summary."""
     if solution.gave_up is None:
         return []
-    return [
-        "GACV ran towards interpolating the data, so the smoothing parameters were chosen by REML."
-    ]
+    return ["GACV gave no plausible minimum, so the smoothing parameters were chosen by REML."]
 
 
 def _diverging(design: Design, solution: Solution) -> str:
@@ -108,6 +107,14 @@ def _all_terms(design: Design) -> str:
 def _convergence(solution: Solution) -> list[str]:
     design, fit, method = solution.basis.design, solution.fit, solution.selection.options.method
     result, terms = [], _all_terms(design)
+    if fenced(fit).any():
+        names = _listed(
+            item.name for item, flag in zip(design.penalised, fenced(fit), strict=True) if flag
+        )
+        return [
+            f"The search did not converge: {method.upper()} keeps falling as {names} gets rougher, and was "
+            "stopped short of interpolating the data. The fit is too rough. Use method='reml' or 'bayes'."
+        ]
     if not fit.converged:
         result.append(
             f"The fit of {terms} did not converge, so its numbers are not reliable. "
@@ -132,6 +139,23 @@ def _convergence(solution: Solution) -> list[str]:
             "its standard errors may be wrong. Unless the data have no noise, try method='bayes' or fix lambdas=."
         )
     return result
+
+
+def _smooth_separation(solution: Solution, source: Source) -> list[str]:
+    design, fit, sample = solution.basis.design, solution.fit, source.sample
+    binary = fit.family.distribution == "binomial" and not source.census.tally.not_binary
+    if not binary or not design.penalised or fit.sums.loss > 0.25 * source.census.tally.weight:
+        return []
+    mean = fit.family.link.mean(
+        PiecewiseDesign(design).matrix(sample).predict(fit.beta) + sample.offset
+    )
+    if np.abs(sample.y - mean).max() >= 0.5:
+        return []
+    names = _listed(term.name for term in design.terms if term.smooths)
+    return [
+        f"Separation: with {names} the model classifies every row correctly, so the size of the effects "
+        "comes from the penalty and not from the data. Check for a predictor that defines the outcome."
+    ]
 
 
 def _overdispersion(solution: Solution, source: Source) -> list[str]:

@@ -31,6 +31,16 @@ def _saturated(table: Table) -> float:
     )
 
 
+def known_scale(options: Options, source: Source) -> float | None:
+    """Return the dispersion at which to choose lambda, if it is not to be estimated.
+
+    A binary outcome has no dispersion of its own, and estimating one rewards separating it.
+    """
+    family, tally = source.schema.family, source.census.tally
+    binary = family.quasi and family.distribution == "binomial" and not tally.not_binary
+    return options.scale or (tally.weight / tally.observations if binary else None)
+
+
 @dataclass(frozen=True, eq=False)
 class Selection:
     """A method, with the random draws that it uses for every lambda. `scale` is UBR's variance."""
@@ -42,7 +52,7 @@ class Selection:
     @property
     def criterion(self) -> Criterion | None:
         """The criterion, if the method has one that needs only sums and traces."""
-        alpha, reml = self.options.alpha, Reml(self.options.scale)
+        alpha, reml = self.options.alpha, Reml(known_scale(self.options, self.source))
         known = {
             "gacv": Gacv(alpha),
             "gacv2": Gacv2(alpha),

@@ -90,7 +90,9 @@ def _with_columns(tokens: list[Token], columns: frozenset[str]) -> Expression:
                 f"The data have no column {name!r}. {nearest(name, sorted(columns))}"
             )
     if not expression.columns:
-        raise SSANOVAError(f"{expression.name} uses no column of the data. Name one, or remove it.")
+        raise SSANOVAError(
+            f"{expression.name} uses no column of the data. Name one, as in mean(x) and not x.mean()."
+        )
     return expression
 
 

@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import special
 
 from ssanova.arrays import Array
+
+_STEP = 0.12
+_RAY = np.exp(np.arange(-20, 40, _STEP) + 1.15j)
 
 
 def weighted_tail(statistic: float, weights: Array, df: float | None = None) -> float:
     """Return ``P(sum_k weights_k chi2_1 > statistic * D)``, where D is 1, or ``chi2_df / df``.
 
-    Exact for equal weights; otherwise by the saddlepoint approximation (Kuonen 1999), whose
-    relative error is a few per cent however small the probability.
+    The moment generating function is inverted along a ray from its saddlepoint, where nothing
+    cancels, so the relative error is tiny however small the probability.
     """
     from scipy.optimize import brentq
 
@@ -20,16 +22,9 @@ def weighted_tail(statistic: float, weights: Array, df: float | None = None) -> 
     if not top > 0 or np.isnan(statistic):
         return np.nan
     statistic, weights = statistic / top, weights[weights > 1e-10 * top] / top
-    count = len(weights)
     if statistic < 1e-12 or statistic > 1e12:
         return float(statistic < 1)
-    if weights.min() > 1 - 1e-9:
-        return float(
-            special.chdtrc(count, statistic)
-            if df is None
-            else special.fdtrc(count, df, statistic / count)
-        )
-    counts, target, lowest = np.ones(count), statistic, -count / statistic
+    counts, target, lowest = np.ones(len(weights)), statistic, -len(weights) / statistic
     if df is not None:
         counts, weights = np.append(counts, df), np.append(weights, -statistic / df)
         target, lowest = 0.0, -df / (2 * statistic) * (1 - 1e-14)
@@ -37,10 +32,12 @@ def weighted_tail(statistic: float, weights: Array, df: float | None = None) -> 
     def slope(t: float) -> float:
         return float(counts @ (weights / (1 - 2 * t * weights))) - target
 
-    t = brentq(slope, lowest, 0.5 * (1 - 1e-15), xtol=1e-14, maxiter=300)
-    terms = weights / (1 - 2 * t * weights)
-    variance = 2 * counts @ terms**2
-    if abs(t) * np.sqrt(variance) < 1e-4:
-        return float(special.ndtr(-8 * counts @ terms**3 / variance**1.5 / 6))
-    root = np.sign(t) * np.sqrt(2 * t * target + counts @ np.log1p(-2 * t * weights))
-    return float(special.ndtr(-root - np.log(t * np.sqrt(variance) / root) / root))
+    t = brentq(slope, lowest, 0.5 * (1 - 1e-15), xtol=1e-15, maxiter=300)
+    width = 1 / np.sqrt(2 * counts @ (weights / (1 - 2 * t * weights)) ** 2)
+    if abs(t) < 0.3 * width:
+        t = min(0.3 * width, 0.25)  # clear of the pole at zero
+    s = t + width * _RAY
+    exponent = -np.log(1 - 2 * s[:, None] * weights) @ counts / 2 - s * target
+    with np.errstate(under="ignore"):
+        integral = _STEP / np.pi * np.sum(np.exp(exponent) * width * _RAY / s).imag
+    return float(np.clip(integral + (t < 0), 0.0, 1.0))

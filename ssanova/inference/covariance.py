@@ -16,7 +16,7 @@ from ssanova.families.family import Family
 from ssanova.fitting.driver import Solution
 from ssanova.parallel import add_up
 from ssanova.solver.matrix import Matrix
-from ssanova.solver.problem import invert
+from ssanova.solver.problem import cholesky, invert
 
 _FEW_GROUPS = 20
 
@@ -80,11 +80,24 @@ def count_groups(source: Source, for_covariance: bool) -> int:
     return count
 
 
+def posterior_inverse(design: Design, gram: Array, rho: Array) -> Array:
+    """Return V for another Gram matrix than the fit's, which may be singular."""
+    return invert(cholesky(gram, design.penalty(rho) + 1e-13 * gram.diagonal() + 1e-200))
+
+
+def robust_scale(inverse: Array, middle: Array, gram: Array, penalty: Array) -> float:
+    """Return the dispersion that a robust covariance of the score implies for penalised features."""
+    weights = (inverse * penalty) @ inverse
+    expected = np.vdot(weights, gram)
+    ratio = np.vdot(weights, middle) / expected if expected > 0.01 else 0.0
+    return float(ratio if ratio > 0 else np.vdot(inverse, middle) / np.vdot(inverse, gram))
+
+
 def covariance_root(solution: Solution, source: Source, scale: float, edf: float) -> Array:
     """Return a square root of the covariance of beta.
 
     A robust covariance replaces the variance of the score, and keeps the part that allows for
-    smoothing bias: ``V (meat + scale S) V``.
+    smoothing bias: ``V (meat + scale S) V``, with the scale that the meat implies.
     """
     fit, mixture, cov_type = solution.fit, solution.mixture, solution.selection.options.cov_type
     if cov_type == "bayes" and mixture is None:
@@ -94,6 +107,7 @@ def covariance_root(solution: Solution, source: Source, scale: float, edf: float
     if cov_type == "bayes":
         return square_root(add_up([*parts, scale * inverse]))
     middle = meat(source, solution.basis.design, fit.family, solution.beta, cov_type, edf, {})
+    scale = robust_scale(inverse, middle, fit.sums.gram, fit.penalty)
     if mixture is None:
         return square_root(inverse @ (middle + scale * np.diag(fit.penalty)) @ inverse)
     return square_root(

@@ -17,7 +17,7 @@ from ssanova.errors import SSANOVAError
 from ssanova.fitting.driver import Solution
 from ssanova.fitting.findings import cautions, remarks
 from ssanova.fitting.options import Options
-from ssanova.inference.covariance import covariance_root, meat
+from ssanova.inference.covariance import covariance_root, meat, posterior_inverse, robust_scale
 from ssanova.inference.goodness import Goodness, measure_goodness
 from ssanova.inference.posterior import Posterior
 from ssanova.inference.term_tests import ScoreTests, working_sums
@@ -171,12 +171,14 @@ class Fitted:
         working = source.sum(
             partial(working_sums, posterior=posterior, centres=centres), design.block_rows
         )
-        robust, df = None, posterior.df
+        robust, df, scale = None, posterior.df, record.scale
         if options.cov_type != "bayes":
             edf = sum(record.edf.values())
             robust = meat(
                 source, design, posterior.family, posterior.beta, options.cov_type, edf, centres
             )
+            inverse = posterior_inverse(design, working.gram, record.rho)
+            scale = robust_scale(inverse, robust, working.gram, design.penalty(record.rho))
         elif posterior.family.has_scale and options.scale is None:
             df = max(record.df_resid, 1e-3)
         count = source.census.tally.observations
@@ -187,7 +189,7 @@ class Fitted:
             record.rho,
             record.fixed,
             count,
-            record.scale,
+            scale,
             df,
             robust,
         )
@@ -204,7 +206,9 @@ class Fitted:
             tests = self._score_tests
             return (
                 *tests.test(names),
-                tests.test(names, nonlinear=True)[1] if nonlinear and tests.has_linear_part(names) else np.nan,
+                tests.test(names, nonlinear=True)[1]
+                if nonlinear and tests.has_linear_part(names)
+                else np.nan,
             )
 
     @cached_property
@@ -230,8 +234,17 @@ class Fitted:
             names = self.terms_using(column)
             statistic, p, curved = self._test(names, nonlinear=False) if names else (np.nan,) * 3
             # "Linear in the column" has a meaning only if one plain spline is all that uses it.
-            keys = {key for name in names for key in self.design.term(name).smooths if column in self.design.inputs[key]}
-            users = [item.name for item in self.schema.formula.variables if column in item.expression.columns]
+            keys = {
+                key
+                for name in names
+                for key in self.design.term(name).smooths
+                if column in self.design.inputs[key]
+            }
+            users = [
+                item.name
+                for item in self.schema.formula.variables
+                if column in item.expression.columns
+            ]
             if len(keys) == 1 and users == [column]:
                 marginal = self.design.marginals[key := keys.pop()]
                 if isinstance(marginal, Spline) and marginal.sizes[NULL]:

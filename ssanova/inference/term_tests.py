@@ -94,7 +94,10 @@ class ScoreTests:
         for product, span in design.spans[: len(design.free)]:
             if key in product.keys:
                 columns[span] = product.index[:, product.keys.index(key)] > 0
-        subspaces = [dict(zip(item.keys, item.parts, strict=True)).get(key, NULL) != NULL for item in design.penalised]
+        subspaces = [
+            dict(zip(item.keys, item.parts, strict=True)).get(key, NULL) != NULL
+            for item in design.penalised
+        ]
         return self._test(columns & design.conditioning.kept, np.array(subspaces))[1]
 
     def _rotation(self, columns: Array) -> Array:

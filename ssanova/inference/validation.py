@@ -14,6 +14,7 @@ from ssanova.data.source import map_blocks
 from ssanova.data.table import Table
 from ssanova.errors import SSANOVAError, check_count, check_positive
 from ssanova.families.family import Local
+from ssanova.inference.covariance import posterior_inverse
 from ssanova.inference.fitted import Fitted
 from ssanova.inference.goodness import fitted_rows, log_likelihoods, residuals
 from ssanova.inference.labels import is_binary
@@ -21,7 +22,6 @@ from ssanova.inference.posterior import Posterior
 from ssanova.inference.predictions import estimable
 from ssanova.inference.predictive import outcome_distribution
 from ssanova.parallel import add_up
-from ssanova.solver.problem import cholesky, invert
 
 
 def _fitted_rows(table: Table, posterior: Posterior) -> Local:
@@ -152,8 +152,7 @@ def diagnose(fitted: Fitted, table: Table) -> Diagnostics:
     gram = add_up(
         design.matrix(table[span]).gram((table.freq * information)[span]) for span in spans
     )
-    penalty = np.append(np.exp(record.rho), 0.0)[design.groups]
-    inverse = invert(cholesky(gram, penalty + 1e-13 * gram.diagonal() + 1e-200))
+    inverse = posterior_inverse(design, gram, record.rho)
     leverage = information * np.concatenate(
         [design.matrix(table[span]).quadratic(inverse) for span in spans]
     )

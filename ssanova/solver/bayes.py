@@ -29,7 +29,7 @@ class Mixture:
     rho: Array
 
 
-def _log_prior(log_amplitude: Array) -> Array:
+def log_prior(log_amplitude: Array) -> Array:
     """Return the log density of the log amplitude, which is in units of `_prior_unit`."""
     return log_amplitude - 2 * np.log1p(np.exp(2 * log_amplitude) / 3)
 
@@ -64,7 +64,7 @@ def average(fit: Fit, scale: float, rng: np.random.Generator) -> Mixture:
         extra = np.arange(_GRID[-1] + 0.2, (unit[j] - fit.rho[j]) / 2 + 3, 0.2)
         grid = np.concatenate([_GRID, extra])
         grids.append(grid[(unit[j] - 2 * grid >= lower[j]) | (grid == grid[0])])
-    priors = [_log_prior(grid) for grid in grids]
+    priors = [log_prior(grid) for grid in grids]
 
     sweeps = max(_DRAWS // (3 + len(free)), 30)
     uniforms = rng.permuted(np.tile((np.arange(sweeps) + 0.5) / sweeps, (len(free), 1)), axis=1)

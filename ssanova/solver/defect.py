@@ -43,4 +43,4 @@ def corrected(fit: Fit, exact: Rows) -> Fit:
     defect = Defect(
         fit.beta, *(getattr(sums, name) - getattr(plain, name) for name in Defect._fields[1:])
     )
-    return replace(fit, problem=problem.with_defect(defect), sums=sums)
+    return replace(fit, problem=problem.changed(defect=defect), sums=sums)

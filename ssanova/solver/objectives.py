@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -117,16 +117,11 @@ class LeaveOneOut(Objective):
 
 
 def _as_log_likelihood(fit: Fit, total: float, profile: bool) -> tuple[float, float]:
-    """Free a sum of squares of its units; return it with its derivative."""
+    """Free a loss of its units and tame its range, if `profile`; return it with its derivative."""
     if not profile:
         return float(total), 1.0
     total += fit.problem.noise
     return fit.problem.count / 2 * float(np.log(total)), fit.problem.count / 2 / total
-
-
-def _refit(fit: Fit, block: Block) -> Fit:
-    problem = replace(fit.problem, rows=HeldRows([block]))
-    return settle(Fit.at(problem, fit.family, fit.beta, fit.rho))
 
 
 @dataclass(frozen=True, eq=False)
@@ -178,14 +173,23 @@ class KFold(Objective):
 
     block: Block
     held: Array
+    _starts: dict[int, Array] = field(default_factory=dict, init=False, repr=False)
 
     def _total(self, fit: Fit) -> tuple[float, Array]:
         total, gradient = 0.0, np.zeros_like(fit.rho)
-        for held in self.held:
-            trained = _refit(fit, replace(self.block, count=self.block.count - held))
+        for fold, held in enumerate(self.held):
+            rows = HeldRows([replace(self.block, count=self.block.count - held)])
+            start = self._starts.get(fold, fit.beta)
+            trained = settle(
+                Fit.at(replace(fit.problem, rows=rows), fit.family, start, fit.rho), 1e-6
+            )
+            if trained.converged:
+                self._starts[fold] = trained.beta
             local, weight = self.block.local(fit.family, trained.beta), held * self.block.precision
-            total += weight @ local.loss
-            gradient += _through_beta(trained, -self.block.x.project(weight * local.score))
+            total += weight[held > 0] @ local.loss[held > 0]
+            gradient += _through_beta(
+                trained, -self.block.x.project(weight * np.where(held > 0, local.score, 0))
+            )
         return total, gradient
 
     def value(self, fit: Fit) -> float:
@@ -193,7 +197,7 @@ class KFold(Objective):
 
     def with_gradient(self, fit: Fit) -> tuple[float, Array]:
         total, gradient = self._total(fit)
-        value, slope = _as_log_likelihood(fit, total, fit.family.has_scale)
+        value, slope = _as_log_likelihood(fit, total, True)
         return value, slope * gradient
 
     def score(self, fit: Fit, saturated: float) -> float:

@@ -67,7 +67,7 @@ class Problem:
     """Rows, and the subspace of each feature, in order; the unpenalised come first, as -1.
 
     `count` is the number of observations. `fixed` holds rho where it is given and NaN where it is
-    to be chosen. `noise` is the Pearson statistic that rounding error alone would give.
+    to be chosen. `noise` is the Pearson statistic that rounding error alone would give. No search takes rho below `floor`.
     """
 
     rows: Rows
@@ -76,6 +76,7 @@ class Problem:
     fixed: Array
     noise: float = 0.0
     defect: Defect | None = None
+    floor: Array | float = -np.inf
     _memo: dict[str, Array] = field(default_factory=dict, init=False, repr=False)
 
     @cached_property
@@ -101,8 +102,9 @@ class Problem:
             self._memo["plain"] = self.rows.sum(plain_gram)
         return self._memo["plain"]
 
-    def with_defect(self, defect: Defect) -> Problem:
-        problem = replace(self, defect=defect)
+    def changed(self, **fields: Any) -> Problem:
+        """Return the problem with other fields but the same rows, keeping what is known of those."""
+        problem = replace(self, **fields)
         problem._memo.update(self._memo)
         return problem
 
@@ -133,6 +135,7 @@ class Problem:
         total = np.add.reduceat(diagonal, starts)
         lower = np.log(np.maximum(1e-8 * np.minimum.reduceat(diagonal, starts), 1e-15 * total))
         upper = np.log(VANISHED * total)
+        lower = np.minimum(np.maximum(lower, self.floor), upper)
         return np.where(self.free, lower, self.fixed), np.where(self.free, upper, self.fixed)
 
     def start(self, gram: Array) -> Array:

@@ -13,11 +13,11 @@ from ssanova.families.family import Family
 from ssanova.solver.criteria import Criterion
 from ssanova.solver.dispersion import with_best_shape
 from ssanova.solver.problem import BreakdownError, Fit, Problem, cholesky, settle, solve
+from ssanova.solver.secant import Secant
 from ssanova.solver.sums import starting_sums
-from ssanova.solver.working import Point, Secant, WorkingModel
+from ssanova.solver.working import Point, WorkingModel
 
 _MOST_REFRESHES = 40
-_CAUTION = 0.05
 
 
 def first_fit(problem: Problem, family: Family, level: float, constant: Array | None) -> Fit:
@@ -66,7 +66,7 @@ def search(
     """
     problem = fit.problem
     corrected = corrected and not fit.family.linear and bool(problem.free.any())
-    previous, secant = 3.0, Secant.first(fit, _CAUTION * corrected)
+    previous, secant = 3.0, Secant.first(fit, corrected)
     for refresh in range(_MOST_REFRESHES):
         shape_move = 0.0
         if fit.family.estimate_shape:
@@ -79,27 +79,27 @@ def search(
         if corrected:
             model = model.corrected(point)
             point = replace(point, value=point.value + model.drift @ (point.beta - fit.beta))
-        secant = secant.updated(model, point)
+        secant = secant.updated(point.rho, model.derivatives(point)[0])
         model = replace(model, secant=secant)
         # Early working models are poor, and not worth minimising closely.
         aim = min(tolerance if fit.family.linear else max(tolerance, previous / 100), 0.3)
         precision = aim**2 / 4
-        point = model.minimise(point, lower, upper, precision)
+        point = model.minimise(point, *secant.trusted(lower, upper), precision)
 
         moved = max(
             fit.distance(point.beta - fit.beta, np.minimum(fit.penalty, point.penalty)), shape_move
         )
         proposed = replace(fit, rho=point.rho, converged=False)
         settled = moved <= tolerance and (aim <= 3 * tolerance or moved > 0.1 * aim)
-        informed = settled or moved < 5 or refresh > 3 or fit.family.linear
+        informed = settled or moved < 5 or refresh > 8 or fit.family.linear
         if interrupt is not None and informed and interrupt(fit, point):
             return proposed
         if settled:
             return replace(proposed, converged=True)
         if moved < 1e-3 and proposed.separated:
             return proposed
-        if moved < 3 and not fit.family.linear:
-            secant = secant.expecting(model, point)
+        if (corrected or moved < 3) and not fit.family.linear:
+            secant = secant.expecting(point.rho, model.derivatives(point)[0])
         fit = _advance(fit, point)
         previous = moved
     return replace(fit, converged=False)

@@ -89,10 +89,9 @@ def block_sums(block: Block, family: Family, beta: Array, gram: bool = True) -> 
 def block_drift(block: Block, family: Family, beta: Array, adjoint: Adjoint) -> Array:
     """Return one block's share of the gradient in beta that an adjoint asks for."""
     local = block.local(family, beta)
-    slope = local.tilt * block.x.quadratic(adjoint.gram)
+    slope = local.weight * local.tilt * block.x.quadratic(adjoint.gram)
     if adjoint.spread:
-        slope -= adjoint.spread * block.precision * block.y
-    slope *= local.weight
+        slope -= adjoint.spread * block.precision * block.y * local.weight
     if adjoint.pearson:
         # Less the part that moves as twice the loss, which the working model has already.
         excess = 2 * (local.curvature - local.weight) + local.score * local.tilt

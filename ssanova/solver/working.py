@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -10,12 +10,12 @@ from scipy.linalg import lapack
 
 from ssanova.arrays import Array
 from ssanova.solver.criteria import Criterion, Totals
-from ssanova.solver.problem import VANISHED, BreakdownError, Fit, cholesky, invert, shares, solve
+from ssanova.solver.problem import BreakdownError, Fit, cholesky, invert, shares, solve
+from ssanova.solver.secant import Secant
 from ssanova.solver.sums import Adjoint
 
 _LONGEST_STEP = 2.5
 _WEAK_EDF = 0.4
-_MOST_CURVATURE = 5.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,60 +31,6 @@ class Point:
     partials: Totals
     value: float
     slopes: dict[str, Any] = field(default_factory=dict)  # filled when first needed
-
-
-@dataclass(frozen=True, eq=False)
-class Secant:
-    """The curvature that working models miss, learnt from how their gradients change on a refresh.
-
-    Without it, refreshes overshoot one another for ever where the criterion is flat. It is a
-    quadratic about `origin` in ``z = log(1 + exp(pivot - rho))``, which stays bounded as a
-    subspace vanishes. `expected` is the last model's gradient in z at the point that it chose.
-    """
-
-    pivot: Array
-    curvature: Array
-    origin: Array
-    expected: Array | None = None
-
-    @classmethod
-    def first(cls, fit: Fit, caution: float) -> Secant:
-        pivot = fit.problem.bounds(fit.sums.gram)[1] - np.log(VANISHED)
-        return cls(pivot, caution * np.eye(len(pivot)), np.logaddexp(0, pivot - fit.rho))
-
-    def _shift(self, rho: Array) -> tuple[Array, Array]:
-        """Return z less the origin, and minus its slope in rho."""
-        z = np.logaddexp(0, self.pivot - rho)
-        return z - self.origin, np.maximum(-np.expm1(-z), 1e-200)
-
-    def value(self, rho: Array) -> float:
-        shift = self._shift(rho)[0]
-        return shift @ self.curvature @ shift / 2
-
-    def derivatives(self, rho: Array) -> tuple[Array, Array]:
-        shift, slope = self._shift(rho)
-        pull = self.curvature @ shift
-        return -slope * pull, self.curvature * slope * slope[:, None] + np.diag(
-            pull * slope * (1 - slope)
-        )
-
-    def _gradient(self, model: WorkingModel, point: Point) -> Array:
-        gradient = -model.derivatives(point)[0] / self._shift(point.rho)[1]
-        return np.where(model.fit.problem.free, gradient, 0.0)
-
-    def expecting(self, model: WorkingModel, point: Point) -> Secant:
-        return replace(self, expected=self._gradient(model, point))
-
-    def updated(self, model: WorkingModel, point: Point) -> Secant:
-        """Move the origin to a point of a fresh model, with Powell's symmetric update."""
-        shift, curvature = self._shift(point.rho)[0], self.curvature
-        length = shift @ shift
-        if self.expected is not None and length > 1e-6:
-            surprise = self._gradient(model, point) - self.expected
-            change = np.outer(surprise - shift * (surprise @ shift) / (2 * length), shift) / length
-            values, vectors, _ = lapack.dsyev(curvature + change + change.T)
-            curvature = (vectors * np.clip(values, 0, _MOST_CURVATURE)) @ vectors.T
-        return Secant(self.pivot, curvature, self.origin + shift)
 
 
 @dataclass(frozen=True, eq=False)
@@ -188,8 +134,11 @@ class WorkingModel:
         hessian -= cross + cross.T
         if partials.logdet:
             gradient -= partials.logdet * (point.edf @ members)
-            hessian -= partials.logdet * (penalties.T @ inverse**2 @ penalties)
-            hessian += np.diag(partials.logdet * self.fit.problem.sizes)
+            # The diagonal of V is taken from the edf, which does not cancel at a huge penalty.
+            squares = inverse**2
+            np.fill_diagonal(squares, 0.0)
+            own = np.diag((point.edf * (2 - point.edf)) @ members)
+            hessian += partials.logdet * (own - penalties.T @ squares @ penalties)
         if partials.edf:
             sandwich = self._sandwich(point)
             gradient -= sandwich.diagonal() @ penalties
@@ -257,5 +206,6 @@ def _boxed_step(gradient: Array, hessian: Array, down: Array, up: Array) -> tupl
         column = inverse[first] / inverse[first, first]
         direction = (1 - reach[first]) * (direction - column * direction[first])
         inverse = inverse - column[:, None] * inverse[first]
+        direction[first] = inverse[first] = inverse[:, first] = 0.0
     step[moving] = position * unit
     return step, float(-position @ (slope + convex @ position / 2))

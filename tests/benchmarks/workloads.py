@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit
 
 import ssanova
 from datasets.beaver_dam_simulated import simulate, true_logit
+from tests.studies.common import draw, kl_loss
 
 
 @dataclass
@@ -40,20 +40,6 @@ class Workload:
     def loss(self, eta):
         """The mean Kullback-Leibler distance from the truth."""
         return np.nan if self.truth is None else kl_loss(self.truth, eta, self.family)
-
-
-def kl_loss(truth, eta, family="binomial"):
-    if family == "gaussian":
-        return np.mean((eta - truth) ** 2) / 2
-    if family == "poisson":
-        return np.mean(np.exp(truth) * (truth - eta - 1) + np.exp(eta))
-    return np.mean(expit(truth) * (truth - eta) + np.logaddexp(0, eta) - np.logaddexp(0, truth))
-
-
-def draw(eta, family, rng):
-    if family == "gaussian":
-        return eta + rng.standard_normal(len(eta))
-    return rng.poisson(np.exp(eta)) if family == "poisson" else rng.binomial(1, expit(eta))
 
 
 def wesdr():

@@ -1,0 +1,115 @@
+"""The paths for many rows lose no accuracy."""
+
+import threading
+import tracemalloc
+
+import numpy as np
+import pytest
+import threadpoolctl
+from numpy.testing import assert_allclose
+
+import ssanova
+from tests.benchmarks.workloads import cohort, random_intercept
+from tests.support import assert_within_reference, fit, mixed_data
+
+
+def without_shortcuts(monkeypatch):
+    """Use exact sums and tight tolerances throughout, on at least twice the basis."""
+    monkeypatch.setattr("ssanova.fitting.course.LARGE_ROWS", 10**9)
+    monkeypatch.setattr("ssanova.fitting.driver._TOLERANCE", 1e-3)
+    for name, value in (
+        ("_THRESHOLD", 2e-4),
+        ("_MAIN_EFFECT_THRESHOLD", 1e-4),
+        ("_BETWEEN_KNOTS", 1e-3),
+    ):
+        monkeypatch.setattr(f"ssanova.design.basis.{name}", value)
+
+
+def assert_loses_nothing(arguments, monkeypatch, rows=slice(None), **options):
+    fast = fit(*arguments, **options)
+    without_shortcuts(monkeypatch)
+    slow = fit(*arguments, **options)
+    estimate, reference = (
+        results.get_prediction(arguments[1][rows], "linear") for results in (fast, slow)
+    )
+    assert fast.converged and slow.converged
+    assert_within_reference(estimate, reference.predicted, reference.se)
+    assert_allclose(fast.bse, slow.bse, rtol=0.02)
+    return fast, slow
+
+
+def test_100000_rows_match_a_converged_fit_on_a_doubled_basis(monkeypatch):
+    work = cohort(100_000)
+    fast, slow = assert_loses_nothing((work.ours, work.data, "binomial"), monkeypatch)
+    assert len(slow._fitted.posterior.beta) >= 2 * len(fast._fitted.posterior.beta)
+
+
+@pytest.mark.parametrize(
+    ("formula", "family"),
+    [
+        ("y ~ s(x)*z + s(w, period=1) + s(C(id))", "gaussian"),
+        ("precise ~ s(x) + z", "gaussian"),
+        ("y ~ s(x) + near + s(z)", "gaussian"),
+        ("cbind(events, others) ~ s(x)*g + s(z)", "binomial"),
+        ("positive ~ s(x) + s(z) + g", "gamma"),
+        ("spread ~ s(x) + z", "negative_binomial"),
+    ],
+)
+def test_other_large_models(formula, family, monkeypatch):
+    data = mixed_data(15_000)
+    data["precise"] = np.sin(5 * data["x"]) + 0.005 * np.random.default_rng(1).normal(
+        size=len(data)
+    )
+    data["near"] = np.sin(4 * data["x"]) + 0.003 * data["w"]
+    assert_loses_nothing((formula, data, family), monkeypatch, slice(3000), method="reml")
+
+
+def test_streamed_and_sampled_paths_agree_with_held_rows(monkeypatch):
+    data = mixed_data(20_000)
+    held = fit("count ~ s(x) + s(z)*g", data, "poisson", method="reml").get_prediction(data[:999])
+    monkeypatch.setattr("ssanova.fitting.course._PILOT_ROWS", 0)
+    sampled = fit("count ~ s(x) + s(z)*g", data, "poisson", method="reml").get_prediction(
+        data[:999]
+    )
+    monkeypatch.setattr("ssanova.fitting.problems._CACHED_BYTES", 0)
+    monkeypatch.setattr("ssanova.design.rounding._MOST_CELLS", 0)
+    streamed = fit("count ~ s(x) + s(z)*g", data, "poisson", method="reml").get_prediction(
+        data[:999]
+    )
+    for other in (sampled, streamed):
+        assert_within_reference(other, held.predicted, held.se)
+
+
+def test_many_levels_never_make_a_dense_matrix():
+    work = random_intercept(50_000)
+    tracemalloc.start()
+    results = fit(work.ours, work.data, "binomial")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 50_000 * 1000 * 8 / 2
+    assert (
+        results.converged and np.corrcoef(results.predict(which="linear"), work.truth)[0, 1] > 0.9
+    )
+
+
+def test_the_thread_count_changes_nothing(monkeypatch):
+    data, fits = mixed_data(90_000), []
+    for threads in ("1", "3"):
+        monkeypatch.setenv("OMP_NUM_THREADS", threads)
+        fits.append(fit("binary ~ s(x) + z", data, "binomial").fittedvalues)
+    assert fits[0].equals(fits[1])
+
+
+def test_an_interrupt_leaves_no_threads_and_restores_blas(monkeypatch):
+    model = ssanova.SSANOVA("binary ~ s(x)", mixed_data(90_000), "binomial")
+
+    def interrupt(*arguments, **options):
+        raise KeyboardInterrupt
+
+    with threadpoolctl.threadpool_limits(2, "blas"), monkeypatch.context() as patch:
+        before = threadpoolctl.threadpool_info(), threading.active_count()
+        patch.setattr("ssanova.solver.problem.block_drift", interrupt)
+        with pytest.raises(KeyboardInterrupt):
+            model.fit()
+        assert (threadpoolctl.threadpool_info(), threading.active_count()) == before
+    assert model.fit().converged

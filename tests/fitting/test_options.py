@@ -1,0 +1,88 @@
+import sys
+
+import numpy as np
+import pytest
+
+import ssanova
+from tests.support import fit
+
+
+@pytest.mark.parametrize(
+    ("options", "text"),
+    [
+        ({"method": "gacv"}, "does not apply to the gaussian.*'gcv', 'reml', 'press'"),
+        ({"method": "aic"}, "'gml'"),
+        ({"basis": "tp"}, "'exact'"),
+        ({"lambdas": {"s(X)": 1}}, r"Did you mean 's\(x\)'"),
+        ({"lambdas": {"s(x)": 0}}, "positive"),
+        ({"lambdas": 0.1}, "must map"),
+        ({"alpha": 1.4}, "no effect"),
+        ({"method": "ubr", "optimizer": "simplex"}, "'iteration'"),
+        ({"cov_type": "cluster"}, "go together"),
+        ({"cov_kwds": {"groups": "id"}}, "go together"),
+        ({"groups": "id"}, "kfold"),
+        ({"method": "kfold", "groups": "g"}, "3 groups"),
+        ({"seed": -1}, "seed"),
+    ],
+)
+def test_bad_options_are_refused(data, options, text):
+    with pytest.raises(ssanova.SSANOVAError, match=text):
+        fit("y ~ s(x)", data, **options)
+
+
+def test_auto_chooses_by_family(data):
+    cases = [
+        ("y", "gaussian"),
+        ("binary", "binomial"),
+        ("count", "poisson"),
+        ("count", "quasipoisson"),
+    ]
+    assert [fit(f"{y} ~ s(x) + z", data, family).method for y, family in cases] == [
+        "reml",
+        "gacv",
+        "gacv",
+        "reml",
+    ]
+
+
+def test_auto_gives_up_a_gacv_that_runs_away_and_says_so():
+    data = ssanova.datasets.load("colocan")
+    results = fit("event ~ sex + s(x, y) + offset(log(pop))", data, "poisson")
+    assert results.method == "reml" and results.converged
+    assert "chosen by REML" in " ".join(results.summary().as_text().split())
+
+
+def test_named_lambdas_are_fixed_and_the_rest_chosen(data):
+    free = fit("y ~ s(x) + s(z)", data)
+    held = fit("y ~ s(x) + s(z)", data, lambdas={"s(z)": 1e-6})
+    assert held.lambdas["s(z)"] == pytest.approx(1e-6)
+    assert held.lambdas["s(x)"] == pytest.approx(free.lambdas["s(x)"], rel=0.3)
+    assert held.score > free.score
+
+
+def test_folds_of_whole_groups_are_not_fooled_by_copies(data):
+    copies = data.head(60).loc[np.repeat(np.arange(60), 5)].reset_index()
+    by_group = fit("y ~ s(x)", copies, method="kfold", groups="index")
+    by_row = fit("y ~ s(x)", copies, method="kfold", lambdas=by_group.lambdas)
+    once = fit("y ~ s(x)", data.head(60), method="kfold")
+    assert by_group.lambdas["s(x)"] == pytest.approx(once.lambdas["s(x)"], rel=0.01)
+    assert by_row.score < by_group.score == pytest.approx(once.score, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("setting", "terminal", "delay", "shown"),
+    [
+        ("auto", True, 0, True),
+        ("auto", False, 0, False),
+        ("auto", True, 99, False),
+        (False, True, 0, False),
+        (True, False, 99, True),
+    ],
+)
+def test_progress_is_shown_only_when_slow_and_watched(
+    data, capsys, monkeypatch, setting, terminal, delay, shown
+):
+    monkeypatch.setattr("ssanova.fitting.progress._DELAY_SECONDS", delay)
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
+    fit("y ~ s(x)", data, progress=setting)
+    assert ("Fitting" in capsys.readouterr().err) == shown

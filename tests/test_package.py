@@ -1,0 +1,71 @@
+import ast
+import inspect
+import subprocess
+import sys
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+import ssanova
+from datasets.beaver_dam_simulated import shipped
+
+PACKAGE = Path(ssanova.__file__).parent
+LAYERS = """_version errors arrays parallel files kernels families solver formula data design fitting
+inference report storage estimate evaluation attributes results model standalone sklearn datasets
+__init__""".split()
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.ImportFrom):
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+        elif isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+
+
+def test_imports_follow_the_layers():
+    for path in set(PACKAGE.rglob("*.py")) - set(PACKAGE.glob("_datasets/*")):
+        own = LAYERS.index(path.relative_to(PACKAGE).parts[0].removesuffix(".py"))
+        for package, layer, *_ in (f"{name}.".split(".") for name in imports(path)):
+            assert package != "ssanova" or LAYERS.index(layer) <= own, (path, layer)
+
+
+def test_a_fit_imports_nothing_heavy():
+    code = (
+        "import sys, ssanova; ssanova.SSANOVA('ret ~ s(dur)', ssanova.datasets.load('wesdr')).fit();"
+        "print([name for name in ('matplotlib', 'statsmodels', 'dask', 'sklearn') if name in sys.modules])"
+    )
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
+
+
+def test_public_objects_are_documented_in_the_code_and_the_manual():
+    manual = (Path(__file__).parents[1] / "docs" / "api.md").read_text(encoding="utf-8")
+    for name in set(ssanova.__all__) - {"__version__"}:
+        item = getattr(ssanova, name)
+        own = inspect.isclass(item) and not issubclass(item, Exception)
+        members = [(key, value) for key, value in inspect.getmembers(item) if own and key[0] != "_"]
+        for key, value in [(name, item), *members]:
+            assert key in manual and (value is None or inspect.getdoc(value)), key
+
+
+@pytest.mark.parametrize(
+    ("name", "rows"),
+    [
+        ("wesdr", 669),
+        ("nhefs", 1629),
+        ("colocan", 184),
+        ("lakes", 112),
+        ("ozone", 330),
+        ("beaver_dam_simulated", 2585),
+    ],
+)
+def test_data_sets_load_with_their_credit(name, rows):
+    assert len(ssanova.datasets.load(name)) == rows
+    assert "Credit:" in ssanova.datasets.describe(name) and name in ssanova.datasets.describe()
+
+
+def test_the_simulated_cohort_comes_from_its_generator(cohort):
+    pd.testing.assert_frame_equal(cohort, shipped(), check_dtype=False)
+    with pytest.raises(ssanova.SSANOVAError, match="Did you mean 'wesdr'"):
+        ssanova.datasets.load("WESDR")
