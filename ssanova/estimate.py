@@ -103,7 +103,8 @@ class Estimate:
         assert axis is not None
         if found.at_boundary:
             warn(
-                f"The curve is lowest at an end of the range of {axis.spread.name}, so it has no turning point there."
+                f"The curve is lowest at an end of the range of {axis.spread.name}, so it has no "
+                "turning point there."
             )
         return Minimum(
             *pd.Series(shown(np.array(found[:3]), axis.spread.type.kind)).tolist(), *found[3:]

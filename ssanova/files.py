@@ -14,7 +14,8 @@ def write_atomically(path: str | os.PathLike[str], content: bytes) -> None:
     target = Path(os.path.realpath(Path(path).expanduser()))
     if not target.parent.is_dir() or (target.exists() and not target.is_file()):
         raise SSANOVAError(
-            f"{str(path)!r} is not a file in an existing folder. Make the folder, or choose another name."
+            f"{str(path)!r} is not a file in an existing folder. Make the folder, or choose "
+            "another name."
         )
     draft = target.with_name(f".{uuid4().hex}.tmp")
     try:

@@ -103,11 +103,13 @@ class SSANOVA:
         )
         if exposure is not None and resolved.link.kind not in ("log", "cloglog"):
             raise SSANOVAError(
-                f"exposure= needs a log link, and this model's is {resolved.link.name}. Use family='poisson', or offset=."
+                f"exposure= needs a log link, and this model's is {resolved.link.name}. Use "
+                "family='poisson', or offset=."
             )
         if len(parsed.outcome) == 2 and (resolved.distribution != "binomial" or event is not None):
             raise SSANOVAError(
-                "cbind(events, nonevents) needs family='binomial' or 'quasibinomial', and no event=."
+                "cbind(events, nonevents) needs family='binomial' or 'quasibinomial', and no "
+                "event=."
             )
         scope = _callers_scope()
         self._contrasts = {
@@ -250,8 +252,9 @@ def _groups(options: Options, cov_kwds: Mapping[str, Any] | None, groups: Any) -
         )
     if groups is not None and (options.method != "kfold" or clustered):
         raise SSANOVAError(
-            "groups= is for method='kfold' alone. For cluster-robust errors pass cov_type='cluster' and "
-            "cov_kwds={'groups': column}; the folds then follow those groups."
+            "groups= is for method='kfold' alone. For cluster-robust errors pass "
+            "cov_type='cluster' and cov_kwds={'groups': column}; the folds then follow those "
+            "groups."
         )
     if clustered and cov_kwds and cov_kwds["groups"] is None:
         raise SSANOVAError(

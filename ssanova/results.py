@@ -30,7 +30,8 @@ class SSANOVAResults(Attributes):
     """A fitted model, as returned by `SSANOVA.fit` and `ssanova.load`.
 
     Wherever a method takes ``data=None``, it uses the fitted rows. A loaded model has none, and
-    asks for them. Plots return a matplotlib Figure and take `ax` (one Axes for each panel) or `fig`.
+    asks for them. Plots return a matplotlib Figure and take `ax` (one Axes for each panel) or
+    `fig`.
     """
 
     def summary(self, alpha: float = 0.05) -> Summary:
@@ -175,7 +176,8 @@ class SSANOVAResults(Attributes):
             Values for the other variables, which matter under an interaction. By default, the
             median or the commonest level. `Estimate.held` reports them.
         by : str or dict, optional
-            A curve for each level or quartile of a column, or for the values in ``{column: values}``.
+            A curve for each level or quartile of a column, or for the values in ``{column:
+            values}``.
 
         Returns
         -------
@@ -260,7 +262,8 @@ class SSANOVAResults(Attributes):
         bins : int
             The number of quantile groups in the calibration table.
         **arrays
-            `offset`, `exposure`, `freq_weights` or `var_weights`, if the model was fitted with an array.
+            `offset`, `exposure`, `freq_weights` or `var_weights`, if the model was fitted with an
+            array.
 
         Returns
         -------

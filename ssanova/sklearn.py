@@ -48,7 +48,8 @@ class _Estimator(BaseEstimator):
             and not left.strip().strip("`").replace(".", "_").replace(" ", "_").isidentifier()
         ):
             raise SSANOVAError(
-                f"The outcome comes from y, so {left.strip()!r} would be ignored. Transform y instead."
+                f"The outcome comes from y, so {left.strip()!r} would be ignored. Transform y "
+                "instead."
             )
         outcome = _unused("y", frame)
         data = frame.drop(columns=left.strip().strip("`"), errors="ignore").assign(
@@ -140,7 +141,8 @@ class SSANOVAClassifier(ClassifierMixin, _Estimator):
         codes, classes = pd.factorize(np.asarray(y).ravel(), sort=True)
         if len(classes) != 2:
             raise SSANOVAError(
-                f"y has the classes {quoted(classes)}, and there must be two. Merge or drop the others."
+                f"y has the classes {quoted(classes)}, and there must be two. Merge or drop the "
+                "others."
             )
         self._fit(X, np.where(codes < 0, np.nan, codes), sample_weight)
         self.classes_ = np.asarray(classes)
@@ -156,6 +158,7 @@ class SSANOVAClassifier(ClassifierMixin, _Estimator):
         probability = self._mean(X)
         if unknown := int(np.isnan(probability).sum()):
             raise SSANOVAError(
-                f"{unknown:,} rows of X have missing values, so they have no class. Impute or drop them."
+                f"{unknown:,} rows of X have missing values, so they have no class. Impute or "
+                "drop them."
             )
         return self.classes_[(probability >= 0.5).astype(int)]

@@ -11,9 +11,32 @@ import ssanova
 from datasets.beaver_dam_simulated import shipped
 
 PACKAGE = Path(ssanova.__file__).parent
-LAYERS = """_version errors arrays parallel files kernels families solver formula data design fitting
-inference report storage estimate evaluation attributes results model standalone sklearn datasets
-__init__""".split()
+LAYERS = [
+    "_version",
+    "errors",
+    "arrays",
+    "parallel",
+    "files",
+    "kernels",
+    "families",
+    "solver",
+    "formula",
+    "data",
+    "design",
+    "fitting",
+    "inference",
+    "report",
+    "storage",
+    "estimate",
+    "evaluation",
+    "attributes",
+    "results",
+    "model",
+    "standalone",
+    "sklearn",
+    "datasets",
+    "__init__",
+]
 
 
 def imports(path):
@@ -33,8 +56,9 @@ def test_imports_follow_the_layers():
 
 def test_a_fit_imports_nothing_heavy():
     code = (
-        "import sys, ssanova; ssanova.SSANOVA('ret ~ s(dur)', ssanova.datasets.load('wesdr')).fit();"
-        "print([name for name in ('matplotlib', 'statsmodels', 'dask', 'sklearn') if name in sys.modules])"
+        "import sys, ssanova; ssanova.SSANOVA('ret ~ s(dur)', "
+        "ssanova.datasets.load('wesdr')).fit();print([name for name in ('matplotlib', "
+        "'statsmodels', 'dask', 'sklearn') if name in sys.modules])"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
 

@@ -108,7 +108,8 @@ def read_complete(request: Request, frame: pd.DataFrame) -> Complete:
     missing = {name: count for name, count in counts.items() if count}
     if missing and request.missing == "raise":
         raise SSANOVAError(
-            f"Values are missing: {describe_missing(missing)}. Fill them in, or pass missing='drop'."
+            f"Values are missing: {describe_missing(missing)}. Fill them in, or pass "
+            "missing='drop'."
         )
     for name in WEIGHTS:
         if name in extras:
@@ -168,8 +169,9 @@ def _check_rowwise(expression: Expression, columns: Mapping[str, Column], calls:
             same = False
         if not same:
             raise SSANOVAError(
-                f"{expression.name} gives a row a value that depends on the other rows, so it could "
-                "not predict new ones. Compute it as a column first, or use center() or scale()."
+                f"{expression.name} gives a row a value that depends on the other rows, so it "
+                "could not predict new ones. Compute it as a column first, or use center() or "
+                "scale()."
             )
 
 

@@ -101,9 +101,12 @@ def _numbers(values: list[Any], counts: Array, name: str) -> Array | None:
     numbers = np.full(len(values), np.nan)
     strays = []
     for position, value in enumerate(values):
-        if isinstance(value, str) and _NUMBER.fullmatch(value.strip()):
-            numbers[position] = float(value)
-        elif isinstance(value, Real | Decimal) and not isinstance(value, bool):
+        if (
+            isinstance(value, str)
+            and _NUMBER.fullmatch(value.strip())
+            or isinstance(value, Real | Decimal)
+            and not isinstance(value, bool)
+        ):
             numbers[position] = float(value)
         elif not _blank(value):
             strays.append(position)
@@ -130,8 +133,8 @@ def _numbers(values: list[Any], counts: Array, name: str) -> Array | None:
     filled[strays] = True
     if 2 * counts[numeric].sum() >= counts[filled].sum() or numeric.sum() > max(len(values) / 2, 3):
         raise SSANOVAError(
-            f"Column {name!r} looks numeric but holds {examples}. Correct these or make them missing "
-            "(pandas.read_csv has decimal=, thousands= and na_values=), or write "
+            f"Column {name!r} looks numeric but holds {examples}. Correct these or make them "
+            "missing (pandas.read_csv has decimal=, thousands= and na_values=), or write "
             f"C({name}) if the values are categories."
         )
     if many and 2 * len(dated) > len(values):
@@ -194,8 +197,8 @@ def with_levels(column: pd.Categorical, kind: ColumnType, name: str) -> pd.Categ
     known = set(kind.levels)
     if unseen := [level for level in levels_present(column) if level not in known]:
         raise SSANOVAError(
-            f"{name!r} has the value {quoted(unseen)}, but was fitted as categorical with the levels "
-            f"{quoted(kind.levels, 10)}. Use those levels, or drop these rows."
+            f"{name!r} has the value {quoted(unseen)}, but was fitted as categorical with the "
+            f"levels {quoted(kind.levels, 10)}. Use those levels, or drop these rows."
         )
     return _recoded(column.codes, labels, kind.levels, kind.ordered)
 

@@ -42,8 +42,8 @@ def find_labels(
         raise constant_outcome(name, levels[0])
     if len(labels) > 2:
         raise SSANOVAError(
-            f"The outcome {name} has {len(labels)} values: {quoted(levels)}. A binary outcome needs "
-            "two: merge the others, or make them missing."
+            f"The outcome {name} has {len(labels)} values: {quoted(levels)}. A binary outcome "
+            "needs two: merge the others, or make them missing."
         )
     second, first = labels
     if event is not None:

@@ -24,6 +24,7 @@ from ssanova.data.source import (
     needs_memory,
     spaced_rows,
     tally,
+    weightless_note,
 )
 from ssanova.data.table import Table
 from ssanova.errors import SSANOVAError
@@ -40,6 +41,7 @@ class _Survey:
     sample: pd.DataFrame
     stands_for: Array
     dropped: int
+    weightless: int
     missing: dict[str, int]
 
 
@@ -47,8 +49,9 @@ def _survey(frame: pd.DataFrame, request: Request, count: int) -> _Survey:
     """Sample a partition's complete rows, with its extremes and one row of every level."""
     rows = read_complete(request, frame)
     kept, formula = np.flatnonzero(rows.keep), request.formula
+    weightless = len(frame) - len(kept) - rows.dropped
     if not len(kept):
-        return _Survey(frame.iloc[:0], np.zeros(0), rows.dropped, rows.missing)
+        return _Survey(frame.iloc[:0], np.zeros(0), rows.dropped, weightless, rows.missing)
     values = {}
     for variable in (*formula.variables, *formula.outcome):
         result = compute(
@@ -60,7 +63,9 @@ def _survey(frame: pd.DataFrame, request: Request, count: int) -> _Survey:
         if isinstance(column, pd.Categorical):
             forced.append(np.unique(column.codes, return_index=True)[1])
     picked, stands_for = spaced_rows(len(kept), count, np.unique(np.concatenate(forced)))
-    return _Survey(frame.iloc[kept[picked]].copy(), stands_for, rows.dropped, rows.missing)
+    return _Survey(
+        frame.iloc[kept[picked]].copy(), stands_for, rows.dropped, weightless, rows.missing
+    )
 
 
 def _joined(samples: list[pd.DataFrame]) -> pd.DataFrame:
@@ -164,6 +169,7 @@ class PartitionedSource(Source):
             raise no_rows(missing)
         sample = _joined(samples)
         self.schema, table, notes = learn(request, sample, read_complete(request, sample))
+        notes += weightless_note(sum(part.weightless for part in surveys))
         self.overview = replace(
             table, freq=table.freq * np.concatenate([part.stands_for for part in surveys])
         )

@@ -57,8 +57,8 @@ def compute(
     if bad.any():
         where = ", ".join(f"{name} = {columns[name][bad][0]}" for name in expression.columns)
         raise SSANOVAError(
-            f"{expression.name} is not finite in {bad.sum():,} of the rows, for example where {where}. "
-            "Correct these values, make them missing, or use another transformation."
+            f"{expression.name} is not finite in {bad.sum():,} of the rows, for example where "
+            f"{where}. Correct these values, make them missing, or use another transformation."
         )
     if as_labels and not isinstance(result, pd.Categorical):
         whole = np.all(result == np.round(result)) and np.all(np.abs(result) < 2**53)

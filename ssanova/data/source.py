@@ -107,19 +107,21 @@ class Source(ABC):
             raise constant_outcome(schema.outcome_name, y[0])
         if not 1e-100 < np.abs(y).max() < 1e100:
             raise SSANOVAError(
-                f"The outcome {schema.outcome_name} reaches {np.abs(y).max():g}, beyond what can be computed with. Change its units."
+                f"The outcome {schema.outcome_name} reaches {np.abs(y).max():g}, beyond what can "
+                "be computed with. Change its units."
             )
         if sums.not_whole and not schema.family.has_scale:
             quasi = "quasibinomial" if schema.family.distribution == "binomial" else "quasipoisson"
             warn(
-                f"The outcome {schema.outcome_name}, times any var_weights, is not a whole number in "
-                f"{sums.not_whole:,} rows, but the {schema.family.name} standard errors assume counts. "
-                f"Give the denominators, or use family={quasi!r}."
+                f"The outcome {schema.outcome_name}, times any var_weights, is not a whole number "
+                f"in {sums.not_whole:,} rows, but the {schema.family.name} standard errors assume "
+                f"counts. Give the denominators, or use family={quasi!r}."
             )
         if sums.not_whole_freq:
             warn(
-                f"freq_weights is not a whole number in {sums.not_whole_freq:,} rows. Each is read as a "
-                "number of identical rows, so sampling weights here give wrong standard errors."
+                f"freq_weights is not a whole number in {sums.not_whole_freq:,} rows. Each is "
+                "read as a number of identical rows, so sampling weights here give wrong "
+                "standard errors."
             )
 
 
@@ -201,8 +203,7 @@ class MemorySource(Source):
     def read(cls, request: Request, frame: pd.DataFrame) -> MemorySource:
         rows = read_complete(request, frame)
         schema, table, notes = learn(request, frame, rows)
-        if weightless := len(frame) - len(table) - rows.dropped:
-            notes.append(f"{weightless:,} rows with no weight or no trials are left out.")
+        notes += weightless_note(len(frame) - len(table) - rows.dropped)
         with np.errstate(over="ignore"):
             sums = add_up(tally(table[span]) for span in table.spans(8 * BLOCK_ROWS))
         index = frame.index if len(table) == len(frame) else frame.index[rows.keep]
@@ -220,6 +221,10 @@ class MemorySource(Source):
 
     def in_memory(self, purpose: str) -> MemorySource:
         return self
+
+
+def weightless_note(count: int) -> list[str]:
+    return [f"{count:,} rows with no weight or no trials are left out."] if count else []
 
 
 def needs_memory(purpose: str) -> SSANOVAError:

@@ -277,6 +277,6 @@ def _first_rank(subspace: Subspace, structure: Structure, copies: int) -> int:
 
 def _too_large(name: str) -> SSANOVAError:
     return SSANOVAError(
-        f"The model needs more than {MOST_FEATURES:,} features, which is the limit; {name} has the most. "
-        "Remove interactions, or merge levels."
+        f"The model needs more than {MOST_FEATURES:,} features, which is the limit; {name} has "
+        "the most. Remove interactions, or merge levels."
     )

@@ -151,8 +151,9 @@ def _check_size(terms: Sequence[Term], schema: Schema) -> None:
         total += np.prod([max(size - 1, 1) for size in sizes], dtype=float)
         if total > MOST_COLUMNS or np.prod(np.maximum(sizes, 1), dtype=float) > 10 * MOST_COLUMNS:
             raise SSANOVAError(
-                f"With {term_name(term)}, the parametric terms pass the limit of {MOST_COLUMNS:,} columns. "
-                "Write s(g) for a factor of many levels, and check that numbers were not read as text."
+                f"With {term_name(term)}, the parametric terms pass the limit of {MOST_COLUMNS:,} "
+                "columns. Write s(g) for a factor of many levels, and check that numbers were "
+                "not read as text."
             )
 
 

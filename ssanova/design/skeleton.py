@@ -73,8 +73,9 @@ def skeleton(structure: Structure, smooths: dict[str, Marginal], source: Source)
     if len(raw) > tally.observations or rank >= tally.observations:
         widest = max(products, key=len)
         raise SSANOVAError(
-            f"The model has {len(raw)} unpenalised columns ({len(widest)} in {widest.term}), and needs more "
-            f"rows than that, but has {tally.observations:g}. Remove terms, or shrink them with ridge() or s(g)."
+            f"The model has {len(raw)} unpenalised columns ({len(widest)} in {widest.term}), and "
+            f"needs more rows than that, but has {tally.observations:g}. Remove terms, or shrink "
+            "them with ridge() or s(g)."
         )
     if not rank and not structure.subspaces:
         raise SSANOVAError(

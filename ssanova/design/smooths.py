@@ -130,8 +130,8 @@ def _shrunk_levels(smooth: Smooth, kind: ColumnType, joint: bool) -> Marginal:
     count = len(kind.levels)
     if not 2 <= count <= _MOST_LEVELS:
         raise SSANOVAError(
-            f"{smooth.name} has {count:,} level{'s' * (count > 1)} ({quoted(kind.levels, 3)}), and needs from 2 "
-            f"to {_MOST_LEVELS:,}. Remove the term, or merge levels."
+            f"{smooth.name} has {count:,} level{'s' * (count > 1)} ({quoted(kind.levels, 3)}), "
+            f"and needs from 2 to {_MOST_LEVELS:,}. Remove the term, or merge levels."
         )
     return ordinal(count) if kind.ordered else Nominal((0, count, count * joint))
 
@@ -160,7 +160,8 @@ def _spline(smooth: Smooth, table: Table, kind: ColumnType, joint: bool) -> Reci
     values, weights = distinct(x, table.count)
     if len(values) < 3:
         raise SSANOVAError(
-            f"{smooth.name} needs at least 3 distinct values, but {name} has only {quoted(values)}. "
+            f"{smooth.name} needs at least 3 distinct values, but {name} has only "
+            f"{quoted(values)}. "
             + (f"Write {name} without s()." if len(values) == 2 else "Remove the term.")
         )
     domain = domain or (float(values[0]), float(values[-1]))
@@ -172,8 +173,9 @@ def _spline(smooth: Smooth, table: Table, kind: ColumnType, joint: bool) -> Reci
     bulk = values[3 * (len(values) - 1) // 4] - values[(len(values) - 1) // 4]
     if (bulk / width) ** (order - 0.5) < 3e-12:
         warn(
-            f"{name} runs from {values[0]:g} to {values[-1]:g}, but half of its values lie within {bulk:g}. "
-            f"{smooth.name} cannot resolve a curve among those. Check for outliers, or transform it."
+            f"{name} runs from {values[0]:g} to {values[-1]:g}, but half of its values lie within "
+            f"{bulk:g}. {smooth.name} cannot resolve a curve among those. Check for outliers, or "
+            "transform it."
         )
     return Recipe(smooth, joint, None, values, weights, order, domain)
 
@@ -185,8 +187,9 @@ def _thin_plate(smooth: Smooth, table: Table, schema: Schema, joint: bool) -> Re
     separate = "*".join(f"s({variable.name})" for variable in smooth.variables)
     if dimension > 4 or not dimension < 2 * order <= 8:
         raise SSANOVAError(
-            f"{smooth.name} has {dimension} variables and order {order}. A thin-plate spline takes at most 4, "
-            f"and an order above half their number, up to 4. Change it, or write {separate}."
+            f"{smooth.name} has {dimension} variables and order {order}. A thin-plate spline "
+            "takes at most 4, and an order above half their number, up to 4. Change it, or write "
+            f"{separate}."
         )
     table = thin(table, schema, _THIN_PLATE_ROWS)
     points, cell = np.unique(
@@ -201,12 +204,14 @@ def _thin_plate(smooth: Smooth, table: Table, schema: Schema, joint: bool) -> Re
         null, 1e-7 * np.sqrt(len(table))
     ) < len(null):
         raise SSANOVAError(
-            f"{smooth.name} has {points.shape[1]} distinct points, too few or too nearly on a line for a "
-            f"surface of order {order}. Smooth each variable by itself, or use them without s()."
+            f"{smooth.name} has {points.shape[1]} distinct points, too few or too nearly on a "
+            f"line for a surface of order {order}. Smooth each variable by itself, or use them "
+            "without s()."
         )
     if spreads.max() > 100 * spreads.min():
         warn(
-            f"{smooth.name} treats a unit of each variable alike, but their standard deviations are "
-            f"{', '.join(f'{value:.3g}' for value in spreads)}. For variables in different units write {separate}."
+            f"{smooth.name} treats a unit of each variable alike, but their standard deviations "
+            f"are {', '.join(f'{value:.3g}' for value in spreads)}. For variables in different "
+            f"units write {separate}."
         )
     return Recipe(smooth, joint, None, points, np.bincount(cell.ravel(), table.count), order)

@@ -107,8 +107,8 @@ def build_structure(source: Source, scope: Mapping[str, Any]) -> Structure:
 
 def _too_many() -> SSANOVAError:
     return SSANOVAError(
-        f"The model has more than {MOST_SUBSPACES} smoothing parameters, which is the limit. Name the "
-        "interactions that you need, and write s(x)*s(g) for curves over many levels."
+        f"The model has more than {MOST_SUBSPACES} smoothing parameters, which is the limit. Name "
+        "the interactions that you need, and write s(x)*s(g) for curves over many levels."
     )
 
 

@@ -90,9 +90,9 @@ def solve_model(
     except (BreakdownError, np.linalg.LinAlgError) as error:
         family = source.schema.family
         raise SSANOVAError(
-            f"No valid fit of {source.schema.outcome_name} was found with the {family.name} family and the "
-            f"{family.link.name} link. Check for extreme values in the variables and offsets; or try the "
-            "family's default link, larger lambdas, or fewer terms."
+            f"No valid fit of {source.schema.outcome_name} was found with the {family.name} "
+            f"family and the {family.link.name} link. Check for extreme values in the variables "
+            "and offsets; or try the family's default link, larger lambdas, or fewer terms."
         ) from error
 
 

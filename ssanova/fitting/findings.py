@@ -40,8 +40,9 @@ def cautions(solution: Solution, source: Source) -> Cautions:
     for name, share in shortfalls.items():
         if share > _NOTABLE_SHORTFALL:
             result.append(
-                f"The basis of {name} is at its cap, so the fit may be too smooth and its standard errors "
-                f"about {share:.0%} too small. Raise k= if you set it; otherwise simplify the term."
+                f"The basis of {name} is at its cap, so the fit may be too smooth and its "
+                f"standard errors about {share:.0%} too small. Raise k= if you set it; otherwise "
+                "simplify the term."
             )
     if (
         not fit.family.has_scale
@@ -76,9 +77,9 @@ def _limit_reached(solution: Solution, source: Source) -> list[str]:
     design, fit = solution.basis.design, solution.fit
     if fit.separated:
         return [
-            f"Separation: {_diverging(design, solution)} predicts the outcome perfectly in some rows, so its "
-            "estimate is infinite and the one shown is arbitrary. Merge sparse levels, shrink them with s(g) "
-            "or ridge(), or remove the term."
+            f"Separation: {_diverging(design, solution)} predicts the outcome perfectly in some "
+            "rows, so its estimate is infinite and the one shown is arbitrary. Merge sparse "
+            "levels, shrink them with s(g) or ridge(), or remove the term."
         ]
     link, sample, terms = fit.family.link, source.sample, _all_terms(design)
     bounded = link.kind in ("power", "logc") or (
@@ -94,8 +95,8 @@ def _limit_reached(solution: Solution, source: Source) -> list[str]:
                 else "Use the default link."
             )
             return [
-                f"With the {link.name} link, {terms} takes the fitted mean to its limit of {int(at_one)}, where "
-                f"the standard errors do not hold. {remedy}"
+                f"With the {link.name} link, {terms} takes the fitted mean to its limit of "
+                f"{int(at_one)}, where the standard errors do not hold. {remedy}"
             ]
     return []
 
@@ -112,8 +113,9 @@ def _convergence(solution: Solution) -> list[str]:
             item.name for item, flag in zip(design.penalised, fenced(fit), strict=True) if flag
         )
         return [
-            f"The search did not converge: {method.upper()} keeps falling as {names} gets rougher, and was "
-            "stopped short of interpolating the data. The fit is too rough. Use method='reml' or 'bayes'."
+            f"The search did not converge: {method.upper()} keeps falling as {names} gets "
+            "rougher, and was stopped short of interpolating the data. The fit is too rough. Use "
+            "method='reml' or 'bayes'."
         ]
     if not fit.converged:
         result.append(
@@ -135,8 +137,9 @@ def _convergence(solution: Solution) -> list[str]:
             if flag
         )
         result.append(
-            f"{method.upper()} leaves {names} all but unpenalised: the fit interpolates or separates the data, and "
-            "its standard errors may be wrong. Unless the data have no noise, try method='bayes' or fix lambdas=."
+            f"{method.upper()} leaves {names} all but unpenalised: the fit interpolates or "
+            "separates the data, and its standard errors may be wrong. Unless the data have no "
+            "noise, try method='bayes' or fix lambdas=."
         )
     return result
 
@@ -149,12 +152,13 @@ def _smooth_separation(solution: Solution, source: Source) -> list[str]:
     mean = fit.family.link.mean(
         PiecewiseDesign(design).matrix(sample).predict(fit.beta) + sample.offset
     )
-    if np.abs(sample.y - mean).max() >= 0.5:
+    if mean[sample.y == 0].max(initial=0) >= mean[sample.y == 1].min(initial=1):
         return []
     names = _listed(term.name for term in design.terms if term.smooths)
     return [
-        f"Separation: with {names} the model classifies every row correctly, so the size of the effects "
-        "comes from the penalty and not from the data. Check for a predictor that defines the outcome."
+        f"Separation: with {names} the model ranks every event above every nonevent, so the size "
+        "of the effects comes from the penalty and not from the data. Check for a predictor that "
+        "defines the outcome."
     ]
 
 
@@ -167,6 +171,7 @@ def _overdispersion(solution: Solution, source: Source) -> list[str]:
     if ratio < max(1.5, 1 + 6 * np.sqrt(2 / left)):
         return []
     return [
-        f"{source.schema.outcome_name} varies {fit.sums.pearson / left:.1f} times as much as a Poisson count, so "
-        "the standard errors are too small and any curves too rough. Use family='negative_binomial' or 'quasipoisson'."
+        f"{source.schema.outcome_name} varies {fit.sums.pearson / left:.1f} times as much as a "
+        "Poisson count, so the standard errors are too small and any curves too rough. Use "
+        "family='negative_binomial' or 'quasipoisson'."
     ]

@@ -123,8 +123,9 @@ class Expression:
             valid = False
         if not valid:
             raise SSANOVAError(
-                f"{self.name!r} is not an expression that a formula can hold. Use columns, numbers, "
-                "arithmetic, comparisons and function calls; put a name with spaces in backticks."
+                f"{self.name!r} is not an expression that a formula can hold. Use columns, "
+                "numbers, arithmetic, comparisons and function calls; put a name with spaces in "
+                "backticks."
             )
         return tree
 

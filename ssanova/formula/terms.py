@@ -91,7 +91,8 @@ def _with_columns(tokens: list[Token], columns: frozenset[str]) -> Expression:
             )
     if not expression.columns:
         raise SSANOVAError(
-            f"{expression.name} uses no column of the data. Name one, as in mean(x) and not x.mean()."
+            f"{expression.name} uses no column of the data. Name one, as in mean(x) and not "
+            "x.mean()."
         )
     return expression
 

@@ -62,7 +62,8 @@ def contrast(fitted: Fitted, data: Any, reference: Any) -> Band:
     frame, other = as_frame(data), as_frame(reference)
     if len(other) not in (1, len(frame)):
         raise SSANOVAError(
-            f"reference has {len(other)} rows. Give one row, or one for each of the {len(frame)} in data."
+            f"reference has {len(other)} rows. Give one row, or one for each of the {len(frame)} "
+            "in data."
         )
     (table, keep), (base, base_keep) = (
         fitted.schema.encode(rows, offsets=False) for rows in (frame, other)
@@ -124,8 +125,9 @@ def ratio_curve(
     name = ratio_name(fitted)
     if name is None:
         raise SSANOVAError(
-            f"A ratio curve needs a logit, log or cloglog link, and this model's is {fitted.posterior.family.link.name}. "
-            "Use contrast() for differences, or standardize(measure='ratio')."
+            "A ratio curve needs a logit, log or cloglog link, and this model's is "
+            f"{fitted.posterior.family.link.name}. Use contrast() for differences, or "
+            "standardize(measure='ratio')."
         )
     spread = spread_of(fitted, variable)
     base = reference_value(spread, reference)

@@ -75,7 +75,8 @@ def count_groups(source: Source, for_covariance: bool) -> int:
         raise SSANOVAError("groups= has one value in the rows used. Give at least two groups.")
     if for_covariance and count < _FEW_GROUPS:
         warn(
-            f"With only {count} groups, cluster-robust standard errors tend to be too small. Consider s(group)."
+            f"With only {count} groups, cluster-robust standard errors tend to be too small. "
+            "Consider s(group)."
         )
     return count
 

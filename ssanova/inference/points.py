@@ -163,7 +163,8 @@ def held_values(
         coded = coded_values(spread, value)
         if spread.name not in held or len(coded) != 1:
             raise SSANOVAError(
-                f"at= must give one value for a column that is not being varied, not {name}={value!r}."
+                "at= must give one value for a column that is not being varied, not "
+                f"{name}={value!r}."
             )
         held[spread.name] = coded[0]
     return held

@@ -63,7 +63,8 @@ def warn_inestimable(count: int, design: Design) -> None:
     if count:
         dropped = ", ".join(np.array(design.labels)[~design.conditioning.kept][:6])
         warn(
-            f"{count:,} values are NaN: they depend on {dropped}, which the data could not estimate."
+            f"{count:,} values are NaN: they depend on {dropped}, which the data could not "
+            "estimate."
         )
 
 
@@ -239,8 +240,8 @@ def derivative(fitted: Fitted, variable: str, data: Any, order: int) -> Band:
             and order >= (smooth.order or max(2, size // 2 + 1))
         ):
             warn(
-                f"{smooth.name} is not smooth enough for a derivative of order {order} to have a meaningful "
-                f"interval. Fit it with order={order + 1}."
+                f"{smooth.name} is not smooth enough for a derivative of order {order} to have a "
+                f"meaningful interval. Fit it with order={order + 1}."
             )
     names = fitted.terms_using(spread.name)
     needed = dict.fromkeys(item for name in names for item in fitted.design.term(name).variables)

@@ -48,8 +48,8 @@ def observation_interval(
     distribution = outcome_distribution(family, mean, scale)
     if distribution is None or family.distribution == "binomial":
         raise SSANOVAError(
-            f"The {family.name} family gives no interval for a new observation. Use the interval for "
-            "the mean, without obs=True."
+            f"The {family.name} family gives no interval for a new observation. Use the interval "
+            "for the mean, without obs=True."
         )
     discrete = family.distribution in ("poisson", "negative_binomial")
     result = np.full((len(eta), 2), np.nan)

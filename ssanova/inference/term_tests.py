@@ -1,10 +1,14 @@
 """Variance-component score tests of smooth terms (Lin 1997; Zhang and Lin 2003).
 
-On the working model, the tested columns are removed, the other smoothing parameters are chosen
-again by REML, and a quadratic form in the score of the tested columns is referred to a weighted
-sum of chi-squares. The tested term's own lambda plays no part, so choosing it does not bias the
-test. The form weights each eigenfunction by the square root of its eigenvalue, not the eigenvalue
-itself, which keeps power against curves with several bends.
+On the working model, the tested columns are removed, and a quadratic form in their score is
+referred to a weighted sum of chi-squares. The tested term's own lambda plays no part, so choosing
+it does not bias the test. The form weights each eigenfunction by the cube root of its eigenvalue,
+not the eigenvalue itself, which keeps power against curves with several bends.
+
+The other smoothing parameters are chosen again by REML under the null, to give the variance that
+smoothing bias adds to the score. The other curves are then fitted with much less smoothing. At
+their estimated lambdas they would absorb part of a large score, and the test of an interaction
+between correlated variables would reject about 3% of the time at 5%.
 """
 
 from __future__ import annotations
@@ -22,12 +26,16 @@ from ssanova.families.family import Family
 from ssanova.inference.chisquare import weighted_tail
 from ssanova.inference.posterior import Posterior
 from ssanova.kernels.marginal import NULL
+from ssanova.kernels.spline import Spline
 from ssanova.solver.criteria import Reml
 from ssanova.solver.problem import BreakdownError, Fit, Problem, cholesky, solve
 from ssanova.solver.sums import HeldRows, Sums
 from ssanova.solver.working import WorkingModel
 
 _LINEAR_WEIGHT = 1.3
+_POWER = 1 / 3
+_UNDERSMOOTHING = 20
+_LEAST_FEATURES = 5
 
 
 class Working(NamedTuple):
@@ -120,27 +128,42 @@ class ScoreTests:
         tested[:removed] = True
         rest = ~tested
         renumbered = np.append(np.cumsum(~subspaces) - 1, -1)[groups[rest]]
-        combine, penalty = np.eye(len(gram))[tested], np.zeros(len(gram))
+        combine, bias = np.eye(len(gram))[tested], np.zeros(len(gram))
         if rest.any():
             null_gram = gram[rest][:, rest]
             try:
-                penalty[rest] = self._null_penalty(null_gram, target[rest], renumbered, ~subspaces)
-                combine[:, rest] = -solve(
-                    cholesky(null_gram, penalty[rest]), gram[rest][:, tested]
-                ).T
+                penalty = self._null_penalty(null_gram, target[rest], renumbered, ~subspaces)
+                lighter = self._lighter(penalty, null_gram, groups[rest])
+                bias[rest] = lighter**2 / np.where(penalty > 0, penalty, 1)
+                combine[:, rest] = -solve(cholesky(null_gram, lighter), gram[rest][:, tested]).T
             except BreakdownError:
                 return np.nan, np.nan
-        covariance = combine @ gram[:, tested]
+        covariance = combine @ (gram + np.diag(bias)) @ combine.T
         form = _quadratic_form(covariance, np.diag(gram)[tested], groups[tested])
         if not len(form):
             return np.nan, np.nan
         statistic = float(np.sum((form @ combine @ target) ** 2)) / self.scale
         if self.meat is not None:
-            covariance = combine @ (rotated(self.meat) / self.scale + np.diag(penalty)) @ combine.T
+            covariance = combine @ (rotated(self.meat) / self.scale + np.diag(bias)) @ combine.T
         weights = np.linalg.eigvalsh(form @ covariance @ form.T)
         return statistic * weights.sum() / (weights @ weights), weighted_tail(
             statistic, weights, self.df
         )
+
+    def _lighter(self, penalty: Array, gram: Array, groups: Array) -> Array:
+        """Undersmooth the other curves, so that the test hardly depends on their estimated lambdas."""
+        result = penalty.copy()
+        for j, product in enumerate(self.design.penalised):
+            own = groups == j
+            if (
+                own.any()
+                and len(product.keys) == 1
+                and isinstance(self.design.marginals[product.keys[0]], Spline)
+            ):
+                strengths = np.sort(gram.diagonal()[own])[::-1]
+                seen = strengths[strengths > 1e-13 * strengths[0]][:_LEAST_FEATURES]
+                result[own] = np.minimum(penalty[own] / _UNDERSMOOTHING, seen.min(initial=np.inf))
+        return result
 
     def _null_penalty(self, gram: Array, target: Array, groups: Array, kept: Array) -> Array:
         problem = Problem(HeldRows([]), groups, self.count, self.fixed[kept])
@@ -180,5 +203,7 @@ def _quadratic_form(covariance: Array, sizes: Array, groups: Array) -> Array:
     unit = 1 / np.sqrt(totals[own])
     values, vectors = np.linalg.eigh(remaining * unit * unit[:, None])
     seen = values > max(1e-7 * values[-1], 1e-12)
-    curved = (vectors[:, seen] / (values[seen] * values[-1]) ** 0.25).T @ (rest * unit[:, None])
+    curved = (
+        vectors[:, seen] / np.sqrt(values[seen]) * (values[seen] / values[-1]) ** (_POWER / 2)
+    ).T @ (rest * unit[:, None])
     return np.vstack([np.sqrt(_LINEAR_WEIGHT) * linear, curved])

@@ -41,8 +41,9 @@ def _constraint(hypothesis: Any, params: pd.Series) -> tuple[Array, Array]:
         constraint = patsy.DesignInfo(list(params.index)).linear_constraint(hypothesis)
     except (patsy.PatsyError, ValueError, TypeError, AssertionError) as error:
         raise SSANOVAError(
-            f"The hypothesis {hypothesis!r} cannot be read ({str(error).partition(chr(10))[0]}). Write it in "
-            f"terms of {quoted(params.index, 12)}; for smooth terms use anova() or contrast()."
+            f"The hypothesis {hypothesis!r} cannot be read ({str(error).partition(chr(10))[0]}). "
+            f"Write it in terms of {quoted(params.index, 12)}; for smooth terms use anova() or "
+            "contrast()."
         ) from error
     return constraint.coefs, constraint.constants.ravel()
 

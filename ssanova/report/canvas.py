@@ -62,7 +62,8 @@ def panels(
         given = list(np.ravel(np.array(ax, dtype=object)))
         if len(given) < count or not all(isinstance(item, Axes) for item in given):
             raise SSANOVAError(
-                f"This plot has {count} panels, but ax= has {len(given)} items. Pass {count} Axes, or fig=."
+                f"This plot has {count} panels, but ax= has {len(given)} items. Pass {count} "
+                "Axes, or fig=."
             )
         return given[:count]
     columns = columns or (count if count <= 3 else 2 if count == 4 else 3)

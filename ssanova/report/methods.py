@@ -88,7 +88,8 @@ def _smoothing(fitted: Fitted) -> list[str]:
     )
     if options.method == "bayes":
         return [
-            f"{subject} were given weakly informative priors, and the fit was averaged over their posterior."
+            f"{subject} were given weakly informative priors, and the fit was averaged over their "
+            "posterior."
         ]
     folds = f"{options.folds}-fold cross-validation" + " of whole groups" * bool(record.groups)
     inflated = f", with its complexity term multiplied by {options.alpha:g}" * (options.alpha != 1)
@@ -108,8 +109,8 @@ def methods_paragraph(fitted: Fitted) -> str:
         record.census.dropped
     )
     sentences = [
-        f"We modelled {fitted.schema.outcome_name} with a {kind} ({distribution} family, {family.link.name} link), "
-        f"fitted to {count(record.census.tally.rows)} rows{dropped}.",
+        f"We modelled {fitted.schema.outcome_name} with a {kind} ({distribution} family, "
+        f"{family.link.name} link), fitted to {count(record.census.tally.rows)} rows{dropped}.",
         *_terms(fitted),
         *_smoothing(fitted),
     ]
@@ -135,7 +136,8 @@ def methods_paragraph(fitted: Fitted) -> str:
         )
     if smooth:
         sentences.append(
-            "Smooth terms and their non-linear parts were tested by variance-component score tests (Lin 1997; Zhang and Lin 2003)."
+            "Smooth terms and their non-linear parts were tested by variance-component score "
+            "tests (Lin 1997; Zhang and Lin 2003)."
         )
     if not record.converged:
         sentences.append("The fit did not converge.")

@@ -79,8 +79,8 @@ def _figures(fitted: Fitted) -> Iterator[tuple[Figure, str]]:
         names = [term.name for term in terms[start : start + _PER_FIGURE]]
         yield (
             plot_components(fitted, names, 0.05, None, canvas.detached_figure()),
-            f"Components on the link scale ({link_scale_name(fitted)}), with pointwise 95% intervals. "
-            "Marks show where there are data; surfaces are blank far from them.",
+            f"Components on the link scale ({link_scale_name(fitted)}), with pointwise 95% "
+            "intervals. Marks show where there are data; surfaces are blank far from them.",
         )
     smooth = {name for term in terms if term.smooths for name in term.variables}
     columns = [

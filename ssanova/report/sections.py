@@ -75,7 +75,8 @@ def _layout(
     ]
     if len(settings) > _MOST_PANELS:
         raise SSANOVAError(
-            f"That makes {len(settings)} panels; the limit is {_MOST_PANELS}. Choose values, as in col={{'age': [50, 70]}}."
+            f"That makes {len(settings)} panels; the limit is {_MOST_PANELS}. Choose values, as "
+            "in col={'age': [50, 70]}."
         )
     return settings, held_values(fitted, at, names), len(found[1][1]) if len(found) == 2 else None
 

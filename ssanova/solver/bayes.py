@@ -13,9 +13,10 @@ import numpy as np
 from ssanova.arrays import Array
 from ssanova.solver.problem import Fit, cholesky, invert
 
+NU, S1, S2 = 3, 1, 1
 _DRAWS = 200
 _BURN_IN = 3
-_GRID = np.arange(-7.0, 5.0, 0.2)
+_GRID = np.arange(-9.0, 5.0, 0.2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +32,7 @@ class Mixture:
 
 def log_prior(log_amplitude: Array) -> Array:
     """Return the log density of the log amplitude, which is in units of `_prior_unit`."""
-    return log_amplitude - 2 * np.log1p(np.exp(2 * log_amplitude) / 3)
+    return NU * log_amplitude - (NU + 1) / 2 * np.log1p(np.exp(2 * log_amplitude))
 
 
 def _prior_unit(fit: Fit, scale: float) -> float:
@@ -49,7 +50,16 @@ def _unit_rho(fit: Fit, scale: float) -> Array:
     explained = np.linalg.solve(gram[np.ix_(null, null)], gram[null])
     variance = np.maximum(np.diag(gram) - np.einsum("ij,ij->j", gram[null], explained), 0)
     total = np.maximum(variance @ problem.members, 1e-14 * np.diag(gram) @ problem.members + 1e-300)
-    return np.log(scale * total / problem.count / _prior_unit(fit, scale) ** 2)
+    return np.log(
+        scale
+        * total
+        / problem.count
+        / (
+            _prior_unit(fit, scale)
+            * (S1 if len(total) < 3 else np.where(np.arange(len(total)) < len(total) - 3, S1, S2))
+        )
+        ** 2
+    )
 
 
 def average(fit: Fit, scale: float, rng: np.random.Generator) -> Mixture:

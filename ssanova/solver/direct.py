@@ -10,7 +10,7 @@ import numpy as np
 
 from ssanova.arrays import Array
 from ssanova.solver.objectives import Objective
-from ssanova.solver.problem import BreakdownError, Fit, settle
+from ssanova.solver.problem import EXACT, BreakdownError, Fit, settle
 
 _DECADE = float(np.log(10))
 
@@ -20,6 +20,7 @@ class _Trials:
     """Evaluates the free entries of rho, starting each fit from the best so far."""
 
     best: Fit
+    tolerance: float = EXACT
     lowest: float = np.inf
 
     def __call__(
@@ -28,7 +29,7 @@ class _Trials:
         rho = self.best.rho.copy()
         rho[self.best.problem.free] = free
         try:
-            fit = settle(replace(self.best, rho=rho))
+            fit = settle(replace(self.best, rho=rho), self.tolerance)
             value, gradient = evaluate(fit)
         except BreakdownError:
             return np.inf, None
@@ -81,7 +82,7 @@ def simplex(fit: Fit, objective: Objective, hypercube: int, rng: np.random.Gener
     from scipy.optimize import minimize
 
     lower, upper, start = _box(fit)
-    trials = _Trials(fit)
+    trials = _Trials(fit, 1e-4)
 
     def function(free: Array) -> float:
         return min(trials(free, lambda trial: (objective.value(trial), None))[0], 1e300)
@@ -92,13 +93,13 @@ def simplex(fit: Fit, objective: Objective, hypercube: int, rng: np.random.Gener
         start = trials.best.rho[fit.problem.free]
     options = {
         "initial_simplex": np.vstack([start, start + _DECADE * np.eye(len(start))]),
-        "fatol": 1e-4,
-        "xatol": 0.5,
+        "fatol": 1e-3,
+        "xatol": np.inf,
         "maxfev": 600 * len(start),
     }
     bounds = list(zip(lower, upper, strict=True))
     result = minimize(function, start, method="Nelder-Mead", bounds=bounds, options=options)
-    return _finish(trials, bool(result.success or np.ptp(result.final_simplex[1]) < 1e-3))
+    return _finish(trials, bool(result.success))
 
 
 def _surrogate_minimum(

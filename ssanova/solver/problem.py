@@ -67,7 +67,8 @@ class Problem:
     """Rows, and the subspace of each feature, in order; the unpenalised come first, as -1.
 
     `count` is the number of observations. `fixed` holds rho where it is given and NaN where it is
-    to be chosen. `noise` is the Pearson statistic that rounding error alone would give. No search takes rho below `floor`.
+    to be chosen. `noise` is the Pearson statistic that rounding error alone would give. No search
+    takes rho below `floor`.
     """
 
     rows: Rows

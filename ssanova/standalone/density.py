@@ -142,7 +142,8 @@ def density(
     check_values(name, sample, np.isinf(sample), "Correct these values, or make them missing.")
     if (count := len(np.unique(sample))) < 5:
         raise SSANOVAError(
-            f"{name} has {count} distinct values, and a density needs at least 5. Tabulate it instead."
+            f"{name} has {count} distinct values, and a density needs at least 5. Tabulate it "
+            "instead."
         )
     ends = np.asarray(
         np.array([sample.min(), sample.max()]) + _MARGIN * np.ptp(sample) * np.array([-1, 1])
@@ -170,7 +171,8 @@ def density(
         lam, unsettled = _choose_lambda(coefficients, roughness, len(sample))
         if unsettled:
             warn(
-                f"GCV wants a rougher density of {name} than the sample supports. Look for ties or outliers, or set lam=."
+                f"GCV wants a rougher density of {name} than the sample supports. Look for ties "
+                "or outliers, or set lam=."
             )
     check_positive("lam", lam)
     values = _nearest_density(

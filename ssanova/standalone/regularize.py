@@ -190,8 +190,9 @@ def regularize(
     count = len(outcome)
     if len(matrix) != count or order > min(3, len(grid) - 1, count - 2):
         raise SSANOVAError(
-            f"The operator has shape {matrix.shape}, y has {count} values and order={order}. Give a row for each "
-            "value, and an order of at most 3 that is below the size of the problem."
+            f"The operator has shape {matrix.shape}, y has {count} values and order={order}. Give "
+            "a row for each value, and an order of at most 3 that is below the size of the "
+            "problem."
         )
     with one_blas_thread():
         null, features = _features(len(grid), order, spacing)
@@ -204,7 +205,8 @@ def regularize(
             else not root.any()
         ):
             raise SSANOVAError(
-                f"The operator is zero, or loses a polynomial that order={order} leaves free. Lower the order."
+                f"The operator is zero, or loses a polynomial that order={order} leaves free. "
+                "Lower the order."
             )
         free = null @ np.linalg.inv(root[:order, :order])
         basis = np.hstack(
@@ -234,7 +236,8 @@ def regularize(
             ) from error
         if interpolates:
             warn(
-                f"{method.upper()} chose to interpolate y, so the solution may be mostly noise. Try method='gml', or set lam=."
+                f"{method.upper()} chose to interpolate y, so the solution may be mostly noise. "
+                "Try method='gml', or set lam=."
             )
         variance = scale or fit.scale
         se = np.sqrt(variance * np.einsum("ij,ij->i", basis @ fit.inverse, basis))

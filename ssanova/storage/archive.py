@@ -45,8 +45,8 @@ _DAMAGE = (
 def save(fitted: Fitted, path: str | PathLike[str]) -> None:
     if any(product.anchors for product in fitted.design.penalised):
         raise SSANOVAError(
-            f"With basis={fitted.record.options.basis!r}, an interaction is built on rows of the data, and a "
-            "saved model holds none. Fit with the default basis, and save that."
+            f"With basis={fitted.record.options.basis!r}, an interaction is built on rows of the "
+            "data, and a saved model holds none. Fit with the default basis, and save that."
         )
     arrays: list[Array] = []
     parts = (replace(fitted.schema, functions={}), fitted.posterior, fitted.record, fitted.digest())
@@ -97,7 +97,8 @@ def _read(archive: zipfile.ZipFile, name: str) -> Fitted:
     sizes = {entry.filename: entry.file_size for entry in archive.infolist()}
     if sum(sizes.values()) > MOST_BYTES or sizes.get(_MANIFEST, 0) > _MOST_JSON_BYTES:
         raise SSANOVAError(
-            f"{name} unpacks to {sum(sizes.values()):,} bytes, more than any saved model. Check the file."
+            f"{name} unpacks to {sum(sizes.values()):,} bytes, more than any saved model. Check "
+            "the file."
         )
     manifest = json.loads(_member(archive, _MANIFEST)) if _MANIFEST in sizes else None
     if not isinstance(manifest, dict) or manifest.get("format") != _FORMAT:
@@ -106,8 +107,9 @@ def _read(archive: zipfile.ZipFile, name: str) -> Fitted:
         )
     if manifest["version"] > VERSION:
         raise SSANOVAError(
-            f"{name} has format version {manifest['version']}, from ssanova {manifest.get('written_by')}, and this "
-            f"release reads up to {VERSION}. Upgrade ssanova."
+            f"{name} has format version {manifest['version']}, from ssanova "
+            f"{manifest.get('written_by')}, and this release reads up to {VERSION}. Upgrade "
+            "ssanova."
         )
     schema, posterior, record, digest = decode(manifest["model"], cache(partial(_array, archive)))
     size = len(posterior.design.groups)
@@ -131,12 +133,14 @@ def load(path: str | PathLike[str], functions: Mapping[str, Callable[..., Any]])
             raise
         except _DAMAGE as error:
             raise SSANOVAError(
-                f"{name} is not a saved ssanova model, or is damaged or cut short ({error}). Copy or save it again."
+                f"{name} is not a saved ssanova model, or is damaged or cut short ({error}). Copy "
+                "or save it again."
             ) from error
     if absent := [item for item in needed if not callable(functions.get(item))]:
         raise SSANOVAError(
-            f"The formula {fitted.schema.formula.text!r} calls {quoted(absent)}, which a saved model does not hold. "
-            f"If you trust the file, pass functions={{{absent[0]!r}: ...}} to load()."
+            f"The formula {fitted.schema.formula.text!r} calls {quoted(absent)}, which a saved "
+            f"model does not hold. If you trust the file, pass functions={{{absent[0]!r}: ...}} "
+            "to load()."
         )
     fitted.schema = replace(fitted.schema, functions={item: functions[item] for item in needed})
     return fitted

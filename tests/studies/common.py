@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from scipy.optimize import minimize_scalar
 from scipy.special import expit, logit
 
 import ssanova
@@ -48,6 +49,16 @@ CURVES = {
 
 def linear(results):
     return results.predict(which="linear").to_numpy()
+
+
+def least_loss(loss, low, high):
+    """Minimise a function of lambda between two powers of ten: on a grid, then around its best."""
+    logs = np.linspace(low, high, 9)
+    values = [loss(10**log) for log in logs]
+    best = int(np.argmin(values))
+    bounds = logs[max(best - 1, 0)], logs[min(best + 1, 8)]
+    polished = minimize_scalar(lambda log: loss(10**log), bounds=bounds, options={"xatol": 0.04})
+    return min(polished.fun, values[best])
 
 
 def _quietly(function, seed):

@@ -56,11 +56,12 @@ def rejections(p):
 
 
 def main(runs, folder, peer=mgcv):
-    """Per cent rejected at 5%: under the null in all runs, and under effects in a fifth as many."""
+    """Per cent rejected at 5%: our size in all the runs, and the other columns in a fifth as many."""
     rows, fewer = {}, max(runs // 5, 1)
     for family, size in product(BASELINES, (300, 2000)):
         columns = {
             "size": replicate(partial(one_run, family, size, 0), runs),
+            "mgcv size": peer(family, size, 0, fewer),
             "power": replicate(partial(one_run, family, size, 1), fewer),
             "mgcv power": peer(family, size, 1, fewer),
         }
