@@ -1,4 +1,4 @@
-"""Simulate a cohort shaped like the Beaver Dam women. Run this to write beaver_dam_simulated.csv."""
+"""Simulate a cohort shaped like the Beaver Dam women. Run this to write the CSV file."""
 
 from pathlib import Path
 

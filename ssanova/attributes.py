@@ -144,7 +144,7 @@ class Attributes:
 
     @property
     def edf(self) -> pd.Series:
-        """The effective degrees of freedom of each term; they add up to the trace of the influence matrix."""
+        """Effective degrees of freedom by term; their sum is the influence matrix's trace."""
         return pd.Series(self._fitted.record.edf, name="edf").rename_axis("term")
 
     @property

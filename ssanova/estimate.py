@@ -106,14 +106,13 @@ class Estimate:
                 f"The curve is lowest at an end of the range of {axis.spread.name}, so it has no "
                 "turning point there."
             )
-        return Minimum(
-            *pd.Series(shown(np.array(found[:3]), axis.spread.type.kind)).tolist(), *found[3:]
-        )
+        places = pd.Series(shown(np.array(found[:3]), axis.spread.type.kind)).tolist()
+        return found._replace(location=places[0], lower=places[1], upper=places[2])
 
     def plot(
         self, *, alpha: float = 0.05, simultaneous: bool = False, ax: Any = None, fig: Any = None
     ) -> Figure:
-        """Plot the estimates with their intervals; a ratio on a log axis, above the variable's histogram.
+        """Plot the estimates and intervals above the variable's histogram; ratios on a log axis.
 
         Parameters
         ----------

@@ -430,7 +430,7 @@ class SSANOVAResults(Attributes):
         archive.save(self._fitted, path)
 
     def __repr__(self) -> str:
-        return f"<SSANOVAResults of {self.model.formula!r}, {self._fitted.posterior.family.name}, by {self.method}>"
+        return f"<SSANOVAResults of {self.model.formula!r}, {self.model.family}, {self.method}>"
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()

@@ -150,7 +150,7 @@ def _type_of(column: Column, kind: str) -> ColumnType:
 
 
 def _check_rowwise(expression: Expression, columns: Mapping[str, Column], calls: Calls) -> None:
-    """Refuse a caller's function that looks at other rows: it would predict wrongly, and silently."""
+    """Refuse a caller's function that looks at other rows: it would predict wrongly."""
     whole = np.asarray(compute(expression, columns, calls), dtype=object)
     for rows in (np.arange(len(whole))[::-3], np.array([len(whole) // 2])):
         try:

@@ -22,7 +22,8 @@ _NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
 _DRESSED = re.compile(r"[-+−(]?[$€£]? ?[-−]?[0-9][0-9.,'’\s]*([eE][-+]?[0-9]+)?\s?[%$€£)]?-?")
 _MEASURED = re.compile(r"[<>=≤≥~]*\s*[-+]?[0-9][0-9.,]*\s*[^\W\d_][^0-9]{0,8}|[<>=≤≥~]+\s*[0-9.,]+")
 _DATE = re.compile(
-    r"([0-9]{1,4}[-/. ]?([0-9]{1,2}|[^\W\d_]{3,9})[-/. ]?[0-9]{1,4}|[^\W\d_]{3,9}\.? [0-9]{1,2},? [0-9]{4})([T ].*)?"
+    r"([0-9]{1,4}[-/. ]?([0-9]{1,2}|[^\W\d_]{3,9})[-/. ]?[0-9]{1,4}"
+    r"|[^\W\d_]{3,9}\.? [0-9]{1,2},? [0-9]{4})([T ].*)?"
 )
 _TIME = re.compile(r"[0-9]{1,2}:[0-9]{2}(:[0-9.]+)?( ?[AaPp][Mm])?")
 _FEW_LEVELS = 12
@@ -40,7 +41,7 @@ class ColumnType:
 
 
 def read_column(series: pd.Series, name: str, as_labels: bool = False) -> tuple[Column, str]:
-    """Return a column and its kind. With `as_labels` its values are levels, whatever they look like."""
+    """Return a column and its kind. With `as_labels`, even numbers are levels."""
     dtype = series.dtype
     if isinstance(dtype, pd.CategoricalDtype):
         if not as_labels:
@@ -178,6 +179,11 @@ def _recoded(
     mapping = np.array([*(position.get(label, -1) for label in labels), -1])
     dtype = pd.CategoricalDtype(pd.Index(list(levels), dtype=object), ordered)
     return pd.Categorical.from_codes(mapping.take(codes), dtype=dtype, validate=False)
+
+
+def codes_of(column: Column) -> Array:
+    """Return numbers as they are, and levels as their codes."""
+    return column.codes if isinstance(column, pd.Categorical) else column
 
 
 def is_missing(column: Column) -> Array:

@@ -13,7 +13,7 @@ import pandas as pd
 
 from ssanova.arrays import Array
 from ssanova.data.cleaning import Request, learn, no_rows, read_complete
-from ssanova.data.columns import read_column
+from ssanova.data.columns import codes_of, read_column
 from ssanova.data.schema import WEIGHTS, Schema, columns_of, compute
 from ssanova.data.source import (
     BLOCK_ROWS,
@@ -57,7 +57,7 @@ def _survey(frame: pd.DataFrame, request: Request, count: int) -> _Survey:
         result = compute(
             variable.expression, rows.columns, Calls(request.functions), variable.categorical
         )
-        values[variable.name] = getattr(result, "codes", result)
+        values[variable.name] = codes_of(result)
     forced = [landmarks(values, formula, len(kept), tail=8)]
     for column in rows.columns.values():
         if isinstance(column, pd.Categorical):

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ssanova.arrays import Array, distinct, quantiles
-from ssanova.data.columns import ColumnType
+from ssanova.data.columns import ColumnType, codes_of
 from ssanova.data.schema import Schema
 from ssanova.data.table import Table
 from ssanova.formula.terms import Smooth, Variable
@@ -102,10 +102,7 @@ def make_profile(schema: Schema, table: Table) -> Profile:
         if variable.name.rpartition(".")[2]
         in (f"{name}({axes[variable.name]})" for name in _LOGARITHMS)
     }
-    data = {
-        name: getattr(table.columns[name], "codes", table.columns[name])
-        for name in schema.predictors
-    }
+    data = {name: codes_of(table.columns[name]) for name in schema.predictors}
     kinds = {name: schema.columns[name] for name in data}
     for name in set(axes.values()) - set(data):
         data[name], kinds[name] = table.values[name], schema.variables[name]

@@ -72,7 +72,7 @@ class Census:
 
 
 class Source(ABC):
-    """Clean rows. `overview` is all of them, or a weighted sample that has every extreme and level."""
+    """Clean rows. `overview` is all of them, or a sample with every extreme and level."""
 
     schema: Schema
     census: Census

@@ -228,7 +228,7 @@ class Basis:
         return None if basis._size(ranks) > MOST_FEATURES else replace(basis, ranks=ranks)
 
     def shortfalls(self, demand: Demand) -> dict[str, float]:
-        """Return, by subspace, about how much too small its standard errors are for want of features."""
+        """Estimate, by subspace, the share of its standard errors lost for want of features."""
         result = {}
         for ranking, rank, unit, edf in zip(
             self.rankings, self.ranks, self._units(demand), demand.edf, strict=True

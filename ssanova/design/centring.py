@@ -51,11 +51,11 @@ class Centring:
         )
 
     def _multipliers(self, product: Product) -> tuple[str, ...]:
-        smooths = self.design.term(product.term).smooths
+        smooths = self.design.term_named[product.term].smooths
         return tuple(sorted(key for key in product.keys if key not in smooths))
 
     def _smooth_spans(self) -> Iterator[tuple[Product, slice, Term]]:
-        terms = {term.name: term for term in self.design.terms}
+        terms = self.design.term_named
         return (
             (product, span, terms[product.term])
             for product, span in self.design.spans

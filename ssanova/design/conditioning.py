@@ -10,7 +10,7 @@ from scipy.linalg import solve_triangular
 from ssanova.arrays import Array
 from ssanova.kernels.marginal import triangle
 
-_ALIASED = 1e-8
+_ALIASED = 1e-11  # as in R's glm
 _ROUNDING = 1e-14
 
 
@@ -39,7 +39,7 @@ class Conditioning:
 
 
 def condition(root: Array, shift: Array) -> Conditioning:
-    """Learn from the triangular factor of the shifted columns, dropping the later of any aliased."""
+    """Learn from the triangular factor of the shifted columns, dropping aliased ones."""
     size = len(root)
     norms = np.linalg.norm(root, axis=0)
     floor = _ALIASED * norms + _ROUNDING * np.abs(shift)

@@ -108,6 +108,10 @@ class Design:
         """Return the penalty on each column of X."""
         return np.append(np.exp(rho), 0.0)[self.groups]
 
+    @cached_property
+    def term_named(self) -> dict[str, Term]:
+        return {term.name: term for term in self.terms}
+
     def term(self, name: str) -> Term:
         """Find a term, whatever the spacing, the backticks and the order of its factors."""
 

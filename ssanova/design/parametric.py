@@ -170,7 +170,8 @@ def parametric_terms(terms: Sequence[Term], schema: Schema, scope: Mapping[str, 
             keys = []
             for factor in reversed(subterm.factors):  # in patsy the first factor varies fastest
                 contrast = subterm.contrast_matrices.get(factor)
-                key = f"{factor.label} in {1 if contrast is None else contrast.matrix.shape[1]} columns"
+                width = 1 if contrast is None else contrast.matrix.shape[1]
+                key = f"{factor.label} in {width} columns"
                 marginal: Marginal = Linear((1, 0, 0), np.zeros(1))
                 if contrast is not None:
                     position = {

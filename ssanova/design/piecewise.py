@@ -37,7 +37,7 @@ class _Tensor:
     index: tuple[Array, ...]
 
     def coefficients(self, beta: Array) -> Array:
-        """Return the combined polynomial, with an axis for each marginal's power and one for the cell."""
+        """Return the combined polynomial, with axes for each marginal's power and the cell."""
         result = np.zeros([table.shape[2] for table in self.tables])
         result[self.index] = beta[self.columns]
         for table in self.tables:
@@ -111,7 +111,7 @@ class _PiecewiseMatrix(Matrix):
 
 @dataclass(frozen=True, eq=False)
 class PiecewiseDesign:
-    """Makes blocks that support only `predict` and `project`: piecewise if it can, and else plain."""
+    """Makes blocks that support only `predict` and `project`, piecewise where it can."""
 
     design: Design
 

@@ -16,7 +16,7 @@ from ssanova.kernels.marginal import Expansion, Spectrum, principal_axes, triang
 
 @dataclass(frozen=True, eq=False)
 class Ranking:
-    """Candidates, best first. Each stands for `copies` columns, by the marginals that are kept whole.
+    """Candidates, best first. Each stands for `copies` columns, from marginals kept whole.
 
     `product` has them all. `unlisted` is the strength beyond the list, and `lost` the strength
     that each marginal's knots miss.
@@ -63,7 +63,7 @@ class Ranking:
 def rank_products(
     subspace: Subspace, expansions: Mapping[str, Expansion], caps: Mapping[str, int], most: int
 ) -> Ranking:
-    """Rank products of features by the product of their strengths, listing at most `most` columns."""
+    """Rank products of features by the product of their strengths, up to `most` columns."""
     parts = dict(zip(subspace.keys, subspace.parts, strict=True))
     spectra = {
         key: expansions[key].spectra[part]

@@ -35,7 +35,7 @@ def all_representers(table: Table, structure: Structure) -> Table:
 def clustered_representers(
     rows: Table, structure: Structure, count: int, rng: np.random.Generator
 ) -> Table:
-    """Pick a row at random from each of `count` k-means clusters: Lin et al. (2000), section 5.2."""
+    """Pick a random row from each k-means cluster: Lin et al. (2000), section 5.2."""
     from scipy.cluster.vq import kmeans2
 
     if count >= len(rows):

@@ -67,13 +67,15 @@ class Rounding:
             if kind.kind == "factor":
                 bins[name] = _Bins(np.arange(len(kind.levels)))
                 continue
-            points = (
+            values, weights = (
                 (recipe.points, recipe.weights)
                 if recipe
                 else distinct(table.values[name], table.count)
             )
             count = int(fineness * 12 * rows**0.125 * (1 if name in paired else 3))
-            bins[name] = _Bins(*bins_of(*points, count), recipe.smooth.period if recipe else None)
+            bins[name] = _Bins(
+                *bins_of(values, weights, count), recipe.smooth.period if recipe else None
+            )
         cells = [prod(len(bins[name].centres) for name in names) for names in sets]
         return (
             cls(bins, tuple(sets)) if cells and max(cells) <= min(rows / 3, _MOST_CELLS) else None
@@ -113,7 +115,7 @@ class RoundedDesign:
         sparse = len(design.penalised) - design.sparse_count
         tables = []
         for names, members in gathered(
-            [design.term(item.term).variables for item in design.penalised]
+            [design.term_named[item.term].variables for item in design.penalised]
         ).items():
             columns, cells = (
                 np.flatnonzero(np.isin(design.groups, members)),

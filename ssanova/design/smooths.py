@@ -116,6 +116,11 @@ def make_recipe(smooth: Smooth, source: Source, joint: bool, has_constant: bool)
         raise SSANOVAError(
             f"{smooth.name} is centred, so the model needs an intercept. Remove the - 1 or + 0."
         )
+    if factors and schema.family.has_scale and len(kinds[0].levels) >= source.census.tally.nobs:
+        raise SSANOVAError(
+            f"{smooth.name} has a level for every row, so it cannot be told from the noise. "
+            "Remove the term."
+        )
     if factors:
         return Recipe(smooth, joint, _shrunk_levels(smooth, kinds[0], joint))
     return (

@@ -148,7 +148,7 @@ def _add_smooth_term(result: Structure, term: parser.Term, source: Source) -> No
         choices.append((False,))
         if not deviates and schema.variables[factor.name].kind == "factor":
             separate[keys[-1]] = factor.name
-    cells = [{}]
+    cells: list[dict[str, int]] = [{}]
     if separate:
         seen = np.unique([source.sample.values[variable] for variable in separate.values()], axis=1)
         cells = [dict(zip(separate, cell, strict=True)) for cell in seen.T.tolist()]
@@ -192,6 +192,6 @@ def _add_smooth_term(result: Structure, term: parser.Term, source: Source) -> No
             (
                 Product(general, name, tuple(keys), parts, index),
                 labels,
-                (index >= linear).any(axis=1),
+                np.asarray((index >= linear).any(axis=1)),
             )
         )

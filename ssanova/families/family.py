@@ -83,7 +83,7 @@ class Family:
                 variance = mu * (1 + self.shape * mu)
                 growth = (1 + 2 * self.shape * mu) / variance
             else:
-                variance, growth = mu**self.shape, self.shape / mu if self.shape else 0.0
+                variance, growth = mu**self.shape, self.shape / mu if self.shape else np.zeros(1)
             score, weight = residual * slope / variance, slope**2 / variance
             turn = bend - growth * slope
             return Local(mu, loss, score, weight, bend + turn, weight - score * turn)

@@ -41,7 +41,7 @@ def _link(link: Any) -> Link:
         return Link(name)
     if name in ("negativebinomial", "nbinom"):
         return Link("nbinom", float(link.alpha))
-    if name and getattr(link, "power", 0):
+    if name and hasattr(link, "power") and link.power:
         return Link("power", float(link.power))
     raise SSANOVAError(
         f"The link {type(link).__name__} is not supported. Use statsmodels' Identity, Log, Logit, "

@@ -212,7 +212,7 @@ class Course:
         corrected: bool = False,
         abandon: Callable[[Array], bool] = lambda edf: False,
     ) -> None:
-        """Search, growing the basis as needed. `abandon` sees each feature's edf, and may give up."""
+        """Search, growing the basis as needed. `abandon` sees the edf, and may give up."""
         while True:
             wanted: list[tuple[Basis | None, Array]] = []
             interrupt = partial(self._interrupt, wanted, abandon)
@@ -285,7 +285,7 @@ class Course:
         return bool(wanted)
 
     def _look_for_ripples(self) -> None:
-        """Where residuals oscillate, search again from a rough curve, and keep the better optimum."""
+        """Where residuals oscillate, search again from a rough curve; keep the better fit."""
         sample = self.source.sample
         found = rippling(self.basis, self.fit, sample, len(sample) == self.source.census.tally.rows)
         if not found:

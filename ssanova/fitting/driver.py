@@ -199,7 +199,7 @@ def _nuisance_moved(course: Course, selection: Selection, before: Fit) -> bool:
 
 
 def _guarded_gacv(course: Course, selection: Selection, tolerance: float) -> bool:
-    """Try GACV, and go back to REML's optimum if it fails or ends where the likelihood is far lower.
+    """Try GACV; go back to REML's optimum if it fails or ends at a far lower likelihood.
 
     That happens on small samples, and on large or unequal Poisson counts, where GACV is noisy.
     """
@@ -226,11 +226,14 @@ def _guarded_gacv(course: Course, selection: Selection, tolerance: float) -> boo
 
 def _average(course: Course, selection: Selection) -> Solution:
     options = selection.options
-    converged = course.fit.converged
+    converged, frame = course.fit.converged, course.basis.frame
+    interactions = np.array(
+        [len(frame.term_named[item.term].smooths) > 1 for item in course.basis.subspaces]
+    )
     for _ in range(10):
         fit = course.fit
         mixture = bayes.average(
-            fit, course.reml.scale or fit.scale, np.random.default_rng(options.seed)
+            fit, course.reml.scale or fit.scale, interactions, np.random.default_rng(options.seed)
         )
         solution = Solution(course.basis, replace(fit, converged=converged), selection, mixture)
         if not course.grow(solution.demand):

@@ -32,7 +32,7 @@ def _pattern(x: Array, total: Array, variance: Array, most: float) -> int:
 
 
 def rippling(basis: Basis, fit: Fit, sample: Table, is_whole: bool) -> dict[int, int]:
-    """Return the main effects whose residuals show a clear pattern, each with a rank that would fit it."""
+    """Return the main effects with patterned residuals, each with a rank that would fit them."""
     design = basis.design
     candidates = {
         j: design.inputs[subspace.keys[0]][0]

@@ -80,7 +80,7 @@ class Selection:
         return deal_folds(np.asarray(table.freq), table.groups, options.folds, rng)
 
     def saturated(self) -> float:
-        """Return the papers' OBS less half the deviance, which is zero unless the rows are Poisson."""
+        """Return the papers' OBS less half the deviance, which is zero except for Poisson rows."""
         family = self.source.schema.family
         return (
             self.source.sum(_saturated)

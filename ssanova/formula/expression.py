@@ -139,7 +139,7 @@ class Expression:
         return self._tokens[int(alias[1:])]
 
     def evaluate(self, columns: Mapping[str, Any], call: Caller) -> Any:
-        """Compute the value. `call` gets a key for the call site, the function's name and arguments."""
+        """Compute the value. `call` gets a key for the call site, the name and the arguments."""
 
         def value(node: ast.expr) -> Any:
             match node:

@@ -12,7 +12,8 @@ from scipy import special
 from ssanova.arrays import Array, distinct, quantiles
 from ssanova.errors import SSANOVAError, nearest
 
-_UNARY = "log log2 log10 log1p exp exp2 expm1 sqrt cbrt square abs sign floor ceil sin cos tan tanh arcsin arctan"
+_UNARY = """log log2 log10 log1p exp exp2 expm1 sqrt cbrt square abs sign floor ceil
+sin cos tan tanh arcsin arctan"""
 
 
 def _numeric(function: Callable[..., Any], count: int) -> Callable[..., Any]:
@@ -100,7 +101,7 @@ def is_built_in(name: str) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class Calls:
-    """Carries out a formula's calls. With `weights` it learns summaries; without, it recalls them."""
+    """Carries out a formula's calls. With `weights` it learns summaries, else recalls them."""
 
     functions: Mapping[str, Callable[..., Any]] = field(default_factory=dict)
     learnt: dict[str, float] = field(default_factory=dict)

@@ -27,7 +27,7 @@ _ONE: frozenset[int] = frozenset()
 
 @dataclass(frozen=True)
 class Formula:
-    """The outcome (two variables for cbind), the offsets, and the terms; ``()`` is the intercept."""
+    """The outcome (two variables for cbind), offsets and terms; ``()`` is the intercept."""
 
     text: str
     outcome: tuple[Variable, ...]
@@ -105,7 +105,8 @@ class _Algebra:
             if sign == "+" and self._take("-"):
                 sign = "-"
             if self._take("0"):
-                sign, operand = "+" if sign == "-" else "-", {_ONE: ()}
+                sign = "+" if sign == "-" else "-"
+                operand: _Terms = {_ONE: ()}
             else:
                 operand = self._product()
             if sign == "+":

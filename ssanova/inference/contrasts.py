@@ -74,7 +74,7 @@ def contrast(fitted: Fitted, data: Any, reference: Any) -> Band:
 
 
 def subgroups(fitted: Fitted, by: Any, varied: str) -> tuple[Spread, Array]:
-    """Read `by`: a column, whose levels or quartiles are used, or a mapping from one to its values."""
+    """Read `by`: a column, for its levels or quartiles, or ``{column: values}``."""
     if isinstance(by, Mapping) and len(by) != 1:
         raise SSANOVAError(
             f"by={by!r} must name one column, as in by='sex' or by={{'age': [50, 70]}}."
@@ -108,7 +108,10 @@ def _captions(fitted: Fitted, column: str, by: str | None, held: dict[str, str])
     shared = [name for name in fitted.terms_using(column) if by and name in fitted.terms_using(by)]
     if (
         len(shared) == 1
-        and len(fitted.design.term(shared[0]).smooths + fitted.design.term(shared[0]).by) > 1
+        and len(
+            fitted.design.term_named[shared[0]].smooths + fitted.design.term_named[shared[0]].by
+        )
+        > 1
     ):
         tests["interaction"] = fitted.term_tests[shared[0]][1]
     lines = [
@@ -168,5 +171,7 @@ def ratio_curve(
             column: pd.Series(labels_of(spreads[column], np.array([value]))).tolist()[0]
             for column, value in matter.items()
         },
-        captions=partial(_captions, fitted, spread.name, splitter and splitter.name, texts),
+        captions=partial(
+            _captions, fitted, spread.name, splitter.name if splitter else None, texts
+        ),
     )

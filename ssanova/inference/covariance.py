@@ -87,7 +87,7 @@ def posterior_inverse(design: Design, gram: Array, rho: Array) -> Array:
 
 
 def robust_scale(inverse: Array, middle: Array, gram: Array, penalty: Array) -> float:
-    """Return the dispersion that a robust covariance of the score implies for penalised features."""
+    """Return the dispersion that a robust score covariance implies for penalised features."""
     weights = (inverse * penalty) @ inverse
     expected = np.vdot(weights, gram)
     ratio = np.vdot(weights, middle) / expected if expected > 0.01 else 0.0

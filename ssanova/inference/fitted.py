@@ -196,7 +196,7 @@ class Fitted:
 
     def _test(self, names: list[str], nonlinear: bool = True) -> TestResult:
         design = self.design
-        if not any(design.term(name).smooths for name in names):
+        if not any(design.term_named[name].smooths for name in names):
             own = np.isin(design.free_terms[design.parametric], names)
             statistic, _, p = joint_test(
                 self.parameters[0][own], self.parameters[1][own], self.posterior.df
@@ -237,7 +237,7 @@ class Fitted:
             keys = {
                 key
                 for name in names
-                for key in self.design.term(name).smooths
+                for key in self.design.term_named[name].smooths
                 if column in self.design.inputs[key]
             }
             users = [

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ssanova.arrays import Array
-from ssanova.data.columns import Column, is_missing, read_like, shown
+from ssanova.data.columns import Column, codes_of, is_missing, read_like, shown
 from ssanova.data.frames import as_frame
 from ssanova.data.profile import Spread
 from ssanova.data.schema import OFFSETS, WEIGHTS, Schema
@@ -126,7 +126,7 @@ def coded_values(spread: Spread, values: Any) -> Array:
         raise SSANOVAError(
             f"The values for {spread.name}, {values!r}, are empty or missing. Give each one."
         )
-    return getattr(column, "codes", column)
+    return codes_of(column)
 
 
 def labels_of(spread: Spread, coded: Any) -> Any:
@@ -150,7 +150,7 @@ def as_column(spread: Spread, coded: Array) -> Column:
 def held_values(
     fitted: Fitted, at: Mapping[str, Any] | None, varied: Iterable[str]
 ) -> dict[str, Any]:
-    """Return a value for each other predictor: as in `at`, or else its median or commonest level."""
+    """Return each other predictor's value in `at`, or else its median or commonest level."""
     held = {
         name: fitted.profile.spreads[name].typical
         for name in fitted.schema.predictors

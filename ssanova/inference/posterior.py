@@ -53,7 +53,7 @@ class Posterior:
         return np.column_stack([self.beta, self.root])
 
     def linear(self, raw: Array) -> tuple[Array, Array]:
-        """Return the values of linear functions, and their deviations in independent normals (rows).
+        """Return linear functions' values, and their deviations in independent normals (rows).
 
         Each column of `raw` weights the raw columns of the design; it is overwritten.
         """

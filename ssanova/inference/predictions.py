@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ssanova.arrays import Array
+from ssanova.data.columns import codes_of
 from ssanova.data.frames import is_partitioned
 from ssanova.data.partitioned import lazy_series
 from ssanova.data.source import map_blocks
@@ -48,7 +49,7 @@ def _evaluated(
 def linear_pieces(
     posterior: Posterior, weights: Callable[[Any], Array], shift: Array, check: bool = True
 ) -> tuple[Piece, ...]:
-    """Split ``L beta + shift`` into pieces; `weights` gives the raw columns of L for a slice of rows."""
+    """Split ``L beta + shift`` into pieces; `weights` gives L's raw columns for a slice of rows."""
     design = posterior.design
     spans = Table.of({}, len(shift)).spans(max(_PIECE_ENTRIES // design.raw_size, 256))
     check = check and not design.conditioning.kept.all()
@@ -120,14 +121,11 @@ def _axis(fitted: Fitted, points: Points, columns: Sequence[str]) -> Axis | None
         if rest
         else None
     )
-    return Axis(spreads[0], getattr(first, "codes", first), groups)
+    return Axis(spreads[0], codes_of(first), groups)
 
 
 def _varying(points: Points, columns: Sequence[str]) -> list[str]:
-    codes = {
-        name: getattr(points.table.columns[name], "codes", points.table.columns[name])
-        for name in columns
-    }
+    codes = {name: codes_of(points.table.columns[name]) for name in columns}
     return [name for name, values in codes.items() if len(values) and values.min() < values.max()]
 
 

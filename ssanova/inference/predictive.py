@@ -14,7 +14,7 @@ from ssanova.inference.posterior import normal_quadrature
 
 
 def outcome_distribution(family: Family, mean: Array, scale: float, weight: Any = 1.0) -> Any:
-    """Return SciPy's distribution of the outcome, or of its total for counts; None if it has none."""
+    """Return SciPy's distribution of the outcome, or of a count's total; None if it has none."""
     from scipy import stats
 
     if family.quasi or family.distribution == "tweedie":

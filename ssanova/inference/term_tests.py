@@ -80,7 +80,7 @@ class ScoreTests:
             key
             for product in design.penalised
             if product.term in names
-            for key in design.term(product.term).smooths
+            for key in design.term_named[product.term].smooths
         }
         return bool(
             (own & ~design.curved).any()
@@ -151,7 +151,7 @@ class ScoreTests:
         )
 
     def _lighter(self, penalty: Array, gram: Array, groups: Array) -> Array:
-        """Undersmooth the other curves, so that the test hardly depends on their estimated lambdas."""
+        """Undersmooth the other curves, so that the test hardly depends on their lambdas."""
         result = penalty.copy()
         for j, product in enumerate(self.design.penalised):
             own = groups == j

@@ -116,7 +116,7 @@ def score_rows(fitted: Fitted, table: Table, dropped: int, threshold: float, bin
 
 @dataclass(frozen=True, eq=False)
 class Diagnostics:
-    """By row: the fitted mean, a residual that is standard normal under the model, and the leverage."""
+    """By row: the fitted mean, a residual that should be standard normal, and the leverage."""
 
     mean: Array
     residual: Array
@@ -126,7 +126,7 @@ class Diagnostics:
 
 
 def diagnose(fitted: Fitted, table: Table) -> Diagnostics:
-    """Compute randomised quantile residuals (Dunn and Smyth 1996) and the influence matrix's diagonal."""
+    """Compute randomised quantile residuals (Dunn and Smyth 1996) and leverages."""
     posterior, record, design = fitted.posterior, fitted.record, fitted.design
     family, local = posterior.family, _fitted_rows(table, posterior)
     distribution = outcome_distribution(family, local.mean, record.scale, table.weight)

@@ -13,7 +13,7 @@ from ssanova.errors import SSANOVAError, quoted
 
 
 def joint_test(values: Array, root: Array, df: float | None) -> tuple[float, int, float]:
-    """Return Wald's chi-square that values with covariance ``root root'`` are zero, its rank and p."""
+    """Return Wald's chi-square for values with covariance ``root root'``, its rank and p."""
     spread = np.maximum(np.linalg.norm(root, axis=1), 1e-300)
     axes, singular, _ = np.linalg.svd(root / spread[:, None], full_matrices=False)
     seen = singular > 1e-10 * singular[0]

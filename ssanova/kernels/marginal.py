@@ -43,7 +43,7 @@ class Marginal(ABC):
         return self.evaluate(*x) @ weights
 
     def pieces(self) -> Array | None:
-        """Return the functions as polynomials, with axes (piece, power, function), if they are such."""
+        """Return the functions as polynomials with axes (piece, power, function), or None."""
         return None
 
     def locate(self, x: Array) -> tuple[Array, Array]:

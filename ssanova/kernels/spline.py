@@ -168,7 +168,7 @@ def _breaks(knots: Array) -> Array:
     breaks = np.concatenate([[0.0], breaks[1:][distinguishable][:-1], [1.0]])
     parts = np.ceil(np.diff(breaks) / _WIDEST_GAP - 1e-6).astype(int)
     inside = [
-        np.linspace(*breaks[i : i + 2], parts[i] + 1)[1:-1] for i in np.flatnonzero(parts > 1)
+        np.linspace(breaks[i], breaks[i + 1], parts[i] + 1)[1:-1] for i in np.flatnonzero(parts > 1)
     ]
     return np.sort(np.concatenate([breaks, *inside]))
 

@@ -135,7 +135,7 @@ def reference_line(ax: Axes, level: float) -> None:
 def draw_estimates(
     ax: Axes, spread: Spread, x: Array, values: Array, limits: Array, groups: Array | None = None
 ) -> None:
-    """Draw a curve with its band for each group, or points with whiskers for levels and few values."""
+    """Draw each group's curve and band, or points with whiskers for levels and few values."""
     names = [None] if groups is None else list(dict.fromkeys(groups.tolist()))
     crowded, handles = len(names) > len(_PALETTE), []
     ranked = spread.is_factor and len(spread.counts) > MOST_LABELS
@@ -193,12 +193,8 @@ def level_ticks(ax: Axes, levels: Sequence[Any]) -> None:
         if sum(map(len, labels)) + len(labels) > 34
         else {}
     )
-    ax.set_xticks(
-        range(len(labels)),
-        labels,
-        **slanted,
-        **({"fontsize": "x-small"} if len(labels) > 14 else {}),
-    )
+    size = "x-small" if len(labels) > 14 else mpl.rcParams["xtick.labelsize"]
+    ax.set_xticks(range(len(labels)), labels, fontsize=size, **slanted)
     ax.set_xlim(-0.6, len(labels) - 0.4)
 
 

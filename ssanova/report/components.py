@@ -46,7 +46,8 @@ class _Component:
         return self.fitted.profile.spreads[self.fitted.profile.axes[variable]]
 
     def _table(self, coded: Mapping[str, Any]) -> Table:
-        schema, values = self.fitted.schema, {}
+        schema = self.fitted.schema
+        values: dict[str, Array] = {}
         arrays = dict(
             zip(coded, np.broadcast_arrays(*map(np.atleast_1d, coded.values())), strict=True)
         )

@@ -51,7 +51,7 @@ def csv_text(rows: Sequence[Sequence[str]]) -> str:
 
 
 class Grid(SimpleTable):
-    """Rows of text, each starting with its name. Without `headers` they are pairs of name and value."""
+    """Rows of text, each starting with its name. Without `headers`, a name and a value."""
 
     def __init__(
         self, rows: Sequence[Sequence[str]], headers: Sequence[str] | None = None, title: str = ""

@@ -114,7 +114,8 @@ def _embedded(number: int, figure: Figure, caption: str) -> str:
     figure.savefig(buffer, format="png", dpi=150, metadata={"Software": None})
     source, width = base64.b64encode(buffer.getvalue()).decode(), round(80 * figure.get_figwidth())
     return (
-        f'<figure><img width="{width}" alt="{html.escape(caption)}" src="data:image/png;base64,{source}">'
+        f'<figure><img width="{width}" alt="{html.escape(caption)}" '
+        f'src="data:image/png;base64,{source}">'
         f"<figcaption><b>Figure {number}.</b> {html_text(caption)}</figcaption></figure>"
     )
 
@@ -139,7 +140,8 @@ def write_report(fitted: Fitted, path: str | PathLike[str], title: str | None) -
         *(f'<p class="warning">{html_text(line)}</p>' for line in lines[:cautions]),
         f"<h2>Methods</h2><p>{html_text(methods_paragraph(fitted))}</p>",
         f"<h2>Sample</h2>{_sample_table(fitted).as_html()}",
-        f'<p class="note">The table describes the rows used.{sampled} Missing values are counted in all rows.</p>',
+        f'<p class="note">The table describes the rows used.{sampled} '
+        "Missing values are counted in all rows.</p>",
         f"<h2>Model</h2>{facts.as_html()}",
         *(f'<p class="note">{html_text(line)}</p>' for line in lines[cautions:]),
         "<h2>Estimates and tests</h2>",

@@ -169,7 +169,7 @@ class Summary(summary.Summary):
         if len(self.parametric):
             self.tables.append(_parametric_grid(fitted, self.parametric, alpha))
         smooth = np.array(
-            [bool(fitted.design.term(name).smooths) for name in self.terms.index], dtype=bool
+            [bool(fitted.design.term_named[name].smooths) for name in self.terms.index], dtype=bool
         )
         if smooth.any():
             self.tables.append(_term_grid(self.terms[smooth], "Smooth terms", True))

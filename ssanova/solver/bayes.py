@@ -13,7 +13,8 @@ import numpy as np
 from ssanova.arrays import Array
 from ssanova.solver.problem import Fit, cholesky, invert
 
-NU, S1, S2 = 3, 1, 1
+_SHAPE = 0.6
+_MAIN_EFFECT, _INTERACTION = 2.0, 0.5
 _DRAWS = 200
 _BURN_IN = 3
 _GRID = np.arange(-9.0, 5.0, 0.2)
@@ -31,8 +32,11 @@ class Mixture:
 
 
 def log_prior(log_amplitude: Array) -> Array:
-    """Return the log density of the log amplitude, which is in units of `_prior_unit`."""
-    return NU * log_amplitude - (NU + 1) / 2 * np.log1p(np.exp(2 * log_amplitude))
+    """Return the log density of the log of a subspace's amplitude, in units of its prior scale.
+
+    Like the horseshoe, it has a spike at zero for absent terms, and a Cauchy tail for large ones.
+    """
+    return _SHAPE * log_amplitude - (_SHAPE + 1) / 2 * np.log1p(np.exp(2 * log_amplitude))
 
 
 def _prior_unit(fit: Fit, scale: float) -> float:
@@ -43,31 +47,23 @@ def _prior_unit(fit: Fit, scale: float) -> float:
     return 0.5 * float(np.sqrt(scale / information))
 
 
-def _unit_rho(fit: Fit, scale: float) -> Array:
-    """Return the rho at which each subspace's prior amplitude, beyond the null space, is one unit."""
+def _unit_rho(fit: Fit, scale: float, interactions: Array) -> Array:
+    """Return the rho at which each subspace's prior amplitude, null space aside, is one unit."""
     problem, gram = fit.problem, fit.problem.plain_gram
     null = problem.groups < 0
     explained = np.linalg.solve(gram[np.ix_(null, null)], gram[null])
     variance = np.maximum(np.diag(gram) - np.einsum("ij,ij->j", gram[null], explained), 0)
     total = np.maximum(variance @ problem.members, 1e-14 * np.diag(gram) @ problem.members + 1e-300)
-    return np.log(
-        scale
-        * total
-        / problem.count
-        / (
-            _prior_unit(fit, scale)
-            * (S1 if len(total) < 3 else np.where(np.arange(len(total)) < len(total) - 3, S1, S2))
-        )
-        ** 2
-    )
+    sizes = _prior_unit(fit, scale) * np.where(interactions, _INTERACTION, _MAIN_EFFECT)
+    return np.log(scale * total / problem.count / sizes**2)
 
 
-def average(fit: Fit, scale: float, rng: np.random.Generator) -> Mixture:
+def average(fit: Fit, scale: float, interactions: Array, rng: np.random.Generator) -> Mixture:
     """Sample rho on the working model at a fit, and return the moments of the mixture."""
     problem, gram = fit.problem, fit.sums.gram
     free = np.flatnonzero(problem.free)
     columns = [np.flatnonzero(problem.groups == j) for j in free]
-    unit, (lower, _) = _unit_rho(fit, scale), problem.bounds(gram)
+    unit, (lower, _) = _unit_rho(fit, scale, interactions), problem.bounds(gram)
     grids = []
     for j in free:
         # The grid follows a subspace that the data place far beyond the prior's reach.

@@ -104,7 +104,7 @@ class Problem:
         return self._memo["plain"]
 
     def changed(self, **fields: Any) -> Problem:
-        """Return the problem with other fields but the same rows, keeping what is known of those."""
+        """Return the problem with other fields, keeping what is known of its rows."""
         problem = replace(self, **fields)
         problem._memo.update(self._memo)
         return problem

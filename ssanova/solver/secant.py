@@ -65,7 +65,7 @@ class Secant:
         return replace(self, expected=self._in_z(rho, gradient))
 
     def updated(self, rho: Array, gradient: Array) -> Secant:
-        """Move the origin to rho, given a fresh model's gradient there: Powell's symmetric update."""
+        """Move to rho, given a fresh model's gradient there, by Powell's symmetric update."""
         shift, curvature, radius = self._shift(rho)[0], self.curvature, self.radius
         length = shift @ shift
         if self.expected is not None and length > 1e-6:

@@ -82,7 +82,7 @@ class WorkingModel:
         return point.slopes["sandwich"]
 
     def corrected(self, point: Point) -> WorkingModel:
-        """Return the model whose gradient at a point is the true one; this takes a pass over the rows."""
+        """Return the model whose gradient at a point is the true one, by a pass over the rows."""
         fit, partials = self.fit, point.partials
         if fit.family.linear:
             return self
@@ -93,7 +93,7 @@ class WorkingModel:
             fit.family, fit.beta, Adjoint(gram, partials.spread, partials.pearson)
         )
         if fit.sums.hessian is not None:
-            # Beta moves with rho by the observed information, and the model moves it by the expected.
+            # Beta moves by the observed information, and the model moves it by the expected.
             slope = 2 * partials.roughness - partials.loss - 2 * partials.pearson
             modelled = slope * fit.penalty * fit.beta
             moved = solve(fit.newton_factor, modelled + drift)

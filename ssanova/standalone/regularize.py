@@ -111,7 +111,7 @@ def _discretised(operator: Any, t: Any, domain: Any, size: int) -> tuple[Array, 
 
 
 def _features(size: int, order: int, spacing: float) -> tuple[Array, Array]:
-    """Return the null space, and features with ``sum (f^(order))^2 spacing`` as an identity penalty."""
+    """Return the null space, and features for which the penalty is the identity."""
     null = (
         np.linalg.qr(np.vander(np.linspace(-1, 1, size), order, increasing=True))[0]
         if order
@@ -221,7 +221,7 @@ def regularize(
         fixed = np.log([np.nan if lam is None else count * lam])
         groups = np.repeat([-1, 0], [order, len(grid) - order])
         problem = Problem(
-            HeldRows([block]), groups, count, fixed, 1e-29 * outcome @ outcome + 1e-300
+            HeldRows([block]), groups, count, fixed, 1e-29 * float(outcome @ outcome) + 1e-300
         )
         fit = Fit.at(problem, _GAUSSIAN, np.zeros(len(grid)), np.nan_to_num(fixed))
         criterion = {"gcv": Gcv(), "ubr": Ubr(1.0, scale or 1.0)}.get(

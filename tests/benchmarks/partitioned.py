@@ -1,4 +1,4 @@
-"""Fit the cohort from Parquet on two Dask workers of 1 GB: python -m tests.benchmarks.partitioned"""
+"""The cohort from Parquet on two Dask workers of 1 GB: python -m tests.benchmarks.partitioned"""
 
 import argparse
 import tempfile

@@ -236,6 +236,7 @@ def test_a_smooth_of_few_values_fits(data, count):
         ("count ~ x", "poisson", {}, {"exposure": "binary"}, r"exposure \(binary\) is 0.0"),
         ("y ~ x", "gaussian", {"y": 2}, {}, "2.0 in every row"),
         ("y ~ x", "gaussian", {"x": np.nan}, {}, r"no rows to fit.*x \(300\)"),
+        ("y ~ s(C(x))", "gaussian", {}, {}, "a level for every row"),
         ("y ~ C(x) + z", "gaussian", {}, {}, "301 unpenalised columns"),
         ("y ~ x", "gaussian", {"x": lambda d: d["x"] * 1e200}, {}, "units"),
         ("y ~ x", "gaussian", {"y": lambda d: d["y"] * 1e200}, {}, "units"),
@@ -244,6 +245,11 @@ def test_a_smooth_of_few_values_fits(data, count):
 def test_impossible_data_are_refused(data, formula, family, change, options, text):
     with pytest.raises(SSANOVAError, match=text):
         fit(formula, data.assign(**change), family, **options)
+
+
+def test_a_shifted_parametric_variable_keeps_its_interactions(data):
+    shifted = fit("y ~ x*g", data.assign(x=data["x"] + 1e9))
+    assert_allclose(shifted.params[3:], fit("y ~ x*g", data).params[3:], rtol=1e-4)
 
 
 def test_an_empty_frame_and_twin_columns_are_refused(data):

@@ -153,8 +153,9 @@ def test_a_model_too_large_is_refused(count, power, limit):
 
 
 def test_any_string_gives_a_model_or_a_refusal(data):
-    words = "s( s( s( C( I( log( ridge( offset( cbind( center( c( Q( ( ( ) ) ) ) , , + + * : - ** ^ / ~ . = == > [ ] |"
-    words += " x x z g o y 0 1 2 1e999 'a' `x` k= order= period= domain= levels= Sum Treatment( True é \\ \" ` $ \x00"
+    words = "s( s( s( C( I( log( ridge( offset( cbind( center( c( Q( ( ( ) ) ) ) , ,"
+    words += " + + * : - ** ^ / ~ . = == > [ ] | k= order= period= domain= levels="
+    words += " x x z g o y 0 1 2 1e999 'a' `x` Sum Treatment( True é \\ \" ` $ \x00"
     seeds = [
         "s( x , k= 5 ) * g",
         "C( g , Treatment( 'a' ) ) + I( x > 0.5 )",

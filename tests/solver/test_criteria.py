@@ -11,6 +11,7 @@ import ssanova
 from ssanova.fitting.driver import solve_model
 from ssanova.fitting.options import Options
 from ssanova.fitting.progress import Progress
+from ssanova.solver.bayes import log_prior
 from ssanova.solver.problem import settle
 from tests.support import assert_same_fit, fit, inverse_hessian, spline_kernel, unit
 
@@ -180,10 +181,8 @@ def test_bayes_equals_quadrature_over_lambda(data):
     u = unit(data["x"].head(60))
     null = np.linalg.qr(np.column_stack([np.ones(60), u]))[0]
     variance = np.trace(spline_kernel(u, u) @ (np.eye(60) - null @ null.T)) / 60
-    fits = [model.fit("reml", lambdas={"s(x)": lam}, scale=0.16) for lam in np.logspace(-7, -1, 40)]
-    amplitude = np.array([np.sqrt(0.16 * variance / (60 * f.lambdas.iloc[0])) / 0.2 for f in fits])
-    from ssanova.solver.bayes import log_prior
-
+    fits = [model.fit("reml", lambdas={"s(x)": lam}, scale=0.16) for lam in np.logspace(-7, 1, 50)]
+    amplitude = np.array([np.sqrt(0.16 * variance / (60 * f.lambdas.iloc[0])) / 0.4 for f in fits])
     weights = np.exp(log_prior(np.log(amplitude)) - 60 * np.array([f.score for f in fits]))
     means, errors = (
         np.array([getattr(f.get_prediction(), name) for f in fits]) for name in ("predicted", "se")

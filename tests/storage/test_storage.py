@@ -54,7 +54,8 @@ def digest(results):
     cohort_fit.save(tmp_path / "model")
     (tmp_path / "pickled").write_bytes(pickle.dumps(cohort_fit))
     code += "import pickle, sys, pathlib\nfolder = pathlib.Path(sys.argv[1])\n"
-    code += "print(digest(ssanova.load(folder / 'model')), digest(pickle.loads((folder / 'pickled').read_bytes())))"
+    code += "print(digest(ssanova.load(folder / 'model')))\n"
+    code += "print(digest(pickle.loads((folder / 'pickled').read_bytes())))"
     loaded, pickled = subprocess.check_output(
         [sys.executable, "-c", code, tmp_path], text=True
     ).split()

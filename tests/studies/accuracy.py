@@ -70,11 +70,31 @@ WORKLOADS = {
         "s(sys) + s(chol) + ti(sys, chol)" + LINEAR,
     ),
 }
+# The prior of "bayes" was chosen on the truths above, with other seeds. These played no part.
+OTHERS = {
+    "constant, n = 300": (
+        partial(square, lambda a, b: 0 * a - 1, 300),
+        "s(a) + s(b)",
+        "s(a) + s(b)",
+    ),
+    "p4, n = 200": (partial(curve, "p4", 200), *ONE),
+    "bump, n = 600": (
+        partial(square, lambda a, b: 3 * np.exp(-90 * (a - 0.3) ** 2) - 1.5, 600),
+        "s(a)",
+        "s(a)",
+    ),
+    "ridge, n = 800": (
+        partial(square, lambda a, b: np.tanh(5 * (a - b)), 800),
+        "s(a)*s(b)",
+        "s(a) + s(b) + ti(a, b)",
+    ),
+}
+ALL = WORKLOADS | OTHERS
 
 
 def sample(name, seed):
-    rng = np.random.default_rng([seed, list(WORKLOADS).index(name)])
-    data = WORKLOADS[name][0](rng)
+    rng = np.random.default_rng([2, seed, list(ALL).index(name)])
+    data = ALL[name][0](rng)
     return data.assign(y=draw(data["truth"].to_numpy(), "binomial", rng))
 
 
@@ -86,7 +106,7 @@ def one_run(name, seed):
     data, row = sample(name, seed), {}
     for method in ("auto", "bayes"):
         start = time.perf_counter()
-        results = ssanova.SSANOVA(f"y ~ {WORKLOADS[name][1]}", data, "binomial").fit(method)
+        results = ssanova.SSANOVA(f"y ~ {ALL[name][1]}", data, "binomial").fit(method)
         row[f"{method} seconds"] = time.perf_counter() - start
         link = results.get_prediction(which="linear")
         eta = logit(results.predict().clip(1e-15, 1 - 1e-15))
@@ -100,7 +120,7 @@ def mgcv(name, runs):
     frames = [sample(name, seed) for seed in range(runs)]
     fits = run_mgcv(
         frames,
-        f"""p <- predict(gam(y ~ {WORKLOADS[name][2]}, binomial, d, method = "REML"), se.fit = TRUE)
+        f"""p <- predict(gam(y ~ {ALL[name][2]}, binomial, d, method = "REML"), se.fit = TRUE)
         data.frame(truth = d$truth, eta = p$fit, se = p$se.fit)""",
     )
     if fits is None:
@@ -113,7 +133,7 @@ def mgcv(name, runs):
 def main(runs, folder, peer=mgcv):
     """The mean KL loss over mgcv's, the coverage of 95% intervals, and the cost of "bayes"."""
     rows = {}
-    for name in WORKLOADS:
+    for name in ALL:
         ours = pd.DataFrame(replicate(partial(one_run, name), runs)).mean()
         loss, coverage = peer(name, runs)
         rows[name] = {
@@ -125,8 +145,8 @@ def main(runs, folder, peer=mgcv):
             "bayes cost": ours["bayes seconds"] / ours["auto seconds"],
         }
     table = pd.DataFrame(rows).T
-    table.loc["geometric mean"] = np.exp(np.log(table).mean())
-    return [table]
+    table.loc["geometric mean"] = np.exp(np.log(table.loc[list(WORKLOADS)]).mean())
+    return [table.drop(index=list(OTHERS)), table.loc[list(OTHERS)]]
 
 
 if __name__ == "__main__":

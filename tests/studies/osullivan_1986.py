@@ -54,15 +54,22 @@ def one_run(name, seed):
     grid = [model.fit("gcv", lambdas={term: lam}) for lam in np.exp(np.arange(-16.0, 5.5, step))]
     on_grid = min(map(error, grid)) / error(min(grid, key=lambda results: results.score))
     best = min(least_loss(lambda lam: error(model.fit(lambdas={term: lam})), -7, -1), error(chosen))
-    return on_grid, best / error(chosen), chosen.fittedvalues.to_numpy()
+    others = [model.fit("gcv", optimizer="iteration"), model.fit("reml")]
+    return (
+        on_grid,
+        *(min(best / error(results), 1) for results in (chosen, *others)),
+        chosen.fittedvalues.to_numpy(),
+    )
 
 
 def main(runs, folder):
-    """The efficacy of Pearson GCV, on the paper's grid of lambda and with a continuous search."""
+    """The efficacy of Pearson GCV, on the paper's grid and by a search, and of two other criteria."""
     figure, rows = Figure((10, 3.1), layout="constrained"), {}
     for name, ax in zip(CASES, figure.subplots(1, 3), strict=True):
-        on_grid, continuous, fits = zip(*replicate(partial(one_run, name), runs), strict=True)
-        for search, values in (("grid", on_grid), ("continuous", continuous)):
+        *efficacies, fits = zip(*replicate(partial(one_run, name), runs), strict=True)
+        for search, values in zip(
+            ("grid", "continuous", "per iteration", "REML"), efficacies, strict=True
+        ):
             rows[name, search] = pd.Series(values).agg(["mean", "median", "min", "max"])
         data, shown = design(name), slice(40, 50) if "2-D" in name else slice(None)
         low, middle, high = np.quantile(fits, [0.25, 0.5, 0.75], axis=0)[:, shown]

@@ -133,7 +133,7 @@ def one_run(seed):
 
 
 def main(runs, folder):
-    """Count the outcomes, and list the models that neither converged nor had a stated reason not to."""
+    """Count the outcomes, and list the models that were fitted and did not converge."""
     columns = ["outcome", "formula", "family", "method", "n", "seconds", "detail"]
     table = pd.DataFrame(replicate(one_run, runs), columns=columns)
     expected = table["outcome"].isin(["converged", "separated", "refused"])

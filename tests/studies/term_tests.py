@@ -56,7 +56,7 @@ def rejections(p):
 
 
 def main(runs, folder, peer=mgcv):
-    """Per cent rejected at 5%: our size in all the runs, and the other columns in a fifth as many."""
+    """Per cent rejected at 5%: our size in all the runs, the rest in a fifth as many."""
     rows, fewer = {}, max(runs // 5, 1)
     for family, size in product(BASELINES, (300, 2000)):
         columns = {

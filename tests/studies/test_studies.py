@@ -28,7 +28,7 @@ def test_a_papers_study_gives_numbers_and_a_figure(study, tmp_path):
 
 
 def test_accuracy_study(tmp_path):
-    (table,) = accuracy.main(1, tmp_path, lambda name, runs: (1.0, 0.95))
+    table, _ = accuracy.main(1, tmp_path, lambda name, runs: (1.0, 0.95))
     assert table["bayes loss"].between(0, 0.1).all()
 
 

@@ -1,25 +1,34 @@
 """Wahba (1976), Table 1 and section 4: python -m tests.studies.wahba_1976"""
 
 from functools import partial
+from itertools import product
 
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
-from scipy import optimize, stats
+from scipy import stats
 
 import ssanova
 from tests.studies.common import command, least_loss, midpoints, replicate
 
+# The paper does not say where the transform was observed, so we try two ways.
+SPACINGS = {
+    "geometric": lambda reach: np.geomspace(1 / reach, 1, 21),
+    "quadratic": lambda reach: np.linspace(0, 1, 21) ** 2,
+}
 METHODS = ("gcv", "gml", "press")
 
 
-def laplace():
-    """A 21 x 10 Laplace transform with the paper's condition number and signal; it gives no more."""
+def laplace(spacing):
+    """A 21 x 10 Laplace transform with the paper's condition number and signal."""
 
     def matrix(reach):
-        return np.exp(-np.outer(np.geomspace(1 / reach, 1, 21), np.geomspace(1, reach, 10)))
+        return np.exp(-np.outer(SPACINGS[spacing](reach), np.geomspace(1, reach, 10)))
 
-    reach = optimize.brentq(lambda r: np.log(np.linalg.cond(matrix(r)) / 1.54e5), 10, 1e6)
+    def excess(reach):
+        return np.log(np.linalg.cond(matrix(reach)) / 1.54e5)
+
+    reach = min(np.geomspace(10, 1e5, 2000), key=lambda value: abs(excess(value)))
     beta = np.sin(np.pi * midpoints(10))
     return matrix(reach) * 0.42 / np.sqrt(np.mean((matrix(reach) @ beta) ** 2)), beta
 
@@ -56,14 +65,22 @@ def density_inefficiency(seed):
 
 
 def main(runs, folder):
-    """Median inefficiencies of the solution (D) and the fit (R), in the paper's 4 runs and in all."""
-    x, beta = laplace()
+    """Median inefficiencies of the solution (D) and the fit (R), in 4 runs and in all."""
     columns, rows = pd.MultiIndex.from_product([["D", "R"], METHODS]), {}
-    for variance in (1e-8, 1e-6, 1e-4, 1e-2):
+    for spacing, variance in product(SPACINGS, (1e-8, 1e-6, 1e-4, 1e-2)):
+        x, beta = laplace(spacing)
         found = pd.DataFrame(
             replicate(partial(inefficiencies, x, beta, variance), runs), columns=columns
         )
-        rows["4 runs", variance], rows["all", variance] = found.head(4).median(), found.median()
+        rows["4 runs", spacing, variance], rows["all", spacing, variance] = (
+            found.head(4).median(),
+            found.median(),
+        )
+    matrices = {spacing: laplace(spacing)[0] for spacing in SPACINGS}
+    designs = {
+        name: [np.linalg.cond(x), 1 - (np.linalg.qr(x)[0] ** 2).sum(axis=1).max()]
+        for name, x in matrices.items()
+    }
     ratios = pd.Series(replicate(density_inefficiency, runs))
     density = pd.Series(
         {"first run": ratios[0], "median": ratios.median(), "90th percentile": ratios.quantile(0.9)}
@@ -78,7 +95,11 @@ def main(runs, folder):
     ax.plot(t, mixture(t), "--", color="black", linewidth=1)
     ax.legend(ax.lines, ["estimate", "truth"], frameon=False)
     figure.savefig(folder / "wahba_1976.png", dpi=90)
-    return [pd.DataFrame(rows).T.sort_index(), density]
+    return [
+        pd.DataFrame(rows).T.sort_index(),
+        pd.DataFrame(designs, ["condition number", "1 - largest leverage"]),
+        density,
+    ]
 
 
 if __name__ == "__main__":

@@ -41,7 +41,7 @@ def held_out_losses(seed):
 
 
 def main(runs, folder):
-    """Held-out log loss x 1,000 on one split and averaged over all; then model III on that split."""
+    """Held-out log loss x 1,000 on one split and over all; then model III on that split."""
     losses, (train, test) = replicate(held_out_losses, runs), split(0)
     results = ssanova.SSANOVA(f"death ~ {MODELS['III']}", train, "binomial").fit("ubr")
     with warnings.catch_warnings():
