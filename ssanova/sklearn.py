@@ -30,10 +30,15 @@ def _unused(name: str, frame: pd.DataFrame) -> str:
 
 
 class _Estimator(BaseEstimator):
-    formula: str
-    family: Any
-    method: str
-    fit_options: Mapping[str, Any] | None
+    def __init__(
+        self, formula: str, family: Any, method: str, fit_options: Mapping[str, Any] | None
+    ) -> None:
+        self.formula, self.family, self.method, self.fit_options = (
+            formula,
+            family,
+            method,
+            fit_options,
+        )
 
     def _fit(self, x: Any, y: Any, sample_weight: Any) -> Self:
         frame = _frame(x)
@@ -91,12 +96,7 @@ class SSANOVARegressor(RegressorMixin, _Estimator):
         method: str = "auto",
         fit_options: Mapping[str, Any] | None = None,
     ) -> None:
-        self.formula, self.family, self.method, self.fit_options = (
-            formula,
-            family,
-            method,
-            fit_options,
-        )
+        super().__init__(formula, family, method, fit_options)
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit the model; `sample_weight` is passed as ``var_weights``."""
@@ -129,12 +129,7 @@ class SSANOVAClassifier(ClassifierMixin, _Estimator):
         method: str = "auto",
         fit_options: Mapping[str, Any] | None = None,
     ) -> None:
-        self.formula, self.family, self.method, self.fit_options = (
-            formula,
-            family,
-            method,
-            fit_options,
-        )
+        super().__init__(formula, family, method, fit_options)
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit the model; `sample_weight` is passed as ``var_weights``."""

@@ -91,7 +91,7 @@ class Basis:
         basis = cls(structure, frame, expansions, (), (), subspaces, knots, representers)
         rankings = tuple(basis._ranking(subspace, source.sample) for subspace in subspaces)
         ranks = tuple(
-            min(len(ranking), _first_rank(subspace, structure, ranking.copies))
+            min(len(ranking), _first_rank(subspace, structure, ranking.copies, size))
             for subspace, ranking in zip(subspaces, rankings, strict=True)
         )
         basis = replace(basis, rankings=rankings, ranks=ranks)
@@ -220,7 +220,13 @@ class Basis:
             )
         ranks = tuple(
             min(
-                max(rank, min(self._needed(ranking, unit, edf, _HEADROOM), 10 * rank)),
+                max(
+                    rank,
+                    min(
+                        self._needed(ranking, unit, edf, _HEADROOM / (2 if rank < 14 else 1)),
+                        10 * rank,
+                    ),
+                ),
                 len(ranking),
             )
             for ranking, (_, rank, unit, edf) in zip(basis.rankings, states, strict=True)
@@ -241,10 +247,8 @@ class Basis:
             result[ranking.product.name] = float(1 - np.sqrt((edf + 1) / (edf + 1 + left)))
         return result
 
-    def carried(self, old: Basis, beta: Array) -> Array | None:
-        """Return a smaller basis's coefficients in this one; None unless it is nested in this."""
-        if old.expansions is not self.expansions:
-            return None
+    def carried(self, old: Basis, beta: Array) -> Array:
+        """Return the coefficients of a smaller basis with the same expansions, in this one."""
         parts = [beta[old.design.groups < 0]]
         for j, ((_, order), (_, old_order)) in enumerate(
             zip(self._leading, old._leading, strict=True)
@@ -264,15 +268,15 @@ def _is_sparse(subspace: Subspace, expansions: dict[str, Expansion]) -> bool:
     )
 
 
-def _first_rank(subspace: Subspace, structure: Structure, copies: int) -> int:
+def _first_rank(subspace: Subspace, structure: Structure, copies: int, size: float) -> int:
     smooths = [structure.recipes[key] for key in subspace.keys if key in structure.recipes]
     surfaces = any(len(recipe.inputs) > 1 for recipe in smooths)
     if copies > 20:
         return 6
     main = 20 if len(structure.subspaces) < 3 else 15
-    return (main if len(smooths) == 1 else 16 if JOINT in subspace.parts else 7) * (
-        1 + 2 * surfaces
-    )
+    return (
+        main if len(smooths) == 1 else 16 if JOINT in subspace.parts else 7 if size < 20_000 else 13
+    ) * (1 + 2 * surfaces)
 
 
 def _too_large(name: str) -> SSANOVAError:

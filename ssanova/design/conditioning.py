@@ -28,7 +28,9 @@ class Conditioning:
     relations: Array
 
     def _shifted(self, raw: Array) -> Array:
-        return raw - self.shift[:, None] * raw[:1] if len(raw) else raw
+        shifted = -self.shift[:, None] * raw[:1]
+        shifted += raw
+        return shifted
 
     def apply(self, raw: Array) -> Array:
         return self.transform @ self._shifted(raw)

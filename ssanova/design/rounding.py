@@ -72,7 +72,7 @@ class Rounding:
                 if recipe
                 else distinct(table.values[name], table.count)
             )
-            count = int(fineness * 12 * rows**0.125 * (1 if name in paired else 3))
+            count = int(fineness * min(14.5 * rows**0.125, 68) * (1 if name in paired else 3))
             bins[name] = _Bins(
                 *bins_of(values, weights, count), recipe.smooth.period if recipe else None
             )

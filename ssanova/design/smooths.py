@@ -13,7 +13,7 @@ import pandas as pd
 from ssanova.arrays import Array, distinct
 from ssanova.data.columns import ColumnType, check_values, read_like
 from ssanova.data.schema import Schema
-from ssanova.data.source import Source, thin
+from ssanova.data.source import Source, spaced_rows, thin
 from ssanova.data.table import Table
 from ssanova.errors import SSANOVAError, quoted, warn
 from ssanova.formula.terms import Smooth
@@ -23,6 +23,7 @@ from ssanova.kernels.spline import expand_spline
 from ssanova.kernels.thin_plate import expand_thin_plate, polynomials
 
 _MOST_LEVELS = 4000
+_SPLINE_ROWS = 60_000
 _THIN_PLATE_ROWS = 6000
 
 
@@ -141,6 +142,19 @@ def _shrunk_levels(smooth: Smooth, kind: ColumnType, joint: bool) -> Marginal:
     return ordinal(count) if kind.ordered else Nominal((0, count, count * joint))
 
 
+def _distinct_values(x: Array, weights: Array) -> tuple[Array, Array]:
+    """Return sorted values to place knots by; of very many, a sample with all of both tails."""
+    if len(x) > 4 * _SPLINE_ROWS:
+        low, high = np.quantile(
+            x[spaced_rows(len(x), _SPLINE_ROWS, np.zeros(0, int))[0]], [0.002, 0.998]
+        )
+        rows, factor = spaced_rows(len(x), _SPLINE_ROWS, np.flatnonzero((x <= low) | (x >= high)))
+        values, totals = distinct(x[rows], weights[rows] * factor)
+        if len(values) > _SPLINE_ROWS / 10:
+            return values, totals
+    return distinct(x, weights)
+
+
 def _spline(smooth: Smooth, table: Table, kind: ColumnType, joint: bool) -> Recipe:
     name, order = smooth.arguments, smooth.order or 2
     x = table.values[name]
@@ -162,7 +176,7 @@ def _spline(smooth: Smooth, table: Table, kind: ColumnType, joint: bool) -> Reci
             name, x, (x < low) | (x > high), f"That is outside domain={smooth.domain}: widen it."
         )
         domain = (float(low), float(high))
-    values, weights = distinct(x, table.count)
+    values, weights = _distinct_values(x, table.count)
     if len(values) < 3:
         raise SSANOVAError(
             f"{smooth.name} needs at least 3 distinct values, but {name} has only "

@@ -93,16 +93,21 @@ class Family:
         return xlogy(y, y) + xlogy(1 - y, 1 - y) if self.quasi else 0.0
 
     def _logistic(self, y: Array, eta: Array) -> Local:
-        size = np.abs(eta)
-        odds = np.exp(-size)
-        larger = 1 / (1 + odds)
+        # Written in the smaller of the two probabilities, which never rounds away.
+        odds = np.exp(-np.abs(eta))
+        larger = np.reciprocal(1 + odds)
         smaller = odds * larger
-        sign = np.copysign(1.0, eta)
-        side = (sign + 1) / 2
-        signed = sign * smaller
-        loss = np.log1p(odds) + (side - y) * eta + self._entropy(y)
-        weight = smaller * larger
-        return Local(side - signed, loss, y - side + signed, weight, 2 * signed - sign, weight)
+        side = (~np.signbit(eta)).astype(float)
+        signed, wrong = np.copysign(smaller, eta), side - y
+        loss = np.log1p(odds, out=odds)
+        loss += wrong * eta
+        if self.quasi:
+            loss += self._entropy(y)
+        tilt = np.copysign(larger - smaller, -eta)
+        larger *= smaller
+        side -= signed
+        signed -= wrong
+        return Local(side, loss, signed, larger, tilt, larger)
 
     def _binomial(self, y: Array, eta: Array) -> Local:
         log_p, log_q, up, down, bend = self.link.tails(eta)

@@ -31,7 +31,7 @@ from ssanova.kernels.marginal import NULL
 from ssanova.solver import defect
 from ssanova.solver.criteria import Criterion, Reml
 from ssanova.solver.objectives import Converged
-from ssanova.solver.problem import BreakdownError, Fit, Problem, cholesky, settle, solve
+from ssanova.solver.problem import BreakdownError, Defect, Fit, Problem, cholesky, settle, solve
 from ssanova.solver.search import search
 from ssanova.solver.working import Point
 
@@ -57,7 +57,7 @@ class Course:
         self.pilot: Table | None = None
         self.fit: Fit
         self.rounded: RoundedRows | None = None
-        self._fineness, self._slack = 1.0, 1.0
+        self._fineness, self._slack = 1.0, 1.0  # slack is how far demand may exceed the basis
         family = source.schema.family
         regular = not family.estimate_shape and (family.linear or family.link.kind != "power")
         if (
@@ -77,6 +77,10 @@ class Course:
     @property
     def large(self) -> bool:
         return self.source.census.tally.rows > LARGE_ROWS
+
+    @property
+    def _roughly(self) -> float:
+        return 3 * ROUGH if self.large else ROUGH
 
     @property
     def state(self) -> tuple[Basis, Family, Array, Array]:
@@ -107,7 +111,7 @@ class Course:
             self._rough()
 
     def _rough(self) -> None:
-        self.minimise(self.reml, ROUGH)
+        self.minimise(self.reml, self._roughly)
         self._look_for_ripples()
 
     def _start_from_sample(self) -> bool:
@@ -133,7 +137,7 @@ class Course:
         fit = self.fit
         demand = demand_of(fit.problem, fit.sums.gram / share, fit.rho, fit.edf / share**0.25)
         self._move(self.basis.grown(demand) or self.basis)
-        self.minimise(self.reml, 100.0)
+        self.minimise(self.reml, self._roughly)
         return True
 
     def _predicts_well(self) -> bool:
@@ -146,8 +150,10 @@ class Course:
         """Carry the fit to another basis, or to all the rows."""
         old, fit = self.basis, self.fit
         current = fit.beta if beta is None else beta
-        beta = basis.carried(old, current)
-        if beta is None:
+        nested = basis.expansions is old.expansions
+        if nested:
+            beta = basis.carried(old, current)
+        else:
             sample = (
                 self.source.sample
                 if self.pilot is None
@@ -159,15 +165,29 @@ class Course:
             gram = after.x.gram(weight)
             factor = cholesky(gram, penalty + 1e-11 * np.diag(gram))
             beta = solve(factor, after.x.project(weight * before.x.predict(current)))
-        family, rho = fit.family, fit.rho
+        family, rho, correction = fit.family, fit.rho, fit.problem.defect
         del fit
-        self.restore(basis, family, beta, rho)
+        if correction is not None and nested:
+            # The added features are too weak for their own correction to matter.
+            origin, score = (
+                basis.carried(old, part) for part in (correction.beta, correction.score)
+            )
+            self.restore(basis, family, beta, rho, correction._replace(beta=origin, score=score))
+        else:
+            self.restore(basis, family, beta, rho)
 
-    def restore(self, basis: Basis, family: Family, beta: Array, rho: Array) -> None:
+    def restore(
+        self,
+        basis: Basis,
+        family: Family,
+        beta: Array,
+        rho: Array,
+        correction: Defect | None = None,
+    ) -> None:
         """Make the fit the one at these values."""
         self.basis = basis
         vars(self).pop("fit", None)  # lets the old X go before the new one is built
-        self.fit = Fit.at(self._problem(), family, beta, rho)
+        self.fit = Fit.at(replace(self._problem(), defect=correction), family, beta, rho)
         if not np.isfinite(self.fit.objective):
             self._cold()
             self.fit = settle(replace(self.fit, rho=rho), ROUGH)
@@ -232,14 +252,12 @@ class Course:
         abandon: Callable[[Array], bool] = lambda edf: False,
     ) -> None:
         """As `minimise`, and on rounded rows go on until the exact score equations hold."""
-        self.minimise(
-            criterion,
-            tolerance if self.rounded is None else max(tolerance, 1.0),
-            corrected,
-            abandon,
-        )
+        if self.rounded is not None:
+            # One refresh first: a correction holds best when it is made near the answer.
+            self.minimise(criterion, 10.0, corrected, abandon)
+            self.fit = settle(self.fit, ROUGH)
         for _ in range(8):
-            if self.rounded is None or not self.fit.converged:
+            if self.rounded is None:
                 break
             basis, sample = self.basis, self.source.sample
             rounded = RoundedDesign(basis.design, self.rounded.rounding)
@@ -252,22 +270,21 @@ class Course:
                 )
                 self._round()
                 self.restore(*self.state)
-                self.minimise(criterion, tolerance, corrected, abandon)
+                self.minimise(self.reml, ROUGH)
                 continue
             exact = CountedRows(exact_rows(self.source, basis.design), self.progress)
-            self.fit, self._slack = defect.corrected(self.fit, exact), 2.0
-            origin = self.fit.beta
+            self.fit, self._slack = defect.corrected(self.fit, exact), 2.5
             self.minimise(criterion, tolerance, corrected, abandon)
+            fit, correction = self.fit, self.fit.problem.defect
             # The corrected score is wrong by the error of X'WX times the distance moved since.
-            if (
-                self.basis is basis
-                and self.fit.distance(self.fit.beta - origin, 0.0) * error < tolerance
-            ):
-                return
+            if correction is not None:
+                moved = fit.distance(fit.beta + fit.step - correction.beta, 0.0)
+                if moved * error < tolerance / 2 or not fit.converged:
+                    return
         if self.rounded is not None:
-            state, self.rounded = self.state, None
-            self.restore(*state)
-            self.minimise(criterion, tolerance, corrected, abandon)
+            self.rounded = None
+            self.restore(*self.state)
+        self.minimise(criterion, tolerance, corrected, abandon)
 
     def _interrupt(
         self,

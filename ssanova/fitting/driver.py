@@ -29,7 +29,8 @@ from ssanova.solver.search import search
 from ssanova.solver.working import WorkingModel
 
 _TOLERANCE = 0.01
-_LARGE_TOLERANCE = 0.05
+_LARGE_TOLERANCE = 0.04
+_LAST_STEP = 0.25  # on many rows, a Newton step this short is taken without another pass
 _FIRST_CLUSTERS = 25
 _SETTLED = 0.02
 
@@ -48,11 +49,7 @@ class Solution:
     def beta(self) -> Array:
         if self.mixture is not None:
             return self.mixture.beta
-        return (
-            self.fit.beta + self.fit.step
-            if self.fit.converged and self.fit.family.canonical
-            else self.fit.beta
-        )
+        return self.fit.beta + self.fit.step if self.fit.converged else self.fit.beta
 
     @property
     def demand(self) -> Demand:
@@ -153,7 +150,7 @@ def _choose(course: Course, options: Options) -> Solution:
     else:
         _minimise(course, selection, 0.3 if options.method == "bayes" else tolerance)
     found = course.fit.converged
-    fit = settle(course.fit, _LARGE_TOLERANCE if loose else EXACT)
+    fit = settle(course.fit, _LAST_STEP if loose else EXACT)
     course.fit = replace(fit, converged=found and fit.converged and not fenced(fit).any())
     if options.method == "bayes" and free and not fit.separated:
         return _average(course, selection)

@@ -152,11 +152,17 @@ def _smooth_separation(solution: Solution, source: Source) -> list[str]:
     mean = fit.family.link.mean(
         PiecewiseDesign(design).matrix(sample).predict(fit.beta) + sample.offset
     )
-    if mean[sample.y == 0].max(initial=0) >= mean[sample.y == 1].min(initial=1):
+    low, high = mean[sample.y == 1].min(initial=1), mean[sample.y == 0].max(initial=0)
+    overlap = (low <= mean) & (mean <= high)
+    if (
+        overlap.sum() > 0.03 * len(mean)
+        or overlap[sample.y == 1].mean() > 0.1
+        or overlap[sample.y == 0].mean() > 0.1
+    ):
         return []
     names = _listed(term.name for term in design.terms if term.smooths)
     return [
-        f"Separation: with {names} the model ranks every event above every nonevent, so the size "
+        f"Separation: with {names} the model all but separates events from nonevents, so the size "
         "of the effects comes from the penalty and not from the data. Check for a predictor that "
         "defines the outcome."
     ]

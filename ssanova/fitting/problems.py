@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
+from math import prod
 from typing import Any, TypeVar
 
 import numpy as np
@@ -76,7 +77,10 @@ class RoundedRows:
     def __init__(self, source: Source, rounding: Rounding, frame: Design) -> None:
         self.source, self.rounding = source, rounding
         self._outline = partial(rounding.outline, design=frame)
-        self._block_rows = max(_ROUNDED_BLOCK_ENTRIES // (len(frame.labels) + 24), 2048)
+        # Every block pays for the cells once, so there must be many rows to a cell.
+        cells = max(prod(rounding.sizes(names)) for names in rounding.sets)
+        fitting = _ROUNDED_BLOCK_ENTRIES // (len(frame.labels) + 24)
+        self._block_rows = int(np.clip(20 * cells, fitting, 3 * fitting))
         self._holds = isinstance(source, MemorySource) and len(frame.labels) <= 40
 
     @cached_property

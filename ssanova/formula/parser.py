@@ -205,7 +205,7 @@ def parse(text: str, columns: Iterable[str], reserved: Iterable[str] = ()) -> Fo
 
     factors = list(algebra.factors)
     terms, offsets = [], []
-    for numbers in numbered.values():
+    for numbers in sorted(numbered.values(), key=bool):
         term = tuple(item for number in numbers if not isinstance(item := factors[number], Offset))
         if len(term) == len(numbers):
             terms.append(term)

@@ -36,6 +36,12 @@ def link_scale_name(fitted: Fitted) -> str:
     return fitted.schema.outcome_name if link.name == "identity" else f"{link.name} scale"
 
 
+def effect_name(fitted: Fitted) -> str:
+    """Name the scale of a component."""
+    name = link_scale_name(fitted)
+    return f"effect on {name}" if fitted.posterior.family.link.name == "identity" else name
+
+
 def mean_name(fitted: Fitted) -> str:
     schema = fitted.schema
     if not _is_risk(fitted):

@@ -103,7 +103,8 @@ def as_text(value: Any, kind: str) -> str:
     """Write a value of a numeric, date or duration column briefly."""
     if kind == "date":
         return str(shown(value, kind).astype("datetime64[D]"))
-    return f"{value:.6g}" + (" days" if kind == "duration" else "")
+    digits = int(np.clip(np.log10(abs(value) + 1), 0, 12)) + 2
+    return f"{value:.{max(digits, 4)}g}" + (" days" if kind == "duration" else "")
 
 
 def spread_of(fitted: Fitted, column: Any) -> Spread:

@@ -20,7 +20,7 @@ from ssanova.data.table import Table
 from ssanova.design.design import Term
 from ssanova.inference.band import Band
 from ssanova.inference.fitted import Fitted
-from ssanova.inference.labels import link_scale_name
+from ssanova.inference.labels import effect_name, link_scale_name
 from ssanova.inference.points import describe
 from ssanova.inference.predictions import component_band
 from ssanova.kernels.finite import Linear
@@ -28,7 +28,7 @@ from ssanova.report import canvas
 
 _CURVE_POINTS, _SURFACE_POINTS = 150, 80
 _MOST_SURFACES, _MOST_CURVES = 6, 100
-_REACH = 0.07  # of each axis: a surface is blank farther than this from any data
+_REACH = 0.09  # of each axis: a surface is blank farther than this from any data
 _NEGLIGIBLE = 1e-3  # of a standard error
 
 Panel = Callable[[Axes], None]
@@ -123,7 +123,7 @@ class _Component:
 
     def _label(self, ax: Axes, note: str) -> None:
         ax.set_title(canvas.plain(self.term.name, 36), fontsize="medium")
-        ax.set_ylabel(canvas.plain(f"{link_scale_name(self.fitted)} {note}".strip(), 32))
+        ax.set_ylabel(canvas.plain(f"{effect_name(self.fitted)} {note}".strip(), 32))
         canvas.reference_line(ax, 0.0)
 
     def _curves(
@@ -184,7 +184,7 @@ class _Component:
         top = max(np.abs(values).max(), _NEGLIGIBLE * band.se.max(), 1e-12)
         levels = ticker.MaxNLocator(12, symmetric=True).tick_values(-top, top)
         canvas.draw_contours(
-            ax, spreads, values, np.asarray(levels), "RdBu_r", link_scale_name(self.fitted)
+            ax, spreads, values, np.asarray(levels), "RdBu_r", effect_name(self.fitted)
         )
         dots = [
             canvas.positions(s, s.along((at + 0.5) / SUPPORT_BINS))

@@ -99,6 +99,10 @@ def plot_band(band: Band, alpha: float, simultaneous: bool, ax: Any, fig: Any) -
     ax.set_ylim(*(np.exp([low, high]) if is_ratio else (low, high)))
     if is_ratio:
         canvas.log_ticks(ax.yaxis, *ax.get_ylim())
+    elif low < 0 <= np.nanmin(limits, initial=0) and band.baseline is None:
+        ax.set_yticks(
+            [tick for tick in ax.get_yticks() if 0 <= tick <= high]
+        )  # not the histogram's
     if captions:
         ax.set_title(
             canvas.plain("; ".join(text.replace(" ", "\u00a0") for text in captions), 66),

@@ -173,12 +173,12 @@ def plot_surface(
     varied = {spread.name: mesh.ravel() for spread, mesh in zip(spreads, meshes, strict=True)}
     settings, held, _ = _layout(fitted, [spread.name for spread in spreads], [col], at)
     warn_outside(fitted, *(grid_table(fitted, held | setting | varied) for setting in settings))
-    surfaces = []
-    for setting in settings:
-        band = _mean(fitted, held | setting | varied)
-        se = band.moments[1]
-        known = se <= (max_se or 3 * np.nanmin(se, initial=np.inf))
-        surfaces.append(np.ma.masked_array(band.predicted, ~known).reshape(meshes[0].shape))
+    bands = [_mean(fitted, held | setting | varied) for setting in settings]
+    limit = max_se or 3 * np.nanmin([band.moments[1] for band in bands], initial=np.inf)
+    surfaces = [
+        np.ma.masked_array(band.predicted, ~(band.moments[1] <= limit)).reshape(meshes[0].shape)
+        for band in bands
+    ]
     shown = np.concatenate([surface.compressed() for surface in surfaces])
     if not len(shown):
         raise SSANOVAError(

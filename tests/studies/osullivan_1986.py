@@ -63,7 +63,7 @@ def one_run(name, seed):
 
 
 def main(runs, folder):
-    """The efficacy of Pearson GCV, on the paper's grid and by a search, and of two other criteria."""
+    """The efficacy of Pearson GCV, on the paper's grid and by a search; and of two others."""
     figure, rows = Figure((10, 3.1), layout="constrained"), {}
     for name, ax in zip(CASES, figure.subplots(1, 3), strict=True):
         *efficacies, fits = zip(*replicate(partial(one_run, name), runs), strict=True)

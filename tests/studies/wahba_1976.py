@@ -14,7 +14,7 @@ from tests.studies.common import command, least_loss, midpoints, replicate
 # The paper does not say where the transform was observed, so we try two ways.
 SPACINGS = {
     "geometric": lambda reach: np.geomspace(1 / reach, 1, 21),
-    "quadratic": lambda reach: np.linspace(0, 1, 21) ** 2,
+    "even": lambda reach: np.linspace(0, 1, 21),
 }
 METHODS = ("gcv", "gml", "press")
 
@@ -85,10 +85,7 @@ def main(runs, folder):
     density = pd.Series(
         {"first run": ratios[0], "median": ratios.median(), "90th percentile": ratios.quantile(0.9)}
     )
-    density["share up to 1.04"], density["condition number"] = (
-        (ratios <= 1.04).mean(),
-        np.linalg.cond(x),
-    )
+    density["share up to 1.04"] = (ratios <= 1.04).mean()
 
     figure = Figure((5.6, 3.4), layout="constrained")
     (ax,), t = ssanova.density(draws(0), (0, 1)).plot(fig=figure).axes, np.linspace(0, 1, 200)
