@@ -13,8 +13,8 @@ from datasets.beaver_dam_simulated import shipped
 PACKAGE = Path(ssanova.__file__).parent
 LAYERS = ["_version", "errors", "arrays", "parallel", "files"]
 LAYERS += ["kernels", "families", "solver", "formula", "data", "design", "fitting", "inference"]
-LAYERS += ["report", "storage", "estimate", "evaluation", "attributes", "results", "model"]
-LAYERS += ["standalone", "sklearn", "datasets", "__init__"]
+LAYERS += ["report", "storage", "estimate", "evaluation", "attributes", "figures", "results"]
+LAYERS += ["model", "standalone", "sklearn", "datasets", "__init__"]
 
 
 def imports(path):

@@ -14,6 +14,7 @@ from ssanova.data.table import Table
 from ssanova.design.basis import Basis, Demand
 from ssanova.design.rounding import RoundedDesign, Rounding
 from ssanova.families.family import Family
+from ssanova.fitting.fence import floor_for
 from ssanova.fitting.options import Options
 from ssanova.fitting.problems import (
     RoundedRows,
@@ -25,9 +26,8 @@ from ssanova.fitting.problems import (
     rows_of,
 )
 from ssanova.fitting.progress import CountedRows, Progress
-from ssanova.fitting.ripples import rippling
+from ssanova.fitting.ripples import rougher_start
 from ssanova.fitting.selection import known_scale
-from ssanova.kernels.marginal import NULL
 from ssanova.solver import defect
 from ssanova.solver.criteria import Criterion, Reml
 from ssanova.solver.objectives import Converged
@@ -39,7 +39,6 @@ LARGE_ROWS = 12_000
 _PILOT_ROWS = 300_000
 _VARIANCE_ERROR = 0.03
 ROUGH = 0.5
-_MOST_GROWTH = 8
 
 
 def demand_of(problem: Problem, gram: Array, rho: Array, edf: Array) -> Demand:
@@ -193,23 +192,8 @@ class Course:
             self.fit = settle(replace(self.fit, rho=rho), ROUGH)
 
     def fence(self) -> None:
-        """Keep each smooth within several times its present degrees of freedom.
-
-        Cross-validation criteria can fall all the way to interpolation, far from REML's optimum.
-        """
-        fit, recipes = self.fit, self.basis.structure.recipes
-        decay = []  # a smooth's degrees of freedom grow as the penalty to the power -1 / decay
-        for subspace in self.basis.subspaces:
-            used = [
-                recipes[key]
-                for key, part in zip(subspace.keys, subspace.parts, strict=True)
-                if part != NULL
-            ]
-            rates = [2 * item.order / len(item.inputs) for item in used if item.finite is None]
-            decay.append(min(rates, default=np.inf))
-        self.floor = np.minimum(fit.rho, fit.problem.start(fit.sums.gram)) - np.array(
-            decay
-        ) * np.log(_MOST_GROWTH)
+        """Bound the search from here on, by the present fit."""
+        fit, self.floor = self.fit, floor_for(self.basis, self.fit)
         self.fit = replace(fit, problem=fit.problem.changed(floor=self.floor))
 
     def rebase(self, basis: Basis) -> None:
@@ -304,17 +288,12 @@ class Course:
     def _look_for_ripples(self) -> None:
         """Where residuals oscillate, search again from a rough curve; keep the better fit."""
         sample = self.source.sample
-        found = rippling(self.basis, self.fit, sample, len(sample) == self.source.census.tally.rows)
-        if not found:
+        rho = rougher_start(
+            self.basis, self.fit, sample, len(sample) == self.source.census.tally.rows
+        )
+        if rho is None:
             return
         basis, fit = self.basis, settle(self.fit, 1e-2)
-        rho = fit.rho.copy()
-        for j, rank in found.items():
-            order = basis.structure.recipes[basis.subspaces[j].keys[0]].order
-            strongest = np.sort(np.diag(fit.sums.gram)[fit.problem.groups == j])[::-1][:8]
-            rho[j] = min(
-                rho[j], np.log(strongest[-1] * (len(strongest) / rank) ** (2 * order) + 1e-300)
-            )
         objective = Converged(self.reml.adapted(fit))
         try:
             self.fit = replace(fit, rho=rho)

@@ -20,6 +20,7 @@ from ssanova.design.representers import (
 from ssanova.design.structure import Structure, build_structure
 from ssanova.errors import SSANOVAError
 from ssanova.fitting.course import ROUGH, Course, demand_of
+from ssanova.fitting.fence import fenced
 from ssanova.fitting.options import Options
 from ssanova.fitting.progress import Progress
 from ssanova.fitting.selection import Selection
@@ -62,12 +63,6 @@ class Solution:
             -np.log(np.exp(-self.mixture.rho).mean(axis=0)),
             self.mixture.edf,
         )
-
-
-def fenced(fit: Fit) -> Array:
-    """Return which subspaces the floor on rho kept from running on towards interpolation."""
-    problem = fit.problem
-    return problem.free & (fit.rho < problem.floor + 0.05) & (fit.edf @ problem.members > 6)
 
 
 def solve_model(

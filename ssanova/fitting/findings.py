@@ -10,7 +10,8 @@ import numpy as np
 from ssanova.data.source import Source
 from ssanova.design.design import Design
 from ssanova.design.piecewise import PiecewiseDesign
-from ssanova.fitting.driver import Solution, fenced
+from ssanova.fitting.driver import Solution
+from ssanova.fitting.fence import fenced
 
 _NOTABLE_SHORTFALL = 0.05
 

@@ -31,8 +31,8 @@ def _pattern(x: Array, total: Array, variance: Array, most: float) -> int:
     return 0
 
 
-def rippling(basis: Basis, fit: Fit, sample: Table, is_whole: bool) -> dict[int, int]:
-    """Return the main effects with patterned residuals, each with a rank that would fit them."""
+def rougher_start(basis: Basis, fit: Fit, sample: Table, is_whole: bool) -> Array | None:
+    """Return rho that is small enough to fit any pattern in main effects' residuals, or None."""
     design = basis.design
     candidates = {
         j: design.inputs[subspace.keys[0]][0]
@@ -43,7 +43,7 @@ def rippling(basis: Basis, fit: Fit, sample: Table, is_whole: bool) -> dict[int,
         and not basis.structure.recipes[subspace.keys[0]].smooth.k
     }
     if not candidates:
-        return {}
+        return None
     block = PiecewiseDesign(design).block(sample)
     local, sample = block.local(fit.family, fit.beta), sample.single_trials()
     count = block.count if is_whole else np.ones(len(sample))
@@ -52,8 +52,12 @@ def rippling(basis: Basis, fit: Fit, sample: Table, is_whole: bool) -> dict[int,
     spread = max(total @ local.standardised / count.sum(), 0.0 if fit.family.has_scale else 1.0)
     # Bins need a few rows each, and a few events.
     most = count.sum() / 3 if fit.family.has_scale else min(count.sum() / 3, variance.sum())
-    found = {
-        j: _pattern(sample.values[name], total, spread * variance, most)
-        for j, name in candidates.items()
-    }
-    return {j: bins // 2 for j, bins in found.items() if bins}
+    rho = fit.rho.copy()
+    for j, name in candidates.items():
+        if bins := _pattern(sample.values[name], total, spread * variance, most):
+            # Continue the strengths' decay to the feature with a half wave in two bins.
+            order = basis.structure.recipes[basis.subspaces[j].keys[0]].order
+            strongest = np.sort(fit.sums.gram.diagonal()[fit.problem.groups == j])[::-1][:8]
+            strength = strongest[-1] * (2 * len(strongest) / bins) ** (2 * order)
+            rho[j] = min(rho[j], np.log(strength + 1e-300))
+    return rho if (rho < fit.rho).any() else None

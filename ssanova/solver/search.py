@@ -79,7 +79,10 @@ def search(
         if corrected:
             model = model.corrected(point)
             point = replace(point, value=point.value + model.drift @ (point.beta - fit.beta))
-        secant = secant.updated(point.rho, model.derivatives(point)[0])
+        gradient = model.derivatives(point)[0]
+        if problem.free.any() and not np.isfinite(point.value + gradient.sum()):
+            raise BreakdownError
+        secant = secant.updated(point.rho, gradient)
         model = replace(model, secant=secant)
         # Early working models are poor, and not worth minimising closely.
         aim = min(tolerance if fit.family.linear else max(tolerance, previous / 100), 0.3)
