@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import datetime
 import re
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 from decimal import Decimal
@@ -230,14 +231,16 @@ def read_like(series: pd.Series, name: str, kind: ColumnType) -> Column:
 
 
 def warn_of_lookalikes(levels: Sequence[Any], name: str) -> None:
-    """Warn of levels that differ only by case or spaces."""
+    """Warn of levels that differ only by case, spaces, encoding or a final full stop."""
     alike: dict[str, list[Any]] = {}
     for level in levels:
-        alike.setdefault("".join(str(level).casefold().split()), []).append(level)
+        plain = unicodedata.normalize("NFKC", str(level)).casefold().strip().rstrip(".")
+        alike.setdefault("".join(plain.split()), []).append(level)
     if twins := [level for group in alike.values() if len(group) > 1 for level in group]:
         warn(
-            f"{name!r} has levels that differ only by case or spaces: {quoted(twins)}. They are "
-            "fitted as different levels; merge them with .str.strip().str.lower() if they are not."
+            f"{name!r} has levels that differ only by case, spaces or the like: {quoted(twins)}. "
+            "They are fitted as different levels; merge them with .str.strip().str.lower() if "
+            "they are not."
         )
 
 

@@ -136,9 +136,11 @@ def test_labels_with_digits_are_levels(data):
     assert_same_fit(fit("y ~ C(g)", data.assign(g=codes)), fit("y ~ g", data))
 
 
-def test_levels_that_differ_by_case_warn(data):
-    with pytest.warns(SSANOVAWarning, match="'Yes ', 'yes'"):
-        fit("y ~ g", data.replace({"g": {"a": "yes", "b": "Yes "}}))
+@pytest.mark.parametrize("twin", ["Sí ", "sí.", "si\u0301", "\uff53í"])
+def test_levels_that_look_alike_warn(data, twin):
+    with pytest.warns(SSANOVAWarning, match="differ only by") as caught:
+        fit("y ~ g", data.replace({"g": {"a": "sí", "b": twin}}))
+    assert repr(twin) in str(caught[0].message)
 
 
 @pytest.mark.parametrize(
