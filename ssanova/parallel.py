@@ -25,16 +25,24 @@ def _blas() -> Any:
     import scipy.linalg  # noqa: F401  (its BLAS must be loaded to be found)
     from threadpoolctl import ThreadpoolController
 
-    # Freeing one large array makes glibc keep block-sized ones for reuse. Otherwise it returns each
-    # to the system, and faulting the pages in again costs more than the arithmetic on them.
-    np.empty(31 << 20, dtype=np.uint8)
     return ThreadpoolController().select(user_api="blas")
+
+
+@cache
+def _keep_freed_blocks() -> None:
+    """Free one large array, after which glibc keeps block-sized ones for reuse.
+
+    Otherwise it returns each to the system, and faulting the pages in again costs more than the
+    arithmetic on them.
+    """
+    np.empty(31 << 20, dtype=np.uint8)
 
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
     """Limit BLAS to one thread; the last of any overlapping users restores the setting."""
     global _users
+    _keep_freed_blocks()
     with _lock:
         if not _users:
             _limit.enter_context(_blas().limit(limits=1))

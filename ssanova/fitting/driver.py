@@ -38,7 +38,7 @@ _SETTLED = 0.02
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """The final basis and fit. `gave_up` names a criterion that "auto" tried and abandoned."""
+    """The final basis and fit. `gave_up` names a criterion that was tried and abandoned."""
 
     basis: Basis
     fit: Fit
@@ -141,6 +141,16 @@ def _choose(course: Course, options: Options) -> Solution:
     elif options.automatic and options.method == "gacv" and options.optimizer == "newton":
         if not _guarded_gacv(course, selection, tolerance):
             gave_up, selection = "gacv", replace(selection, options=replace(options, method="reml"))
+            _minimise(course, selection, tolerance)
+    elif options.method == "gcv" and options.optimizer == "newton" and not course.fit.family.linear:
+        start = course.state
+        _minimise(course, selection, tolerance)
+        if not (course.fit.converged or course.fit.separated) or fenced(course.fit).any():
+            gave_up, selection = (
+                "gcv",
+                replace(selection, options=replace(options, optimizer="iteration")),
+            )
+            course.restore(*start)
             _minimise(course, selection, tolerance)
     else:
         _minimise(course, selection, 0.3 if options.method == "bayes" else tolerance)

@@ -35,6 +35,12 @@ def cautions(solution: Solution, source: Source) -> Cautions:
     if not design.conditioning.kept.all():
         dropped = _listed(np.array(design.labels)[~design.conditioning.kept].tolist())
         result.append(f"Dropped, because no row has it or other terms determine it: {dropped}.")
+    if solution.gave_up == "gcv":
+        result.append(
+            "GCV at convergence has no minimum short of interpolating these data, so Gu's "
+            "per-iteration GCV was used. Pass optimizer='iteration' to ask for it, or use "
+            "method='reml'."
+        )
     limit = _limit_reached(solution, source)
     result += limit or _convergence(solution) or _smooth_separation(solution, source)
     shortfalls = solution.basis.shortfalls(solution.demand)
@@ -56,7 +62,7 @@ def cautions(solution: Solution, source: Source) -> Cautions:
 
 def remarks(solution: Solution) -> list[str]:
     """Return what deserves only a line in the summary."""
-    if solution.gave_up is None:
+    if solution.gave_up != "gacv":
         return []
     return ["GACV gave no plausible minimum, so the smoothing parameters were chosen by REML."]
 

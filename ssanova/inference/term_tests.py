@@ -130,7 +130,8 @@ class ScoreTests:
         renumbered = np.append(np.cumsum(~subspaces) - 1, -1)[groups[rest]]
         combine, bias = np.eye(len(gram))[tested], np.zeros(len(gram))
         if rest.any():
-            null_gram = gram[rest][:, rest]
+            # Beside a far outlier, an interaction's features can be collinear to rounding error.
+            null_gram = gram[rest][:, rest] + np.diag(1e-13 * gram.diagonal()[rest])
             try:
                 penalty = self._null_penalty(null_gram, target[rest], renumbered, ~subspaces)
                 lighter = self._lighter(penalty, null_gram, groups[rest])

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import ssanova
+from tests.studies import stress
 from tests.support import fit
 
 
@@ -50,6 +51,25 @@ def test_auto_gives_up_a_gacv_that_runs_away_and_says_so():
     results = fit("event ~ sex + s(x, y) + offset(log(pop))", data, "poisson")
     assert results.method == "reml" and results.converged
     assert "chosen by REML" in " ".join(results.summary().as_text().split())
+
+
+def test_gcv_without_a_minimum_falls_back_to_the_per_iteration_algorithm():
+    arguments, method = stress.case(1191)
+    with pytest.warns(ssanova.SSANOVAWarning, match="per-iteration GCV was used"):
+        results = ssanova.SSANOVA(*arguments).fit(method)
+    asked = ssanova.SSANOVA(*arguments).fit("gcv", optimizer="iteration")
+    assert results.converged and results.fittedvalues.equals(asked.fittedvalues)
+
+
+def test_a_criterion_that_keeps_falling_is_stopped_with_a_warning():
+    arguments, method = stress.case(1637)
+    with pytest.warns(ssanova.SSANOVAWarning, match=r"keeps falling as s\(a\) gets rougher"):
+        assert not ssanova.SSANOVA(*arguments).fit(method).converged
+
+
+def test_terms_are_tested_beside_a_far_outlier():
+    arguments, method = stress.case(441)
+    assert ssanova.SSANOVA(*arguments).fit(method).anova()["p"].between(0, 1).all()
 
 
 def test_named_lambdas_are_fixed_and_the_rest_chosen(data):

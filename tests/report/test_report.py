@@ -9,7 +9,6 @@ import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from statsmodels.iolib.summary import Summary
-from statsmodels.stats.outliers_influence import GLMInfluence
 
 import ssanova
 from tests.support import fit
@@ -171,5 +170,5 @@ def test_diagnostics_have_normal_residuals_and_statsmodels_leverage(data):
     leverage, residual = axes[3].lines[0].get_data()
     columns = np.column_stack([np.vander(data["x"], 3), data["z"]])
     theirs = sm.GLM(data["binary"], columns, sm.families.Binomial()).fit(tol=1e-13)
-    assert_allclose(leverage, GLMInfluence(theirs).hat_matrix_diag, rtol=1e-6)
+    assert_allclose(leverage, theirs.get_hat_matrix_diag(), rtol=1e-6)
     assert abs(residual.mean()) < 0.15 and residual.std() == pytest.approx(1, abs=0.1)
