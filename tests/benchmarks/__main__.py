@@ -33,8 +33,9 @@ def commands(package, folder):
 
 def measure(package, work, folder, timeout):
     """Return the best seconds, with the megabytes and loss of that run; or why there are none."""
+    able = ["ssanova"] if work.random else ["ssanova", "bam"]
     special = work.random or len(work.smooths) > 3 or work.family != "binomial"
-    if len(work.data) > MOST_ROWS[package] or (special and package not in ("ssanova", "bam")):
+    if len(work.data) > MOST_ROWS[package] or (special and package not in able):
         return "not run on this workload"
     runs, reason = [], "not run: not installed"
     for command, variables in commands(package, folder):

@@ -74,7 +74,7 @@ def wesdr_truth():
 
 
 def against_ubr(name, seed):
-    """Return the loss, and the coverage at 90% and 95%, of UBR and then of ranGACV."""
+    """Return the loss, and the coverage at 90% and 95%, of UBR, ranGACV and exact GACV."""
     rng, formula = np.random.default_rng([seed, DESIGNS.index(name)]), "y ~ s(x1) + s(x2)"
     if name == "WESDR":
         (data, truth), formula = wesdr_truth(), "y ~ s(dur)*s(bmi) + s(gly)"
@@ -85,7 +85,11 @@ def against_ubr(name, seed):
         ssanova.SSANOVA(formula, data.assign(y=draw(truth, "binomial", rng)), "binomial"),
         [],
     )
-    for results in (model.fit("ubr"), model.fit("rangacv", basis="cluster", seed=seed)):
+    for results in (
+        model.fit("ubr"),
+        model.fit("rangacv", basis="cluster", seed=seed),
+        model.fit("gacv"),
+    ):
         link = results.get_prediction(which="linear")
         errors = np.abs(link.predicted - truth) / link.se
         row += [kl_loss(truth, link.predicted), np.mean(errors < 1.645), np.mean(errors < 1.96)]
@@ -98,11 +102,13 @@ def compare(ax, x, y, title, names):
     ax.plot(x, y, ".", color=COLOURS[0], markersize=4)
     ax.set(title=title, xlabel=f"KL, {names[0]}", ylabel=f"KL, {names[1]}")
     ax.locator_params(nbins=5)
+    return shares(x, y)
+
+
+def shares(x, y):
     gap = y - x
-    shares = {"same": np.abs(gap) <= SAME, "first better": gap > SAME, "second better": gap < -SAME}
-    return {name: flags.mean() for name, flags in shares.items()} | {
-        "KL ratio": x.mean() / y.mean()
-    }
+    flags = {"same": np.abs(gap) <= SAME, "first better": gap > SAME, "second better": gap < -SAME}
+    return {name: flag.mean() for name, flag in flags.items()} | {"KL ratio": x.mean() / y.mean()}
 
 
 def main(runs, folder):
@@ -123,6 +129,7 @@ def main(runs, folder):
         rows[f"ranGACV against UBR, {name}"] = compare(
             ax, found[:, 3], found[:, 0], name, ("ranGACV", "UBR")
         )
+        rows[f"GACV against UBR, {name}"] = shares(found[:, 6], found[:, 0])
     figure.savefig(folder / "lin_2000.png", dpi=90)
     first = found[np.argmax(np.abs(found[:, 0] - found[:, 3]) <= SAME)]
     coverage = pd.DataFrame(

@@ -56,19 +56,19 @@ def rejections(p):
 
 
 def main(runs, folder, peer=mgcv):
-    """Per cent rejected at 5%: our size in all the runs, the rest in a fifth as many."""
-    rows, fewer = {}, max(runs // 5, 1)
+    """Per cent rejected at 5%: the size in all the runs, and the power in a twentieth as many."""
+    rows, fewer = {}, max(runs // 20, 1)
     for family, size in product(BASELINES, (300, 2000)):
         columns = {
             "size": replicate(partial(one_run, family, size, 0), runs),
-            "mgcv size": peer(family, size, 0, fewer),
             "power": replicate(partial(one_run, family, size, 1), fewer),
             "mgcv power": peer(family, size, 1, fewer),
         }
         rows[family, size] = pd.DataFrame(
             {key: rejections(p) for key, p in columns.items()}, TESTS
         ).unstack()
-    return [pd.DataFrame(rows).T]
+    table = pd.DataFrame(rows).T
+    return [table, table.mean().unstack()]
 
 
 if __name__ == "__main__":

@@ -33,7 +33,7 @@ def test_accuracy_study(tmp_path):
 
 
 def test_term_test_study(tmp_path):
-    (table,) = term_tests.main(1, tmp_path, lambda *arguments: np.ones((1, 3)))
+    table, _ = term_tests.main(1, tmp_path, lambda *arguments: np.ones((1, 3)))
     assert table["power"].mean(axis=None) > table["size"].mean(axis=None)
 
 
