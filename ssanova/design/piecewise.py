@@ -149,7 +149,11 @@ class PiecewiseDesign:
 
     @property
     def block_rows(self) -> int:
-        return self.design.block_rows if self._tensors is None else BLOCK_ROWS
+        if self._tensors is None:
+            return self.design.block_rows
+        # Every block pays for the coefficients once.
+        sizes = [prod(table[:, :, 0].size for table in item.tables) for item in self._tensors]
+        return max([BLOCK_ROWS, *(size // 3 for size in sizes)])
 
     def matrix(self, table: Table) -> Matrix:
         design, tensors = self.design, self._tensors

@@ -254,7 +254,7 @@ class Course:
                 )
                 self._round()
                 self.restore(*self.state)
-                self.minimise(self.reml, ROUGH)
+                self.fit = settle(self.fit, ROUGH)
                 continue
             exact = CountedRows(exact_rows(self.source, basis.design), self.progress)
             self.fit, self._slack = defect.corrected(self.fit, exact), 2.5

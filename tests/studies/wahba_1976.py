@@ -100,4 +100,4 @@ def main(runs, folder):
 
 
 if __name__ == "__main__":
-    command(main, 200)
+    command(main, 100)
