@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Callable
+from copy import deepcopy
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, TypeVar
@@ -104,6 +105,8 @@ def _partition_sum(
     table = _used(frame, schema)[0]
     if not len(table):
         return None
+    # Dask keeps a task's arguments for a while, and with them whatever the function caches.
+    function = deepcopy(function)
     with one_blas_thread():
         return add_up(function(table[span]) for span in table.spans(block_rows))
 

@@ -61,7 +61,7 @@ class Rounding:
             [name for name in names if source.schema.variables[name].kind != "factor"]
             for names in sets
         ]
-        across = min(14.5 * rows**0.125, np.clip(4.3 * rows**0.2, 68, 120))
+        across = min(14.5 * rows**0.125, np.clip(4.3 * rows**0.2, 68, 110))
         bins, paired = {}, {name for names in numeric if len(names) > 1 for name in names}
         for name in sorted({name for names in sets for name in names}):
             kind, recipe = source.schema.variables[name], curves.get(name)

@@ -50,6 +50,13 @@ class Codebook(NamedTuple):
         """The transpose of `to_codes`."""
         return totals if self.table is None else totals @ self.table.T
 
+    def squares(self, middle: Array) -> Array:
+        """Return the quadratic form of the features at each code."""
+        if self.table is None:
+            return middle.diagonal()
+        parts = (self.table[:, start : start + _CHUNK] for start in range(0, self.size, _CHUNK))
+        return np.concatenate([np.einsum("ij,ij->j", middle @ part, part) for part in parts])
+
     def pairs_with(self, other: Codebook) -> bool:
         """Whether to keep a value for every pair of codes."""
         return self.size * other.size <= _MOST_PAIRS or other.table is None
@@ -119,12 +126,7 @@ class Codebooks:
             if self._last[0] is not middle:
                 sides, crosses = [], []
                 for book in self.books:
-                    own = book.to_codes(middle[np.ix_(book.columns, book.columns)])
-                    square = (
-                        own.diagonal()
-                        if book.table is None
-                        else np.einsum("ij,ij->j", own, book.table)
-                    )
+                    square = book.squares(middle[np.ix_(book.columns, book.columns)])
                     sides.append(
                         np.vstack([square, book.to_codes(2 * middle[:split, book.columns])])
                     )
