@@ -56,8 +56,8 @@ def rejections(p):
 
 
 def main(runs, folder, peer=mgcv):
-    """Per cent rejected at 5%: the size in all the runs, and the power in a twentieth as many."""
-    rows, fewer = {}, max(runs // 20, 1)
+    """Per cent rejected at 5%: the size in all the runs, and the power in 6% as many."""
+    rows, fewer = {}, max(3 * runs // 50, 1)
     for family, size in product(BASELINES, (300, 2000)):
         columns = {
             "size": replicate(partial(one_run, family, size, 0), runs),
