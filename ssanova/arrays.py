@@ -10,25 +10,37 @@ from numpy.typing import NDArray
 Array = NDArray[Any]
 
 
+def run_starts(ordered: Array) -> Array:
+    """Return where each run of equal values starts."""
+    changes = np.ones(len(ordered), dtype=bool)
+    np.not_equal(ordered[1:], ordered[:-1], out=changes[1:])
+    return np.flatnonzero(changes)
+
+
+def union(*parts: Any) -> Array:
+    """Return the sorted distinct values of some arrays; `np.unique` hashes, which is slower."""
+    ordered = np.sort(np.concatenate(parts))
+    return ordered[run_starts(ordered)]
+
+
 def distinct(x: Array, weights: Array) -> tuple[Array, Array]:
     """Return the sorted distinct values of `x` and the total weight of each."""
-    if weights.min() == weights.max():
+    if (weights == weights[0]).all():
         ordered = np.sort(x)
     else:
         order = np.argsort(x)
         ordered, weights = x[order], weights[order]
-    changes = ordered[1:] != ordered[:-1]
-    if changes.all():
+    starts = run_starts(ordered)
+    if len(starts) == len(x):
         return ordered, weights
-    starts = np.concatenate([[0], np.flatnonzero(changes) + 1])
     return ordered[starts], np.add.reduceat(weights, starts)
 
 
 def bin_numbers(edges: Array, x: Array) -> Array:
     """Return ``searchsorted(edges, x, "right")``; for many values, several times faster."""
-    if len(x) < 4000 or len(edges) < 4:
+    if len(x) < 2000 or len(edges) < 4:
         return np.searchsorted(edges, x, "right")
-    cells, span = 8192, edges[-1] - edges[0]
+    cells, span = min(len(x), 8192), edges[-1] - edges[0]
 
     def cell(values: Array) -> Array:
         return np.clip((values - edges[0]) * (cells / span) + 1, 0, cells + 2).astype(np.intp)

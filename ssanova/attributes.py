@@ -50,7 +50,8 @@ class Attributes:
         )
 
     def _column(self, name: str) -> pd.Series:
-        return tables.coefficients(self._fitted)[name].rename(None)
+        values = tables.coefficient_columns(self._fitted)[name]
+        return pd.Series(values, tables.parameter_names(self._fitted), copy=True)
 
     @property
     def params(self) -> pd.Series:
@@ -225,7 +226,8 @@ class Attributes:
         return tables.information_criteria(self._fitted)[1]
 
     def _per_row(self, function: Any, name: str) -> pd.Series:
-        return self._fitted.rows(name, "Use predict(data).").per_row(function, name)
+        rows = self._fitted.rows(name, "Use predict(data).")
+        return rows.per_row(function, name, self._fitted.posterior.block_rows)
 
     def _residuals(self, kind: str) -> pd.Series:
         return self._per_row(

@@ -51,11 +51,6 @@ class Request:
     missing: str = "drop"
     groups: Any = None
 
-    @property
-    def expressions(self) -> list[Expression]:
-        variables = (*self.formula.outcome, *self.formula.variables)
-        return [*(variable.expression for variable in variables), *self.formula.offsets]
-
 
 @dataclass(frozen=True, eq=False)
 class Complete:
@@ -81,11 +76,11 @@ def read_complete(request: Request, frame: pd.DataFrame) -> Complete:
     plain = [
         item.expression for item in (*formula.outcome, *formula.variables) if not item.categorical
     ]
-    computed = [item for item in request.expressions if not item.is_column]
+    computed = [item for item in formula.expressions if not item.is_column]
     labels = set(columns_of(wrapped)) - set(columns_of([*plain, *computed, *formula.offsets]))
     read = {
         name: read_column(get_column(frame, name), name, name in labels)
-        for name in columns_of(request.expressions)
+        for name in columns_of(formula.expressions)
     }
     columns = {name: column for name, (column, _) in read.items()}
     extras = {name: read_argument(name, given, frame) for name, given in request.arguments.items()}
@@ -204,7 +199,7 @@ def learn(request: Request, frame: pd.DataFrame, rows: Complete) -> tuple[Schema
     for expression in formula.offsets:
         compute(expression, columns, calls)
     outcome = [compute(variable.expression, columns, calls) for variable in formula.outcome]
-    for expression in request.expressions:
+    for expression in formula.expressions:
         if set(expression.functions) & set(request.functions):
             _check_rowwise(expression, columns, replace(calls, weights=None))
     labels: tuple[Any, ...] = ()

@@ -49,11 +49,11 @@ def as_frame(data: Any) -> pd.DataFrame:
 
 
 def column_names(frame: Any) -> list[str]:
-    return [str(label) for label in frame.columns]
+    return [str(label) for label in frame.columns.tolist()]
 
 
 def get_column(frame: pd.DataFrame, name: str) -> pd.Series:
-    labels = [label for label in frame.columns if str(label) == name]
+    labels = [label for label in frame.columns.tolist() if str(label) == name]
     if not labels:
         raise SSANOVAError(
             f"The data have no column {name!r}. {nearest(name, column_names(frame))}"

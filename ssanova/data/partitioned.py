@@ -12,18 +12,17 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from ssanova.arrays import Array
+from ssanova.arrays import Array, union
 from ssanova.data.cleaning import Request, learn, no_rows, read_complete
 from ssanova.data.columns import codes_of, read_column
+from ssanova.data.sampling import landmarks, spaced_rows
 from ssanova.data.schema import WEIGHTS, Schema, columns_of, compute
 from ssanova.data.source import (
     BLOCK_ROWS,
     Census,
     MemorySource,
     Source,
-    landmarks,
     needs_memory,
-    spaced_rows,
     tally,
     weightless_note,
 )
@@ -63,7 +62,7 @@ def _survey(frame: pd.DataFrame, request: Request, count: int) -> _Survey:
     for column in rows.columns.values():
         if isinstance(column, pd.Categorical):
             forced.append(np.unique(column.codes, return_index=True)[1])
-    picked, stands_for = spaced_rows(len(kept), count, np.unique(np.concatenate(forced)))
+    picked, stands_for = spaced_rows(len(kept), count, union(*forced))
     return _Survey(
         frame.iloc[kept[picked]].copy(), stands_for, rows.dropped, weightless, rows.missing
     )
@@ -117,15 +116,17 @@ def _add_parts(*parts: Any) -> Any:
 
 
 def _partition_rows(
-    frame: pd.DataFrame, schema: Schema, function: Callable[[Table], Array], name: str
+    frame: pd.DataFrame,
+    schema: Schema,
+    function: Callable[[Table], Array],
+    name: str,
+    block_rows: int,
 ) -> pd.Series:
     table, kept = _used(frame, schema)
-    with one_blas_thread():
-        parts = (
-            [function(table[span]) for span in table.spans(BLOCK_ROWS)]
-            if len(table)
-            else [np.zeros(0)]
-        )
+    parts = [np.zeros(0)]
+    if len(table):
+        with one_blas_thread():
+            parts = [function(table[span]) for span in table.spans(block_rows)]
     return pd.Series(np.concatenate(parts), frame.index[kept], name=name)
 
 
@@ -159,7 +160,7 @@ class PartitionedSource(Source):
         import dask
 
         _check_supported(request)
-        wanted = {*columns_of(request.expressions), *request.arguments.values()}
+        wanted = {*columns_of(request.formula.expressions), *request.arguments.values()}
         self.frame = frame[[label for label in frame.columns if str(label) in wanted]]
         self.parts = self.frame.to_delayed()
         survey = _Opaque(_survey, request=request, count=max(_OVERVIEW_ROWS // len(self.parts), 50))
@@ -197,14 +198,9 @@ class PartitionedSource(Source):
             ]
         return parts[0].compute()
 
-    def per_row(self, function: Callable[[Table], Array], name: str) -> Any:
-        return lazy_series(
-            self.frame,
-            partial(_partition_rows, name=name),
-            name,
-            schema=self.schema,
-            function=function,
-        )
+    def per_row(self, function: Callable[[Table], Array], name: str, block_rows: int) -> Any:
+        rows = partial(_partition_rows, name=name, block_rows=block_rows)
+        return lazy_series(self.frame, rows, name, schema=self.schema, function=function)
 
     def in_memory(self, purpose: str) -> MemorySource:
         raise needs_memory(purpose)

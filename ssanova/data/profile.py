@@ -12,7 +12,8 @@ from ssanova.arrays import Array, distinct, quantiles
 from ssanova.data.columns import ColumnType, codes_of
 from ssanova.data.schema import Schema
 from ssanova.data.table import Table
-from ssanova.formula.terms import Smooth, Variable
+from ssanova.formula.parser import variables_of
+from ssanova.formula.terms import Variable
 
 RUG_BINS = 360
 SUPPORT_BINS = 40
@@ -112,11 +113,7 @@ def make_profile(schema: Schema, table: Table) -> Profile:
     }
     support = {}
     for term in schema.formula.terms:
-        inside = [
-            item
-            for factor in term
-            for item in (factor.variables if isinstance(factor, Smooth) else [factor])
-        ]
+        inside = variables_of(term)
         numeric = [axes[item.name] for item in inside if not spreads[axes[item.name]].is_factor]
         for pair in combinations(numeric[:3], 2):
             cells = np.zeros((SUPPORT_BINS, SUPPORT_BINS), dtype=bool)

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import NamedTuple, TypeVar
 
@@ -14,11 +14,10 @@ import pandas as pd
 from ssanova.arrays import Array
 from ssanova.data.cleaning import Request, learn, read_complete
 from ssanova.data.outcome import constant_outcome
+from ssanova.data.sampling import thin
 from ssanova.data.schema import Schema
 from ssanova.data.table import Table
 from ssanova.errors import SSANOVAError, warn
-from ssanova.formula.parser import Formula
-from ssanova.formula.terms import Smooth
 from ssanova.parallel import add_up, in_order
 
 T = TypeVar("T")
@@ -83,7 +82,7 @@ class Source(ABC):
         """Add up a function of blocks."""
 
     @abstractmethod
-    def per_row(self, function: Callable[[Table], Array], name: str) -> pd.Series:
+    def per_row(self, function: Callable[[Table], Array], name: str, block_rows: int) -> pd.Series:
         """Return a function of blocks as a series with the data's index."""
 
     @abstractmethod
@@ -125,63 +124,6 @@ class Source(ABC):
             )
 
 
-def landmarks(values: Mapping[str, Array], formula: Formula, size: int, tail: int = 1) -> Array:
-    """Return rows that hold each variable's extremes, and each combination of levels in a term."""
-    rows = [np.zeros(1, dtype=np.intp)]
-    for x in values.values():
-        if x.dtype.kind == "f" and 1 < tail < size // 2:
-            order = np.argpartition(x, [tail, size - tail])
-            rows += [order[:tail], order[-tail:]]
-        elif x.dtype.kind == "f":
-            rows.append(np.array([x.argmin(), x.argmax()]))
-    for names in _factor_sets(values, formula):
-        cell = np.zeros(size, dtype=np.intp)
-        for name in names:
-            cell = cell * (int(values[name].max()) + 1) + values[name]
-            if cell.max() > 4 * size:
-                cell = np.unique(cell, return_inverse=True)[1]
-        example = np.zeros(cell.max() + 1, dtype=np.intp)
-        example[cell] = np.arange(size)
-        rows.append(example)
-    return np.unique(np.concatenate(rows))
-
-
-def _factor_sets(values: Mapping[str, Array], formula: Formula) -> Iterable[frozenset[str]]:
-    found = set()
-    for term in formula.terms:
-        variables = [
-            item
-            for factor in term
-            for item in (factor.variables if isinstance(factor, Smooth) else [factor])
-        ]
-        found.add(frozenset(item.name for item in variables if values[item.name].dtype.kind != "f"))
-    return filter(None, found)
-
-
-def spaced_rows(size: int, count: int, forced: Array) -> tuple[Array, Array]:
-    """Pick about `count` rows besides the forced ones, and say how many rows each stands for."""
-    if size <= count:
-        return np.arange(size), np.ones(size)
-    # Steps of the golden ratio cannot fall in with a pattern in the order of the rows.
-    spread = (np.modf(np.arange(count) * 0.6180339887498949)[0] * size).astype(np.intp)
-    mark = np.zeros(size, dtype=np.int8)
-    mark[spread], mark[forced] = 1, 2
-    rows = np.flatnonzero(mark)
-    others = mark[rows] == 1
-    return rows, np.where(others, (size - len(forced)) / max(others.sum(), 1), 1.0)
-
-
-def thin(table: Table, schema: Schema, count: int) -> Table:
-    """Return a sample whose frequencies add up to about those of the table."""
-    if len(table) <= 1.2 * count:
-        return table
-    rows, factor = spaced_rows(
-        len(table), count, landmarks(table.values, schema.formula, len(table))
-    )
-    sample = table[rows]
-    return replace(sample, freq=sample.freq * factor)
-
-
 def _on_block(table: Table, function: Callable[[Table], T], span: slice) -> T:
     return function(table[span])
 
@@ -214,10 +156,9 @@ class MemorySource(Source):
     def sum(self, function: Callable[[Table], T], block_rows: int = BLOCK_ROWS) -> T:
         return add_up(map_blocks(self.overview, function, block_rows))
 
-    def per_row(self, function: Callable[[Table], Array], name: str) -> pd.Series:
-        return pd.Series(
-            np.concatenate(list(map_blocks(self.overview, function))), self.index, name=name
-        )
+    def per_row(self, function: Callable[[Table], Array], name: str, block_rows: int) -> pd.Series:
+        parts = list(map_blocks(self.overview, function, block_rows))
+        return pd.Series(np.concatenate(parts), self.index, name=name)
 
     def in_memory(self, purpose: str) -> MemorySource:
         return self

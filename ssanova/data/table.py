@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,30 @@ import numpy as np
 from ssanova.arrays import Array
 from ssanova.data.columns import Column
 
+_MOST_SHARED = 150_000
+
 
 def constant(value: float, size: int) -> Array:
     """Return a read-only array of one value that takes no memory."""
     return np.broadcast_to(np.float64(value), size)
+
+
+def _is_ones(values: Array) -> bool:
+    return values.strides == (0,) and values[:1].sum() == 1
+
+
+@lru_cache(maxsize=16)
+def _filled(value: float, size: int) -> Array:
+    result = np.full(size, value)
+    result.flags.writeable = False
+    return result
+
+
+def contiguous(values: Array) -> Array:
+    """Return values that are quick to compute with; blocks share the copies of a constant."""
+    if values.strides == (0,) and 0 < len(values) <= _MOST_SHARED:
+        return _filled(float(values[0]), len(values))
+    return np.ascontiguousarray(values)
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +94,7 @@ class Table:
     @property
     def count(self) -> Array:
         """The number of observations in each row."""
-        return self.freq * self.weight if self.trials else self.freq
+        return self.freq if not self.trials or _is_ones(self.weight) else self.freq * self.weight
 
     def spans(self, size: int) -> list[slice]:
         """Split the rows into about equal blocks of at most `size`."""

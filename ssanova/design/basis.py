@@ -7,6 +7,7 @@ its degrees of freedom, because that ratio is the relative error of the posterio
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -133,7 +134,7 @@ class Basis:
             MOST_IN_SUBSPACE if self.representers is None else MOST_FEATURES,
         )
 
-    def _size(self, ranks: tuple[int, ...]) -> int:
+    def _size(self, ranks: Sequence[int]) -> int:
         return len(self.frame.labels) + sum(
             rank * item.copies for rank, item in zip(ranks, self.rankings, strict=True)
         )
@@ -168,70 +169,64 @@ class Basis:
         kept = [ranking.kept[rank] for ranking, rank in zip(self.rankings, self.ranks, strict=True)]
         return (np.maximum(demand.information, 1e-100) / np.maximum(kept, 1e-200)).tolist()
 
-    def _is_curve(self, product: Product) -> bool:
-        recipes = [recipe for key, recipe in self.structure.recipes.items() if key in product.keys]
-        return len(recipes) == 1 and recipes[0].is_curve and recipes[0].order > 1
+    @cached_property
+    def _thresholds(self) -> list[float]:
+        """The information at which each subspace keeps a feature."""
+        if self.representers is not None:
+            return [_EXACT_THRESHOLD] * len(self.subspaces)
+        recipes, result = self.structure.recipes, []
+        for subspace in self.subspaces:
+            first, *others = (recipes[key] for key in subspace.keys if key in recipes)
+            is_curve = not others and first.is_curve and first.order > 1
+            result.append(_MAIN_EFFECT_THRESHOLD if is_curve else _THRESHOLD)
+        return result
 
-    def _needed(self, ranking: Ranking, unit: float, edf: float, slack: float) -> int:
-        exact = self.representers is not None
-        threshold = _MAIN_EFFECT_THRESHOLD if self._is_curve(ranking.product) else _THRESHOLD
-        strong = (
-            ranking.best_left * unit
-            > slack * (_EXACT_THRESHOLD if exact else threshold) * ranking.copies
+    def _needed(self, j: int, unit: float, edf: float, slack: float) -> int:
+        ranking, share = self.rankings[j], _LEFT_OUT * (1 if self.representers is None else 0.01)
+        strong = np.count_nonzero(
+            ranking.best_left > slack * self._thresholds[j] * ranking.copies / unit
         )
-        heavy = ranking.tail * unit > slack * _LEFT_OUT * (edf + 1) * (0.01 if exact else 1)
-        return min(int(np.count_nonzero(strong | heavy)), len(ranking))
+        heavy = np.count_nonzero(ranking.tail > slack * share * (edf + 1) / unit)
+        return min(int(max(strong, heavy)), len(ranking))
+
+    def _more_knots(self, units: list[float], edfs: list[float]) -> dict[str, int]:
+        """Return a new number of knots for each marginal that loses too much between them."""
+        knots: dict[str, int] = {}
+        for ranking, unit, edf in zip(self.rankings, units, edfs, strict=True):
+            for key, lost in ranking.lost.items():
+                recipe, present = self.structure.recipes[key], self.knots[key]
+                excess = lost * unit / (_BETWEEN_KNOTS * (edf + 1))
+                if excess > 1 and not (recipe.smooth.k and present >= 3 * recipe.smooth.k):
+                    dimension = len(recipe.inputs)
+                    power = dimension / (2 * recipe.order - dimension)
+                    factor = np.clip((2 * excess) ** power, 1.4, 4)
+                    count = min(int(present * factor), _MOST_KNOTS[dimension > 1])
+                    if count > knots.get(key, present):
+                        knots[key] = count
+        return knots
+
+    def _with_knots(self, knots: dict[str, int]) -> Basis:
+        fresh = {key: self.structure.recipes[key].expand(count) for key, count in knots.items()}
+        basis = replace(self, expansions=self.expansions | fresh, knots=self.knots | knots)
+        rankings = tuple(
+            basis._ranking(subspace) if knots.keys() & subspace.keys else old
+            for subspace, old in zip(self.subspaces, self.rankings, strict=True)
+        )
+        return replace(basis, rankings=rankings)
 
     def grown(self, demand: Demand) -> Basis | None:
         """Return a larger basis if this one is too small for a fit and can grow."""
         units, edfs = self._units(demand), demand.edf.tolist()
-        knots = dict(self.knots)
-        for ranking, unit, edf in zip(self.rankings, units, edfs, strict=True):
-            for key, lost in ranking.lost.items() if self.representers is None else ():
-                recipe, excess = (
-                    self.structure.recipes[key],
-                    lost * unit / (_BETWEEN_KNOTS * (edf + 1)),
-                )
-                if excess > 1 and not (recipe.smooth.k and self.knots[key] >= 3 * recipe.smooth.k):
-                    dimension = len(recipe.inputs)
-                    factor = np.clip(
-                        (2 * excess) ** (dimension / (2 * recipe.order - dimension)), 1.4, 4
-                    )
-                    knots[key] = max(
-                        knots[key], min(int(self.knots[key] * factor), _MOST_KNOTS[dimension > 1])
-                    )
-        changed = {key for key in knots if knots[key] != self.knots[key]}
-        states = list(zip(self.rankings, self.ranks, units, edfs, strict=True))
-        if not changed and all(
-            self._needed(ranking, unit, edf, 1.0) <= rank for ranking, rank, unit, edf in states
-        ):
+        knots = self._more_knots(units, edfs) if self.representers is None else {}
+        states = list(enumerate(zip(self.ranks, units, edfs, strict=True)))
+        enough = (self._needed(j, unit, edf, 1.0) <= rank for j, (rank, unit, edf) in states)
+        if not knots and all(enough):
             return None
-        basis = self
-        if changed:
-            fresh = {key: self.structure.recipes[key].expand(knots[key]) for key in changed}
-            basis = replace(self, expansions=self.expansions | fresh, knots=knots)
-            rankings = zip(self.subspaces, self.rankings, strict=True)
-            basis = replace(
-                basis,
-                rankings=tuple(
-                    basis._ranking(item) if changed & set(item.keys) else old
-                    for item, old in rankings
-                ),
-            )
-        ranks = tuple(
-            min(
-                max(
-                    rank,
-                    min(
-                        self._needed(ranking, unit, edf, _HEADROOM / (2 if rank < 14 else 1)),
-                        10 * rank,
-                    ),
-                ),
-                len(ranking),
-            )
-            for ranking, (_, rank, unit, edf) in zip(basis.rankings, states, strict=True)
-        )
-        return None if basis._size(ranks) > MOST_FEATURES else replace(basis, ranks=ranks)
+        basis, ranks = self._with_knots(knots) if knots else self, []
+        for j, (rank, unit, edf) in states:
+            needed = basis._needed(j, unit, edf, _HEADROOM / (2 if rank < 14 else 1))
+            ranks.append(min(max(rank, needed), 10 * rank, len(basis.rankings[j])))
+        return None if basis._size(ranks) > MOST_FEATURES else replace(basis, ranks=tuple(ranks))
 
     def shortfalls(self, demand: Demand) -> dict[str, float]:
         """Estimate, by subspace, the share of its standard errors lost for want of features."""
@@ -273,10 +268,13 @@ def _first_rank(subspace: Subspace, structure: Structure, copies: int, size: flo
     surfaces = any(len(recipe.inputs) > 1 for recipe in smooths)
     if copies > 20:
         return 6
-    main = 20 if len(structure.subspaces) < 3 else 15
-    return (
-        main if len(smooths) == 1 else 16 if JOINT in subspace.parts else 7 if size < 20_000 else 13
-    ) * (1 + 2 * surfaces)
+    if len(smooths) == 1:
+        rank = 20 if len(structure.subspaces) < 3 else 15
+    elif JOINT in subspace.parts:
+        rank = 16
+    else:  # a curve times a linear part
+        rank = 7 if size < 20_000 else 13
+    return 3 * rank if surfaces else rank
 
 
 def _too_large(name: str) -> SSANOVAError:

@@ -17,21 +17,16 @@ import numpy as np
 from ssanova.arrays import Array
 from ssanova.data.table import Table
 from ssanova.design.design import Design, Term
-from ssanova.design.products import Product, grid
+from ssanova.design.products import Product, grid, keys_of
 from ssanova.kernels.marginal import NULL
 
 
-def centred_keys(design: Design) -> list[str]:
-    """Return the marginals that penalised subspaces use."""
-    return list(dict.fromkeys(key for product in design.penalised for key in product.keys))
-
-
 def marginal_totals(table: Table, design: Design) -> tuple[Array, ...]:
-    """Return the sum over a block of the functions of each marginal in `centred_keys`."""
+    """Sum over a block the functions of each marginal that a penalised subspace uses."""
     count = np.ascontiguousarray(table.count)
     return tuple(
         design.marginals[key].total(count, *(table.values[name] for name in design.inputs[key]))
-        for key in centred_keys(design)
+        for key in keys_of(design.penalised)
     )
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,14 +10,17 @@ import numpy as np
 
 from ssanova.arrays import Array
 from ssanova.data.source import BLOCK_ROWS
-from ssanova.data.table import Table
+from ssanova.data.table import Table, contiguous
 from ssanova.design.conditioning import Conditioning
-from ssanova.design.products import Product
+from ssanova.design.products import Product, keys_of, stacked
 from ssanova.errors import SSANOVAError, nearest
 from ssanova.kernels.marginal import Marginal
-from ssanova.solver.coded import Codebook, Codebooks
+from ssanova.solver.codebook import Indicators
+from ssanova.solver.coded import Codebooks
 from ssanova.solver.matrix import Matrix
 from ssanova.solver.sums import Block
+
+Centres = Mapping[str, Array] | None  # to subtract from marginals' functions before they multiply
 
 
 @dataclass(frozen=True)
@@ -58,6 +61,15 @@ class Design:
         return [(product, slice(*edges[i : i + 2])) for i, product in enumerate(products)]
 
     @property
+    def dense_products(self) -> tuple[Product, ...]:
+        """All the products but the indicators of many levels."""
+        return (*self.free, *self.penalised[: len(self.penalised) - self.sparse_count])
+
+    @property
+    def dense_size(self) -> int:
+        return sum(map(len, self.dense_products))
+
+    @property
     def raw_size(self) -> int:
         return self.spans[-1][1].stop
 
@@ -95,14 +107,9 @@ class Design:
     @cached_property
     def block_rows(self) -> int:
         """As many rows as keep a block of X near the size of a processor's cache."""
-        dense = sum(
-            len(product) for product, _ in self.spans[: len(self.spans) - self.sparse_count]
-        )
-        return (
-            BLOCK_ROWS
-            if self.sparse_count
-            else int(np.clip(400_000 // max(dense, 1), 2048, BLOCK_ROWS))
-        )
+        if self.sparse_count:
+            return BLOCK_ROWS
+        return int(np.clip(400_000 // max(self.dense_size, 1), 2048, BLOCK_ROWS))
 
     def penalty(self, rho: Array) -> Array:
         """Return the penalty on each column of X."""
@@ -136,36 +143,28 @@ class Design:
             for key in keys
         }
 
-    def _raw(
-        self, table: Table, spans: list[tuple[Product, slice]], centres: Mapping[str, Array]
+    def columns_of(
+        self, products: Sequence[Product], table: Table, centres: Centres = None
     ) -> Array:
-        values = self.evaluate(table, {key for product, _ in spans for key in product.keys})
-        for key in centres.keys() & values.keys():
-            values[key] = values[key] - centres[key][:, None]
-        out = np.empty((spans[-1][1].stop if spans else 0, len(table)))
-        for product, span in spans:
-            product.fill(out[span], self.marginals, values)
-        return out
+        """Return some products' columns, as rows."""
+        values = self.evaluate(table, keys_of(products))
+        return stacked(products, self.marginals, centred(values, centres), len(table))
 
     def raw(self, table: Table) -> Array:
         """Return every raw column, as a row."""
-        return self._raw(table, self.spans, {})
+        return self.columns_of((*self.free, *self.penalised), table)
 
-    def raw_free(self, table: Table) -> Array:
+    def raw_free(self, table: Table, centres: Centres = None) -> Array:
         """Return the unpenalised raw columns, as rows."""
-        keys = {key for product in self.free for key in product.keys}
         values = {
             key: self.marginals[key].null_space(*(table.values[name] for name in self.inputs[key]))
-            for key in keys
+            for key in keys_of(self.free)
         }
-        out = np.empty((len(self.labels), len(table)))
-        for product, span in self.spans[: len(self.free)]:
-            product.fill(out[span], self.marginals, values)
-        return out
+        return stacked(self.free, self.marginals, centred(values, centres), len(table))
 
-    def free_matrix(self, table: Table) -> Array:
+    def free_matrix(self, table: Table, centres: Centres = None) -> Array:
         """Return the unpenalised columns of X, as rows."""
-        return self.conditioning.apply(self.raw_free(table))
+        return self.conditioning.apply(self.raw_free(table, centres))
 
     def conditioned(self, raw: Array) -> Array:
         """Turn raw columns into those of X, in place."""
@@ -173,10 +172,9 @@ class Design:
         raw[size - rank : size] = self.conditioning.apply(raw[:size])
         return raw[size - rank :]
 
-    def matrix(self, table: Table, centres: Mapping[str, Array] | None = None) -> Matrix:
-        """Return X; `centres` are subtracted from marginals' functions first."""
-        split = len(self.spans) - self.sparse_count
-        dense = self.conditioned(self._raw(table, self.spans[:split], centres or {}))
+    def matrix(self, table: Table, centres: Centres = None) -> Matrix:
+        """Return X."""
+        dense = self.conditioned(self.columns_of(self.dense_products, table, centres))
         return Matrix(dense, *self.indicators(table))
 
     def indicators(self, table: Table) -> tuple[Codebooks, list[Array]]:
@@ -184,7 +182,7 @@ class Design:
         books, codes = [], []
         for j in range(len(self.penalised) - self.sparse_count, len(self.penalised)):
             (key,), columns = self.penalised[j].keys, np.flatnonzero(self.groups == j)
-            books.append(Codebook(len(columns), columns))
+            books.append(Indicators(columns))
             codes.append(table.values[self.inputs[key][0]].astype(np.intp))
         return Codebooks(books), codes
 
@@ -194,5 +192,14 @@ class Design:
         return as_block(self.matrix(table), table)
 
 
+def centred(values: dict[str, Array], centres: Centres) -> dict[str, Array]:
+    """Subtract any centres from the leading functions of marginals."""
+    return values | {
+        key: values[key] - centre[: len(values[key]), None]
+        for key, centre in (centres or {}).items()
+        if key in values
+    }
+
+
 def as_block(x: Matrix, table: Table) -> Block:
-    return Block(x, *map(np.ascontiguousarray, (table.y, table.offset, table.freq, table.weight)))
+    return Block(x, *map(contiguous, (table.y, table.offset, table.freq, table.weight)))

@@ -7,7 +7,7 @@ row does not depend on the number of features.
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from math import prod
 from typing import Any
@@ -16,12 +16,13 @@ import numpy as np
 
 from ssanova.arrays import Array
 from ssanova.data.table import Table
-from ssanova.design.design import Design, as_block
+from ssanova.design.design import Centres, Design, as_block
+from ssanova.design.products import gathered
 from ssanova.solver.matrix import Matrix
 from ssanova.solver.sums import Block
 
-_MOST_COEFFICIENTS = 400_000
-BLOCK_ROWS = 32_768
+_MOST_COEFFICIENTS = 1_500_000
+_BLOCK_ROWS = (32_768, 131_072)
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,16 +36,22 @@ class _Tensor:
     tables: list[Array]
     columns: Array
     index: tuple[Array, ...]
+    _last: list[Any] = field(default_factory=lambda: [(None, None)], init=False, repr=False)
 
     def coefficients(self, beta: Array) -> Array:
         """Return the combined polynomial, with axes for each marginal's power and the cell."""
+        known, result = self._last[0]
+        if np.array_equal(known, beta):  # the blocks of one pass share it
+            return result
         result = np.zeros([table.shape[2] for table in self.tables])
         result[self.index] = beta[self.columns]
         for table in self.tables:
             result = np.tensordot(result, table, (0, 2))
         axes = np.arange(result.ndim)
         result = result.transpose([*axes[::2], *axes[1::2]])
-        return np.ascontiguousarray(result).reshape(*result.shape[: len(self.tables)], -1)
+        result = np.ascontiguousarray(result).reshape(*result.shape[: len(self.tables)], -1)
+        self._last[0] = (beta.copy(), result)
+        return result
 
     def projection(self, moments: Array) -> Array:
         """The transpose of `coefficients`."""
@@ -114,16 +121,25 @@ class PiecewiseDesign:
     """Makes blocks that support only `predict` and `project`, piecewise where it can."""
 
     design: Design
+    centres: Centres = None
+
+    def __reduce__(self) -> tuple[type, tuple[Design, Centres]]:
+        # The tables are cheaper to remake than to send.
+        return type(self), (self.design, self.centres)
 
     @cached_property
     def _tensors(self) -> list[_Tensor] | None:
         design, tensors = self.design, []
-        products = design.penalised[: len(design.penalised) - design.sparse_count]
+        products = design.dense_products[len(design.free) :]
         if any(product.mixing is not None for product in products):
             return None
         for keys, members in gathered([product.keys for product in products]).items():
-            pieces = [design.marginals[key].pieces() for key in keys]
-            tables = [_with_constant(table) for table in pieces if table is not None]
+            pieces = {key: design.marginals[key].pieces() for key in keys}
+            tables = [
+                _with_constant(table, (self.centres or {}).get(key, 0.0))
+                for key, table in pieces.items()
+                if table is not None
+            ]
             sizes = (
                 prod(table.shape[0] * table.shape[1] for table in tables),
                 prod(table.shape[2] for table in tables),
@@ -133,10 +149,8 @@ class PiecewiseDesign:
             index = []
             for product in (products[j] for j in members):
                 index.append(np.zeros((len(keys), len(product)), dtype=np.intp))
-                for key, part, positions in zip(
-                    product.keys, product.parts, product.index.T, strict=True
-                ):
-                    index[-1][keys.index(key)] = 1 + design.marginals[key].start(part) + positions
+                for key in product.keys:
+                    index[-1][keys.index(key)] = 1 + product.positions(key, design.marginals[key])
             tensors.append(
                 _Tensor(
                     keys,
@@ -153,39 +167,27 @@ class PiecewiseDesign:
             return self.design.block_rows
         # Every block pays for the coefficients once.
         sizes = [prod(table[:, :, 0].size for table in item.tables) for item in self._tensors]
-        return max([BLOCK_ROWS, *(size // 3 for size in sizes)])
+        return int(np.clip(max(sizes, default=0) // 3, *_BLOCK_ROWS))
 
     def matrix(self, table: Table) -> Matrix:
         design, tensors = self.design, self._tensors
         if tensors is None:
-            return design.matrix(table)
+            return design.matrix(table, self.centres)
         keys = {key for tensor in tensors for key in tensor.keys}
         located = {
             key: design.marginals[key].locate(table.values[design.inputs[key][0]]) for key in keys
         }
-        return _PiecewiseMatrix(
-            design.free_matrix(table), *design.indicators(table), False, tensors, located
-        )
+        free = design.free_matrix(table, self.centres)
+        return _PiecewiseMatrix(free, *design.indicators(table), False, tensors, located)
 
     def block(self, table: Table) -> Block:
         table = table.single_trials()
         return as_block(self.matrix(table), table)
 
 
-def _with_constant(table: Array) -> Array:
+def _with_constant(table: Array, centre: Array | float) -> Array:
     result = np.zeros((table.shape[1], table.shape[0], table.shape[2] + 1))
     result[0, :, 0] = 1.0
     result[:, :, 1:] = table.transpose(1, 0, 2)
-    return result
-
-
-def gathered(sets: Sequence[Sequence[str]]) -> dict[tuple[str, ...], list[int]]:
-    """Assign each set, by its position, to a set that contains it and that no other contains."""
-    distinct = {frozenset(names) for names in sets}
-    largest = sorted(
-        tuple(sorted(one)) for one in distinct if not any(one < other for other in distinct)
-    )
-    result: dict[tuple[str, ...], list[int]] = {names: [] for names in largest}
-    for position, names in enumerate(sets):
-        result[next(home for home in largest if set(names) <= set(home))].append(position)
+    result[0, :, 1:] -= centre
     return result

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -42,6 +42,11 @@ class Product:
             zip(starts, [*starts[1:], len(self.index)], self.index[starts].tolist(), strict=True)
         )
 
+    def positions(self, key: str, marginal: Marginal) -> Array:
+        """Return which of a marginal's functions each column uses."""
+        place = self.keys.index(key)
+        return marginal.start(self.parts[place]) + self.index[:, place]
+
     def fill(
         self, out: Array, marginals: Mapping[str, Marginal], values: Mapping[str, Array]
     ) -> Array:
@@ -73,6 +78,37 @@ class Product:
         self, marginals: Mapping[str, Marginal], values: Mapping[str, Array], size: int
     ) -> Array:
         return self.fill(np.empty((len(self), size)), marginals, values)
+
+
+def stacked(
+    products: Sequence[Product],
+    marginals: Mapping[str, Marginal],
+    values: Mapping[str, Array],
+    size: int,
+) -> Array:
+    """Return the columns of several products at `size` points, as rows."""
+    out, start = np.empty((sum(map(len, products)), size)), 0
+    for product in products:
+        product.fill(out[start : start + len(product)], marginals, values)
+        start += len(product)
+    return out
+
+
+def keys_of(products: Iterable[Product]) -> list[str]:
+    """Return the marginals that some products use."""
+    return list(dict.fromkeys(key for product in products for key in product.keys))
+
+
+def gathered(sets: Sequence[Sequence[str]]) -> dict[tuple[str, ...], list[int]]:
+    """Assign each set, by its position, to a set that contains it and that no other contains."""
+    distinct = {frozenset(names) for names in sets}
+    largest = sorted(
+        tuple(sorted(one)) for one in distinct if not any(one < other for other in distinct)
+    )
+    result: dict[tuple[str, ...], list[int]] = {names: [] for names in largest}
+    for position, names in enumerate(sets):
+        result[next(home for home in largest if set(names) <= set(home))].append(position)
+    return result
 
 
 def grid(sizes: Sequence[int]) -> Array:

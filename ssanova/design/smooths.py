@@ -12,8 +12,9 @@ import pandas as pd
 
 from ssanova.arrays import Array, distinct
 from ssanova.data.columns import ColumnType, check_values, read_like
+from ssanova.data.sampling import spaced_rows, thin
 from ssanova.data.schema import Schema
-from ssanova.data.source import Source, spaced_rows, thin
+from ssanova.data.source import Source
 from ssanova.data.table import Table
 from ssanova.errors import SSANOVAError, quoted, warn
 from ssanova.formula.terms import Smooth

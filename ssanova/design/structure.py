@@ -83,12 +83,8 @@ def build_structure(source: Source, scope: Mapping[str, Any]) -> Structure:
     for term in terms:
         keys = tuple(smooth.name for smooth in smooths[term])
         by = tuple(factor.name for factor in term if isinstance(factor, Variable))
-        variables = [
-            name
-            for factor in term
-            for name in (result.inputs[factor.name] if factor.name in keys else [factor.name])
-        ]
-        result.terms.append(Term(parser.term_name(term), keys, by, tuple(dict.fromkeys(variables))))
+        variables = dict.fromkeys(item.name for item in parser.variables_of(term))
+        result.terms.append(Term(parser.term_name(term), keys, by, tuple(variables)))
         if keys:
             _add_smooth_term(result, term, source)
         if len(result.subspaces) > MOST_SUBSPACES:

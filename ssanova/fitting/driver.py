@@ -17,32 +17,38 @@ from ssanova.design.representers import (
     clustered_representers,
     distinct_rows,
 )
+from ssanova.design.rounding import Rounding
 from ssanova.design.structure import Structure, build_structure
 from ssanova.errors import SSANOVAError
-from ssanova.fitting.course import ROUGH, Course, demand_of
+from ssanova.fitting.correction import minimise_exactly
+from ssanova.fitting.course import ROUGH, Course, Goal, demand_of
 from ssanova.fitting.fence import fenced
 from ssanova.fitting.options import Options
 from ssanova.fitting.progress import Progress
 from ssanova.fitting.selection import Selection
+from ssanova.fitting.start import start
 from ssanova.solver import bayes, direct
 from ssanova.solver.problem import EXACT, BreakdownError, Fit, settle
 from ssanova.solver.search import search
 from ssanova.solver.working import WorkingModel
 
-_TOLERANCE = 0.01
-_LARGE_TOLERANCE = 0.04
-_LAST_STEP = 0.25  # on many rows, a Newton step this short is taken without another pass
+_TOLERANCE, _LARGE_TOLERANCE = 0.02, 0.04
+_LAST_STEP, _LARGE_LAST_STEP = 1e-3, 0.25  # a Newton step this short needs no further pass
 _FIRST_CLUSTERS = 25
 _SETTLED = 0.02
 
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """The final basis and fit. `gave_up` names a criterion that was tried and abandoned."""
+    """The final basis and fit.
+
+    `rounding` is that of its X'WX, if any. `gave_up` names a criterion that was abandoned.
+    """
 
     basis: Basis
     fit: Fit
     selection: Selection
+    rounding: Rounding | None
     mixture: bayes.Mixture | None = None
     gave_up: str | None = None
 
@@ -77,7 +83,7 @@ def solve_model(
         if options.basis == "exact" and structure.subspaces:
             representers = all_representers(source.in_memory("basis='exact'").overview, structure)
         course = Course(source, Basis.first(structure, source, representers), options, progress)
-        course.start()
+        start(course)
         return _choose(course, options)
     except (BreakdownError, np.linalg.LinAlgError) as error:
         family = source.schema.family
@@ -100,7 +106,7 @@ def _solve_clustered(
 
     count = _FIRST_CLUSTERS
     course = Course(source, basis(count), options, progress)
-    course.start()
+    start(course)
     solution = _choose(course, options)
     while count < len(rows):
         if 2 * count > MOST_REPRESENTERS:
@@ -108,8 +114,9 @@ def _solve_clustered(
         count *= 2
         previous = solution.basis.design.matrix(sample).predict(solution.beta)
         course.floor = -np.inf
-        course.rebase(basis(count))
-        course.minimise(course.reml, ROUGH)
+        course.move(basis(count))
+        course.fit = settle(course.fit, ROUGH)
+        course.minimise(Goal(course.reml, ROUGH))
         solution = _choose(course, options)
         x, fit = solution.basis.design.matrix(sample), solution.fit
         moves = (x.predict(solution.beta) - previous) ** 2 / (
@@ -126,50 +133,47 @@ def _choose(course: Course, options: Options) -> Solution:
     loose = course.large and bool(course.basis.subspaces)
     tolerance = _LARGE_TOLERANCE if loose else _TOLERANCE
     if options.method == "ubr" and course.reml.scale is None and course.fit.family.has_scale:
-        course.minimise_exactly(course.reml, tolerance, corrected=True)
+        minimise_exactly(course, Goal(course.reml, tolerance, corrected=True))
     selection = Selection(options, course.source, course.reml.scale or course.fit.scale)
     if free and options.method not in ("reml", "bayes"):
         course.fence()
     gave_up = None
     if not free:
-        course.minimise_exactly(
-            course.reml, EXACT * 10 if course.fit.family.estimate_shape else tolerance
-        )
-        course.fit = replace(
-            course.fit, converged=course.fit.converged or not course.fit.family.estimate_shape
-        )
+        shaped = course.fit.family.estimate_shape
+        minimise_exactly(course, Goal(course.reml, EXACT * 10 if shaped else tolerance))
+        course.fit = replace(course.fit, converged=course.fit.converged or not shaped)
     elif options.automatic and options.method == "gacv" and options.optimizer == "newton":
         if not _guarded_gacv(course, selection, tolerance):
             gave_up, selection = "gacv", replace(selection, options=replace(options, method="reml"))
             _minimise(course, selection, tolerance)
     elif options.method == "gcv" and options.optimizer == "newton" and not course.fit.family.linear:
-        start = course.state
+        state = course.state
         _minimise(course, selection, tolerance)
         if not (course.fit.converged or course.fit.separated) or fenced(course.fit).any():
             gave_up, selection = (
                 "gcv",
                 replace(selection, options=replace(options, optimizer="iteration")),
             )
-            course.restore(*start)
+            course.restore(*state)
             _minimise(course, selection, tolerance)
     else:
         _minimise(course, selection, 0.3 if options.method == "bayes" else tolerance)
     found = course.fit.converged
-    fit = settle(course.fit, _LAST_STEP if loose else EXACT)
+    fit = settle(course.fit, _LARGE_LAST_STEP if loose else _LAST_STEP if free else EXACT)
     course.fit = replace(fit, converged=found and fit.converged and not fenced(fit).any())
     if options.method == "bayes" and free and not fit.separated:
         return _average(course, selection)
-    return Solution(course.basis, course.fit, selection, gave_up=gave_up)
+    return Solution(course.basis, course.fit, selection, course.rounding, gave_up=gave_up)
 
 
 def _minimise(course: Course, selection: Selection, tolerance: float) -> None:
     options, criterion = selection.options, selection.criterion
     if criterion is not None and options.optimizer in ("newton", "iteration"):
-        start = course.state
+        state = course.state
         try:
-            course.minimise_exactly(criterion, tolerance, corrected=options.optimizer == "newton")
+            minimise_exactly(course, Goal(criterion, tolerance, options.optimizer == "newton"))
         except BreakdownError:
-            course.restore(*start)
+            course.restore(*state)
         if course.fit.converged or course.fit.separated or options.optimizer == "iteration":
             return
     rng = np.random.default_rng(options.seed)
@@ -205,24 +209,24 @@ def _guarded_gacv(course: Course, selection: Selection, tolerance: float) -> boo
 
     That happens on small samples, and on large or unequal Poisson counts, where GACV is noisy.
     """
-    start, limit = course.state, 2 * course.fit.edf.sum() + 10
+    state, limit = course.state, 2 * course.fit.edf.sum() + 10
     assert selection.criterion is not None
     try:
-        course.minimise_exactly(
-            selection.criterion, tolerance, corrected=True, abandon=lambda edf: edf.sum() > limit
-        )
+        minimise_exactly(course, Goal(selection.criterion, tolerance, True, limit))
         fit = course.fit
         if fit.separated and fit.edf.sum() <= limit:
             return True
         if fit.converged and not fenced(fit).any():
             reml = WorkingModel(fit, course.reml.adapted(fit))
-            if reml.at(fit.rho).value - reml.at(start[-1]).value < 5 + 1.5 * len(fit.rho):
+            # The two optima part company as the degrees of freedom grow, even when both are sound.
+            allowed = max(5 + 1.5 * len(fit.rho), fit.edf.sum() / 2)
+            if reml.at(fit.rho).value - reml.at(state[-1]).value < allowed:
                 return True
         del fit
     except BreakdownError:
         pass
     course.floor = -np.inf
-    course.restore(*start)
+    course.restore(*state)
     return False
 
 
@@ -237,7 +241,8 @@ def _average(course: Course, selection: Selection) -> Solution:
         mixture = bayes.average(
             fit, course.reml.scale or fit.scale, interactions, np.random.default_rng(options.seed)
         )
-        solution = Solution(course.basis, replace(fit, converged=converged), selection, mixture)
+        fit = replace(fit, converged=converged)
+        solution = Solution(course.basis, fit, selection, course.rounding, mixture)
         if not course.grow(solution.demand):
             break
         course.fit = settle(course.fit, 0.1)

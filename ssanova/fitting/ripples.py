@@ -4,12 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from ssanova.arrays import Array
-from ssanova.data.table import Table
-from ssanova.design.basis import Basis
-from ssanova.design.piecewise import PiecewiseDesign
+from ssanova.arrays import Array, run_starts
+from ssanova.data.source import MemorySource
+from ssanova.fitting.course import Course
 from ssanova.kernels.spline import Spline
-from ssanova.solver.problem import Fit
 
 _CLEAR = 6.0
 
@@ -18,7 +16,7 @@ def _pattern(x: Array, total: Array, variance: Array, most: float) -> int:
     """Return the fewest bins of x in which the residuals have a clearly large chi-square, or 0."""
     order = np.argsort(x)
     x, total, variance = x[order], total[order], variance[order]
-    starts = np.concatenate([[0], np.flatnonzero(x[1:] != x[:-1]) + 1])
+    starts = run_starts(x)
     for bins in (24, 48, 96, 192, 384):
         if bins <= min(len(starts), most):
             edges = starts[np.arange(bins) * len(starts) // bins]
@@ -31,8 +29,9 @@ def _pattern(x: Array, total: Array, variance: Array, most: float) -> int:
     return 0
 
 
-def rougher_start(basis: Basis, fit: Fit, sample: Table, is_whole: bool) -> Array | None:
+def rougher_start(course: Course) -> Array | None:
     """Return rho that is small enough to fit any pattern in main effects' residuals, or None."""
+    basis, fit, source = course.basis, course.fit, course.source
     design = basis.design
     candidates = {
         j: design.inputs[subspace.keys[0]][0]
@@ -44,10 +43,16 @@ def rougher_start(basis: Basis, fit: Fit, sample: Table, is_whole: bool) -> Arra
     }
     if not candidates:
         return None
-    block = PiecewiseDesign(design).block(sample)
-    local, sample = block.local(fit.family, fit.beta), sample.single_trials()
-    count = block.count if is_whole else np.ones(len(sample))
-    weight = count * block.precision
+    is_whole = len(source.sample) == source.census.tally.rows
+    sample = source.sample.single_trials()
+    if is_whole and isinstance(source, MemorySource):  # then X is at hand
+        eta = np.concatenate(fit.problem.rows.sum(lambda block: [block.x.predict(fit.beta)]))
+    else:
+        cheapest = design if course.rounded is None else course.stand_in
+        eta = cheapest.block(sample).x.predict(fit.beta)
+    local = fit.family.local(sample.y, eta + sample.offset)
+    count = sample.freq if is_whole else np.ones(len(sample))
+    weight = count * sample.weight
     total, variance = weight * local.score, weight * local.weight
     spread = max(total @ local.standardised / count.sum(), 0.0 if fit.family.has_scale else 1.0)
     # Bins need a few rows each, and a few events.

@@ -73,7 +73,8 @@ class Expression:
             if call == ["Q", "(", "", ")"]:
                 marked[-4:] = [Token("quoted", f"`{marked[-2].name}`")]
         expression = cls(spelled(marked, backticks=True))
-        _ = expression._tree
+        if not expression.is_column:
+            _ = expression._tree
         return expression
 
     @classmethod

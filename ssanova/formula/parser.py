@@ -36,18 +36,30 @@ class Formula:
 
     @property
     def variables(self) -> tuple[Variable, ...]:
-        found: list[Variable] = []
-        for factor in (factor for term in self.terms for factor in term):
-            found += factor.variables if isinstance(factor, Smooth) else [factor]
-        return tuple(dict.fromkeys(found))
+        return tuple(dict.fromkeys(item for term in self.terms for item in variables_of(term)))
+
+    @property
+    def smooths(self) -> tuple[Smooth, ...]:
+        factors = (factor for term in self.terms for factor in term)
+        return tuple(dict.fromkeys(factor for factor in factors if isinstance(factor, Smooth)))
+
+    @property
+    def expressions(self) -> list[Expression]:
+        return [*(item.expression for item in (*self.outcome, *self.variables)), *self.offsets]
 
     @property
     def functions(self) -> list[str]:
-        expressions = [
-            *(item.expression for item in (*self.outcome, *self.variables)),
-            *self.offsets,
-        ]
-        return [name for expression in expressions for name in expression.functions]
+        return [name for expression in self.expressions for name in expression.functions]
+
+    def using(self, column: str) -> list[Variable]:
+        """Return the variables that are computed from a column."""
+        return [item for item in self.variables if column in item.expression.columns]
+
+
+def variables_of(term: Term) -> list[Variable]:
+    """Return a term's variables, inside its smooths and beside them."""
+    groups = (factor.variables if isinstance(factor, Smooth) else [factor] for factor in term)
+    return [variable for group in groups for variable in group]
 
 
 def term_name(term: Term) -> str:

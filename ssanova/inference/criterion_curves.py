@@ -9,7 +9,8 @@ import numpy as np
 from ssanova.arrays import Array
 from ssanova.data.source import Source
 from ssanova.errors import SSANOVAError
-from ssanova.fitting.problems import pose, rows_of
+from ssanova.fitting.problems import pose
+from ssanova.fitting.rows import rows_of
 from ssanova.fitting.selection import Selection
 from ssanova.inference.fitted import Fitted
 from ssanova.solver.problem import VANISHED, BreakdownError, Fit, settle

@@ -11,8 +11,10 @@ from ssanova.arrays import Array
 from ssanova.data.profile import Profile, make_profile
 from ssanova.data.schema import Schema
 from ssanova.data.source import BLOCK_ROWS, Census, Source
-from ssanova.design.centring import Centring, centred_keys, marginal_totals
+from ssanova.design.centring import Centring, marginal_totals
 from ssanova.design.design import Design
+from ssanova.design.products import keys_of
+from ssanova.design.rounding import Rounding
 from ssanova.errors import SSANOVAError
 from ssanova.fitting.driver import Solution
 from ssanova.fitting.findings import cautions, remarks
@@ -76,14 +78,10 @@ class Fitted:
         record: Record,
         source: Source | None,
         digest: Digest | None = None,
+        rounding: Rounding | None = None,
     ) -> None:
-        self.schema, self.posterior, self.record, self.source, self._digest = (
-            schema,
-            posterior,
-            record,
-            source,
-            digest,
-        )
+        self.schema, self.posterior, self.record = schema, posterior, record
+        self.source, self._digest, self._rounding = source, digest, rounding
         self._column_tests = dict(digest.column_tests) if digest else {}
 
     @classmethod
@@ -117,7 +115,7 @@ class Fitted:
             cautions=found.messages,
             remarks=(*source.census.notes, *remarks(solution)),
         )
-        return cls(source.schema, posterior, record, source)
+        return cls(source.schema, posterior, record, source, rounding=solution.rounding)
 
     @property
     def design(self) -> Design:
@@ -134,7 +132,7 @@ class Fitted:
     def centring(self) -> Centring:
         if self._digest:
             return Centring(self.design, self._digest.means)
-        keys, source = centred_keys(self.design), self.rows("centring")
+        keys, source = keys_of(self.design.penalised), self.rows("centring")
         totals = (
             source.sum(partial(marginal_totals, design=self.design), 4 * BLOCK_ROWS) if keys else ()
         )
@@ -168,9 +166,9 @@ class Fitted:
     def _score_tests(self) -> ScoreTests:
         source, record, posterior = self.rows("a test"), self.record, self.posterior
         centres, options, design = self.centring.side_conditions(), record.options, self.design
-        working = source.sum(
-            partial(working_sums, posterior=posterior, centres=centres), design.block_rows
-        )
+        # A robust covariance is summed over the exact X, and the two must match.
+        rounding = self._rounding if options.cov_type == "bayes" else None
+        working = working_sums(source, posterior, centres, rounding)
         robust, df, scale = None, posterior.df, record.scale
         if options.cov_type != "bayes":
             edf = sum(record.edf.values())
@@ -223,9 +221,7 @@ class Fitted:
 
     def terms_using(self, column: str) -> list[str]:
         """Return the terms that depend on a column."""
-        variables = {
-            item.name for item in self.schema.formula.variables if column in item.expression.columns
-        }
+        variables = {item.name for item in self.schema.formula.using(column)}
         return [term.name for term in self.design.fitted_terms if variables & set(term.variables)]
 
     def column_test(self, column: str) -> TestResult:
@@ -240,11 +236,7 @@ class Fitted:
                 for key in self.design.term_named[name].smooths
                 if column in self.design.inputs[key]
             }
-            users = [
-                item.name
-                for item in self.schema.formula.variables
-                if column in item.expression.columns
-            ]
+            users = [item.name for item in self.schema.formula.using(column)]
             if len(keys) == 1 and users == [column]:
                 marginal = self.design.marginals[key := keys.pop()]
                 if isinstance(marginal, Spline) and marginal.sizes[NULL]:

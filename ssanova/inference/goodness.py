@@ -130,7 +130,7 @@ def _null_deviance(source: Source, family: Family) -> float:
 
 def measure_goodness(source: Source, posterior: Posterior, scale: float) -> Goodness:
     deviance, pearson, llf = source.sum(
-        partial(_sums, posterior=posterior, scale=scale), posterior.design.block_rows
+        partial(_sums, posterior=posterior, scale=scale), posterior.block_rows
     )
     if posterior.family.linear:
         nobs = source.census.tally.nobs

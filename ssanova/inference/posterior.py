@@ -61,11 +61,16 @@ class Posterior:
         return both[0], both[1:]
 
     @cached_property
-    def _piecewise(self) -> PiecewiseDesign:
+    def piecewise(self) -> PiecewiseDesign:
         return PiecewiseDesign(self.design)
 
+    @property
+    def block_rows(self) -> int:
+        """How many rows to give `mean` at once."""
+        return (self.design if self.averaged else self.piecewise).block_rows
+
     def eta(self, table: Table) -> Array:
-        return self._piecewise.matrix(table).predict(self.beta) + table.offset
+        return self.piecewise.matrix(table).predict(self.beta) + table.offset
 
     def mean(self, table: Table) -> Array:
         if not self.averaged or self.family.link == IDENTITY:

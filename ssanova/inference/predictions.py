@@ -87,12 +87,12 @@ def predict(fitted: Fitted, data: Any, which: str, given: Mapping[str, Any]) -> 
     check_choice("which", which, ("mean", "linear"))
     function = partial(_point_values, posterior=fitted.posterior, which=which)
     if data is None and all(value is None for value in given.values()):
-        return fitted.rows("predict()").per_row(function, which)
+        return fitted.rows("predict()").per_row(function, which, fitted.posterior.block_rows)
     if is_partitioned(data):
         bare = Fitted(fitted.schema, fitted.posterior, fitted.record, None)
         return lazy_series(data, partial(_predict_partition, bare), which, which=which, given=given)
     points = points_of(fitted, data, "predict()", offsets=True, given=given)
-    known = np.concatenate(list(map_blocks(points.table, function)))
+    known = np.concatenate(list(map_blocks(points.table, function, fitted.posterior.block_rows)))
     if not fitted.design.conditioning.kept.all():
         warn_inestimable(int(np.isnan(known).sum()), fitted.design)
     values = np.full(len(points.index), np.nan)

@@ -41,18 +41,14 @@ def _totals(
     table: Table, schema: Schema, posterior: Posterior, spread: Spread, values: Array
 ) -> tuple[float, Array, Array]:
     """Return the count, and at each value the sum of the means and its gradient in beta."""
-    design, count = (
-        posterior.design,
-        np.ascontiguousarray(
-            table.freq * table.weight if schema.family.distribution == "binomial" else table.freq
-        ),
-    )
+    design, binomial = posterior.design, schema.family.distribution == "binomial"
+    count = np.ascontiguousarray(table.freq * table.weight if binomial else table.freq)
     sums, gradients = np.zeros(len(values)), np.zeros((len(posterior.beta), len(values)))
     for position, value in enumerate(values):
         rows = with_column(
             schema, table, spread.name, as_column(spread, np.full(len(table), value))
         )
-        x = design.matrix(rows)
+        x = posterior.piecewise.matrix(rows)
         with np.errstate(all="ignore"):
             mean, slope, _ = posterior.family.link.derivatives(
                 x.predict(posterior.beta) + rows.offset
@@ -94,9 +90,7 @@ def standardize(
     )
     function = partial(_totals, schema=schema, posterior=posterior, spread=spread, values=settings)
     if data is None:
-        count, sums, gradients = fitted.rows("standardize()").sum(
-            function, fitted.design.block_rows
-        )
+        count, sums, gradients = fitted.rows("standardize()").sum(function, posterior.block_rows)
     else:
         frame = as_frame(data).assign(**{spread.name: labels_of(spread, settings[0])})
         counted = schema.family.distribution == "binomial"
@@ -109,7 +103,7 @@ def standardize(
                 "standardize() got no complete rows. Check the data for missing values."
             )
         warn_outside(fitted, table)
-        count, sums, gradients = add_up(map_blocks(table, function, fitted.design.block_rows))
+        count, sums, gradients = add_up(map_blocks(table, function, posterior.block_rows))
     means = sums / count
     deviations = posterior.root.T @ gradients / count + 0 * means
     if not fitted.design.conditioning.kept.all():

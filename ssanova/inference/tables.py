@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from ssanova.arrays import Array
 from ssanova.inference.band import critical_value
 from ssanova.inference.fitted import Fitted
 from ssanova.inference.labels import ratio_name
@@ -15,37 +16,37 @@ def parameter_names(fitted: Fitted) -> list[str]:
     return [fitted.design.labels[column] for column in fitted.design.parametric]
 
 
-def coefficients(fitted: Fitted, alpha: float = 0.05) -> pd.DataFrame:
-    """Return the parametric coefficients and, under a link that has them, their ratios."""
+def coefficient_columns(fitted: Fitted, alpha: float = 0.05) -> dict[str, Array]:
+    """Return the parametric coefficients, with their tests and intervals."""
     (values, root), df = fitted.parameters, fitted.posterior.df
     se = np.linalg.norm(root, axis=1)
     with np.errstate(all="ignore"):
         ratio, half = values / se, critical_value(alpha, df) * se
         p = 2 * (special.ndtr(-np.abs(ratio)) if df is None else special.stdtr(df, -np.abs(ratio)))
-        columns = {
-            "coef": values,
-            "se": se,
-            "statistic": ratio,
-            "p": p,
-            "lower": values - half,
-            "upper": values + half,
-        }
-        if ratio_name(fitted) is not None:
-            # The intercept, and the levels that stand in for it, are baselines and not ratios.
-            design = fitted.design
-            terms = design.free_terms[design.parametric]
-            constant = [
-                term.name
-                for term in design.terms
-                if _is_categorical(fitted, term.variables) and not term.smooths
-            ]
-            blank = np.where(terms == (constant[0] if constant else ""), np.nan, 0.0)
-            for name, source in (
-                ("ratio", "coef"),
-                ("ratio_lower", "lower"),
-                ("ratio_upper", "upper"),
-            ):
-                columns[name] = np.exp(columns[source] + blank)
+    return {
+        "coef": values,
+        "se": se,
+        "statistic": ratio,
+        "p": p,
+        "lower": values - half,
+        "upper": values + half,
+    }
+
+
+def coefficients(fitted: Fitted, alpha: float = 0.05) -> pd.DataFrame:
+    """Tabulate the parametric coefficients and, under a link that has them, their ratios."""
+    columns, design = coefficient_columns(fitted, alpha), fitted.design
+    if ratio_name(fitted) is not None:
+        # The intercept, and the levels that stand in for it, are baselines and not ratios.
+        constants = (
+            term.name
+            for term in design.terms
+            if _is_categorical(fitted, term.variables) and not term.smooths
+        )
+        baseline = design.free_terms[design.parametric] == next(constants, "")
+        for name, log in (("ratio", "coef"), ("ratio_lower", "lower"), ("ratio_upper", "upper")):
+            with np.errstate(over="ignore"):
+                columns[name] = np.exp(np.where(baseline, np.nan, columns[log]))
     return pd.DataFrame(columns, parameter_names(fitted))
 
 

@@ -15,19 +15,24 @@ from __future__ import annotations
 
 from collections.abc import Collection
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ssanova.arrays import Array
+from ssanova.data.source import Source
 from ssanova.data.table import Table
-from ssanova.design.design import Design
-from ssanova.families.family import Family
+from ssanova.design.design import Centres, Design
+from ssanova.design.piecewise import PiecewiseDesign
+from ssanova.design.rounding import RoundedDesign, Rounding
+from ssanova.families.family import Family, Local
 from ssanova.inference.chisquare import weighted_tail
 from ssanova.inference.posterior import Posterior
 from ssanova.kernels.marginal import NULL
 from ssanova.kernels.spline import Spline
 from ssanova.solver.criteria import Reml
+from ssanova.solver.matrix import Matrix
 from ssanova.solver.problem import BreakdownError, Fit, Problem, cholesky, solve
 from ssanova.solver.sums import HeldRows, Sums
 from ssanova.solver.working import WorkingModel
@@ -36,26 +41,62 @@ _LINEAR_WEIGHT = 1.3
 _POWER = 1 / 3
 _UNDERSMOOTHING = 20
 _LEAST_FEATURES = 5
+_EXACT_ROWS = 200_000
 
 
 class Working(NamedTuple):
     """X'WX, X'Wz and z'Wz for the working response z."""
 
-    gram: Array
+    gram: Any
     target: Array
     squares: float
 
 
-def working_sums(table: Table, posterior: Posterior, centres: dict[str, Array]) -> Working:
-    """Sum over a block, with columns centred on the data so that each term holds its component."""
-    eta = posterior.eta(table)
-    local = posterior.family.local(table.y, eta)
-    x, weight = posterior.design.matrix(table, centres), table.freq * table.weight
-    information, fitted = weight * local.weight, eta - table.offset
-    target = information * fitted + weight * local.score
-    return Working(
-        x.gram(information), x.project(target), float(target @ (fitted + local.standardised))
+def _exact_sums(table: Table, posterior: Posterior, centres: Centres) -> Working:
+    eta, x = posterior.eta(table), posterior.design.matrix(table, centres)
+    return _sums(table, posterior.family.local(table.y, eta), eta - table.offset, x, x)
+
+
+def _rounded_sums(
+    table: Table,
+    posterior: Posterior,
+    centred: RoundedDesign,
+    fitted: RoundedDesign,
+    exact: PiecewiseDesign,
+) -> Working:
+    """Only the score needs the exact X."""
+    local = posterior.family.local(table.y, posterior.eta(table))
+    eta = fitted.matrix(table).predict(posterior.beta)
+    return _sums(table, local, eta, centred.matrix(table), exact.matrix(table))
+
+
+def _sums(table: Table, local: Local, eta: Array, x: Matrix, scored: Matrix) -> Working:
+    weight = table.freq * table.weight
+    information, score = weight * local.weight, weight * local.score
+    target = x.project(information * eta) + scored.project(score)
+    squares = (information * eta + score) @ (eta + local.standardised)
+    return Working(x.gram(information), target, float(squares))
+
+
+def working_sums(
+    source: Source, posterior: Posterior, centres: Centres, rounding: Rounding | None
+) -> Working:
+    """Sum over the rows, with columns centred on the data so that each term holds its component."""
+    design = posterior.design
+    if rounding is None or source.census.tally.rows <= _EXACT_ROWS:
+        return source.sum(
+            partial(_exact_sums, posterior=posterior, centres=centres), design.block_rows
+        )
+    centred = RoundedDesign(design, rounding, centres)
+    sums = partial(
+        _rounded_sums,
+        posterior=posterior,
+        centred=centred,
+        fitted=RoundedDesign(design, rounding),
+        exact=PiecewiseDesign(design, centres),
     )
+    total = source.sum(sums, min(rounding.block_rows(design), posterior.piecewise.block_rows))
+    return total._replace(gram=centred.books.gram(total.gram))
 
 
 @dataclass(frozen=True, eq=False)

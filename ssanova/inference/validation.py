@@ -25,9 +25,7 @@ from ssanova.parallel import add_up
 
 
 def _fitted_rows(table: Table, posterior: Posterior) -> Local:
-    parts = map_blocks(
-        table, partial(fitted_rows, posterior=posterior), posterior.design.block_rows
-    )
+    parts = map_blocks(table, partial(fitted_rows, posterior=posterior), posterior.block_rows)
     return Local(*map(np.concatenate, zip(*parts, strict=True)))
 
 

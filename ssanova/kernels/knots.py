@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ssanova.arrays import Array
+from ssanova.arrays import Array, union
 
 _MOST_POINTS = 4096
 
@@ -21,8 +21,8 @@ def thinned(values: Array, weights: Array) -> tuple[Array, Array]:
         return values, weights
     angles = np.linspace(0, np.pi, _MOST_POINTS // 2)
     ends = np.arange(32)
-    starts = np.concatenate([ends, (count - 1) * (1 - np.cos(angles)) / 2, count - 1 - ends])
-    return _pooled(values, weights, np.unique(starts.astype(np.intp)))
+    inner = ((count - 1) * (1 - np.cos(angles)) / 2).astype(np.intp)
+    return _pooled(values, weights, union(ends, inner, count - 1 - ends))
 
 
 def _spread(values: Array, weights: Array, order: int, count: int) -> Array:
@@ -36,7 +36,7 @@ def _spread(values: Array, weights: Array, order: int, count: int) -> Array:
     # The offset keeps evenly spaced values off the ties that rounding error would break.
     picked = np.searchsorted(position, np.arange(1, count - 1) - 0.3183)
     wide = np.flatnonzero(mass > 0.97 * step)
-    return np.unique(np.concatenate([[0, len(values) - 1], picked, wide, wide + 1]))
+    return union([0, len(values) - 1], picked, wide, wide + 1)
 
 
 def spline_knots(values: Array, weights: Array, order: int, count: int) -> Array:

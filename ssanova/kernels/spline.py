@@ -18,7 +18,7 @@ from math import comb
 import numpy as np
 from scipy import sparse
 
-from ssanova.arrays import Array, bin_numbers
+from ssanova.arrays import Array, bin_numbers, union
 from ssanova.kernels import knots as placement
 from ssanova.kernels.marginal import (
     JOINT,
@@ -102,7 +102,9 @@ class Spline(Marginal):
 
 
 def _mean(table: Array, widths: Array) -> Array:
-    return (1 / np.arange(1, table.shape[1] + 1)) @ np.tensordot(widths, table, 1)
+    return (1 / np.arange(1, table.shape[1] + 1)) @ (
+        widths @ table.reshape(len(widths), -1)
+    ).reshape(table.shape[1:])
 
 
 def _integrated(table: Array, widths: Array) -> Array:
@@ -163,7 +165,7 @@ def _functions(breaks: Array, order: int, periodic: bool) -> Array:
 
 def _breaks(knots: Array) -> Array:
     """Add the ends, and points inside wide gaps so that bands widen there as they should."""
-    breaks = np.unique(np.concatenate([[0.0], knots, [1.0]]))
+    breaks = union([0.0, 1.0], knots)
     distinguishable = np.diff(breaks) > 1e-13 * np.maximum(breaks[1:], 1e-3)
     breaks = np.concatenate([[0.0], breaks[1:][distinguishable][:-1], [1.0]])
     parts = np.ceil(np.diff(breaks) / _WIDEST_GAP - 1e-6).astype(int)

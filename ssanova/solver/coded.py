@@ -1,4 +1,4 @@
-"""Features that depend on a row only through its code, so that sums over rows are sums by code."""
+"""X'WX and quadratic forms, where some features are dense and the rest are in codebooks."""
 
 from __future__ import annotations
 
@@ -6,60 +6,18 @@ import threading
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import combinations
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from ssanova.arrays import Array
 from ssanova.parallel import add_up
+from ssanova.solver.codebook import Codebook, Indicators
 
 _MOST_PAIRS = 100_000
 _CHUNK = 1024
 _lock = threading.Lock()
-
-
-def weighted_gram(features: Array, weights: Array) -> Array:
-    if weights.min() < 0:
-        return (features * weights) @ features.T
-    scaled = features * np.sqrt(weights)
-    return scaled @ scaled.T
-
-
-class Codebook(NamedTuple):
-    """The features (rows of `table`) at each of `size` codes, and their `columns` in X.
-
-    A table of None stands for the indicators of the codes.
-    """
-
-    size: int
-    columns: Array
-    table: Any = None
-
-    def totals(self, codes: Array, values: Array) -> Array:
-        """Sum a vector, or each row of a matrix, by code."""
-        if values.ndim == 1:
-            return np.bincount(codes, values, self.size)
-        return np.array([self.totals(codes, row) for row in values]).reshape(len(values), self.size)
-
-    def to_codes(self, weights: Array) -> Array:
-        """Combine the features by the last axis of `weights`, giving a value for each code."""
-        return weights if self.table is None else weights @ self.table
-
-    def to_features(self, totals: Array) -> Array:
-        """The transpose of `to_codes`."""
-        return totals if self.table is None else totals @ self.table.T
-
-    def squares(self, middle: Array) -> Array:
-        """Return the quadratic form of the features at each code."""
-        if self.table is None:
-            return middle.diagonal()
-        parts = (self.table[:, start : start + _CHUNK] for start in range(0, self.size, _CHUNK))
-        return np.concatenate([np.einsum("ij,ij->j", middle @ part, part) for part in parts])
-
-    def pairs_with(self, other: Codebook) -> bool:
-        """Whether to keep a value for every pair of codes."""
-        return self.size * other.size <= _MOST_PAIRS or other.table is None
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,13 +30,23 @@ class GramTotals:
         return GramTotals(add_up([self.parts, other.parts]))
 
 
+def _by_pair(one: Codebook, other: Codebook) -> bool:
+    """Whether to keep a value for every pair of codes, or else to use the second's table."""
+    return one.size * other.size <= _MOST_PAIRS or isinstance(other, Indicators)
+
+
 class Codebooks:
     """The codebooks of a design, which follow its dense features."""
 
     def __init__(self, books: Sequence[Codebook]) -> None:
         self.books = books
         self.width = sum(len(book.columns) for book in books)
-        self._pairs = list(combinations(range(len(books)), 2))
+        # The second book of a pair may have to be tabulated, so it is the one with fewer entries.
+        entries = [
+            np.inf if isinstance(book, Indicators) else book.size * len(book.columns)
+            for book in books
+        ]
+        self._pairs = list(combinations(np.argsort(entries, kind="stable")[::-1].tolist(), 2))
         self._last: tuple[Any, Any] = (None, None)
 
     def gram_totals(self, dense: Array, codes: Sequence[Array], weights: Array) -> GramTotals:
@@ -89,13 +57,12 @@ class Codebooks:
         for a, b in self._pairs:
             one, other = self.books[a], self.books[b]
             shape = (one.size, other.size)
-            if one.pairs_with(other):
+            if _by_pair(one, other):
                 cells = codes[a] * other.size + codes[b]
                 crosses.append(np.bincount(cells, weights, one.size * other.size).reshape(shape))
             else:
-                crosses.append(
-                    sparse.coo_array((weights, (codes[a], codes[b])), shape) @ other.table.T
-                )
+                pairs = sparse.coo_array((weights, (codes[a], codes[b])), shape)
+                crosses.append(pairs @ other.by_code)
         sides = tuple(
             book.totals(code, weighted) for book, code in zip(self.books, codes, strict=True)
         )
@@ -107,35 +74,29 @@ class Codebooks:
         result = np.empty((split + self.width, split + self.width))
         result[:split, :split] = (top + top.T) / 2
         for book, side in zip(self.books, sides, strict=True):
-            own = np.diag(side[0]) if book.table is None else weighted_gram(book.table, side[0])
-            result[np.ix_(book.columns, book.columns)] = own
+            result[np.ix_(book.columns, book.columns)] = book.gram(side[0])
             result[:split, book.columns] = block = book.to_features(side[1:])
             result[book.columns, :split] = block.T
         for (a, b), cross in zip(self._pairs, crosses, strict=True):
             one, other = self.books[a], self.books[b]
-            block = one.to_features(
-                (other.to_features(cross) if one.pairs_with(other) else cross).T
-            )
+            block = one.to_features((other.to_features(cross) if _by_pair(one, other) else cross).T)
             result[np.ix_(other.columns, one.columns)] = block
             result[np.ix_(one.columns, other.columns)] = block.T
         return result
 
-    def _forms(self, middle: Array, split: int) -> tuple[list[Array], list[Any]]:
+    def _forms(self, middle: Array, split: int) -> tuple[list[Array], list[Array]]:
         """Return a quadratic form's values by code; blocks of one pass share them."""
         with _lock:
             if self._last[0] is not middle:
                 sides, crosses = [], []
                 for book in self.books:
                     square = book.squares(middle[np.ix_(book.columns, book.columns)])
-                    sides.append(
-                        np.vstack([square, book.to_codes(2 * middle[:split, book.columns])])
-                    )
+                    linear = book.to_codes(2 * middle[:split, book.columns])
+                    sides.append(np.vstack([square, linear]))
                 for one, other in ((self.books[a], self.books[b]) for a, b in self._pairs):
                     half = one.to_codes(2 * middle[np.ix_(other.columns, one.columns)]).T
-                    pair = (
-                        (other.to_codes(half),) if one.pairs_with(other) else (half, other.table.T)
-                    )
-                    crosses.append([np.ascontiguousarray(part) for part in pair])
+                    whole = other.to_codes(half) if _by_pair(one, other) else half
+                    crosses.append(np.ascontiguousarray(whole))
                 self._last = middle, (sides, crosses)
             return self._last[1]
 
@@ -148,10 +109,11 @@ class Codebooks:
                 target += values.take(code)
         result += np.einsum("ij,ij->j", product, dense)
         for (a, b), cross in zip(self._pairs, crosses, strict=True):
-            if len(cross) == 1:
-                result += cross[0].take(codes[a] * self.books[b].size + codes[b])
+            one, other = self.books[a], self.books[b]
+            if _by_pair(one, other):
+                result += cross.take(codes[a] * other.size + codes[b])
                 continue
             for span in (slice(start, start + _CHUNK) for start in range(0, len(result), _CHUNK)):
-                left, right = cross[0].take(codes[a][span], 0), cross[1].take(codes[b][span], 0)
+                left, right = cross.take(codes[a][span], 0), other.by_code.take(codes[b][span], 0)
                 result[span] += np.einsum("ij,ij->i", left, right)
         return result

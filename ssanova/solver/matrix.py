@@ -10,7 +10,8 @@ import numpy as np
 from scipy import sparse
 
 from ssanova.arrays import Array
-from ssanova.solver.coded import Codebook, Codebooks, weighted_gram
+from ssanova.solver.codebook import Codebook, quadratic_form, weighted_gram
+from ssanova.solver.coded import Codebooks
 
 _NO_BOOKS = Codebooks(())
 
@@ -58,7 +59,7 @@ class Matrix:
         """Return the diagonal of X middle X', for a symmetric middle."""
         if self.codes:
             return self.books.quadratic(self.dense, self.codes, middle)
-        return np.einsum("ij,ij->j", middle @ self.dense, self.dense)
+        return quadratic_form(self.dense, middle)
 
     def group_totals(self, values: Array, groups: Array) -> Array:
         """Return X' values within each group (rows); groups are numbered from 0."""

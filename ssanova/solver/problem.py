@@ -14,6 +14,7 @@ from ssanova.families.family import Family
 from ssanova.solver.sums import Adjoint, Rows, Sums, block_drift, block_sums, plain_gram
 
 _MOST_STEPS = 100
+_MOST_TO_DECOMPOSE = 200
 EXACT = 1e-7
 VANISHED = 1e7  # a penalty this many times its subspace's information removes it
 
@@ -141,10 +142,16 @@ class Problem:
 
     def start(self, gram: Array) -> Array:
         """Return rho that gives each subspace about three degrees of freedom."""
-        diagonal = np.maximum(gram.diagonal(), 1e-300)
-        strengths = [np.sort(diagonal[self.groups == j])[::-1] for j in range(len(self.fixed))]
-        seen = [d[d >= 1e-13 * d[0]][:3] for d in strengths]
-        return np.where(self.free, np.log([d[-1] for d in seen]), self.fixed)
+        result = self.fixed.copy()
+        for j in np.flatnonzero(self.free):
+            own = np.flatnonzero(self.groups == j)
+            # Eigenvalues do not depend on the order of a factor's levels, as the diagonal does.
+            small = len(own) <= _MOST_TO_DECOMPOSE
+            block = gram[own[0] : own[-1] + 1, own[0] : own[-1] + 1]
+            strengths = np.linalg.eigvalsh(block) if small else np.sort(block.diagonal())
+            strongest = np.maximum(strengths[-3:], 1e-300)
+            result[j] = np.log(strongest[strongest >= 1e-13 * strongest[-1]][0])
+        return result
 
 
 @dataclass(frozen=True, eq=False)
@@ -230,8 +237,10 @@ class Fit:
 
 def shares(inverse: Array, gram: Array, penalty: Array) -> Array:
     """Return the diagonal of V G, by whichever formula does not cancel."""
-    direct = 1 - inverse.diagonal() * penalty
-    return np.maximum(np.where(direct < 1e-4, np.einsum("ij,ij->i", inverse, gram), direct), 0.0)
+    result = 1 - inverse.diagonal() * penalty
+    small = np.flatnonzero(result < 1e-4)
+    result[small] = np.maximum(np.einsum("ij,ij->i", inverse[small], gram[small]), 0.0)
+    return result
 
 
 def settle(fit: Fit, tolerance: float = EXACT) -> Fit:

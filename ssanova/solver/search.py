@@ -96,7 +96,8 @@ def search(
         # Where the steps are shrinking fast, the next would be within the tolerance.
         quick = refresh > 0 and moved < min(4 * tolerance, previous / 4) and tolerance < 0.1
         settled = (moved <= tolerance or quick) and (aim <= 3 * tolerance or moved > 0.1 * aim)
-        informed = settled or moved < 5 or refresh > 8 or fit.family.linear
+        short = moved < max(5, 0.1 * np.sqrt(problem.count))
+        informed = settled or short or refresh > 8 or fit.family.linear
         if interrupt is not None and informed and interrupt(fit, point):
             return proposed
         if settled:

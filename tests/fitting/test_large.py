@@ -67,17 +67,35 @@ def test_other_large_models(formula, family, monkeypatch):
 def test_streamed_and_sampled_paths_agree_with_held_rows(monkeypatch):
     data = mixed_data(20_000)
     held = fit("count ~ s(x) + s(z)*g", data, "poisson", method="reml").get_prediction(data[:999])
-    monkeypatch.setattr("ssanova.fitting.course._PILOT_ROWS", 0)
+    monkeypatch.setattr("ssanova.fitting.start._PILOT_ROWS", 0)
     sampled = fit("count ~ s(x) + s(z)*g", data, "poisson", method="reml").get_prediction(
         data[:999]
     )
-    monkeypatch.setattr("ssanova.fitting.problems._CACHED_BYTES", 0)
+    monkeypatch.setattr("ssanova.fitting.rows._CACHED_BYTES", 0)
     monkeypatch.setattr("ssanova.design.rounding._MOST_CELLS", 0)
     streamed = fit("count ~ s(x) + s(z)*g", data, "poisson", method="reml").get_prediction(
         data[:999]
     )
     for other in (sampled, streamed):
         assert_within_reference(other, held.predicted, held.se)
+
+
+@pytest.mark.parametrize(
+    ("formula", "family"),
+    [
+        ("y ~ s(x)*s(w) + s(z) + g", "gaussian"),
+        ("binary ~ s(x)*h + s(z)*s(w) + s(C(id))", "binomial"),
+        ("count ~ s(x, z) + s(w)*t + offset(log(f))", "quasipoisson"),
+    ],
+)
+def test_term_tests_on_rounded_rows_match_the_exact_ones(formula, family, monkeypatch):
+    model = ssanova.SSANOVA(formula, mixed_data(30_000), family)
+    exact = model.fit("reml").anova()
+    monkeypatch.setattr("ssanova.inference.term_tests._EXACT_ROWS", 0)
+    rounded = model.fit("reml").anova()
+    assert not rounded.equals(exact)
+    assert_allclose(rounded["statistic"], exact["statistic"], rtol=0.05, atol=0.3)
+    assert_allclose(rounded[["p", "p_nonlinear"]], exact[["p", "p_nonlinear"]], atol=0.03)
 
 
 def test_many_levels_never_make_a_dense_matrix():

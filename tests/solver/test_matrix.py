@@ -1,26 +1,32 @@
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 
-from ssanova.solver.coded import Codebook, Codebooks
+from ssanova.solver.codebook import Indicators, Tabulated
+from ssanova.solver.coded import Codebooks
+from ssanova.solver.crossed import Crossed
 from ssanova.solver.matrix import Matrix
 
 
-def test_coded_features_equal_the_dense_matrix():
-    rng = np.random.default_rng(0)
-    books = [
-        Codebook(400, np.array([2, 4, 5]), rng.normal(size=(3, 400))),
-        Codebook(500, np.array([3, 6]), rng.normal(size=(2, 500))),
-        Codebook(4, np.arange(7, 11)),
-        Codebook(9, np.array([11]), rng.normal(size=(1, 9))),
-    ]
-    codes, dense = (
-        [rng.integers(book.size, size=1500) for book in books],
-        rng.normal(size=(12, 1500)),
-    )
-    for book, code in zip(books, codes, strict=True):
-        dense[book.columns] = (np.eye(book.size) if book.table is None else book.table)[:, code]
+@pytest.mark.parametrize("seed", range(6))
+def test_coded_features_equal_the_dense_matrix(seed):
+    rng = np.random.default_rng(seed)
+    functions = [rng.normal(size=(5, 30)), rng.normal(size=(1 + seed, 20))]
+    index = rng.permutation(np.indices((5, 1 + seed)).reshape(2, -1), axis=1)[:, :17]
+    products = np.einsum("ka,kb->kab", functions[0][index[0]], functions[1][index[1]])
+    tables = [rng.normal(size=shape) for shape in [(3, 400), (2, 500), (1, 9), (90, 300)]]
+    tables += [np.eye(4), np.eye(300), products.reshape(-1, 600)]
+    edges = np.cumsum([len(table) for table in tables])
+    size = 2 + edges[-1]
+    columns = np.split(2 + rng.permutation(edges[-1]), edges[:-1])
+    books = [*map(Tabulated, columns[:4], tables), *map(Indicators, columns[4:6])]
+    books.append(Crossed(columns[6], functions, index))
+    codes = [rng.integers(book.size, size=1500) for book in books]
+    dense = rng.normal(size=(size, 1500))
+    for own, table, code in zip(columns, tables, codes, strict=True):
+        dense[own] = table[:, code]
     coded, plain = Matrix(dense[:2], Codebooks(books), codes), Matrix(dense)
-    values, middle = rng.normal(size=1500), np.cov(rng.normal(size=(12, 30)))
+    values, middle = rng.normal(size=1500), np.cov(rng.normal(size=(size, 30)))
     for method, arguments in [
         ("predict", [middle[0]]),
         ("predict", [middle]),
@@ -29,8 +35,9 @@ def test_coded_features_equal_the_dense_matrix():
         ("gram", [values]),
         ("gram", [values**2]),
         ("quadratic", [middle]),
-        ("group_totals", [values, codes[3]]),
+        ("group_totals", [values, codes[2]]),
     ]:
         assert_allclose(
             getattr(coded, method)(*arguments), getattr(plain, method)(*arguments), atol=1e-10
         )
+    assert_allclose(plain.quadratic(middle), np.diag(dense.T @ middle @ dense))
