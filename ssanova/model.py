@@ -13,6 +13,7 @@ import numpy as np
 from ssanova.data.cleaning import Request
 from ssanova.data.frames import as_frame, column_names, is_partitioned
 from ssanova.data.partitioned import PartitionedSource
+from ssanova.data.schema import by_role
 from ssanova.data.source import MemorySource, Source
 from ssanova.design.parametric import coding_names
 from ssanova.errors import SSANOVAError, check_choice, warn
@@ -88,18 +89,12 @@ class SSANOVA:
     ) -> None:
         check_choice("missing", missing, ("drop", "raise"))
         resolved = resolve_family(family)
-        given = {
-            "offset": offset,
-            "exposure": exposure,
-            "freq_weights": freq_weights,
-            "var_weights": var_weights,
-        }
-        arguments = {name: value for name, value in given.items() if value is not None}
+        arguments = by_role(offset, exposure, freq_weights, var_weights)
         frame = data if is_partitioned(data) else as_frame(data).copy(deep=False)
         parsed = parse(
             formula,
             column_names(frame),
-            [value for value in given.values() if isinstance(value, str)],
+            [value for value in arguments.values() if isinstance(value, str)],
         )
         if exposure is not None and resolved.link.kind not in ("log", "cloglog"):
             raise SSANOVAError(

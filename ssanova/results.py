@@ -9,11 +9,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from ssanova.data.schema import by_role
 from ssanova.errors import check_count
 from ssanova.estimate import Estimate
 from ssanova.evaluation import Evaluation
 from ssanova.figures import Figures
-from ssanova.inference import contrasts, predictions, standardization, tables
+from ssanova.inference import components, contrasts, predictions, slopes, standardization, tables
 from ssanova.inference.points import observed_rows
 from ssanova.inference.validation import score_rows
 from ssanova.storage import archive
@@ -78,9 +79,7 @@ class SSANOVAResults(Figures):
         Series
             With the index of the data.
         """
-        return predictions.predict(
-            self._fitted, data, which, {"offset": offset, "exposure": exposure}
-        )
+        return predictions.predict(self._fitted, data, which, by_role(offset, exposure))
 
     def get_prediction(
         self, data: Any = None, which: str = "mean", *, offset: Any = None, exposure: Any = None
@@ -92,9 +91,7 @@ class SSANOVAResults(Figures):
         Estimate
         """
         return Estimate(
-            predictions.prediction(
-                self._fitted, data, which, {"offset": offset, "exposure": exposure}
-            )
+            predictions.prediction(self._fitted, data, which, by_role(offset, exposure))
         )
 
     def get_component(
@@ -118,7 +115,7 @@ class SSANOVAResults(Figures):
         -------
         Estimate
         """
-        return Estimate(predictions.component(self._fitted, term, data, center))
+        return Estimate(components.component(self._fitted, term, data, center))
 
     def derivative(self, variable: str, data: Any = None, order: int = 1) -> Estimate:
         """Estimate the slope of the linear predictor, less any offset, in a column's own units.
@@ -133,7 +130,7 @@ class SSANOVAResults(Figures):
         -------
         Estimate
         """
-        return Estimate(predictions.derivative(self._fitted, variable, data, order))
+        return Estimate(slopes.derivative(self._fitted, variable, data, order))
 
     def contrast(self, data: Any, reference: Any) -> Estimate:
         """Estimate differences on the link scale, leaving out any offset.
@@ -240,13 +237,19 @@ class SSANOVAResults(Figures):
         check_count("size", size, 1)
         seed = self._fitted.record.options.seed if seed is None else seed
         check_count("seed", seed, 0)
-        band = predictions.prediction(
-            self._fitted, data, which, {"offset": offset, "exposure": exposure}
-        )
+        band = predictions.prediction(self._fitted, data, which, by_role(offset, exposure))
         return band.draws(size, np.random.default_rng(seed))
 
     def evaluate(
-        self, data: Any, *, threshold: float = 0.5, bins: int = 5, **arrays: Any
+        self,
+        data: Any,
+        *,
+        threshold: float = 0.5,
+        bins: int = 5,
+        offset: Any = None,
+        exposure: Any = None,
+        freq_weights: Any = None,
+        var_weights: Any = None,
     ) -> Evaluation:
         """Measure how well the model predicts rows that have their outcome.
 
@@ -257,15 +260,15 @@ class SSANOVAResults(Figures):
             The probability from which a row is called an event.
         bins : int
             The number of quantile groups in the calibration table.
-        **arrays
-            `offset`, `exposure`, `freq_weights` or `var_weights`, if the model was fitted with an
-            array.
+        offset, exposure, freq_weights, var_weights : str, number or array, optional
+            Needed if the model was fitted with an array of them.
 
         Returns
         -------
         Evaluation
         """
-        rows = observed_rows(self._fitted, data, "evaluate()", arrays)
+        given = by_role(offset, exposure, freq_weights, var_weights)
+        rows = observed_rows(self._fitted, data, "evaluate()", given)
         return Evaluation(
             **vars(score_rows(self._fitted, rows.overview, rows.census.dropped, threshold, bins))
         )

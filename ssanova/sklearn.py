@@ -33,12 +33,10 @@ class _Estimator(BaseEstimator):
     def __init__(
         self, formula: str, family: Any, method: str, fit_options: Mapping[str, Any] | None
     ) -> None:
-        self.formula, self.family, self.method, self.fit_options = (
-            formula,
-            family,
-            method,
-            fit_options,
-        )
+        self.formula = formula
+        self.family = family
+        self.method = method
+        self.fit_options = fit_options
 
     def _fit(self, x: Any, y: Any, sample_weight: Any) -> Self:
         frame = _frame(x)

@@ -17,15 +17,7 @@ from ssanova.data.cleaning import Request, learn, no_rows, read_complete
 from ssanova.data.columns import codes_of, read_column
 from ssanova.data.sampling import landmarks, spaced_rows
 from ssanova.data.schema import WEIGHTS, Schema, columns_of, compute
-from ssanova.data.source import (
-    BLOCK_ROWS,
-    Census,
-    MemorySource,
-    Source,
-    needs_memory,
-    tally,
-    weightless_note,
-)
+from ssanova.data.source import BLOCK_ROWS, Census, MemorySource, Source, tally, weightless_note
 from ssanova.data.table import Table
 from ssanova.errors import SSANOVAError
 from ssanova.formula.functions import LEARNING, Calls
@@ -203,7 +195,14 @@ class PartitionedSource(Source):
         return lazy_series(self.frame, rows, name, schema=self.schema, function=function)
 
     def in_memory(self, purpose: str) -> MemorySource:
-        raise needs_memory(purpose)
+        raise _needs_memory(purpose)
+
+
+def _needs_memory(purpose: str) -> SSANOVAError:
+    return SSANOVAError(
+        f"{purpose} needs the rows in memory, and this model's are in a Dask frame. "
+        "Use a pandas frame of them, or of a sample."
+    )
 
 
 def _check_supported(request: Request) -> None:
@@ -213,7 +212,7 @@ def _check_supported(request: Request) -> None:
                 f"With a Dask frame, {name}= must be the name of a column. Assign it to one."
             )
     if request.groups is not None:
-        raise needs_memory("Grouping rows")
+        raise _needs_memory("Grouping rows")
     for name in request.formula.functions:
         if name in LEARNING:
             raise SSANOVAError(

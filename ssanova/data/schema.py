@@ -33,6 +33,14 @@ OFFSETS = ("offset", "exposure")
 WEIGHTS = ("freq_weights", "var_weights")
 
 
+def by_role(
+    offset: Any, exposure: Any, freq_weights: Any = None, var_weights: Any = None
+) -> dict[str, Any]:
+    """Name the offsets and weights that were given."""
+    given = zip((*OFFSETS, *WEIGHTS), (offset, exposure, freq_weights, var_weights), strict=True)
+    return {name: value for name, value in given if value is not None}
+
+
 def columns_of(expressions: Iterable[Expression]) -> list[str]:
     return list(dict.fromkeys(name for expression in expressions for name in expression.columns))
 
@@ -102,6 +110,10 @@ class Schema:
     def predictors(self) -> list[str]:
         """The columns that the terms use."""
         return columns_of(variable.expression for variable in self.formula.variables)
+
+    @property
+    def has_offsets(self) -> bool:
+        return bool(self.formula.offsets) or any(name in self.arguments for name in OFFSETS)
 
     def variable(self, name: str) -> Variable:
         return next(variable for variable in self.formula.variables if variable.name == name)
@@ -196,7 +208,7 @@ class Schema:
             for name in columns_of(variable.expression for variable in self.formula.outcome):
                 if name not in columns:
                     columns[name] = read_column(get_column(frame, name), name)[0]
-        given = {name: value for name, value in (given or {}).items() if value is not None}
+        given = given or {}
         if unknown := [name for name in given if name not in self.arguments]:
             raise SSANOVAError(f"The model was not fitted with {unknown[0]}=. Leave it out.")
         extras = {}

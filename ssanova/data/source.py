@@ -166,10 +166,3 @@ class MemorySource(Source):
 
 def weightless_note(count: int) -> list[str]:
     return [f"{count:,} rows with no weight or no trials are left out."] if count else []
-
-
-def needs_memory(purpose: str) -> SSANOVAError:
-    return SSANOVAError(
-        f"{purpose} needs the rows in memory, and this model's are in a Dask frame. "
-        "Use a pandas frame of them, or of a sample."
-    )

@@ -14,6 +14,7 @@ from ssanova.data.table import Table, contiguous
 from ssanova.design.conditioning import Conditioning
 from ssanova.design.products import Product, keys_of, stacked
 from ssanova.errors import SSANOVAError, nearest
+from ssanova.formula.tokens import squeezed
 from ssanova.kernels.marginal import Marginal
 from ssanova.solver.codebook import Indicators
 from ssanova.solver.coded import Codebooks
@@ -123,7 +124,7 @@ class Design:
         """Find a term, whatever the spacing, the backticks and the order of its factors."""
 
         def key(text: str) -> list[str]:
-            return sorted("".join(text.replace("`", "").split()).split(":"))
+            return sorted(squeezed(text).split(":"))
 
         exact = [term for term in self.terms if term.name == name]
         for term in exact or [term for term in self.terms if key(term.name) == key(str(name))]:

@@ -87,16 +87,12 @@ def rank_products(
         counts = np.minimum(most // np.arange(1, len(strength) + 1), size)
         left = np.repeat(np.arange(len(strength)), counts)
         right = np.arange(len(left)) - np.repeat(np.cumsum(counts) - counts, counts)
-        strength, priority = (
-            strength[left] * spectrum.strength[right],
-            priority[left] * spectrum.priority[right],
-        )
+        strength = strength[left] * spectrum.strength[right]
+        priority = priority[left] * spectrum.priority[right]
         order = np.argsort(-priority, kind="stable")[:most] if index.size else np.arange(len(left))
-        index, strength, priority = (
-            np.column_stack([index[left], right])[order],
-            strength[order],
-            priority[order],
-        )
+        index = np.column_stack([index[left], right])[order]
+        strength = strength[order]
+        priority = priority[order]
     totals = {key: spectrum.priority.sum() for key, spectrum in spectra.items()}
     total = float(np.prod(list(totals.values())))
     cut = len(spectra) > 1 or any(

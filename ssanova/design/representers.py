@@ -6,6 +6,7 @@ import warnings
 
 import numpy as np
 
+from ssanova.arrays import Array
 from ssanova.data.table import Table
 from ssanova.design.structure import Structure
 from ssanova.errors import SSANOVAError
@@ -13,13 +14,15 @@ from ssanova.errors import SSANOVAError
 MOST_REPRESENTERS = 3000
 
 
+def _points(table: Table, structure: Structure) -> Array:
+    """Return the variables in smooth terms (columns) at each row."""
+    names = (name for term in structure.terms if term.smooths for name in term.variables)
+    return np.array([table.values[name] for name in dict.fromkeys(names)], dtype=float).T
+
+
 def distinct_rows(table: Table, structure: Structure) -> Table:
     """Return one row for each distinct combination of the variables in smooth terms."""
-    names = dict.fromkeys(
-        name for term in structure.terms if term.smooths for name in term.variables
-    )
-    points = np.array([table.values[name] for name in names], dtype=float)
-    return table[np.unique(points, axis=1, return_index=True)[1]]
+    return table[np.unique(_points(table, structure), axis=0, return_index=True)[1]]
 
 
 def all_representers(table: Table, structure: Structure) -> Table:
@@ -40,10 +43,7 @@ def clustered_representers(
 
     if count >= len(rows):
         return rows
-    names = dict.fromkeys(
-        name for term in structure.terms if term.smooths for name in term.variables
-    )
-    points = np.array([rows.values[name] for name in names], dtype=float).T
+    points = _points(rows, structure)
     points = (points - points.min(axis=0)) / np.maximum(np.ptp(points, axis=0), 1e-300)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "One of the clusters is empty")

@@ -38,6 +38,16 @@ class _Bins:
     edges: Array | None = None
     period: float | None = None
 
+    @classmethod
+    def learn(cls, name: str, count: int, structure: Structure, source: Source) -> _Bins:
+        kind, table = source.schema.variables[name], source.overview
+        if kind.kind == "factor":
+            return cls(np.arange(len(kind.levels)))
+        for recipe in structure.recipes.values():
+            if recipe.is_curve and recipe.inputs == (name,):
+                return cls(*bins_of(recipe.points, recipe.weights, count), recipe.smooth.period)
+        return cls(*bins_of(*distinct(table.values[name], table.count), count))
+
     def codes(self, x: Array) -> Array:
         if self.edges is None:
             return x.astype(np.intp)
@@ -55,37 +65,20 @@ class Rounding:
     def learn(cls, structure: Structure, source: Source, fineness: float) -> Rounding | None:
         """Choose bins; return None if a term would have too many cells to gain by them."""
         sets = list(gathered([term.variables for term in structure.terms if term.smooths]))
-        rows, table = source.census.tally.rows, source.overview
-        curves = {
-            recipe.inputs[0]: recipe for recipe in structure.recipes.values() if recipe.is_curve
-        }
-        numeric = [
-            [name for name in names if source.schema.variables[name].kind != "factor"]
-            for names in sets
-        ]
-        across = fineness * min(np.sqrt(rows / 3.4), 40 * rows**0.08)
-        # A grid is cheap only if it is never tabulated: for one pair of curves.
+        rows, kinds = source.census.tally.rows, source.schema.variables
+        numeric = [[name for name in names if kinds[name].kind != "factor"] for names in sets]
+        paired = {name for names in numeric if len(names) > 1 for name in names}
+        # A fine grid is cheap only if it is never tabulated, as for one pair of curves.
         surfaces = any(len(recipe.inputs) > 1 for recipe in structure.recipes.values())
         lone = not surfaces and [len(names) for names in sets if len(names) > 1] == [2]
-        bins, paired = {}, {name for names in numeric if len(names) > 1 for name in names}
+        across = fineness * min(np.sqrt(rows / 3.4), 40 * rows**0.08, 150)
+        bins = {}
         for name in sorted({name for names in sets for name in names}):
-            kind, recipe = source.schema.variables[name], curves.get(name)
-            if kind.kind == "factor":
-                bins[name] = _Bins(np.arange(len(kind.levels)))
-                continue
-            values, weights = (
-                (recipe.points, recipe.weights)
-                if recipe
-                else distinct(table.values[name], table.count)
-            )
-            count = int(across * (2 if name not in paired else 1 if lone else 0.62))
-            bins[name] = _Bins(
-                *bins_of(values, weights, count), recipe.smooth.period if recipe else None
-            )
+            share = 2 if name not in paired else 1 if lone else 0.62
+            bins[name] = _Bins.learn(name, int(across * share), structure, source)
         cells = [prod(len(bins[name].centres) for name in names) for names in sets]
-        return (
-            cls(bins, tuple(sets)) if cells and max(cells) <= min(rows / 3, _MOST_CELLS) else None
-        )
+        most = min(rows / 3, _MOST_CELLS) * (2.5 if lone else 1)
+        return cls(bins, tuple(sets)) if cells and max(cells) <= most else None
 
     def sizes(self, names: Sequence[str]) -> list[int]:
         return [len(self.bins[name].centres) for name in names]

@@ -113,10 +113,8 @@ def _multiplier(result: Structure, variable: Variable, deviates: bool, source: S
 
     It `deviates` if the model has the smooth without it, and then averages to zero.
     """
-    key, kind = (
-        f"{variable.name} {'centred' if deviates else 'whole'}",
-        source.schema.variables[variable.name],
-    )
+    key = f"{variable.name} {'centred' if deviates else 'whole'}"
+    kind = source.schema.variables[variable.name]
     if key not in result.fixed:
         if kind.kind == "factor":
             size = len(kind.levels)

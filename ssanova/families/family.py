@@ -12,6 +12,12 @@ from ssanova.arrays import Array
 from ssanova.families.links import IDENTITY, LOG, LOGIT, Link
 
 POWERS = {"gaussian": 0.0, "poisson": 1.0, "gamma": 2.0, "inverse_gaussian": 3.0}
+_LEAST_LOG_MEAN = -300.0
+
+
+def saturated_binomial(y: Array) -> Array:
+    """Return the log likelihood of a trial at its row's own proportion."""
+    return xlogy(y, y) + xlogy(1 - y, 1 - y)
 
 
 class Local(NamedTuple):
@@ -75,6 +81,8 @@ class Family:
         with np.errstate(all="ignore"):
             if self.distribution == "binomial":
                 return self._logistic(y, eta) if self.link == LOGIT else self._binomial(y, eta)
+            if self.link == LOG:  # a mean that underflowed to zero would pass for an invalid one
+                eta = np.maximum(eta, _LEAST_LOG_MEAN)
             mu, slope, bend = self.link.derivatives(eta)
             loss, residual = self._half_deviance(y, mu), y - mu
             if self.canonical and self.shape <= 1 and self.distribution != "negative_binomial":
@@ -88,9 +96,9 @@ class Family:
             turn = bend - growth * slope
             return Local(mu, loss, score, weight, bend + turn, weight - score * turn)
 
-    def _entropy(self, y: Array) -> Array | float:
+    def _saturated(self, y: Array) -> Array | float:
         # Plain binomial rows reach the solver as single trials, whose saturated loss is zero.
-        return xlogy(y, y) + xlogy(1 - y, 1 - y) if self.quasi else 0.0
+        return saturated_binomial(y) if self.quasi else 0.0
 
     def _logistic(self, y: Array, eta: Array) -> Local:
         # Written in the smaller of the two probabilities, which never rounds away.
@@ -102,7 +110,7 @@ class Family:
         loss = np.log1p(odds, out=odds)
         loss += wrong * eta
         if self.quasi:
-            loss += self._entropy(y)
+            loss += self._saturated(y)
         tilt = np.copysign(larger - smaller, -eta)
         larger *= smaller
         side -= signed
@@ -111,7 +119,7 @@ class Family:
 
     def _binomial(self, y: Array, eta: Array) -> Local:
         log_p, log_q, up, down, bend = self.link.tails(eta)
-        loss = self._entropy(y) - y * log_p - (1 - y) * log_q
+        loss = self._saturated(y) - y * log_p - (1 - y) * log_q
         curvature = y * up * (up - bend) + (1 - y) * down * (down + bend)
         score = y * up - (1 - y) * down
         return Local(np.exp(log_p), loss, score, up * down, 2 * bend - up + down, curvature)

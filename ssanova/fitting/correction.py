@@ -6,12 +6,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from ssanova.arrays import Array
 from ssanova.data.sampling import thin
 from ssanova.fitting.course import ROUGH, Course, Goal
 from ssanova.fitting.progress import CountedRows
 from ssanova.fitting.rows import exact_rows
 from ssanova.solver import defect
-from ssanova.solver.problem import settle
+from ssanova.solver.problem import Fit, settle
 
 _VARIANCE_ERROR = 0.03
 _MOST_CORRECTIONS = 8
@@ -39,15 +40,22 @@ def minimise_exactly(course: Course, goal: Goal) -> None:
             course.fit = settle(course.fit, reach / 2)
         exact = CountedRows(exact_rows(course.source, course.basis.design), course.progress)
         course.fit, course.slack = defect.corrected(course.fit, exact), _SLACK
+        information = _free_information(course.fit)
         course.minimise(goal)
         fit, correction = course.fit, course.fit.problem.defect
         if correction is not None:
             moved = fit.distance(fit.beta + fit.step - correction.beta, 0.0)
-            if moved < reach or not fit.converged:
+            # A far outlier can lose its weight, and its share of the correction, in a short move.
+            steady = np.allclose(np.log(_free_information(fit) / information), 0, atol=0.3)
+            if (moved < reach and steady) or not fit.converged:
                 return
     if course.rounded is not None:
         _round_again(course, np.inf)
     course.minimise(goal)
+
+
+def _free_information(fit: Fit) -> Array:
+    return fit.sums.gram.diagonal()[: fit.problem.null_size]
 
 
 def _variance_error(course: Course) -> float:

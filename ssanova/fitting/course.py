@@ -94,7 +94,7 @@ class Course:
             rows = rows_of(self.source, design) if pilot is None else held_rows(pilot, design)
         count = None if pilot is None else float(pilot.count.sum())
         problem = pose(self.source, design, CountedRows(rows, self.progress), self.fixed, count)
-        return replace(problem, floor=self.floor)
+        return replace(problem, floor=self.floor, scale=self.reml.scale)
 
     def begin(self) -> None:
         """Start the fit from nothing."""

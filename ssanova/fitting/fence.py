@@ -1,4 +1,4 @@
-"""Keeping cross-validation, which can fall all the way to interpolation, near REML's optimum."""
+"""Guards on cross-validation, which can fall to interpolation or be ruled by a few rows."""
 
 from __future__ import annotations
 
@@ -7,10 +7,13 @@ import numpy as np
 from ssanova.arrays import Array
 from ssanova.design.basis import Basis
 from ssanova.kernels.marginal import NULL
+from ssanova.solver.criteria import Gacv
 from ssanova.solver.problem import Fit
+from ssanova.solver.working import WorkingModel
 
 _MOST_GROWTH = 8
 _HARMLESS_EDF = 6
+_MOST_COMPLEXITY = 20
 
 
 def floor_for(basis: Basis, fit: Fit) -> Array:
@@ -30,3 +33,9 @@ def fenced(fit: Fit) -> Array:
     problem = fit.problem
     rough = fit.edf @ problem.members > _HARMLESS_EDF
     return problem.free & (fit.rho < problem.floor + 0.05) & rough
+
+
+def swamped(fit: Fit) -> bool:
+    """Whether GACV's complexity term, which should be of the order of the edf, is far from it."""
+    point = WorkingModel(fit, Gacv()).at(fit.rho)
+    return not 0 < point.value - point.totals.loss < _MOST_COMPLEXITY * point.totals.edf

@@ -10,8 +10,8 @@ import numpy as np
 from ssanova.data.source import Source
 from ssanova.design.design import Design
 from ssanova.design.piecewise import PiecewiseDesign
-from ssanova.fitting.driver import Solution
-from ssanova.fitting.fence import fenced
+from ssanova.fitting.fence import fenced, swamped
+from ssanova.fitting.solution import Solution
 
 _NOTABLE_SHORTFALL = 0.05
 
@@ -42,7 +42,8 @@ def cautions(solution: Solution, source: Source) -> Cautions:
             "method='reml'."
         )
     limit = _limit_reached(solution, source)
-    result += limit or _convergence(solution) or _smooth_separation(solution, source)
+    result += limit or _smooth_separation(solution, source) + _convergence(solution)
+    result += _swamped(solution)
     shortfalls = solution.basis.shortfalls(solution.demand)
     for name, share in shortfalls.items():
         if share > _NOTABLE_SHORTFALL:
@@ -86,7 +87,7 @@ def _limit_reached(solution: Solution, source: Source) -> list[str]:
         return [
             f"Separation: {_diverging(design, solution)} predicts the outcome perfectly in some "
             "rows, so its estimate is infinite and the one shown is arbitrary. Merge sparse "
-            "levels, shrink them with s(g) or ridge(), or remove the term."
+            "levels, shrink them with s(g) or ridge(), correct any far outlier, or remove the term."
         ]
     link, sample, terms = fit.family.link, source.sample, _all_terms(design)
     bounded = link.kind in ("power", "logc") or (
@@ -149,6 +150,18 @@ def _convergence(solution: Solution) -> list[str]:
             "noise, try method='bayes' or fix lambdas=."
         )
     return result
+
+
+def _swamped(solution: Solution) -> list[str]:
+    fit, options = solution.fit, solution.selection.options
+    chosen = options.method in ("gacv", "rangacv") and fit.problem.free.any()
+    if not chosen or not fit.converged or not swamped(fit):
+        return []
+    return [
+        f"{options.method.upper()} is ruled here by a few rows with extreme fitted means, so it "
+        "may have chosen far too smooth or too rough a fit. Look for outliers, or use "
+        "method='reml' or 'bayes'."
+    ]
 
 
 def _smooth_separation(solution: Solution, source: Source) -> list[str]:

@@ -12,6 +12,7 @@ from ssanova.design.basis import Basis
 from ssanova.design.design import Design
 from ssanova.errors import SSANOVAError, check_positive, nearest
 from ssanova.families.family import Family
+from ssanova.formula.tokens import squeezed
 from ssanova.solver.problem import Fit, Problem
 from ssanova.solver.search import first_fit
 from ssanova.solver.sums import Rows
@@ -27,23 +28,17 @@ def fixed_penalties(lambdas: Mapping[str, float] | None, basis: Basis, nobs: flo
         raise SSANOVAError(
             f"lambdas={lambdas!r} must map subspaces to values, as in {{{example!r}: 1e-4}}."
         )
-
-    def plain(name: object) -> str:
-        return "".join(str(name).replace("`", "").split())
-
-    for attribute in ("general_name", "name"):
+    names = np.array([[squeezed(s.general_name), squeezed(s.name)] for s in basis.subspaces])
+    for name, value in lambdas.items():
+        if squeezed(name) not in names.ravel().tolist():
+            known = nearest(name, (item.name for item in basis.subspaces))
+            raise SSANOVAError(
+                f"lambdas= names {name!r}, which is not a subspace of the model. {known}"
+            )
+        check_positive(f"lambdas[{name!r}]", value)
+    for spellings in names.T:  # a level's own name overrides the name of all levels
         for name, value in lambdas.items():
-            if not any(
-                plain(name) in (plain(item.name), plain(item.general_name))
-                for item in basis.subspaces
-            ):
-                known = nearest(name, (item.name for item in basis.subspaces))
-                raise SSANOVAError(
-                    f"lambdas= names {name!r}, which is not a subspace of the model. {known}"
-                )
-            check_positive(f"lambdas[{name!r}]", value)
-            chosen = [plain(name) == plain(getattr(item, attribute)) for item in basis.subspaces]
-            rho[chosen] = np.log(nobs) + np.log(np.clip(value, 1e-200, 1e200))
+            rho[spellings == squeezed(name)] = np.log(nobs) + np.log(np.clip(value, 1e-200, 1e200))
     return rho
 
 

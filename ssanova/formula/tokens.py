@@ -95,6 +95,11 @@ def arguments(tokens: list[Token]) -> tuple[list[list[Token]], dict[str, list[To
     return positional, named
 
 
+def squeezed(name: object) -> str:
+    """Return a name without the spaces and backticks that a user may or may not type."""
+    return "".join(str(name).replace("`", "").split())
+
+
 def spelled(tokens: list[Token], backticks: bool = False) -> str:
     """Return the tokens with patsy's spacing, which makes a variable's name."""
     words, after_operand = [], False

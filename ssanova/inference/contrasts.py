@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -12,24 +11,27 @@ import pandas as pd
 
 from ssanova.arrays import Array
 from ssanova.data.frames import as_frame
-from ssanova.data.profile import Spread
 from ssanova.data.table import Table
 from ssanova.design.design import Design
 from ssanova.errors import SSANOVAError
 from ssanova.families.links import LOG
 from ssanova.inference.band import Axis, Band
 from ssanova.inference.fitted import Fitted
-from ssanova.inference.labels import link_scale_name, p_text, ratio_name
-from ssanova.inference.points import (
+from ssanova.inference.grids import (
     coded_values,
+    curves,
     describe,
     grid_table,
     held_values,
     labels_of,
+    reference_value,
+    setting_text,
     spread_of,
-    warn_outside,
+    subgroups,
 )
-from ssanova.inference.predictions import linear_pieces
+from ssanova.inference.labels import link_scale_name, p_text, ratio_name
+from ssanova.inference.linear import linear_pieces
+from ssanova.inference.points import warn_outside
 
 _CURVE_POINTS = 200
 
@@ -73,46 +75,12 @@ def contrast(fitted: Fitted, data: Any, reference: Any) -> Band:
     return _difference(fitted, table[both[keep]], base, frame.index, both)
 
 
-def subgroups(fitted: Fitted, by: Any, varied: str) -> tuple[Spread, Array]:
-    """Read `by`: a column, for its levels or quartiles, or ``{column: values}``."""
-    if isinstance(by, Mapping) and len(by) != 1:
-        raise SSANOVAError(
-            f"by={by!r} must name one column, as in by='sex' or by={{'age': [50, 70]}}."
-        )
-    spread = spread_of(fitted, next(iter(by)) if isinstance(by, Mapping) else by)
-    if spread.name == varied:
-        raise SSANOVAError(f"by= names {varied}, the variable along the curve. Name another.")
-    if isinstance(by, Mapping):
-        return spread, coded_values(spread, next(iter(by.values())))
-    if spread.is_factor:
-        return spread, spread.grid(0)
-    few = np.unique(spread.percentiles[[0, -1]])
-    return spread, few if np.count_nonzero(spread.counts) <= 2 else np.unique(
-        spread.percentiles[[25, 50, 75]]
-    )
-
-
-def reference_value(spread: Spread, reference: Any) -> Any:
-    """Read a reference: by default the median, or the first level."""
-    if reference is None:
-        return 0 if spread.is_factor else spread.typical
-    coded = coded_values(spread, reference)
-    if len(coded) != 1:
-        raise SSANOVAError(f"reference={reference!r} must be one value of {spread.name}.")
-    return coded[0]
-
-
 def _captions(fitted: Fitted, column: str, by: str | None, held: dict[str, str]) -> list[str]:
     _, overall, nonlinear = fitted.column_test(column)
     tests = {"association": overall, "non-linearity": nonlinear}
     shared = [name for name in fitted.terms_using(column) if by and name in fitted.terms_using(by)]
-    if (
-        len(shared) == 1
-        and len(
-            fitted.design.term_named[shared[0]].smooths + fitted.design.term_named[shared[0]].by
-        )
-        > 1
-    ):
+    terms = [fitted.design.term_named[name] for name in shared]
+    if len(terms) == 1 and len(terms[0].smooths + terms[0].by) > 1:
         tests["interaction"] = fitted.term_tests[shared[0]][1]
     lines = [
         f"p for {name} {'= ' * (p >= 0.001)}{p_text(p)}"
@@ -139,14 +107,10 @@ def ratio_curve(
         if values is None
         else coded_values(spread, values)
     )
-    varied, groups, index = {spread.name: x}, None, pd.Index(labels_of(spread, x), name=spread.name)
-    splitter = None
-    if by is not None:
-        splitter, levels = subgroups(fitted, by, spread.name)
-        varied = {spread.name: np.tile(x, len(levels)), splitter.name: np.repeat(levels, len(x))}
-        groups = np.repeat(
-            [f"{splitter.name} = {describe(splitter, level)}" for level in levels], len(x)
-        )
+    splits = [] if by is None else [subgroups(fitted, by, spread.name)]
+    varied, groups = curves(spread, x, splits)
+    index, splitter = pd.Index(labels_of(spread, x), name=spread.name), None
+    for splitter, levels in splits:
         index = pd.MultiIndex.from_product(
             [labels_of(splitter, levels), index], names=[splitter.name, spread.name]
         )
@@ -163,7 +127,7 @@ def ratio_curve(
     texts = {column: describe(spreads[column], value) for column, value in matter.items()}
     return replace(
         band,
-        label=f"{name.capitalize()} against {spread.name} = {describe(spread, base)}",
+        label=f"{name.capitalize()} against {setting_text(spread, base)}",
         link=LOG,
         baseline=1.0,
         axis=Axis(spread, varied[spread.name], groups, base),

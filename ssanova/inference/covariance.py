@@ -13,7 +13,7 @@ from ssanova.data.table import Table
 from ssanova.design.design import Design
 from ssanova.errors import SSANOVAError, warn
 from ssanova.families.family import Family
-from ssanova.fitting.driver import Solution
+from ssanova.fitting.solution import Solution
 from ssanova.parallel import add_up
 from ssanova.solver.matrix import Matrix
 from ssanova.solver.problem import cholesky, invert

@@ -44,10 +44,8 @@ def criterion_curves(fitted: Fitted, source: Source) -> list[CriterionCurve]:
     curves = []
     for j, product in enumerate(design.penalised):
         own, flat = record.rho[j], upper[j] - np.log(VANISHED)
-        low, high = (
-            max(min(own, flat - _DECADE) - 2.5 * _DECADE, min(lower[j], own)),
-            max(own, min(own + 4 * _DECADE, flat + 2 * _DECADE)),
-        )
+        low = max(min(own, flat - _DECADE) - 2.5 * _DECADE, min(lower[j], own))
+        high = max(own, min(own + 4 * _DECADE, flat + 2 * _DECADE))
         values = np.union1d(np.linspace(low, high, 29), [own])
         scores, trial = np.full(len(values), np.nan), fit
         for position in reversed(range(len(values))):

@@ -16,9 +16,9 @@ from ssanova.design.design import Design
 from ssanova.design.products import keys_of
 from ssanova.design.rounding import Rounding
 from ssanova.errors import SSANOVAError
-from ssanova.fitting.driver import Solution
 from ssanova.fitting.findings import cautions, remarks
 from ssanova.fitting.options import Options
+from ssanova.fitting.solution import Solution
 from ssanova.inference.covariance import covariance_root, meat, posterior_inverse, robust_scale
 from ssanova.inference.goodness import Goodness, measure_goodness
 from ssanova.inference.posterior import Posterior
@@ -181,15 +181,7 @@ class Fitted:
             df = max(record.df_resid, 1e-3)
         count = source.census.tally.observations
         return ScoreTests(
-            design,
-            posterior.family,
-            working,
-            record.rho,
-            record.fixed,
-            count,
-            scale,
-            df,
-            robust,
+            design, posterior.family, working, record.rho, record.fixed, count, scale, df, robust
         )
 
     def _test(self, names: list[str], nonlinear: bool = True) -> TestResult:

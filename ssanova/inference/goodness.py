@@ -12,7 +12,7 @@ from scipy import special
 from ssanova.arrays import Array
 from ssanova.data.source import Source
 from ssanova.data.table import Table
-from ssanova.families.family import Family, Local
+from ssanova.families.family import Family, Local, saturated_binomial
 from ssanova.families.specification import CLASS_NAMES
 from ssanova.inference.posterior import Posterior
 
@@ -64,7 +64,7 @@ def log_likelihoods(table: Table, local: Local, family: Family, scale: float) ->
             - special.gammaln(events + 1)
             - special.gammaln(weight - events + 1)
         )
-        return ways + weight * (special.xlogy(y, y) + special.xlogy(1 - y, 1 - y) - local.loss)
+        return ways + weight * (saturated_binomial(y) - local.loss)
     from statsmodels.genmod import families
 
     options: dict[str, Any] = {
@@ -81,11 +81,9 @@ def log_likelihoods(table: Table, local: Local, family: Family, scale: float) ->
 
 
 def _sums(table: Table, posterior: Posterior, scale: float) -> Array:
-    local, weight, family = (
-        fitted_rows(table, posterior),
-        table.freq * table.weight,
-        posterior.family,
-    )
+    local = fitted_rows(table, posterior)
+    weight = table.freq * table.weight
+    family = posterior.family
     if family.linear:
         likelihood = np.log(table.weight)  # the rest needs the deviance
     else:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from ssanova.inference.fitted import Fitted
-from ssanova.inference.points import has_offsets
 
 
 def is_binary(fitted: Fitted) -> bool:
@@ -16,7 +15,7 @@ def is_binary(fitted: Fitted) -> bool:
 def _is_risk(fitted: Fitted) -> bool:
     """A binary outcome with an exposure is a rate."""
     binomial = fitted.posterior.family.distribution == "binomial"
-    return binomial or (is_binary(fitted) and not has_offsets(fitted.schema))
+    return binomial or (is_binary(fitted) and not fitted.schema.has_offsets)
 
 
 def ratio_name(fitted: Fitted) -> str | None:

@@ -1,4 +1,4 @@
-"""The rows at which something is estimated: the fitted ones, new ones, or a grid."""
+"""The rows at which something is estimated: the fitted ones, or new ones."""
 
 from __future__ import annotations
 
@@ -10,14 +10,15 @@ import numpy as np
 import pandas as pd
 
 from ssanova.arrays import Array
-from ssanova.data.columns import Column, codes_of, is_missing, read_like, shown
+from ssanova.data.columns import Column, codes_of
 from ssanova.data.frames import as_frame
-from ssanova.data.profile import Spread
-from ssanova.data.schema import OFFSETS, WEIGHTS, Schema
+from ssanova.data.schema import WEIGHTS, Schema, columns_of
 from ssanova.data.source import Census, MemorySource, tally
 from ssanova.data.table import Table
-from ssanova.errors import SSANOVAError, nearest, warn
+from ssanova.errors import SSANOVAError, warn
+from ssanova.inference.band import Axis
 from ssanova.inference.fitted import Fitted
+from ssanova.inference.grids import as_text, setting_text
 from ssanova.kernels.spline import Spline
 from ssanova.kernels.thin_plate import ThinPlate
 
@@ -42,7 +43,7 @@ def points_of(
 ) -> Points:
     """Read `data`, or take the fitted rows if it is None."""
     if data is None:
-        if any(value is not None for value in (given or {}).values()):
+        if given:
             raise SSANOVAError("offset= and exposure= describe new rows. Pass those rows as data=.")
         source = fitted.rows(purpose).in_memory(purpose)
         return Points(source.overview, source.index)
@@ -71,10 +72,6 @@ def observed_rows(
     )
 
 
-def has_offsets(schema: Schema) -> bool:
-    return bool(schema.formula.offsets) or any(name in schema.arguments for name in OFFSETS)
-
-
 def warn_outside(fitted: Fitted, *tables: Table) -> None:
     """Warn, once, of values beyond the domain of a smooth."""
     found = {}
@@ -99,93 +96,22 @@ def warn_outside(fitted: Fitted, *tables: Table) -> None:
         )
 
 
-def as_text(value: Any, kind: str) -> str:
-    """Write a value of a numeric, date or duration column briefly."""
-    if kind == "date":
-        return str(shown(value, kind).astype("datetime64[D]"))
-    digits = int(np.clip(np.log10(abs(value) + 1), 0, 12)) + 2
-    return f"{value:.{max(digits, 4)}g}" + (" days" if kind == "duration" else "")
-
-
-def spread_of(fitted: Fitted, column: Any) -> Spread:
-    """Find a predictor's column by name."""
-    name = column.strip("`") if isinstance(column, str) else column
-    if not isinstance(name, str) or name not in fitted.schema.predictors:
-        raise SSANOVAError(
-            f"The model has no predictor {column!r}. {nearest(column, fitted.schema.predictors)}"
-        )
-    return fitted.profile.spreads[name]
-
-
-def coded_values(spread: Spread, values: Any) -> Array:
-    """Read a user's values of a column as numbers, or as the codes of levels."""
-    series = pd.Series(
-        list(values) if pd.api.types.is_list_like(values) else [values], dtype=object
-    )
-    column = read_like(series.infer_objects(), spread.name, spread.type)
-    if not len(series) or is_missing(column).any():
-        raise SSANOVAError(
-            f"The values for {spread.name}, {values!r}, are empty or missing. Give each one."
-        )
-    return codes_of(column)
-
-
-def labels_of(spread: Spread, coded: Any) -> Any:
-    """Undo `coded_values`."""
-    if spread.is_factor:
-        return np.array(spread.type.levels, dtype=object)[coded]
-    return shown(coded, spread.type.kind)
-
-
-def describe(spread: Spread, coded: Any) -> str:
-    return str(labels_of(spread, coded)) if spread.is_factor else as_text(coded, spread.type.kind)
-
-
-def as_column(spread: Spread, coded: Array) -> Column:
-    if not spread.is_factor:
-        return np.asarray(coded, dtype=float)
-    levels = pd.Index(list(spread.type.levels), dtype=object)
-    return pd.Categorical.from_codes(coded, dtype=pd.CategoricalDtype(levels, spread.type.ordered))
-
-
-def held_values(
-    fitted: Fitted, at: Mapping[str, Any] | None, varied: Iterable[str]
-) -> dict[str, Any]:
-    """Return each other predictor's value in `at`, or else its median or commonest level."""
-    held = {
-        name: fitted.profile.spreads[name].typical
-        for name in fitted.schema.predictors
-        if name not in varied
-    }
-    if at is not None and not hasattr(at, "items"):
-        raise SSANOVAError(f"at={at!r} must map columns to values, as in {{'age': 60}}.")
-    for name, value in ({} if at is None else at).items():
-        spread = spread_of(fitted, name)
-        coded = coded_values(spread, value)
-        if spread.name not in held or len(coded) != 1:
-            raise SSANOVAError(
-                "at= must give one value for a column that is not being varied, not "
-                f"{name}={value!r}."
-            )
-        held[spread.name] = coded[0]
-    return held
-
-
-def grid_table(fitted: Fitted, coded: Mapping[str, Any]) -> Table:
-    """Return rows from coded values of every predictor; scalars are repeated."""
-    arrays = np.broadcast_arrays(*map(np.atleast_1d, coded.values()))
-    columns = {
-        name: as_column(fitted.profile.spreads[name], x)
-        for name, x in zip(coded, arrays, strict=True)
-    }
-    return Table.of(fitted.schema.values(columns, fitted.schema.formula.variables), len(arrays[0]))
+def axis_of(fitted: Fitted, points: Points, variables: Iterable[str]) -> Axis | None:
+    """Return the axis for a plot, if the variables vary in one column, or in one and a factor."""
+    columns = columns_of(fitted.schema.variable(name).expression for name in variables)
+    codes = {name: codes_of(points.table.columns[name]) for name in columns}
+    varying = [name for name, x in codes.items() if len(x) and x.min() < x.max()]
+    spreads = sorted((fitted.profile.spreads[name] for name in varying), key=lambda s: s.is_factor)
+    if len(spreads) == 1:
+        return Axis(spreads[0], codes[spreads[0].name])
+    if len(spreads) != 2 or not spreads[1].is_factor:
+        return None
+    first, factor = spreads
+    names = np.array([setting_text(factor, code) for code in factor.grid(0)])
+    return Axis(first, codes[first.name], names[codes[factor.name]])
 
 
 def with_column(schema: Schema, table: Table, name: str, column: Column) -> Table:
     """Return rows with one column replaced, and the variables that use it computed again."""
-    affected = [
-        variable for variable in schema.formula.variables if name in variable.expression.columns
-    ]
-    return replace(
-        table, values={**table.values, **schema.values({**table.columns, name: column}, affected)}
-    )
+    fresh = schema.values({**table.columns, name: column}, schema.formula.using(name))
+    return replace(table, values={**table.values, **fresh})

@@ -18,22 +18,21 @@ from ssanova.data.table import Table
 from ssanova.errors import SSANOVAError, check_choice
 from ssanova.families.links import IDENTITY, LOG
 from ssanova.inference.band import Axis, Band
-from ssanova.inference.contrasts import reference_value
 from ssanova.inference.fitted import Fitted
-from ssanova.inference.labels import mean_name
-from ssanova.inference.points import (
-    as_column,
+from ssanova.inference.grids import (
     coded_values,
-    describe,
+    decoded,
     grid_table,
     held_values,
     labels_of,
+    reference_value,
+    setting_text,
     spread_of,
-    warn_outside,
-    with_column,
 )
+from ssanova.inference.labels import mean_name
+from ssanova.inference.linear import estimable, warn_inestimable
+from ssanova.inference.points import warn_outside, with_column
 from ssanova.inference.posterior import Posterior
-from ssanova.inference.predictions import estimable, warn_inestimable
 from ssanova.parallel import add_up
 
 
@@ -45,9 +44,7 @@ def _totals(
     count = np.ascontiguousarray(table.freq * table.weight if binomial else table.freq)
     sums, gradients = np.zeros(len(values)), np.zeros((len(posterior.beta), len(values)))
     for position, value in enumerate(values):
-        rows = with_column(
-            schema, table, spread.name, as_column(spread, np.full(len(table), value))
-        )
+        rows = with_column(schema, table, spread.name, decoded(spread, np.full(len(table), value)))
         x = posterior.piecewise.matrix(rows)
         with np.errstate(all="ignore"):
             mean, slope, _ = posterior.family.link.derivatives(
@@ -109,7 +106,7 @@ def standardize(
     if not fitted.design.conditioning.kept.all():
         warn_inestimable(int(np.isnan(means).sum()), fitted.design)
 
-    name, against = mean_name(fitted), f"against {spread.name} = {describe(spread, base)}"
+    name, against = mean_name(fitted), f"against {setting_text(spread, base)}"
     link = {"mean": posterior.family.link, "difference": IDENTITY, "ratio": LOG}[measure]
     if measure == "ratio" and (means <= 0).any():
         raise SSANOVAError(
@@ -119,10 +116,8 @@ def standardize(
     deviations = deviations / link.derivatives(linear)[1]
     if measure != "mean":
         differs = x != base
-        linear, deviations = (
-            (linear[:-1] - linear[-1]) * differs,
-            (deviations[:, :-1] - deviations[:, -1:]) * differs,
-        )
+        linear = (linear[:-1] - linear[-1]) * differs
+        deviations = (deviations[:, :-1] - deviations[:, -1:]) * differs
     index = pd.Index(labels_of(spread, x), name=spread.name)
     band = Band(
         (partial(_given, linear, deviations),),

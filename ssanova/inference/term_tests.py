@@ -217,11 +217,7 @@ class ScoreTests:
         score = target - gram @ beta
         squares = max(self.working.squares - beta @ (target + score), self.scale * self.count)
         fit = Fit(
-            problem,
-            self.family,
-            beta,
-            rho,
-            Sums(squares / 2, squares, 0.0, score, gram, None),
+            problem, self.family, beta, rho, Sums(squares / 2, squares, 0.0, score, gram, None)
         )
         model = WorkingModel(fit, Reml(self.scale))
         return model.minimise(model.at(rho), lower, upper, 1e-6).penalty

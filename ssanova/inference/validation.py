@@ -13,13 +13,13 @@ from ssanova.arrays import Array, distinct, quantiles
 from ssanova.data.source import map_blocks
 from ssanova.data.table import Table
 from ssanova.errors import SSANOVAError, check_count, check_positive
-from ssanova.families.family import Local
+from ssanova.families.family import Local, saturated_binomial
 from ssanova.inference.covariance import posterior_inverse
 from ssanova.inference.fitted import Fitted
 from ssanova.inference.goodness import fitted_rows, log_likelihoods, residuals
 from ssanova.inference.labels import is_binary
+from ssanova.inference.linear import estimable
 from ssanova.inference.posterior import Posterior
-from ssanova.inference.predictions import estimable
 from ssanova.inference.predictive import outcome_distribution
 from ssanova.parallel import add_up
 
@@ -94,8 +94,7 @@ def score_rows(fitted: Fitted, table: Table, dropped: int, threshold: float, bin
         )
     local = _fitted_rows(table, fitted.posterior)
     if family.distribution == "binomial":
-        entropy = special.xlogy(table.y, table.y) + special.xlogy(1 - table.y, 1 - table.y)
-        loss = np.average(local.loss - entropy, weights=weight)
+        loss = np.average(local.loss - saturated_binomial(table.y), weights=weight)
     else:
         loss = -np.average(
             log_likelihoods(table, local, family, fitted.record.scale), weights=table.freq
@@ -129,19 +128,15 @@ def diagnose(fitted: Fitted, table: Table) -> Diagnostics:
     family, local = posterior.family, _fitted_rows(table, posterior)
     distribution = outcome_distribution(family, local.mean, record.scale, table.weight)
     if distribution is None:
-        name, residual = (
-            "Scaled deviance residual",
-            residuals(table, posterior, "deviance") / np.sqrt(record.scale),
-        )
+        name = "Scaled deviance residual"
+        residual = residuals(table, posterior, "deviance") / np.sqrt(record.scale)
     else:
         discrete = not family.has_scale
         y = np.round(table.y * table.weight) if discrete else table.y
         jitter = np.random.default_rng(record.options.seed).uniform(size=len(y))
         mass = distribution.pmf(y) if discrete else 0.0
-        below, above = (
-            distribution.cdf(y - discrete) + jitter * mass,
-            distribution.sf(y) + (1 - jitter) * mass,
-        )
+        below = distribution.cdf(y - discrete) + jitter * mass
+        above = distribution.sf(y) + (1 - jitter) * mass
         name = "Quantile residual"
         residual = np.sign(above - below) * special.ndtri(
             np.maximum(np.minimum(below, above), 1e-300)

@@ -17,10 +17,8 @@ def joint_test(values: Array, root: Array, df: float | None) -> tuple[float, int
     spread = np.maximum(np.linalg.norm(root, axis=1), 1e-300)
     axes, singular, _ = np.linalg.svd(root / spread[:, None], full_matrices=False)
     seen = singular > 1e-10 * singular[0]
-    statistic, rank = (
-        float(np.sum(((values / spread) @ axes[:, seen] / singular[seen]) ** 2)),
-        int(seen.sum()),
-    )
+    statistic = float(np.sum(((values / spread) @ axes[:, seen] / singular[seen]) ** 2))
+    rank = int(seen.sum())
     if not rank:
         return np.nan, 0, np.nan
     return (

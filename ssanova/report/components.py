@@ -19,10 +19,10 @@ from ssanova.data.profile import SUPPORT_BINS, Spread
 from ssanova.data.table import Table
 from ssanova.design.design import Term
 from ssanova.inference.band import Band
+from ssanova.inference.components import component_band
 from ssanova.inference.fitted import Fitted
+from ssanova.inference.grids import curves, setting_text
 from ssanova.inference.labels import effect_name, link_scale_name
-from ssanova.inference.points import describe
-from ssanova.inference.predictions import component_band
 from ssanova.kernels.finite import Linear
 from ssanova.report import canvas
 
@@ -106,7 +106,7 @@ class _Component:
                 [x, *factors],
                 {},
                 {x.name: x.typical},
-                f"against {x.name} = {describe(x, x.typical)}",
+                f"against {setting_text(x, x.typical)}",
             )
         elif len(numeric) < 2:
             yield partial(self._curves, [*numeric, *factors], {}, None, "")
@@ -135,23 +135,9 @@ class _Component:
         ax: Axes,
     ) -> None:
         first, *factors = spreads
-        x, cells = (
-            first.grid(_CURVE_POINTS),
-            list(islice(product(*(spread.grid(0) for spread in factors)), _MOST_CURVES)),
-        )
-        coded = {first.name: np.tile(x, len(cells))}
-        coded |= {
-            spread.name: np.repeat([cell[i] for cell in cells], len(x))
-            for i, spread in enumerate(factors)
-        }
+        splits = [(spread, spread.grid(0)) for spread in factors]
+        coded, groups = curves(first, first.grid(_CURVE_POINTS), splits, _MOST_CURVES)
         band = self._band(coded | fixed, against)
-        names = [
-            ", ".join(
-                f"{s.name} = {describe(s, code)}" for s, code in zip(factors, cell, strict=True)
-            )
-            for cell in cells
-        ]
-        groups = np.repeat(names, len(x)) if factors else None
         canvas.draw_estimates(
             ax, first, coded[first.name], band.predicted, band.interval(self.alpha), groups
         )
@@ -191,7 +177,7 @@ class _Component:
             for s, at in zip(spreads, np.nonzero(cells), strict=True)
         ]
         ax.plot(*dots, ".", color="black", markersize=1, alpha=0.35, scalex=False, scaley=False)
-        where = "".join(f", {spread.name} = {describe(spread, value)}" for spread, value in setting)
+        where = "".join(f", {setting_text(spread, value)}" for spread, value in setting)
         ax.set_title(canvas.plain(self.term.name + where, 36), fontsize="medium")
 
 

@@ -48,10 +48,8 @@ def _vertical_range(
         return -1.0, 1.0
     low, high = min(limits.min(), values.min()), max(limits.max(), values.max())
     if logarithmic:
-        low, high = (
-            max(low, values.min() - np.log(4), -600),
-            min(high, values.max() + np.log(4), 600),
-        )
+        low = max(low, values.min() - np.log(4), -600)
+        high = min(high, values.max() + np.log(4), 600)
     return (low, high) if high > low else (low - 1, high + 1)
 
 

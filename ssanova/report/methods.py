@@ -28,10 +28,8 @@ def _joined(items: Sequence[str]) -> str:
 
 
 def _smooth_phrase(smooth: Smooth, fitted: Fitted) -> str:
-    names, kind = (
-        _joined([variable.name for variable in smooth.variables]),
-        fitted.schema.variables[smooth.variables[0].name],
-    )
+    names = _joined([variable.name for variable in smooth.variables])
+    kind = fitted.schema.variables[smooth.variables[0].name]
     if smooth.kind == "ridge":
         return f"a ridge penalty on {names}"
     if kind.kind == "factor":
@@ -50,10 +48,7 @@ def _smooth_phrase(smooth: Smooth, fitted: Fitted) -> str:
 
 def _terms(fitted: Fitted) -> list[str]:
     terms, schema = fitted.design.fitted_terms, fitted.schema
-    smooths = dict.fromkeys(
-        factor for term in schema.formula.terms for factor in term if isinstance(factor, Smooth)
-    )
-    parts = [_smooth_phrase(smooth, fitted) for smooth in smooths]
+    parts = [_smooth_phrase(smooth, fitted) for smooth in schema.formula.smooths]
     if crossed := [term.name for term in terms if term.smooths and len(term.smooths + term.by) > 1]:
         parts.append(f"the smooth interaction{'s' * (len(crossed) > 1)} {_joined(crossed)}")
     if plain := [term.name for term in terms if term.variables and not term.smooths]:

@@ -16,8 +16,8 @@ from ssanova.errors import SSANOVAWarning
 from ssanova.files import write_atomically
 from ssanova.inference.contrasts import ratio_curve
 from ssanova.inference.fitted import Fitted
+from ssanova.inference.grids import describe
 from ssanova.inference.labels import link_scale_name, ratio_name
-from ssanova.inference.points import describe
 from ssanova.inference.validation import diagnose
 from ssanova.report import canvas
 from ssanova.report.checks import plot_diagnostics

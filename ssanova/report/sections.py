@@ -15,18 +15,17 @@ from matplotlib.figure import Figure
 from ssanova.data.profile import Spread
 from ssanova.errors import SSANOVAError, check_positive
 from ssanova.inference.band import Band
-from ssanova.inference.contrasts import subgroups
 from ssanova.inference.fitted import Fitted
-from ssanova.inference.labels import mean_name
-from ssanova.inference.points import (
-    Points,
-    describe,
+from ssanova.inference.grids import (
+    curves,
     grid_table,
-    has_offsets,
     held_values,
+    setting_text,
     spread_of,
-    warn_outside,
+    subgroups,
 )
+from ssanova.inference.labels import mean_name
+from ssanova.inference.points import Points, warn_outside
 from ssanova.inference.predictions import prediction_at
 from ssanova.report import canvas
 
@@ -56,7 +55,7 @@ def _mean(fitted: Fitted, coded: Mapping[str, Any]) -> Band:
 
 
 def _mean_label(fitted: Fitted) -> str:
-    return mean_name(fitted) + ", with no offset" * has_offsets(fitted.schema)
+    return mean_name(fitted) + ", with no offset" * fitted.schema.has_offsets
 
 
 def _layout(
@@ -81,11 +80,8 @@ def _layout(
     return settings, held_values(fitted, at, names), len(found[1][1]) if len(found) == 2 else None
 
 
-def _setting_text(fitted: Fitted, setting: Mapping[str, Any]) -> str:
-    pairs = (
-        f"{name} = {describe(fitted.profile.spreads[name], value)}"
-        for name, value in setting.items()
-    )
+def _settings_text(fitted: Fitted, setting: Mapping[str, Any]) -> str:
+    pairs = (setting_text(fitted.profile.spreads[name], value) for name, value in setting.items())
     return ", ".join(pair.replace(" ", "\u00a0") for pair in pairs)
 
 
@@ -99,10 +95,10 @@ def _titles(
     together = own_figure and len(axes) > 1
     if together and held:
         axes[0].figure.suptitle(
-            canvas.plain(f"At {_setting_text(fitted, held)}", 100), fontsize="medium"
+            canvas.plain(f"At {_settings_text(fitted, held)}", 100), fontsize="medium"
         )
     for ax, setting in zip(axes, settings, strict=True):
-        text = _setting_text(fitted, setting if together else setting | held)
+        text = _settings_text(fitted, setting if together else setting | held)
         ax.set_title(
             canvas.plain(text, 44 if len(axes) > 1 else 66),
             fontsize="medium" if together else "small",
@@ -131,14 +127,8 @@ def plot_sections(
     fig: Any,
 ) -> Figure:
     (spread,) = _first(fitted, [variable], "plot_sections()")
-    x, groups = spread.grid(_CURVE_POINTS), None
-    varied = {spread.name: x}
-    if by is not None:
-        splitter, levels = subgroups(fitted, by, spread.name)
-        varied = {spread.name: np.tile(x, len(levels)), splitter.name: np.repeat(levels, len(x))}
-        groups = np.repeat(
-            [f"{splitter.name} = {describe(splitter, level)}" for level in levels], len(x)
-        )
+    splits = [] if by is None else [subgroups(fitted, by, spread.name)]
+    varied, groups = curves(spread, spread.grid(_CURVE_POINTS), splits)
     settings, held, columns = _layout(fitted, list(varied), [row, col], at)
     warn_outside(fitted, *(grid_table(fitted, held | setting | varied) for setting in settings))
     axes = canvas.panels(len(settings), ax, fig, columns)

@@ -35,12 +35,10 @@ def _p(value: float) -> str:
 
 def header(fitted: Fitted) -> dict[str, str]:
     """Return the facts at the head of a summary."""
-    schema, record, goodness, family = (
-        fitted.schema,
-        fitted.record,
-        fitted.goodness,
-        fitted.posterior.family,
-    )
+    schema = fitted.schema
+    record = fitted.record
+    goodness = fitted.goodness
+    family = fitted.posterior.family
     tally, options = record.census.tally, record.options
     facts = {
         "Formula": schema.formula.text,
@@ -82,10 +80,8 @@ def header(fitted: Fitted) -> dict[str, str]:
     if goodness.null_deviance > 0:
         facts["Dev. explained"] = f"{1 - goodness.deviance / goodness.null_deviance:.1%}"
     if not np.isnan(goodness.llf):
-        facts["Log likelihood"], facts["AIC"] = (
-            f"{goodness.llf:,.2f}",
-            f"{tables.information_criteria(fitted)[0]:,.2f}",
-        )
+        facts["Log likelihood"] = f"{goodness.llf:,.2f}"
+        facts["AIC"] = f"{tables.information_criteria(fitted)[0]:,.2f}"
     return facts
 
 

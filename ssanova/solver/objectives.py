@@ -146,8 +146,9 @@ class RandomGacv(Objective):
         # A row of several observations has one probe; the others add their expectation to e'e.
         total = (self.probes**2).sum(axis=0) + fit.problem.count - len(root)
         left = total - weight @ changes
-        if left.min() <= 0:
-            return np.inf
+        if left.min() < fit.problem.count / 10:
+            # Where a row's weight all but vanishes, a probe can put tr A above n.
+            left = np.maximum(left, max(fit.problem.count - fit.edf.sum(), 1e-8) / 10)
         return fit.sums.loss + self.alpha * fit.sums.spread * float(
             np.mean(changes.sum(axis=0) / left)
         )

@@ -14,6 +14,7 @@ from ssanova.families.family import Family
 from ssanova.solver.sums import Adjoint, Rows, Sums, block_drift, block_sums, plain_gram
 
 _MOST_STEPS = 100
+_CONTINUOUS = ("gaussian", "gamma", "inverse_gaussian")
 _MOST_TO_DECOMPOSE = 200
 EXACT = 1e-7
 VANISHED = 1e7  # a penalty this many times its subspace's information removes it
@@ -69,7 +70,7 @@ class Problem:
 
     `count` is the number of observations. `fixed` holds rho where it is given and NaN where it is
     to be chosen. `noise` is the Pearson statistic that rounding error alone would give. No search
-    takes rho below `floor`.
+    takes rho below `floor`. `scale` is the dispersion, if it is known.
     """
 
     rows: Rows
@@ -79,6 +80,7 @@ class Problem:
     noise: float = 0.0
     defect: Defect | None = None
     floor: Array | float = -np.inf
+    scale: float | None = None
     _memo: dict[str, Array] = field(default_factory=dict, init=False, repr=False)
 
     @cached_property
@@ -217,22 +219,30 @@ class Fit:
 
     def distance(self, change: Array, penalty: Array | float | None = None) -> float:
         """Return the most, in standard errors, that a change in beta can move any estimate."""
-        squared = change @ (
-            self.sums.gram @ change + (self.penalty if penalty is None else penalty) * change
-        )
-        scale = self.sums.pearson / self.problem.count if self.family.has_scale else 1.0
-        return float(np.sqrt(max(squared, 0.0) / scale))
+        stiffness = self.penalty if penalty is None else penalty
+        squared = change @ (self.sums.gram @ change + stiffness * change)
+        estimate = self.sums.pearson / self.problem.count if self.family.has_scale else 1.0
+        return float(np.sqrt(max(squared, 0.0) / (self.problem.scale or estimate)))
+
+    def travel(self, change: Array) -> float:
+        """Return the sum over rows of the squared move in eta, from unpenalised features.
+
+        It is 0 unless a row can lose its weight by going far enough.
+        """
+        family = self.family
+        if family.distribution in _CONTINUOUS or family.link.kind == "power":
+            return 0.0
+        # The unpenalised features are orthonormal over the data.
+        return self.problem.count * float(np.sum(change[: self.problem.null_size] ** 2))
 
     @cached_property
     def separated(self) -> bool:
         """Whether Newton's step still moves eta a long way, in rows that have lost their weight."""
-        if self.family.distribution in ("gaussian", "gamma", "inverse_gaussian"):
+        travel = self.travel(self.step)
+        if travel <= 1e-3:
             return False
-        if self.family.link.kind == "power":
-            return False
-        # The unpenalised features are orthonormal over the data.
-        moved = self.problem.count * float(np.sum(self.step[self.problem.groups < 0] ** 2))
-        return moved > 1e-3 and self.distance(self.step) ** 2 * min(self.scale, 1) < 1e-6 * moved
+        scale = min(self.problem.scale or self.scale, 1)
+        return self.distance(self.step) ** 2 * scale < 1e-6 * travel
 
 
 def shares(inverse: Array, gram: Array, penalty: Array) -> Array:
@@ -250,9 +260,8 @@ def settle(fit: Fit, tolerance: float = EXACT) -> Fit:
     """
     for _ in range(_MOST_STEPS):
         remaining = fit.distance(fit.step)
-        if remaining < 1e-3 and fit.separated:
-            break
-        if remaining <= tolerance:
+        suspect = remaining < max(tolerance, 1e-3) and fit.separated
+        if remaining <= tolerance and not suspect:
             return replace(fit, converged=True)
         trial: Any = None
         for halving in range(30):
@@ -262,8 +271,12 @@ def settle(fit: Fit, tolerance: float = EXACT) -> Fit:
                 break
         else:
             return replace(fit, converged=remaining < 1e-3)
-        stalled = trial.distance(trial.step) > remaining / 2
-        if stalled and not halving and (remaining < 1e-5 or fit.family.linear):
+        following = trial.distance(trial.step)
+        stalled = following > remaining / 2
+        # A far outlier also has a long step and no weight, but its steps do not shrink steadily.
+        if suspect and stalled and following < remaining:
+            break
+        if stalled and not halving and not suspect and (remaining < 1e-5 or fit.family.linear):
             return replace(trial, converged=not trial.separated)  # at rounding error
         fit = trial
     return replace(fit, converged=False)

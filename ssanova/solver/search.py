@@ -96,13 +96,15 @@ def search(
         # Where the steps are shrinking fast, the next would be within the tolerance.
         quick = refresh > 0 and moved < min(4 * tolerance, previous / 4) and tolerance < 0.1
         settled = (moved <= tolerance or quick) and (aim <= 3 * tolerance or moved > 0.1 * aim)
+        # A far outlier's weight keeps the steps short in standard errors until it has gone.
+        settled = settled and (tolerance > 0.1 or fit.travel(point.beta - fit.beta) < 0.5)
         short = moved < max(5, 0.1 * np.sqrt(problem.count))
         informed = settled or short or refresh > 8 or fit.family.linear
         if interrupt is not None and informed and interrupt(fit, point):
             return proposed
         if settled:
             return replace(proposed, converged=True)
-        if moved < 1e-3 and proposed.separated:
+        if moved < 1e-3 and proposed.separated and settle(proposed, 1e-3).separated:
             return proposed
         if (corrected or moved < 3) and not fit.family.linear:
             secant = secant.expecting(point.rho, model.derivatives(point)[0])

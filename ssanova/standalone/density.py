@@ -34,12 +34,10 @@ class Density:
     ) -> None:
         self.lam, self.domain = lam, domain
         self._points, self._values = np.linspace(*domain, len(values)), values
-        self._histogram, self._name = (
-            np.histogram(
-                sample, min(int(2 * len(sample) ** (1 / 3)) + 8, 80), domain, density=True
-            ),
-            name,
+        self._histogram = np.histogram(
+            sample, min(int(2 * len(sample) ** (1 / 3)) + 8, 80), domain, density=True
         )
+        self._name = name
 
     def pdf(self, t: Any) -> Any:
         """Evaluate the density, which is zero outside the domain.

@@ -123,6 +123,21 @@ def _features(size: int, order: int, spacing: float) -> tuple[Array, Array]:
     return null, (features - null @ (null.T @ features)) * spacing ** (order - 0.5)
 
 
+def _basis(matrix: Array, order: int, spacing: float) -> Array:
+    """Return the solution's basis. Its information is diagonal, so squaring loses nothing."""
+    null, features = _features(matrix.shape[1], order, spacing)
+    root = triangle(matrix @ np.hstack([null, features]))
+    seen = np.linalg.matrix_rank(root[:order, :order], 1e-12 * np.abs(matrix).max()) if order else 0
+    if seen < order or not root[order:, order:].any():
+        raise SSANOVAError(
+            f"The operator is zero, or loses a polynomial that order={order} leaves free. "
+            "Lower the order."
+        )
+    free = null @ np.linalg.inv(root[:order, :order])
+    rotation = np.linalg.svd(root[order:, order:])[2].T
+    return np.hstack([free, (features - free @ root[:order, order:]) @ rotation])
+
+
 def _choose(fit: Fit, objective: Objective) -> tuple[Fit, bool]:
     """Scan the whole range, since ill-posed problems have several minima, and polish the best."""
     lower, upper = fit.problem.bounds(fit.sums.gram)
@@ -195,26 +210,7 @@ def regularize(
             "problem."
         )
     with one_blas_thread():
-        null, features = _features(len(grid), order, spacing)
-        # In the singular vectors the information is diagonal, so squaring it loses nothing.
-        root = triangle(matrix @ np.hstack([null, features]))
-        if (
-            not root[order:, order:].any()
-            or np.linalg.matrix_rank(root[:order, :order], 1e-12 * np.abs(matrix).max()) < order
-            if order
-            else not root.any()
-        ):
-            raise SSANOVAError(
-                f"The operator is zero, or loses a polynomial that order={order} leaves free. "
-                "Lower the order."
-            )
-        free = null @ np.linalg.inv(root[:order, :order])
-        basis = np.hstack(
-            [
-                free,
-                (features - free @ root[:order, order:]) @ np.linalg.svd(root[order:, order:])[2].T,
-            ]
-        )
+        basis = _basis(matrix, order, spacing)
         block = Block(
             Matrix((matrix @ basis).T), outcome, np.zeros(count), np.ones(count), np.ones(count)
         )

@@ -294,6 +294,6 @@ def test_a_log_link_binomial_that_reaches_one_warns(data):
 def test_a_failed_search_warns(data, monkeypatch):
     monkeypatch.setattr("ssanova.solver.search._MOST_REFRESHES", 1)
     with pytest.warns(SSANOVAWarning, match=r"s\(x\) did not converge"):
-        monkeypatch.setattr("ssanova.fitting.driver._TOLERANCE", 1e-9)
+        monkeypatch.setattr("ssanova.fitting.choice._TOLERANCE", 1e-9)
         results = fit("binary ~ s(x)", data, "binomial", method="ubr")
     assert not results.converged and "Converged: NO" in prose(results)

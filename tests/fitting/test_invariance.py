@@ -58,10 +58,8 @@ def test_frequency_weights_are_repeated_rows(formula, family, seed):
     data.loc[::9, "f"] = 0
     repeated = data.loc[data.index.repeat(data["f"])]
     options = {"method": "reml", "cov_type": "HC1"}
-    one, two = (
-        fit(formula, data, family, freq_weights="f", **options),
-        fit(formula, repeated, family, **options),
-    )
+    one = fit(formula, data, family, freq_weights="f", **options)
+    two = fit(formula, repeated, family, **options)
     assert_same_fit(one, two, repeated, 1e-4)
     assert_allclose(
         [one.llf, one.nobs, one.score, *one.params],

@@ -16,7 +16,7 @@ from tests.support import assert_within_reference, fit, mixed_data
 def without_shortcuts(monkeypatch):
     """Use exact sums and tight tolerances throughout, on at least twice the basis."""
     monkeypatch.setattr("ssanova.fitting.course.LARGE_ROWS", 10**9)
-    monkeypatch.setattr("ssanova.fitting.driver._TOLERANCE", 1e-3)
+    monkeypatch.setattr("ssanova.fitting.choice._TOLERANCE", 1e-3)
     for name, value in (
         ("_THRESHOLD", 2e-4),
         ("_MAIN_EFFECT_THRESHOLD", 1e-4),
@@ -96,6 +96,24 @@ def test_term_tests_on_rounded_rows_match_the_exact_ones(formula, family, monkey
     assert not rounded.equals(exact)
     assert_allclose(rounded["statistic"], exact["statistic"], rtol=0.05, atol=0.3)
     assert_allclose(rounded[["p", "p_nonlinear"]], exact[["p", "p_nonlinear"]], atol=0.03)
+
+
+def test_auto_keeps_a_smoother_gacv_that_reml_is_sure_is_wrong():
+    rng = np.random.default_rng(0)
+    x = np.linspace(0, 1, 400)
+    truth = np.sin(6 * x)
+    trials = 10**8
+    events = rng.binomial(trials, 1 / (1 + np.exp(-truth)))
+    data = {"x": x, "events": events, "others": trials - events}
+    auto, reml = (
+        fit("cbind(events, others) ~ s(x)", data, "binomial", method=name)
+        for name in ("auto", "reml")
+    )
+    at_gacv = fit(
+        "cbind(events, others) ~ s(x)", data, "binomial", method="reml", lambdas=auto.lambdas
+    )
+    assert (at_gacv.score - reml.score) * 400 * trials > 10
+    assert auto.method == "gacv" and auto.edf.sum() < reml.edf.sum() and auto.aic < reml.aic
 
 
 def test_many_levels_never_make_a_dense_matrix():

@@ -1,11 +1,13 @@
 import sys
 
 import numpy as np
+import pandas as pd
 import pytest
+from numpy.testing import assert_allclose
 
 import ssanova
 from tests.studies import stress
-from tests.support import fit
+from tests.support import assert_within_reference, fit, mixed_data
 
 
 @pytest.mark.parametrize(
@@ -70,6 +72,44 @@ def test_a_criterion_that_keeps_falling_is_stopped_with_a_warning():
 def test_terms_are_tested_beside_a_far_outlier():
     arguments, method = stress.case(441)
     assert ssanova.SSANOVA(*arguments).fit(method).anova()["p"].between(0, 1).all()
+
+
+@pytest.mark.parametrize("code", [-999, -99_999, -1e7])
+@pytest.mark.parametrize("family", ["binomial", "poisson", "quasipoisson", "negative_binomial"])
+def test_a_far_outlier_that_is_predicted_perfectly_changes_nothing(data, family, code):
+    outlier = data.head(1).assign(z=code, count=0, binary=0)
+    formula = f"{'binary' if family == 'binomial' else 'count'} ~ x + z"
+    with_it, without = (fit(formula, rows, family) for rows in (pd.concat([outlier, data]), data))
+    assert with_it.converged
+    assert_allclose(with_it.params, without.params, rtol=1e-4)
+
+
+@pytest.mark.parametrize("code", [-99_999, -1e7])
+@pytest.mark.parametrize("size", [500, 20_000])
+def test_a_far_outlier_does_not_end_the_search_early(size, code):
+    data = mixed_data(size)
+    rows = pd.concat([data.head(1).assign(z=code, binary=0), data])
+    with_it = fit("binary ~ s(x) + z", rows, "binomial")
+    without = fit("binary ~ s(x) + z", data, "binomial", method="reml")
+    assert with_it.method == "reml" and with_it.converged
+    reference = without.get_prediction(data, "linear")
+    assert_within_reference(
+        with_it.get_prediction(data, "linear"), reference.predicted, reference.se
+    )
+
+
+def test_rangacv_survives_a_row_with_no_weight_and_warns_of_it():
+    arguments, method = stress.case(1255)
+    with pytest.warns(ssanova.SSANOVAWarning, match="RANGACV is ruled here by a few rows"):
+        results = ssanova.SSANOVA(*arguments).fit(method)
+    assert results.converged and np.isfinite(results.score)
+
+
+def test_a_separated_quasibinomial_fit_is_called_separated():
+    arguments, method = stress.case(150)
+    with pytest.warns(ssanova.SSANOVAWarning) as caught:
+        ssanova.SSANOVA(*arguments).fit(method)
+    assert str(caught[0].message).startswith("Separation")
 
 
 def test_named_lambdas_are_fixed_and_the_rest_chosen(data):

@@ -71,10 +71,8 @@ def test_awkward_names_are_columns(data, name):
 )
 def test_expressions_are_computed_once_for_fit_and_prediction(data, text, expected):
     data["id"] = data["id"].astype("int8")
-    ours, plain = (
-        fit(f"y ~ {text}", data),
-        fit("y ~ v", data.assign(v=expected(data.astype({"id": int})))),
-    )
+    ours = fit(f"y ~ {text}", data)
+    plain = fit("y ~ v", data.assign(v=expected(data.astype({"id": int}))))
     assert_allclose(ours.params, plain.params)
     assert_allclose(ours.predict(data.head(3)), plain.fittedvalues[:3])
 

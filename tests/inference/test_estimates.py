@@ -91,10 +91,8 @@ def test_derivative_of_a_logarithm_is_analytic(data):
 
 def test_draws_have_the_posterior_moments(data):
     results = fit("binary ~ s(x)", data, "binomial")
-    draws, estimate = (
-        results.sample(20_000, data[:5], "linear"),
-        results.get_prediction(data[:5], "linear"),
-    )
+    draws = results.sample(20_000, data[:5], "linear")
+    estimate = results.get_prediction(data[:5], "linear")
     assert_allclose(draws.mean(axis=0), estimate.predicted, atol=0.01)
     assert_allclose(draws.std(axis=0), estimate.se, rtol=0.02)
     assert_allclose(results.sample(20_000, data[:5]), expit(draws))

@@ -45,10 +45,8 @@ def test_density_of_rounded_values_is_not_a_comb():
 def test_regularize_minimises_the_dense_gcv(order):
     rng = np.random.default_rng(order)
     matrix = np.exp(-((np.linspace(0, 1, 40)[:, None] - np.linspace(0, 1, 15)) ** 2) * 30)
-    y, steps = (
-        matrix @ np.sin(np.linspace(0, 5, 15)) + rng.normal(0, 0.05, 40),
-        np.diff(np.eye(15), order, axis=0),
-    )
+    y = matrix @ np.sin(np.linspace(0, 5, 15)) + rng.normal(0, 0.05, 40)
+    steps = np.diff(np.eye(15), order, axis=0)
 
     def dense(lam):
         solver = np.linalg.solve(matrix.T @ matrix + 40 * lam * steps.T @ steps, matrix.T)

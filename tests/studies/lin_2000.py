@@ -81,10 +81,8 @@ def against_ubr(name, seed):
     else:
         data = pd.DataFrame(rng.uniform(size=(500, 2)), columns=["x1", "x2"])
         truth = np.sin(data.to_numpy() * (2 * np.pi if "pi" in name else 1)) @ [1, -1]
-    model, row = (
-        ssanova.SSANOVA(formula, data.assign(y=draw(truth, "binomial", rng)), "binomial"),
-        [],
-    )
+    model = ssanova.SSANOVA(formula, data.assign(y=draw(truth, "binomial", rng)), "binomial")
+    row = []
     for results in (
         model.fit("ubr"),
         model.fit("rangacv", basis="cluster", seed=seed),

@@ -37,12 +37,10 @@ def one_run(name, seed):
     (term, family, step), data = CASES[name], design(name)
     mean, rng = data["mean"].to_numpy(), np.random.default_rng([seed, list(CASES).index(name)])
     if name == "binomial":
-        data["y"], trials, truth, weights = (
-            rng.binomial(5, mean) / 5,
-            5,
-            logit(mean),
-            mean * (1 - mean),
-        )
+        data["y"] = rng.binomial(5, mean) / 5
+        trials = 5
+        truth = logit(mean)
+        weights = mean * (1 - mean)
     else:
         data["y"], trials, truth, weights = rng.poisson(mean), 1, np.log(mean), mean
     model = ssanova.SSANOVA(f"y ~ {term}", data, family, var_weights=trials)

@@ -77,10 +77,8 @@ def case(seed):
     share = rng.choice([0, 0.6, 0.999])
     z[1] = share * z[0] + np.sqrt(1 - share**2) * z[1]
     data = pd.DataFrame({name: awkward(values, rng) for name, values in zip("abc", z, strict=True)})
-    data["t"], data["g"] = (
-        rng.uniform(0, 48, size),
-        rng.choice(list("uvw"), size, p=[0.5, 0.35, 0.15]),
-    )
+    data["t"] = rng.uniform(0, 48, size)
+    data["g"] = rng.choice(list("uvw"), size, p=[0.5, 0.35, 0.15])
     data["o"] = pd.Categorical(rng.integers(0, 5, size), ordered=True)
     eta = rng.uniform(0, 1.5) * np.sin(rng.uniform(0.5, 3) * z[0]) + 0.4 * np.tanh(z[0] * z[1])
     name = rng.choice(list(FAMILIES))
@@ -108,10 +106,10 @@ def verdict(arguments, method):
     said = " ".join(str(warning.message) for warning in caught)
     if not np.isfinite(np.concatenate(numbers)).all() or (results.converged and p.isna().any()):
         return "NaN"
-    if results.converged:
-        return "converged"
     if "Separation" in said:
         return "separated"
+    if results.converged:
+        return "converged"
     return (
         "warned"
         if "did not converge" in said and "did not converge" in " ".join(text.split())

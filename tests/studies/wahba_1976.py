@@ -72,10 +72,8 @@ def main(runs, folder):
         found = pd.DataFrame(
             replicate(partial(inefficiencies, x, beta, variance), runs), columns=columns
         )
-        rows["4 runs", spacing, variance], rows["all", spacing, variance] = (
-            found.head(4).median(),
-            found.median(),
-        )
+        rows["4 runs", spacing, variance] = found.head(4).median()
+        rows["all", spacing, variance] = found.median()
     matrices = {spacing: laplace(spacing)[0] for spacing in SPACINGS}
     designs = {
         name: [np.linalg.cond(x), 1 - (np.linalg.qr(x)[0] ** 2).sum(axis=1).max()]

@@ -1,0 +1,149 @@
+"""Values of the predictors that a user names, and grids of rows made from them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import islice, product
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ssanova.arrays import Array
+from ssanova.data.columns import Column, codes_of, is_missing, read_like, shown
+from ssanova.data.profile import Spread
+from ssanova.data.table import Table
+from ssanova.errors import SSANOVAError, nearest
+from ssanova.inference.fitted import Fitted
+
+
+def as_text(value: Any, kind: str) -> str:
+    """Write a value of a numeric, date or duration column briefly."""
+    if kind == "date":
+        return str(shown(value, kind).astype("datetime64[D]"))
+    digits = int(np.clip(np.log10(abs(value) + 1), 0, 12)) + 2
+    return f"{value:.{max(digits, 4)}g}" + (" days" if kind == "duration" else "")
+
+
+def spread_of(fitted: Fitted, column: Any) -> Spread:
+    """Find a predictor's column by name."""
+    name = column.strip("`") if isinstance(column, str) else column
+    if not isinstance(name, str) or name not in fitted.schema.predictors:
+        raise SSANOVAError(
+            f"The model has no predictor {column!r}. {nearest(column, fitted.schema.predictors)}"
+        )
+    return fitted.profile.spreads[name]
+
+
+def coded_values(spread: Spread, values: Any) -> Array:
+    """Read a user's values of a column as numbers, or as the codes of levels."""
+    series = pd.Series(
+        list(values) if pd.api.types.is_list_like(values) else [values], dtype=object
+    )
+    column = read_like(series.infer_objects(), spread.name, spread.type)
+    if not len(series) or is_missing(column).any():
+        raise SSANOVAError(
+            f"The values for {spread.name}, {values!r}, are empty or missing. Give each one."
+        )
+    return codes_of(column)
+
+
+def labels_of(spread: Spread, coded: Any) -> Any:
+    """Undo `coded_values`."""
+    if spread.is_factor:
+        return np.array(spread.type.levels, dtype=object)[coded]
+    return shown(coded, spread.type.kind)
+
+
+def describe(spread: Spread, coded: Any) -> str:
+    return str(labels_of(spread, coded)) if spread.is_factor else as_text(coded, spread.type.kind)
+
+
+def decoded(spread: Spread, coded: Array) -> Column:
+    if not spread.is_factor:
+        return np.asarray(coded, dtype=float)
+    levels = pd.Index(list(spread.type.levels), dtype=object)
+    return pd.Categorical.from_codes(coded, dtype=pd.CategoricalDtype(levels, spread.type.ordered))
+
+
+def held_values(
+    fitted: Fitted, at: Mapping[str, Any] | None, varied: Iterable[str]
+) -> dict[str, Any]:
+    """Return each other predictor's value in `at`, or else its median or commonest level."""
+    held = {
+        name: fitted.profile.spreads[name].typical
+        for name in fitted.schema.predictors
+        if name not in varied
+    }
+    if at is not None and not hasattr(at, "items"):
+        raise SSANOVAError(f"at={at!r} must map columns to values, as in {{'age': 60}}.")
+    for name, value in ({} if at is None else at).items():
+        spread = spread_of(fitted, name)
+        coded = coded_values(spread, value)
+        if spread.name not in held or len(coded) != 1:
+            raise SSANOVAError(
+                "at= must give one value for a column that is not being varied, not "
+                f"{name}={value!r}."
+            )
+        held[spread.name] = coded[0]
+    return held
+
+
+def grid_table(fitted: Fitted, coded: Mapping[str, Any]) -> Table:
+    """Return rows from coded values of every predictor; scalars are repeated."""
+    arrays = np.broadcast_arrays(*map(np.atleast_1d, coded.values()))
+    columns = {
+        name: decoded(fitted.profile.spreads[name], x)
+        for name, x in zip(coded, arrays, strict=True)
+    }
+    return Table.of(fitted.schema.values(columns, fitted.schema.formula.variables), len(arrays[0]))
+
+
+def subgroups(fitted: Fitted, by: Any, varied: str) -> tuple[Spread, Array]:
+    """Read `by`: a column, for its levels or quartiles, or ``{column: values}``."""
+    if isinstance(by, Mapping) and len(by) != 1:
+        raise SSANOVAError(
+            f"by={by!r} must name one column, as in by='sex' or by={{'age': [50, 70]}}."
+        )
+    spread = spread_of(fitted, next(iter(by)) if isinstance(by, Mapping) else by)
+    if spread.name == varied:
+        raise SSANOVAError(f"by= names {varied}, the variable along the curve. Name another.")
+    if isinstance(by, Mapping):
+        return spread, coded_values(spread, next(iter(by.values())))
+    if spread.is_factor:
+        return spread, spread.grid(0)
+    two_valued = np.count_nonzero(spread.counts) <= 2
+    return spread, np.unique(spread.percentiles[[0, 100] if two_valued else [25, 50, 75]])
+
+
+def reference_value(spread: Spread, reference: Any) -> Any:
+    """Read a reference: by default the median, or the first level."""
+    if reference is None:
+        return 0 if spread.is_factor else spread.typical
+    coded = coded_values(spread, reference)
+    if len(coded) != 1:
+        raise SSANOVAError(f"reference={reference!r} must be one value of {spread.name}.")
+    return coded[0]
+
+
+class Curves(NamedTuple):
+    """Coded values along one or more curves, and the name of the curve that each point is on."""
+
+    varied: dict[str, Array]
+    groups: Array | None
+
+
+def curves(
+    spread: Spread, x: Array, splits: Sequence[tuple[Spread, Array]], most: int | None = None
+) -> Curves:
+    """Repeat a variable's values for each combination of the values of some others."""
+    cells = list(islice(product(*(levels for _, levels in splits)), most))
+    varied, others = {spread.name: np.tile(x, len(cells))}, [other for other, _ in splits]
+    for other, levels in zip(others, zip(*cells, strict=True), strict=True):
+        varied[other.name] = np.repeat(levels, len(x))
+    names = [", ".join(map(setting_text, others, cell)) for cell in cells]
+    return Curves(varied, np.repeat(names, len(x)) if splits else None)
+
+
+def setting_text(spread: Spread, coded: Any) -> str:
+    return f"{spread.name} = {describe(spread, coded)}"
