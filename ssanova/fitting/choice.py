@@ -61,15 +61,22 @@ def choose(course: Course, options: Options) -> Solution:
 
 
 def _minimise(course: Course, selection: Selection, tolerance: float) -> None:
-    options, criterion = selection.options, selection.criterion
+    options, criterion, state = selection.options, selection.criterion, course.state
     if criterion is not None and options.optimizer in ("newton", "iteration"):
-        state = course.state
         try:
             minimise_exactly(course, Goal(criterion, tolerance, options.optimizer == "newton"))
         except BreakdownError:
             course.restore(*state)
         if course.fit.converged or course.fit.separated or options.optimizer == "iteration":
             return
+    try:
+        _minimise_directly(course, selection)
+    except BreakdownError:
+        course.restore(*state)  # not converged, which is warned of
+
+
+def _minimise_directly(course: Course, selection: Selection) -> None:
+    options = selection.options
     rng = np.random.default_rng(options.seed)
     for _ in range(30):
         course.fit = settle(course.fit)

@@ -8,11 +8,12 @@ import numpy as np
 
 from ssanova.arrays import Array
 from ssanova.data.sampling import thin
-from ssanova.fitting.course import ROUGH, Course, Goal
+from ssanova.fitting.course import Course, Goal
 from ssanova.fitting.progress import CountedRows
 from ssanova.fitting.rows import exact_rows
 from ssanova.solver import defect
 from ssanova.solver.problem import Fit, settle
+from ssanova.solver.search import ROUGH
 
 _VARIANCE_ERROR = 0.03
 _MOST_CORRECTIONS = 8

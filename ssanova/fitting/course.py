@@ -21,11 +21,10 @@ from ssanova.fitting.rows import RoundedRows, held_rows, rows_of
 from ssanova.fitting.selection import known_scale
 from ssanova.solver.criteria import Criterion, Reml
 from ssanova.solver.problem import Defect, Fit, Problem, cholesky, settle, solve
-from ssanova.solver.search import search
+from ssanova.solver.search import ROUGH, search
 from ssanova.solver.working import Point
 
 LARGE_ROWS = 12_000
-ROUGH = 0.5
 
 
 def demand_of(problem: Problem, gram: Array, rho: Array, edf: Array) -> Demand:

@@ -19,12 +19,13 @@ from ssanova.design.representers import (
 from ssanova.design.structure import Structure, build_structure
 from ssanova.errors import SSANOVAError
 from ssanova.fitting.choice import choose
-from ssanova.fitting.course import ROUGH, Course, Goal
+from ssanova.fitting.course import Course, Goal
 from ssanova.fitting.options import Options
 from ssanova.fitting.progress import Progress
 from ssanova.fitting.solution import Solution
 from ssanova.fitting.start import start
 from ssanova.solver.problem import BreakdownError, settle
+from ssanova.solver.search import ROUGH
 
 _FIRST_CLUSTERS = 25
 _SETTLED = 0.02

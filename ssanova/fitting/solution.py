@@ -12,7 +12,7 @@ from ssanova.design.rounding import Rounding
 from ssanova.fitting.course import demand_of
 from ssanova.fitting.selection import Selection
 from ssanova.solver import bayes
-from ssanova.solver.problem import Fit
+from ssanova.solver.problem import BreakdownError, Fit
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +34,14 @@ class Solution:
         if self.mixture is not None:
             return self.mixture.beta
         return self.fit.beta + self.fit.step if self.fit.converged else self.fit.beta
+
+    def score(self) -> float:
+        """Return the criterion on the papers' scale; infinite if one of its own fits fails."""
+        objective = self.selection.objective(self.basis.design, self.fit)
+        try:
+            return float(objective.score(self.fit, self.selection.saturated()))
+        except BreakdownError:
+            return np.inf
 
     @property
     def demand(self) -> Demand:

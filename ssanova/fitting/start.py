@@ -7,10 +7,11 @@ from dataclasses import replace
 import numpy as np
 
 from ssanova.data.sampling import thin
-from ssanova.fitting.course import ROUGH, Course, Goal, demand_of
+from ssanova.fitting.course import Course, Goal, demand_of
 from ssanova.fitting.ripples import rougher_start
 from ssanova.solver.objectives import Converged
 from ssanova.solver.problem import BreakdownError, Fit, settle
+from ssanova.solver.search import ROUGH
 
 _PILOT_ROWS = 300_000
 

@@ -99,7 +99,6 @@ class Fitted:
             df = groups - 1.0 if options.cov_type == "cluster" else source.census.tally.nobs - total
         root = covariance_root(solution, source, scale, total)
         posterior = Posterior(design, family, solution.beta, root, mixture is not None, df)
-        score = solution.selection.objective(design, fit).score(fit, solution.selection.saturated())
         found = cautions(solution, source)
         record = Record(
             options=replace(options, lambdas=None),
@@ -107,7 +106,7 @@ class Fitted:
             rho=fit.rho if mixture is None else np.median(mixture.rho, axis=0),
             fixed=fit.problem.fixed,
             edf=edf,
-            score=float(score),
+            score=solution.score(),
             scale=float(scale),
             criterion_scale=float(solution.selection.scale),
             converged=bool(fit.converged and not fit.separated and not found.at_limit),

@@ -12,7 +12,7 @@ import numpy as np
 from ssanova.arrays import Array
 from ssanova.families.family import Family
 from ssanova.solver.criteria import Criterion
-from ssanova.solver.problem import Fit, settle, solve
+from ssanova.solver.problem import BreakdownError, Fit, settle, solve
 from ssanova.solver.sums import Adjoint, Block, HeldRows
 from ssanova.solver.working import WorkingModel
 
@@ -180,10 +180,12 @@ class KFold(Objective):
         total, gradient = 0.0, np.zeros_like(fit.rho)
         for fold, held in enumerate(self.held):
             rows = HeldRows([replace(self.block, count=self.block.count - held)])
-            start = self._starts.get(fold, fit.beta)
-            trained = settle(
-                Fit.at(replace(fit.problem, rows=rows), fit.family, start, fit.rho), 1e-6
-            )
+            problem = replace(fit.problem, rows=rows)
+            try:
+                start = self._starts.pop(fold, fit.beta)
+                trained = settle(Fit.at(problem, fit.family, start, fit.rho), 1e-6)
+            except BreakdownError:  # the fold's last fit may have been at a very different rho
+                trained = settle(Fit.at(problem, fit.family, fit.beta, fit.rho), 1e-6)
             if trained.converged:
                 self._starts[fold] = trained.beta
             local, weight = self.block.local(fit.family, trained.beta), held * self.block.precision

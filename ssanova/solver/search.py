@@ -17,6 +17,7 @@ from ssanova.solver.secant import Secant
 from ssanova.solver.sums import starting_sums
 from ssanova.solver.working import Point, WorkingModel
 
+ROUGH = 0.5  # a search to this tolerance, or a looser one, only gives another its start
 _MOST_REFRESHES = 40
 
 
@@ -96,16 +97,20 @@ def search(
         # Where the steps are shrinking fast, the next would be within the tolerance.
         quick = refresh > 0 and moved < min(4 * tolerance, previous / 4) and tolerance < 0.1
         settled = (moved <= tolerance or quick) and (aim <= 3 * tolerance or moved > 0.1 * aim)
-        # A far outlier's weight keeps the steps short in standard errors until it has gone.
-        settled = settled and (tolerance > 0.1 or fit.travel(point.beta - fit.beta) < 0.5)
         short = moved < max(5, 0.1 * np.sqrt(problem.count))
         informed = settled or short or refresh > 8 or fit.family.linear
         if interrupt is not None and informed and interrupt(fit, point):
             return proposed
-        if settled:
-            return replace(proposed, converged=True)
-        if moved < 1e-3 and proposed.separated and settle(proposed, 1e-3).separated:
-            return proposed
+        lost = moved < 1e-3 and proposed.separated
+        if tolerance < ROUGH and (lost or (settled and fit.travel(point.beta - fit.beta) > 0.5)):
+            # A far outlier's weight keeps the steps short in standard errors until it has gone.
+            proposed = settle(proposed, 1e-3)
+            cleared = not settled and not proposed.separated
+            if cleared or proposed.distance(proposed.beta - point.beta) > 0.5:
+                fit, previous, secant = proposed, 3.0, Secant.first(proposed, corrected)
+                continue
+        if settled or lost:
+            return replace(proposed, converged=settled)
         if (corrected or moved < 3) and not fit.family.linear:
             secant = secant.expecting(point.rho, model.derivatives(point)[0])
         fit = _advance(fit, point)

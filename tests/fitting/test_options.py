@@ -98,6 +98,15 @@ def test_a_far_outlier_does_not_end_the_search_early(size, code):
     )
 
 
+def test_bayes_on_many_rows_is_not_held_by_a_far_outlier():
+    data = mixed_data(20_000)
+    rows = pd.concat([data.head(1).assign(z=-1e7, binary=0), data])
+    with_it, without = (
+        fit("binary ~ s(x) + z", own, "binomial", method="bayes") for own in (rows, data)
+    )
+    assert abs(with_it.params["z"] - without.params["z"]) < 0.05 * without.bse["z"]
+
+
 def test_rangacv_survives_a_row_with_no_weight_and_warns_of_it():
     arguments, method = stress.case(1255)
     with pytest.warns(ssanova.SSANOVAWarning, match="RANGACV is ruled here by a few rows"):
