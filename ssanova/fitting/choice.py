@@ -14,8 +14,9 @@ from ssanova.fitting.options import Options
 from ssanova.fitting.selection import Selection
 from ssanova.fitting.solution import Solution
 from ssanova.solver import bayes, direct
+from ssanova.solver.algebra import BreakdownError
 from ssanova.solver.criteria import Reml
-from ssanova.solver.problem import EXACT, BreakdownError, Fit, settle
+from ssanova.solver.problem import EXACT, Fit, settle
 from ssanova.solver.search import search
 from ssanova.solver.working import WorkingModel
 
@@ -132,10 +133,10 @@ def _plausible(fit: Fit, reml: Reml, reml_rho: Array) -> bool:
 
     On many rows REML makes a very smooth truth too rough, and is sure of it.
     """
+    model = WorkingModel(fit, reml.adapted(fit))
+    other, own = model.at(reml_rho), model.at(fit.rho)
     if swamped(fit):
         return False
-    model = WorkingModel(fit, reml.adapted(fit))
-    own, other = model.at(fit.rho), model.at(reml_rho)
     if own.value - other.value < 5 + 1.5 * len(fit.rho):
         return True
     saved = other.totals.edf - own.totals.edf

@@ -19,8 +19,9 @@ from ssanova.fitting.problems import cold_start, fixed_penalties, pose
 from ssanova.fitting.progress import CountedRows, Progress
 from ssanova.fitting.rows import RoundedRows, held_rows, rows_of
 from ssanova.fitting.selection import known_scale
+from ssanova.solver.algebra import cholesky, solve
 from ssanova.solver.criteria import Criterion, Reml
-from ssanova.solver.problem import Defect, Fit, Problem, cholesky, settle, solve
+from ssanova.solver.problem import Defect, Fit, Problem, settle
 from ssanova.solver.search import ROUGH, search
 from ssanova.solver.working import Point
 

@@ -24,7 +24,8 @@ from ssanova.fitting.options import Options
 from ssanova.fitting.progress import Progress
 from ssanova.fitting.solution import Solution
 from ssanova.fitting.start import start
-from ssanova.solver.problem import BreakdownError, settle
+from ssanova.solver.algebra import BreakdownError
+from ssanova.solver.problem import settle
 from ssanova.solver.search import ROUGH
 
 _FIRST_CLUSTERS = 25

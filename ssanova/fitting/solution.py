@@ -12,7 +12,8 @@ from ssanova.design.rounding import Rounding
 from ssanova.fitting.course import demand_of
 from ssanova.fitting.selection import Selection
 from ssanova.solver import bayes
-from ssanova.solver.problem import BreakdownError, Fit
+from ssanova.solver.algebra import BreakdownError
+from ssanova.solver.problem import Fit
 
 
 @dataclass(frozen=True, eq=False)

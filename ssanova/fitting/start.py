@@ -9,8 +9,9 @@ import numpy as np
 from ssanova.data.sampling import thin
 from ssanova.fitting.course import Course, Goal, demand_of
 from ssanova.fitting.ripples import rougher_start
+from ssanova.solver.algebra import BreakdownError
 from ssanova.solver.objectives import Converged
-from ssanova.solver.problem import BreakdownError, Fit, settle
+from ssanova.solver.problem import Fit, settle
 from ssanova.solver.search import ROUGH
 
 _PILOT_ROWS = 300_000

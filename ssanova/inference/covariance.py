@@ -15,8 +15,8 @@ from ssanova.errors import SSANOVAError, warn
 from ssanova.families.family import Family
 from ssanova.fitting.solution import Solution
 from ssanova.parallel import add_up
+from ssanova.solver.algebra import cholesky, invert
 from ssanova.solver.matrix import Matrix
-from ssanova.solver.problem import cholesky, invert
 
 _FEW_GROUPS = 20
 

@@ -13,7 +13,8 @@ from ssanova.fitting.problems import pose
 from ssanova.fitting.rows import rows_of
 from ssanova.fitting.selection import Selection
 from ssanova.inference.fitted import Fitted
-from ssanova.solver.problem import VANISHED, BreakdownError, Fit, settle
+from ssanova.solver.algebra import BreakdownError
+from ssanova.solver.problem import VANISHED, Fit, settle
 
 _DECADE = np.log(10)
 

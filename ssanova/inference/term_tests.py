@@ -31,9 +31,10 @@ from ssanova.inference.chisquare import weighted_tail
 from ssanova.inference.posterior import Posterior
 from ssanova.kernels.marginal import NULL
 from ssanova.kernels.spline import Spline
+from ssanova.solver.algebra import BreakdownError, cholesky, solve
 from ssanova.solver.criteria import Reml
 from ssanova.solver.matrix import Matrix
-from ssanova.solver.problem import BreakdownError, Fit, Problem, cholesky, solve
+from ssanova.solver.problem import Fit, Problem
 from ssanova.solver.sums import HeldRows, Sums
 from ssanova.solver.working import WorkingModel
 

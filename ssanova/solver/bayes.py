@@ -11,7 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ssanova.arrays import Array
-from ssanova.solver.problem import Fit, cholesky, invert
+from ssanova.solver.algebra import cholesky, invert
+from ssanova.solver.problem import Fit
 
 _SHAPE = 0.6
 _MAIN_EFFECT, _INTERACTION = 2.0, 0.5

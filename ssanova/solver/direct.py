@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from ssanova.arrays import Array
+from ssanova.solver.algebra import BreakdownError
 from ssanova.solver.objectives import Objective
-from ssanova.solver.problem import EXACT, BreakdownError, Fit, settle
+from ssanova.solver.problem import EXACT, Fit, settle
 
 _DECADE = float(np.log(10))
 

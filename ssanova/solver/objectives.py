@@ -11,8 +11,9 @@ import numpy as np
 
 from ssanova.arrays import Array
 from ssanova.families.family import Family
+from ssanova.solver.algebra import BreakdownError, solve
 from ssanova.solver.criteria import Criterion
-from ssanova.solver.problem import BreakdownError, Fit, settle, solve
+from ssanova.solver.problem import Fit, settle
 from ssanova.solver.sums import Adjoint, Block, HeldRows
 from ssanova.solver.working import WorkingModel
 

@@ -7,10 +7,10 @@ from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
 
 from ssanova.arrays import Array
 from ssanova.families.family import Family
+from ssanova.solver.algebra import BreakdownError, Factored, cholesky, solve
 from ssanova.solver.sums import Adjoint, Rows, Sums, block_drift, block_sums, plain_gram
 
 _MOST_STEPS = 100
@@ -18,31 +18,6 @@ _CONTINUOUS = ("gaussian", "gamma", "inverse_gaussian")
 _MOST_TO_DECOMPOSE = 200
 EXACT = 1e-7
 VANISHED = 1e7  # a penalty this many times its subspace's information removes it
-
-
-class BreakdownError(ArithmeticError):
-    """The information matrix is singular to working precision, or the fit is not valid."""
-
-
-def cholesky(gram: Array, penalty: Array) -> Array:
-    """Return the lower factor of ``gram + diag(penalty)``."""
-    matrix = gram.copy()
-    matrix.flat[:: len(matrix) + 1] += penalty
-    factor, info = lapack.dpotrf(matrix.T, lower=True, overwrite_a=True)
-    if info or not np.isfinite(factor[-1, -1]):
-        raise BreakdownError
-    return factor
-
-
-def solve(factor: Array, right: Array) -> Array:
-    """Solve with a lower Cholesky factor."""
-    return lapack.dpotrs(factor, right, lower=True)[0]
-
-
-def invert(factor: Array) -> Array:
-    """Return the inverse of the matrix that has this lower Cholesky factor."""
-    root = lapack.dtrtri(factor, lower=True)[0]
-    return root.T @ root
 
 
 class Defect(NamedTuple):
@@ -166,6 +141,7 @@ class Fit:
     rho: Array
     sums: Sums
     converged: bool = False
+    _latest: list[Factored] = field(default_factory=list, repr=False)  # shared with copies
 
     @classmethod
     def at(cls, problem: Problem, family: Family, beta: Array, rho: Array) -> Fit:
@@ -181,14 +157,27 @@ class Fit:
         value = self.sums.loss + self.beta @ (self.penalty * self.beta) / 2
         return float(value) if np.isfinite(value + self.sums.gram.trace()) else np.inf
 
-    @cached_property
-    def factor(self) -> Array:
-        return cholesky(self.sums.gram, self.penalty)
+    def factored(self, rho: Array) -> Factored:
+        """Return X'WX + S at any rho. The latest is kept, since a search ends where it last was."""
+        penalty = self.problem.penalty(rho)
+        for known in self._latest:
+            if known.gram is self.sums.gram and (known.penalty == penalty).all():
+                return known
+        self._latest[:] = [Factored(self.sums.gram, penalty)]
+        return self._latest[0]
 
     @cached_property
+    def _own(self) -> Factored:
+        return self.factored(self.rho)
+
+    @property
+    def factor(self) -> Array:
+        return self._own.factor
+
+    @property
     def inverse(self) -> Array:
         """V, the inverse of X'WX + S."""
-        return invert(self.factor)
+        return self._own.inverse
 
     @cached_property
     def newton_factor(self) -> Array:
@@ -200,10 +189,10 @@ class Fit:
                 pass
         return self.factor
 
-    @cached_property
+    @property
     def edf(self) -> Array:
         """Each feature's share of the trace of the influence matrix."""
-        return shares(self.inverse, self.sums.gram, self.penalty)
+        return self._own.edf
 
     @cached_property
     def scale(self) -> float:
@@ -243,14 +232,6 @@ class Fit:
             return False
         scale = min(self.problem.scale or self.scale, 1)
         return self.distance(self.step) ** 2 * scale < 1e-6 * travel
-
-
-def shares(inverse: Array, gram: Array, penalty: Array) -> Array:
-    """Return the diagonal of V G, by whichever formula does not cancel."""
-    result = 1 - inverse.diagonal() * penalty
-    small = np.flatnonzero(result < 1e-4)
-    result[small] = np.maximum(np.einsum("ij,ij->i", inverse[small], gram[small]), 0.0)
-    return result
 
 
 def settle(fit: Fit, tolerance: float = EXACT) -> Fit:

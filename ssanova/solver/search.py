@@ -10,9 +10,10 @@ import numpy as np
 
 from ssanova.arrays import Array
 from ssanova.families.family import Family
+from ssanova.solver.algebra import BreakdownError, cholesky, solve
 from ssanova.solver.criteria import Criterion
 from ssanova.solver.dispersion import with_best_shape
-from ssanova.solver.problem import BreakdownError, Fit, Problem, cholesky, settle, solve
+from ssanova.solver.problem import Fit, Problem, settle
 from ssanova.solver.secant import Secant
 from ssanova.solver.sums import starting_sums
 from ssanova.solver.working import Point, WorkingModel

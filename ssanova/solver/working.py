@@ -9,8 +9,9 @@ import numpy as np
 from scipy.linalg import lapack
 
 from ssanova.arrays import Array
+from ssanova.solver.algebra import BreakdownError, solve
 from ssanova.solver.criteria import Criterion, Totals
-from ssanova.solver.problem import BreakdownError, Fit, cholesky, invert, shares, solve
+from ssanova.solver.problem import Fit
 from ssanova.solver.secant import Secant
 from ssanova.solver.sums import Adjoint
 
@@ -48,14 +49,13 @@ class WorkingModel:
 
     def at(self, rho: Array) -> Point:
         problem, sums, origin = self.fit.problem, self.fit.sums, self.fit.beta
-        penalty = problem.penalty(rho)
-        factor = cholesky(sums.gram, penalty)
+        factored = self.fit.factored(rho)
+        penalty, factor, inverse = factored.penalty, factored.factor, factored.inverse
         change = solve(factor, sums.score - penalty * origin)
-        beta, inverse = origin + change, invert(factor)
+        beta, edf = origin + change, factored.edf
         gained = float(change @ (sums.score - sums.gram @ change / 2))
         if self.fit.family.linear:
             gained = min(gained, sums.loss * (1 - 1e-13))  # an exact fit cancels to rounding error
-        edf = shares(inverse, sums.gram, penalty)
         totals = Totals(
             sums.loss - gained,
             sums.pearson - 2 * gained,

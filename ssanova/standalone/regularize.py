@@ -15,10 +15,11 @@ from ssanova.inference.band import critical_value
 from ssanova.kernels.marginal import triangle
 from ssanova.parallel import one_blas_thread
 from ssanova.solver import direct
+from ssanova.solver.algebra import BreakdownError
 from ssanova.solver.criteria import Gcv, Reml, Ubr
 from ssanova.solver.matrix import Matrix
 from ssanova.solver.objectives import Converged, LeaveOneOut, Objective
-from ssanova.solver.problem import BreakdownError, Fit, Problem, settle
+from ssanova.solver.problem import Fit, Problem, settle
 from ssanova.solver.sums import Block, HeldRows
 
 if TYPE_CHECKING:

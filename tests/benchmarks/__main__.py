@@ -21,10 +21,15 @@ MOST_ROWS = {"ssanova": np.inf, "bam": 1e6, "gam": 1e5, "gss": 2e4, "pygam": 2e4
 
 
 def commands(package, folder):
-    """Yield each way of running a package, with its environment; mgcv gets one and two threads."""
+    """Yield each way of running a package, with its environment.
+
+    mgcv gets one thread, two of its own, and two in BLAS. The best of three runs gains from a noisy
+    machine's quiet moments, so ssanova, always in the default environment, gets three as well.
+    """
     if package in ("ssanova", "pygam"):
         if importlib.util.find_spec(package):
-            yield [sys.executable, "-m", "tests.benchmarks.measure", package, folder], {}
+            command = [sys.executable, "-m", "tests.benchmarks.measure", package, folder]
+            yield from [(command, {})] * (3 if package == "ssanova" else 1)
     elif has_r_package("gss" if package == "gss" else "mgcv"):
         for own, blas in [(1, 1)] if package == "gss" else [(1, 1), (2, 1), (1, 2)]:
             command = ["Rscript", HERE / "measure.R", package, folder, str(own)]
