@@ -112,21 +112,26 @@ class Course:
             self.begin()
             self.fit = settle(replace(self.fit, rho=rho), ROUGH)
 
-    def move(self, basis: Basis, beta: Array | None = None) -> None:
-        """Carry the fit, or other coefficients of its basis, to another basis."""
+    def move(self, basis: Basis, proposal: Array | None = None) -> None:
+        """Carry the fit to another basis; or a proposal for its beta, unless that is far worse."""
         old, family, own, rho = self.state
-        beta, defect = own if beta is None else beta, self.fit.problem.defect
-        if basis.expansions is not old.expansions:
-            self.restore(basis, family, self._projected(basis, beta), rho)
-            return
-        if defect is not None:
-            # The added features are too weak for their own correction to matter.
-            origin, score = basis.carried(old, defect.beta), basis.carried(old, defect.score)
-            defect = defect._replace(beta=origin, score=score)
-        self.restore(basis, family, basis.carried(old, beta), rho, defect)
+        betas = [own] if proposal is None else [proposal, own]
+        defect, acceptable = self.fit.problem.defect, self.fit.objective
+        if basis.expansions is old.expansions:
+            betas = [basis.carried(old, beta) for beta in betas]
+            if defect is not None:
+                # The added features are too weak for their own correction to matter.
+                origin, score = basis.carried(old, defect.beta), basis.carried(old, defect.score)
+                defect = defect._replace(beta=origin, score=score)
+        else:
+            betas, defect = list(self._projected(basis, np.array(betas))), None
+        for beta in betas:
+            self.restore(basis, family, beta, rho, defect)
+            if self.fit.objective <= 1.05 * acceptable:
+                break
 
-    def _projected(self, basis: Basis, beta: Array) -> Array:
-        """Return the coefficients on other knots that best match these on a sample."""
+    def _projected(self, basis: Basis, betas: Array) -> Array:
+        """Return the coefficients on other knots that best match these (rows) on a sample."""
         fit, sample = self.fit, self.source.sample
         if self.pilot is not None:
             sample = thin(self.pilot, self.source.schema, SAMPLE_ROWS)
@@ -134,7 +139,7 @@ class Course:
         weight = before.count * before.precision * before.local(fit.family, fit.beta).weight
         gram = after.x.gram(weight)
         factor = cholesky(gram, 1e-2 * basis.design.penalty(fit.rho) + 1e-11 * np.diag(gram))
-        return solve(factor, after.x.project(weight * before.x.predict(beta)))
+        return solve(factor, after.x.project((weight * before.x.predict(betas)).T)).T
 
     def fence(self) -> None:
         """Bound the search from here on, by the present fit."""

@@ -42,7 +42,8 @@ def cautions(solution: Solution, source: Source) -> Cautions:
             "method='reml'."
         )
     limit = _limit_reached(solution, source)
-    result += limit or _smooth_separation(solution, source) + _convergence(solution)
+    separation = [] if limit else _smooth_separation(solution, source)
+    result += limit or separation + _convergence(solution)
     result += _swamped(solution)
     shortfalls = solution.basis.shortfalls(solution.demand)
     for name, share in shortfalls.items():
@@ -58,7 +59,8 @@ def cautions(solution: Solution, source: Source) -> Cautions:
         and not solution.selection.options.scale
     ):
         result += _overdispersion(solution, source)
-    return Cautions(tuple(result), bool(limit))
+    # With every row on its own side and no loss left, lambda has no optimum either.
+    return Cautions(tuple(result), bool(limit or (separation and fit.sums.loss < 0.5)))
 
 
 def remarks(solution: Solution) -> list[str]:

@@ -114,6 +114,11 @@ def test_rangacv_survives_a_row_with_no_weight_and_warns_of_it():
     assert results.converged and np.isfinite(results.score)
 
 
+@pytest.mark.parametrize("seed", [2248, 3256, 3367, 3434])
+def test_a_wild_step_is_not_carried_to_a_larger_basis(seed):
+    assert stress.verdict(*stress.case(seed)) in ("converged", "separated")
+
+
 def test_a_separated_quasibinomial_fit_is_called_separated():
     arguments, method = stress.case(150)
     with pytest.warns(ssanova.SSANOVAWarning) as caught:
