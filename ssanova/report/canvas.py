@@ -12,6 +12,7 @@ import numpy as np
 from matplotlib import dates, ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from ssanova.arrays import Array
 from ssanova.data.columns import shown
@@ -50,6 +51,11 @@ def ink() -> Any:
     return mpl.rcParams["text.color"]
 
 
+def _layout() -> ConstrainedLayoutEngine:
+    """Leave gaps, so that a panel's title is not read as the label of the one above."""
+    return ConstrainedLayoutEngine(hspace=0.09, wspace=0.05)
+
+
 def panels(
     count: int,
     ax: Any,
@@ -72,7 +78,7 @@ def panels(
     if fig is None:
         import matplotlib.pyplot as plt
 
-        fig = plt.figure(figsize=size, layout="constrained")
+        fig = plt.figure(figsize=size, layout=_layout())
     elif getattr(fig, "get_label", str)() == "fit to panels":
         fig.set_size_inches(size)
     return [fig.add_subplot(rows, columns, number + 1) for number in range(count)]
@@ -80,7 +86,7 @@ def panels(
 
 def detached_figure() -> Figure:
     """Return a figure that pyplot does not know of, and that `panels` will size."""
-    figure = Figure(layout="constrained")
+    figure = Figure(layout=_layout())
     figure.set_label("fit to panels")
     return figure
 
