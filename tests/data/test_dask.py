@@ -25,7 +25,7 @@ def test_small_partitions_give_the_pandas_fit(data):
     assert_allclose(lazy.standardize("g", ["a"]).se, plain.standardize("g", ["a"]).se, rtol=1e-6)
 
 
-def test_a_local_cluster_agrees_with_pandas(tmp_path):
+def test_a_local_cluster_agrees_with_pandas(tmp_path, monkeypatch):
     data = mixed_data(200_000)[["binary", "x", "z", "g"]]
     data.loc[150_000, "x"] = 1.2
     data.loc[199_000:199_040, "g"] = "rare"
@@ -34,7 +34,12 @@ def test_a_local_cluster_agrees_with_pandas(tmp_path):
     options = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_port": 0}
     with LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster, Client(cluster):
         lazy = fit(formula, dd.read_parquet(tmp_path), "binomial")
-    plain = fit(formula, data, "binomial").get_prediction(rows, "linear")
+        with monkeypatch.context() as patch:
+            patch.setattr("ssanova.inference.term_tests._EXACT_ROWS", 0)
+            tests = lazy.anova()
+    results = fit(formula, data, "binomial")
+    plain = results.get_prediction(rows, "linear")
+    assert_allclose(tests["statistic"], results.anova()["statistic"], rtol=0.05)
     assert lazy.converged and lazy.nobs == 200_000 and "g[T.rare]" in lazy.params
     assert_within_reference(lazy.get_prediction(rows, "linear"), plain.predicted, plain.se)
 
