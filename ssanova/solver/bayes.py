@@ -9,6 +9,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import lapack
 
 from ssanova.arrays import Array
 from ssanova.solver.algebra import cholesky, invert
@@ -40,6 +41,26 @@ def log_prior(log_amplitude: Array) -> Array:
     return _SHAPE * log_amplitude - (_SHAPE + 1) / 2 * np.log1p(np.exp(2 * log_amplitude))
 
 
+@dataclass(frozen=True, eq=False)
+class _Grid:
+    """A subspace's trial values, and the part of their log density that no other rho affects."""
+
+    columns: slice
+    rho: Array
+    penalty: Array
+    density: Array
+
+    @classmethod
+    def of(cls, members: Array, unit: float, lowest: float, found: float) -> _Grid:
+        # The grid follows a subspace that the data place far beyond the prior's reach.
+        extra = np.arange(_GRID[-1] + 0.2, (unit - found) / 2 + 3, 0.2)
+        amplitude = np.concatenate([_GRID, extra])
+        amplitude = amplitude[(unit - 2 * amplitude >= lowest) | (amplitude == amplitude[0])]
+        rho, own = unit - 2 * amplitude, np.flatnonzero(members)
+        density = log_prior(amplitude) + len(own) * rho / 2
+        return cls(slice(own[0], own[-1] + 1), rho, np.exp(rho)[:, None], density)
+
+
 def _prior_unit(fit: Fit, scale: float) -> float:
     """Return a typical effect: 1 on a log or logit scale, and otherwise a share of the noise."""
     if fit.family.link.kind != "power" and fit.family.distribution != "gaussian":
@@ -63,15 +84,8 @@ def average(fit: Fit, scale: float, interactions: Array, rng: np.random.Generato
     """Sample rho on the working model at a fit, and return the moments of the mixture."""
     problem, gram = fit.problem, fit.sums.gram
     free = np.flatnonzero(problem.free)
-    columns = [np.flatnonzero(problem.groups == j) for j in free]
     unit, (lower, _) = _unit_rho(fit, scale, interactions), problem.bounds(gram)
-    grids = []
-    for j in free:
-        # The grid follows a subspace that the data place far beyond the prior's reach.
-        extra = np.arange(_GRID[-1] + 0.2, (unit[j] - fit.rho[j]) / 2 + 3, 0.2)
-        grid = np.concatenate([_GRID, extra])
-        grids.append(grid[(unit[j] - 2 * grid >= lower[j]) | (grid == grid[0])])
-    priors = [log_prior(grid) for grid in grids]
+    grids = [_Grid.of(problem.groups == j, unit[j], lower[j], fit.rho[j]) for j in free]
 
     sweeps = max(_DRAWS // (3 + len(free)), 30)
     uniforms = rng.permuted(np.tile((np.arange(sweeps) + 0.5) / sweeps, (len(free), 1)), axis=1)
@@ -84,29 +98,30 @@ def average(fit: Fit, scale: float, interactions: Array, rng: np.random.Generato
         inverse = invert(cholesky(gram, penalty))
         beta = fit.beta + inverse @ (fit.sums.score - penalty * fit.beta)
         if sweep > _BURN_IN:
-            betas.append(beta)
+            betas.append(beta.copy())
             draws.append(rho.copy())
             total += inverse
             edf += np.maximum(1 - np.diag(inverse) * penalty, 0)
         if sweep == sweeps + _BURN_IN:
             break
-        for k, (j, own) in enumerate(zip(free, columns, strict=True)):
-            current = np.exp(rho[j])
-            variance, axes = np.linalg.eigh(inverse[own][:, own])
-            variance = np.clip(variance, 1e-15 * variance[-1], 1 / current)
+        for k, (j, grid) in enumerate(zip(free, grids, strict=True)):
+            current, own = np.exp(rho[j]), grid.columns
+            variance, axes, _ = lapack.dsyevd(inverse[own, own], lower=True)
+            variance = np.minimum(np.maximum(variance, 1e-15 * variance[-1]), 1 / current)
             mean = beta[own] @ axes
-            trial = unit[j] - 2 * grids[k]
-            change = np.exp(trial)[:, None] - current
-            ratio = (1 - current * variance) + np.exp(trial)[:, None] * variance
-            misfit = (change / ratio) @ mean**2 / scale + np.log(ratio).sum(axis=1)
-            density = priors[k] + (len(own) * trial - misfit) / 2
-            mass = np.cumsum(np.exp(density - density.max()))
-            pick = int(np.searchsorted(mass, uniforms[k, sweep] * mass[-1]))
-            rho[j] = trial[pick]
-            if k + 1 < len(free):
-                cross = inverse[:, own] @ axes
-                gain = cross * (change[pick] / ratio[pick])
-                inverse, beta = inverse - gain @ cross.T, beta - gain @ mean
+            change = grid.penalty - current
+            ratio = (1 - current * variance) + grid.penalty * variance
+            shrinkage = change / ratio
+            density = grid.density - (shrinkage @ (mean**2 / scale) + np.log(ratio).sum(axis=1)) / 2
+            mass = np.exp(density - density.max()).cumsum()
+            pick = int(mass.searchsorted(uniforms[k, sweep] * mass[-1]))
+            rho[j] = grid.rho[pick]
+            # Only the subspaces still to come in this sweep need the new mean and covariance.
+            later = slice(own.stop, None)
+            cross = inverse[later, own] @ axes
+            gain = cross * shrinkage[pick]
+            inverse[later, later] -= gain @ cross.T
+            beta[later] -= gain @ mean
     centre = np.mean(betas, axis=0)
     between = (betas - centre).T @ (betas - centre) / sweeps
     return Mixture(centre, total / sweeps, between, edf / sweeps, np.array(draws))
