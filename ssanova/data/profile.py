@@ -11,7 +11,7 @@ import numpy as np
 from ssanova.arrays import Array, distinct, quantiles
 from ssanova.data.columns import ColumnType, codes_of
 from ssanova.data.schema import Schema
-from ssanova.data.table import Table
+from ssanova.data.table import Table, contiguous
 from ssanova.formula.parser import variables_of
 from ssanova.formula.terms import Variable
 
@@ -107,7 +107,7 @@ def make_profile(schema: Schema, table: Table) -> Profile:
     kinds = {name: schema.columns[name] for name in data}
     for name in set(axes.values()) - set(data):
         data[name], kinds[name] = table.values[name], schema.variables[name]
-    count = np.ascontiguousarray(table.count)
+    count = contiguous(table.count)
     spreads = {
         name: _spread(name, kinds[name], data[name], count, name in logged) for name in sorted(data)
     }

@@ -15,7 +15,7 @@ from itertools import combinations
 import numpy as np
 
 from ssanova.arrays import Array
-from ssanova.data.table import Table
+from ssanova.data.table import Table, contiguous
 from ssanova.design.design import Design, Term
 from ssanova.design.products import Product, grid, keys_of
 from ssanova.kernels.marginal import NULL
@@ -23,7 +23,7 @@ from ssanova.kernels.marginal import NULL
 
 def marginal_totals(table: Table, design: Design) -> tuple[Array, ...]:
     """Sum over a block the functions of each marginal that a penalised subspace uses."""
-    count = np.ascontiguousarray(table.count)
+    count = contiguous(table.count)
     return tuple(
         design.marginals[key].total(count, *(table.values[name] for name in design.inputs[key]))
         for key in keys_of(design.penalised)

@@ -165,7 +165,7 @@ class PiecewiseDesign:
     def block_rows(self) -> int:
         if self._tensors is None:
             return self.design.block_rows
-        # Every block pays for the coefficients once.
+        # Every block's projection pays once for each coefficient.
         sizes = [prod(table[:, :, 0].size for table in item.tables) for item in self._tensors]
         return int(np.clip(max(sizes, default=0) // 3, *_BLOCK_ROWS))
 

@@ -73,8 +73,8 @@ def _look_for_ripples(course: Course) -> None:
     rho = rougher_start(course)
     if rho is None:
         return
-    before = settle(course.fit, 1e-2)
-    state = (course.basis, before.family, before.beta, before.rho)
+    before = course.fit = settle(course.fit, 1e-2)
+    state = course.state
     objective = Converged(course.reml.adapted(before))
     try:
         course.fit = replace(before, rho=rho)

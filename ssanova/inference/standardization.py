@@ -14,7 +14,7 @@ from ssanova.data.frames import as_frame
 from ssanova.data.profile import Spread
 from ssanova.data.schema import WEIGHTS, Schema, columns_of
 from ssanova.data.source import map_blocks
-from ssanova.data.table import Table
+from ssanova.data.table import Table, contiguous
 from ssanova.errors import SSANOVAError, check_choice
 from ssanova.families.links import IDENTITY, LOG
 from ssanova.inference.band import Axis, Band
@@ -41,7 +41,7 @@ def _totals(
 ) -> tuple[float, Array, Array]:
     """Return the count, and at each value the sum of the means and its gradient in beta."""
     design, binomial = posterior.design, schema.family.distribution == "binomial"
-    count = np.ascontiguousarray(table.freq * table.weight if binomial else table.freq)
+    count = contiguous(table.freq * table.weight if binomial else table.freq)
     sums, gradients = np.zeros(len(values)), np.zeros((len(posterior.beta), len(values)))
     for position, value in enumerate(values):
         rows = with_column(schema, table, spread.name, decoded(spread, np.full(len(table), value)))

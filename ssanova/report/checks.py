@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.special import ndtri
 
-from ssanova.arrays import Array
+from ssanova.arrays import Array, union
 from ssanova.inference.criterion_curves import CriterionCurve
 from ssanova.inference.labels import method_name
 from ssanova.inference.validation import Diagnostics, Scores
@@ -62,7 +62,7 @@ def _scatter(ax: Axes, x: Array, y: Array, title: str, xlabel: str, ylabel: str)
     extreme = [
         np.argsort(values)[part] for values in (x, y) for part in (slice(100), slice(-100, None))
     ]
-    rows = np.unique(np.concatenate([np.arange(0, len(x), -(-len(x) // _MOST_POINTS)), *extreme]))
+    rows = union(np.arange(0, len(x), -(-len(x) // _MOST_POINTS)), *extreme)
     ax.plot(
         x[rows],
         y[rows],
