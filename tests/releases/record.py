@@ -1,0 +1,101 @@
+"""A user's program, and what a release made of it: python -m tests.releases.record
+
+Run it once, at a release, to add that release's folder. Never remake an old one.
+"""
+
+import inspect
+import json
+from pathlib import Path
+
+import numpy as np
+import statsmodels.api as sm
+
+import ssanova
+import ssanova.sklearn
+from tests.support import fit, mixed_data
+
+FOLDER = Path(__file__).parent
+PROBIT = sm.families.Binomial(sm.families.links.Probit())
+CLUSTER = {"cov_type": "cluster", "cov_kwds": {"groups": "id"}}
+# Every method is named, so none of these fits may move.
+MODELS = {
+    "gacv": ("binary ~ s(x)*s(z) + g", "binomial", {"method": "gacv"}),
+    "reml": ("y ~ s(x)*g + s(w, period=1) + log(t)", "gaussian", {"method": "reml", "use_t": True}),
+    "gcv": ("y ~ s(x, z) + C(g, Sum)", "gaussian", {"method": "gcv", "alpha": 1.4}),
+    "ubr": ("count ~ s(x) + s(o) + z", "poisson", {"method": "ubr", "exposure": "t"}),
+    "bayes": ("cbind(events, others) ~ s(x) + s(z)", "binomial", {"method": "bayes"}),
+    "press": ("y ~ s(x) + ridge(z, w)", "gaussian", {"method": "press", "var_weights": "t"}),
+    "kfold": ("positive ~ s(x) + z", "gamma", {"method": "kfold", **CLUSTER}),
+    "rangacv": ("binary ~ s(x) + z", "binomial", {"method": "rangacv", "basis": "cluster"}),
+    "shape": ("spread ~ g + s(x):g", "negative_binomial", {"method": "reml", "freq_weights": "f"}),
+    "fixed": ("binary ~ s(x)*z", PROBIT, {"lambdas": {"s(x)": 1e-4, "s(x):z": 1e-2}}),
+    "glm": ("binary ~ scale(x)*h + I(z > 0.5)", "poisson", {"cov_type": "HC0"}),
+}
+
+
+def fitted(name):
+    formula, family, options = MODELS[name]
+    return fit(formula, mixed_data(), family, **options)
+
+
+def outputs(results):
+    """Estimates with their standard errors, and other numbers."""
+    new = mixed_data()[::25]
+    estimates = {
+        "link": results.get_prediction(new, "linear"),
+        "mean": results.get_prediction(new),
+        "slope": results.derivative("x", new),
+        "contrast": results.contrast(new[1:], new[:1]),
+        "standardised": results.standardize("x", [0.2], measure="difference", data=new),
+    }
+    pairs = {name: (item.predicted, item.se) for name, item in estimates.items()}
+    pairs["params"] = (results.params, results.bse)
+    numbers = {
+        "edf": [results.edf.sum()],
+        "fit": [results.deviance, results.null_deviance, results.score, results.scale],
+        "p": results.anova()["p"],
+    }
+    return {
+        "names": [list(item.index) for item in (results.params, results.edf, results.lambdas)],
+        "estimates": {name: np.array(pair).tolist() for name, pair in pairs.items()},
+        "numbers": {name: list(map(float, values)) for name, values in numbers.items()},
+    }
+
+
+def public_objects():
+    """Yield each public object and member, with its dotted name."""
+    for module in (ssanova, ssanova.datasets, ssanova.sklearn):
+        for short in set(module.__all__) - {"__version__", "datasets"}:
+            name, item = f"{module.__name__}.{short}", getattr(module, short)
+            yield name, item
+            if inspect.isclass(item) and not issubclass(item, Exception):
+                own = [kind for kind in item.__mro__ if kind.__module__.startswith("ssanova")]
+                for key in {key for kind in own for key in vars(kind) if key[0] != "_"}:
+                    if not key.endswith("_request"):  # scikit-learn adds these
+                        yield f"{name}.{key}", getattr(item, key)
+
+
+def signatures():
+    """The name, kind and default of each argument of everything that users call."""
+    constructors = ("SSANOVA", "SSANOVAClassifier", "SSANOVARegressor")
+    return {
+        name: [
+            [item.name, item.kind.name, repr(item.default)]
+            for item in inspect.signature(value).parameters.values()
+        ]
+        if inspect.isroutine(value) or name.endswith(constructors)
+        else []
+        for name, value in sorted(public_objects())
+    }
+
+
+if __name__ == "__main__":
+    folder = FOLDER / ssanova.__version__
+    folder.mkdir()
+    record = {}
+    for key in MODELS:
+        found = fitted(key)
+        found.save(folder / f"{key}.ssanova")
+        record[key] = outputs(found)
+    (folder / "outputs.json").write_text(json.dumps(record))
+    (folder / "signatures.json").write_text(json.dumps(signatures()))
