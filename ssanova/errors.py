@@ -6,7 +6,9 @@ import difflib
 import re
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from numbers import Integral, Real
 from typing import Any
 
@@ -19,8 +21,24 @@ class SSANOVAWarning(UserWarning):
     """A result was returned, but needs care before it is used."""
 
 
-def warn(message: str) -> None:
+# The process's own filters are shared by all its threads, so they are never touched.
+_muted: ContextVar[str | None] = ContextVar("muted", default=None)
+
+
+@contextmanager
+def muted(topic: str = "all") -> Iterator[None]:
+    """Hold back our warnings, or those on one topic, in this thread alone."""
+    token = _muted.set(topic)
+    try:
+        yield
+    finally:
+        _muted.reset(token)
+
+
+def warn(message: str, topic: str = "") -> None:
     """Issue an `SSANOVAWarning` that points at the caller's own line."""
+    if _muted.get() in ("all", topic):
+        return
     frame: Any = sys._getframe()
     level = 1
     while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("ssanova", "functools"):

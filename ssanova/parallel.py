@@ -15,9 +15,9 @@ import numpy as np
 
 T = TypeVar("T")
 _MOST_THREADS = 8
-_lock = threading.Lock()
-_limit = ExitStack()
+_changed = threading.Condition()
 _users = 0
+_limited = False
 
 
 @cache
@@ -40,20 +40,41 @@ def _keep_freed_blocks() -> None:
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """Limit BLAS to one thread; the last of any overlapping users restores the setting."""
-    global _users
+    """Limit BLAS to one thread until the last of any overlapping users has finished.
+
+    threadpoolctl lets only the thread that set a limit lift it. So the first user lifts its own as
+    it leaves, and hands any that remain to a keeper thread.
+    """
+    global _users, _limited
     _keep_freed_blocks()
-    with _lock:
-        if not _users:
-            _limit.enter_context(_blas().limit(limits=1))
-        _users += 1
+    with _changed:
+        limit = ExitStack()
+        if first := not _limited:
+            limit.enter_context(_blas().limit(limits=1))
+        _users, _limited = _users + 1, True
     try:
         yield
     finally:
-        with _lock:
+        with _changed:
             _users -= 1
-            if not _users:
-                _limit.close()
+            if first:
+                limit.close()
+                _limited = _users > 0
+                if _limited:
+                    threading.Thread(target=_keep_limit, daemon=True).start()
+            _changed.notify_all()
+            _changed.wait_for(lambda: _users or not _limited)
+
+
+def _keep_limit() -> None:
+    global _limited
+    with _changed:
+        try:
+            with _blas().limit(limits=1):
+                _changed.wait_for(lambda: not _users)
+        finally:
+            _limited = False
+            _changed.notify_all()
 
 
 def _thread_count() -> int:

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
-
 import numpy as np
 
 from ssanova.arrays import Array
@@ -12,6 +10,7 @@ from ssanova.design.structure import Structure
 from ssanova.errors import SSANOVAError
 
 MOST_REPRESENTERS = 3000
+_LLOYD_STEPS = 10
 
 
 def _points(table: Table, structure: Structure) -> Array:
@@ -39,14 +38,19 @@ def clustered_representers(
     rows: Table, structure: Structure, count: int, rng: np.random.Generator
 ) -> Table:
     """Pick a random row from each k-means cluster: Lin et al. (2000), section 5.2."""
-    from scipy.cluster.vq import kmeans2
+    from scipy.cluster.vq import kmeans2, vq
 
     if count >= len(rows):
         return rows
     points = _points(rows, structure)
     points = (points - points.min(axis=0)) / np.maximum(np.ptp(points, axis=0), 1e-300)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "One of the clusters is empty")
-        labels = kmeans2(points, count, minit="++" if count <= 200 else "points", seed=rng)[1]
+    # SciPy would warn of a cluster that empties, which is harmless, so it takes only one step.
+    start = "++" if count <= 200 else "points"
+    centres, labels = kmeans2(points, count, iter=1, minit=start, seed=rng)
+    for _ in range(_LLOYD_STEPS - 1):
+        labels = vq(points, centres)[0]
+        sizes = np.bincount(labels, minlength=count)[:, None]
+        totals = np.column_stack([np.bincount(labels, x, count) for x in points.T])
+        centres = np.where(sizes, totals / np.maximum(sizes, 1), centres)
     shuffled = rng.permutation(len(rows))
     return rows[shuffled[np.unique(labels[shuffled], return_index=True)[1]]]

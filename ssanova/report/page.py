@@ -5,14 +5,14 @@ from __future__ import annotations
 import base64
 import html
 import io
-import warnings
+import threading
 from collections.abc import Iterator
 from os import PathLike
 
 from matplotlib.figure import Figure
 
 from ssanova.data.source import MemorySource
-from ssanova.errors import SSANOVAWarning
+from ssanova.errors import muted
 from ssanova.files import write_atomically
 from ssanova.inference.contrasts import ratio_curve
 from ssanova.inference.fitted import Fitted
@@ -30,6 +30,7 @@ from ssanova.report.summary import Summary, count, notes
 
 _PER_FIGURE = 6
 _MOST_LEVELS = 12
+_drawing = threading.Lock()  # matplotlib's text layout is not safe on two threads
 _STYLE = """
 body { font: 15px/1.45 Georgia, serif; color: #111; background: #fff; max-width: 52em;
        margin: 2em auto; padding: 0 1em; overflow-wrap: anywhere }
@@ -126,10 +127,7 @@ def write_report(fitted: Fitted, path: str | PathLike[str], title: str | None) -
     )
     facts, *tables = Summary(fitted).tables
     lines, cautions = notes(fitted), len(fitted.record.cautions)
-    with warnings.catch_warnings():
-        warnings.simplefilter(
-            "ignore", SSANOVAWarning
-        )  # the page itself carries the fit's warnings
+    with _drawing, muted():  # the page itself carries the fit's warnings
         figures = [_embedded(number, *item) for number, item in enumerate(_figures(fitted), 1)]
     sampled = " Its figures come from a sample of them." * fitted.record.census.sampled
     parts = [
