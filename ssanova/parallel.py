@@ -52,6 +52,7 @@ def one_blas_thread() -> Iterator[None]:
         if first := not _limited:
             limit.enter_context(_blas().limit(limits=1))
         _users, _limited = _users + 1, True
+        _changed.notify_all()
     try:
         yield
     finally:

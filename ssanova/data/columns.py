@@ -34,11 +34,15 @@ _EPOCH = pd.Timestamp("1970-01-01")
 
 @dataclass(frozen=True)
 class ColumnType:
-    """`kind` is "number", "factor", or, for times counted in days, "date" or "duration"."""
+    """`kind` is "number", "factor", or, for times counted in days, "date" or "duration".
+
+    `zone` is a date's time zone: empty if it has none, and None if that was not recorded.
+    """
 
     kind: str
     levels: tuple[Any, ...] = ()
     ordered: bool = False
+    zone: str | None = None
 
 
 def read_column(series: pd.Series, name: str, as_labels: bool = False) -> tuple[Column, str]:

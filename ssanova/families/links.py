@@ -11,6 +11,7 @@ from ssanova.arrays import Array
 
 _POWER_NAMES = {1.0: "identity", -1.0: "inverse", -2.0: "inverse squared", 0.5: "square root"}
 PROBABILITY_LINKS = ("logit", "probit", "cloglog", "loglog", "cauchy", "logc")
+LINKS = (*PROBABILITY_LINKS, "log", "power", "nbinom")
 
 
 @dataclass(frozen=True)

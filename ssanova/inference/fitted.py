@@ -65,6 +65,7 @@ class Digest:
     goodness: Goodness
     term_tests: dict[str, TestResult]
     column_tests: dict[str, TestResult]
+    interaction_tests: dict[tuple[str, str], float]
     profile: Profile
 
 
@@ -239,5 +240,5 @@ class Fitted:
     def digest(self) -> Digest:
         tests = {column: self.column_test(column) for column in self.schema.predictors}
         return Digest(
-            dict(self.centring.means), self.goodness, self.term_tests, tests, self.profile
+            dict(self.centring.means), self.goodness, self.term_tests, tests, {}, self.profile
         )

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import hashlib
 import io
 import json
 import zipfile
 import zlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from functools import cache, partial
 from math import prod
@@ -23,8 +24,9 @@ from ssanova.files import write_atomically
 from ssanova.formula.functions import is_built_in
 from ssanova.inference.fitted import Fitted
 from ssanova.storage.codec import decode, encode
+from ssanova.storage.consistency import check_model
+from ssanova.storage.migration import VERSION, migrate
 
-VERSION = 1
 MOST_BYTES = 1_000_000_000
 _MOST_JSON_BYTES = 50_000_000
 _FORMAT, _MANIFEST = "ssanova model", "model.json"
@@ -50,11 +52,17 @@ def save(fitted: Fitted, path: str | PathLike[str]) -> None:
         )
     arrays: list[Array] = []
     parts = (replace(fitted.schema, functions={}), fitted.posterior, fitted.record, fitted.digest())
+    model, members = encode(parts, arrays), {}
+    for number, array in enumerate(arrays):
+        content = io.BytesIO()
+        np.save(content, array, allow_pickle=False)
+        members[f"arrays/{number}.npy"] = content.getvalue()
     manifest = {
         "format": _FORMAT,
         "version": VERSION,
         "written_by": __version__,
-        "model": encode(parts, arrays),
+        "sha256": _checksum(model, members.values()),
+        "model": model,
     }
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w") as archive:
@@ -62,13 +70,16 @@ def save(fitted: Fitted, path: str | PathLike[str]) -> None:
         archive.writestr(
             zipfile.ZipInfo(_MANIFEST), json.dumps(manifest, allow_nan=False), zipfile.ZIP_DEFLATED
         )
-        for number, array in enumerate(arrays):
-            content = io.BytesIO()
-            np.save(content, array, allow_pickle=False)
-            archive.writestr(
-                zipfile.ZipInfo(f"arrays/{number}.npy"), content.getvalue(), zipfile.ZIP_DEFLATED, 1
-            )
+        for name, member in members.items():
+            archive.writestr(zipfile.ZipInfo(name), member, zipfile.ZIP_DEFLATED, 1)
     write_atomically(path, buffer.getvalue())
+
+
+def _checksum(model: Any, arrays: Iterable[bytes]) -> str:
+    found = hashlib.sha256(json.dumps(model, allow_nan=False).encode())
+    for content in arrays:
+        found.update(content)
+    return found.hexdigest()
 
 
 def _array(archive: zipfile.ZipFile, number: int) -> Array:
@@ -111,10 +122,16 @@ def _read(archive: zipfile.ZipFile, name: str) -> Fitted:
             f"{manifest.get('written_by')}, and this release reads up to {VERSION}. Upgrade "
             "ssanova."
         )
-    schema, posterior, record, digest = decode(manifest["model"], cache(partial(_array, archive)))
-    size = len(posterior.design.groups)
-    if posterior.beta.shape != (size,) or posterior.root.shape != (size, size):
-        raise ValueError("its coefficients do not match its design")
+    model, version = manifest["model"], manifest["version"]
+    if version > 1:
+        count = sum(name.startswith("arrays/") and name.endswith(".npy") for name in sizes)
+        arrays = (_member(archive, f"arrays/{number}.npy") for number in range(count))
+        if _checksum(model, arrays) != manifest["sha256"]:
+            raise ValueError("it has changed since it was saved")
+    schema, posterior, record, digest = decode(
+        migrate(model, version), cache(partial(_array, archive))
+    )
+    check_model(schema, posterior, record, digest)
     return Fitted(schema, posterior, record, None, digest)
 
 

@@ -1,12 +1,11 @@
 """A model's records as JSON and arrays.
 
-Only the records named here can be read back. Their tags and field names are the file format: a
-change to one needs a new `VERSION` in `archive`, with a migration.
+The table below is the file format, and only what it names can be read back. A class or an attribute
+may be renamed freely, as ``saved_name=attribute``. Any other change needs a step in `migration`.
 """
 
 from __future__ import annotations
 
-import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -33,44 +32,63 @@ from ssanova.kernels.finite import Linear, Lookup, Nominal
 from ssanova.kernels.spline import Spline
 from ssanova.kernels.thin_plate import ThinPlate
 
-_RECORDS: dict[str, Any] = {
-    "census": Census,
-    "column_type": ColumnType,
-    "conditioning": Conditioning,
-    "design": Design,
-    "digest": Digest,
-    "expression": Expression,
-    "family": Family,
-    "formula": Formula,
-    "goodness": Goodness,
-    "linear": Linear,
-    "link": Link,
-    "lookup": Lookup,
-    "nominal": Nominal,
-    "options": Options,
-    "posterior": Posterior,
-    "product": Product,
-    "profile": Profile,
-    "record": Record,
-    "schema": Schema,
-    "smooth": Smooth,
-    "spline": Spline,
-    "spread": Spread,
-    "tally": Tally,
-    "term": Term,
-    "thin_plate": ThinPlate,
-    "variable": Variable,
+
+def _layout(kind: type, fields: str) -> tuple[type, dict[str, str]]:
+    """Return a class, and the attribute that each saved name fills."""
+    return kind, {word.partition("=")[0]: word.rpartition("=")[2] for word in fields.split()}
+
+
+_RECORDS = {
+    "census": _layout(Census, "tally dropped missing notes sampled"),
+    "column_type": _layout(ColumnType, "kind levels ordered zone"),
+    "conditioning": _layout(Conditioning, "shift transform kept relations"),
+    "design": _layout(
+        Design,
+        "terms marginals inputs free penalised labels curved conditioning homes sparse_count",
+    ),
+    "digest": _layout(Digest, "means goodness term_tests column_tests interaction_tests profile"),
+    "expression": _layout(Expression, "source"),
+    "family": _layout(Family, "distribution link shape quasi estimate_shape"),
+    "formula": _layout(Formula, "text outcome terms offsets"),
+    "goodness": _layout(Goodness, "deviance null_deviance pearson llf"),
+    "linear": _layout(Linear, "sizes centre"),
+    "link": _layout(Link, "kind value"),
+    "lookup": _layout(Lookup, "sizes table"),
+    "nominal": _layout(Nominal, "sizes"),
+    "options": _layout(
+        Options,
+        "method lambdas basis cov_type seed alpha scale optimizer hypercube replicates "
+        "multistep folds use_t automatic",
+    ),
+    "posterior": _layout(Posterior, "design family beta root averaged df"),
+    "product": _layout(Product, "name term keys parts index anchors mixing"),
+    "profile": _layout(Profile, "spreads axes support"),
+    "record": _layout(
+        Record,
+        "options census rho fixed edf score scale criterion_scale converged groups cautions "
+        "remarks",
+    ),
+    "schema": _layout(Schema, "formula family columns variables arguments labels learnt functions"),
+    "smooth": _layout(Smooth, "kind variables order domain period k"),
+    "spline": _layout(Spline, "sizes lower width periodic breaks table"),
+    "spread": _layout(Spread, "name type counts percentiles log"),
+    "tally": _layout(
+        Tally,
+        "rows nobs observations weight outcome squares offset not_binary not_whole not_whole_freq",
+    ),
+    "term": _layout(Term, "name smooths by variables"),
+    "thin_plate": _layout(ThinPlate, "sizes centre scale order knots table"),
+    "variable": _layout(Variable, "name expression categorical coding"),
 }
-_TAGS = {kind: tag for tag, kind in _RECORDS.items()}
+_TAGS = {kind: tag for tag, (kind, _) in _RECORDS.items()}
 
 
 def encode(value: Any, arrays: list[Array]) -> Any:
     """Return a value as JSON, appending its arrays to `arrays`."""
     if type(value) in _TAGS:
-        names = getattr(value, "_fields", None) or [
-            field.name for field in dataclasses.fields(value)
-        ]
-        return {_TAGS[type(value)]: {name: encode(getattr(value, name), arrays) for name in names}}
+        tag = _TAGS[type(value)]
+        fields = _RECORDS[tag][1].items()
+        return {tag: {saved: encode(getattr(value, name), arrays) for saved, name in fields}}
     if isinstance(value, np.ndarray):
         arrays.append(value)
         return {"array": len(arrays) - 1}
@@ -102,4 +120,7 @@ def decode(value: Any, array: Callable[[int], Array]) -> Any:
         return float(content)
     if tag == "pairs":
         return dict(decode(content, array))
-    return _RECORDS[tag](**{name: decode(item, array) for name, item in content.items()})
+    kind, fields = _RECORDS[tag]
+    if content.keys() != fields.keys():
+        raise ValueError(f"its {tag} has the wrong fields")
+    return kind(**{fields[saved]: decode(item, array) for saved, item in content.items()})

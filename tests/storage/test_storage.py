@@ -134,7 +134,7 @@ def as_npy(array):
         (lambda path: zipfile.ZipFile(path, "w").close(), "not a saved ssanova model"),
         (
             lambda path: rewrite(
-                path, "model.json", lambda t: t.replace(b'"version": 1', b'"version": 99')
+                path, "model.json", lambda t: t.replace(b'"version": ', b'"version": 9')
             ),
             "Upgrade",
         ),
@@ -167,3 +167,43 @@ def test_a_failed_save_leaves_the_old_file(saved, data, monkeypatch):
     with pytest.raises(OSError, match="no space"):
         fit("y ~ x", data).save(saved)
     assert saved.read_bytes() == before and list(saved.parent.iterdir()) == [saved]
+
+
+def test_every_shortened_array_of_a_file_with_no_checksum_is_refused(tmp_path):
+    original = FOLDER / "version_1.ssanova"
+    with zipfile.ZipFile(original) as archive:
+        arrays = {name: np.load(io.BytesIO(archive.read(name))) for name in archive.namelist()[1:]}
+    cuts = [
+        (name, np.delete(array, -1, axis))
+        for name, array in arrays.items()
+        for axis in np.flatnonzero(array.shape)
+    ]
+    assert len(cuts) > 100
+    for name, shorter in cuts:
+        (tmp_path / "model").write_bytes(original.read_bytes())
+        rewrite(tmp_path / "model", name, lambda _, array=shorter: as_npy(array))
+        with pytest.raises(ssanova.SSANOVAError, match="damaged"):
+            ssanova.load(tmp_path / "model")
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        (b'"kind": "logit"', b'"kind": "Log"'),
+        (b'["a", "b", "c"]', b'["a", "b"]'),
+        (b'"term": "s(o)"', b'"term": "s(q)"'),
+        (b'"periodic": true, ', b""),
+        (b'"method": "reml"', b'"method": "aic"'),
+    ],
+)
+def test_an_edited_name_in_a_file_with_no_checksum_is_refused(old, new, tmp_path):
+    (tmp_path / "model").write_bytes((FOLDER / "version_1.ssanova").read_bytes())
+    rewrite(tmp_path / "model", "model.json", lambda text: text.replace(old, new))
+    with pytest.raises(ssanova.SSANOVAError, match="damaged"):
+        ssanova.load(tmp_path / "model")
+
+
+def test_an_edited_number_is_refused(saved):
+    rewrite(saved, "model.json", lambda text: text.replace(b'"width": 0.', b'"width": 1.'))
+    with pytest.raises(ssanova.SSANOVAError, match="changed since it was saved"):
+        ssanova.load(saved)

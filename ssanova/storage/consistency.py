@@ -1,0 +1,123 @@
+"""Checking the parts of a loaded model against each other."""
+
+from __future__ import annotations
+
+from math import comb, prod
+
+import numpy as np
+
+from ssanova.data.profile import RUG_BINS, SUPPORT_BINS, Profile
+from ssanova.data.schema import Schema, columns_of
+from ssanova.design.design import Design
+from ssanova.design.products import keys_of
+from ssanova.families.links import LINKS
+from ssanova.families.specification import CLASS_NAMES
+from ssanova.fitting.options import METHODS
+from ssanova.formula.parser import term_name
+from ssanova.inference.fitted import Digest, Record
+from ssanova.inference.posterior import Posterior
+from ssanova.kernels.finite import Linear, Lookup, Nominal
+from ssanova.kernels.marginal import NULL, SOLO
+from ssanova.kernels.spline import Spline
+from ssanova.kernels.thin_plate import ThinPlate
+
+
+def _require(holds: object, part: str) -> None:
+    if not holds:
+        raise ValueError(f"its {part} does not match the rest")
+
+
+def check_model(schema: Schema, posterior: Posterior, record: Record, digest: Digest) -> None:
+    """Raise ValueError unless the names and shapes agree."""
+    design, family, size = posterior.design, posterior.family, len(posterior.design.groups)
+    _check_schema(schema)
+    _require(family.distribution in CLASS_NAMES and family.link.kind in LINKS, "family")
+    _require((family.name, family.link) == (schema.family.name, schema.family.link), "family")
+    for key in design.marginals:
+        _check_marginal(key, design, schema)
+    _check_design(design, schema)
+    _require(posterior.beta.shape == (size,) and np.isfinite(posterior.beta).all(), "estimate")
+    _require(posterior.root.shape == (size, size), "covariance")
+
+    terms = design.fitted_terms
+    _require(record.rho.shape == record.fixed.shape == (len(design.penalised),), "lambda")
+    _require(list(record.edf) == [term.name for term in terms], "table of edf")
+    _require(record.options.method in METHODS, "method")
+    _require(list(digest.term_tests) == [t.name for t in terms if t.variables], "table of tests")
+    _require(list(digest.column_tests) == schema.predictors, "table of tests")
+    _require(set(digest.means) == set(keys_of(design.penalised)), "centring")
+    for key, mean in digest.means.items():
+        _require(mean.shape == (sum(design.marginals[key].sizes),), f"centring of {key}")
+    _check_profile(digest.profile, schema)
+
+
+def _check_schema(schema: Schema) -> None:
+    formula = schema.formula
+    _require(set(schema.columns) == set(columns_of(formula.expressions)), "list of columns")
+    _require(
+        set(schema.variables) == {item.name for item in formula.variables}, "list of variables"
+    )
+    for name, kind in (*schema.columns.items(), *schema.variables.items()):
+        _require(kind.kind in ("number", "factor", "date", "duration"), f"type of {name}")
+        _require(len(set(kind.levels)) == len(kind.levels), f"list of levels of {name}")
+        _require(bool(kind.levels) == (kind.kind == "factor"), f"list of levels of {name}")
+    _require(len(schema.labels) in (0, 2), "outcome")
+
+
+def _check_marginal(key: str, design: Design, schema: Schema) -> None:
+    marginal, inputs = design.marginals[key], design.inputs[key]
+    count, levels = sum(marginal.sizes), len(schema.variables[inputs[0]].levels)
+    match marginal:
+        case Spline():
+            order = {smooth.name: smooth.order or 2 for smooth in schema.formula.smooths}[key]
+            breaks = marginal.breaks
+            valid = marginal.table.shape == (len(breaks) + 1, 2 * order + 1, count)
+            valid = valid and (breaks[0], breaks[-1]) == (0, 1) and np.diff(breaks).min() > 0
+        case ThinPlate():
+            dimension, knots = marginal.knots.shape
+            free = comb(marginal.order + dimension - 1, dimension)
+            valid = marginal.table.shape == (count, free + knots)
+            valid = valid and marginal.centre.shape == (dimension,) == (len(inputs),)
+        case Lookup():
+            valid = marginal.table.shape == (count, levels)
+        case Nominal():
+            valid = marginal.sizes[SOLO] == levels
+        case Linear():
+            valid = marginal.centre.shape == (len(inputs),)
+        case _:
+            valid = False
+    _require(valid and set(inputs) <= set(schema.variables), f"basis of {key}")
+
+
+def _check_design(design: Design, schema: Schema) -> None:
+    _require(set(design.term_named) == set(map(term_name, schema.formula.terms)), "list of terms")
+    for product in (*design.free, *design.penalised):
+        pairs = zip(product.keys, product.parts, strict=True)
+        sizes = [design.marginals[key].sizes[part] for key, part in pairs]
+        index = product.index
+        _require(product.term in design.term_named, f"term of {product.name}")
+        _require(index.shape[1:] == (len(sizes),), f"basis of {product.name}")
+        _require(((index >= 0) & (index < sizes)).all(), f"basis of {product.name}")
+    size, null = len(design.labels), design.conditioning
+    rank = int(null.kept.sum())
+    _require(
+        sum(map(len, design.free)) == size
+        and design.curved.shape == null.shift.shape == null.kept.shape == (size,)
+        and null.transform.shape == (rank, size)
+        and null.relations.shape == (size - rank, size),
+        "null space",
+    )
+    for keys, home in design.homes.items():
+        width = prod(design.marginals[key].sizes[NULL] for key in keys)
+        _require(home.shape == (len(design.parametric), width), "centring")
+
+
+def _check_profile(profile: Profile, schema: Schema) -> None:
+    _require(set(profile.axes) == set(schema.variables), "list of axes")
+    _require(set(profile.spreads) == {*schema.predictors, *profile.axes.values()}, "list of axes")
+    for name, spread in profile.spreads.items():
+        shapes = ((len(spread.type.levels),), (0,)) if spread.is_factor else ((RUG_BINS,), (101,))
+        _require((spread.counts.shape, spread.percentiles.shape) == shapes, f"summary of {name}")
+        _require(spread.type == (schema.variables | schema.columns)[name], f"type of {name}")
+    for cells in profile.support.values():
+        _require(cells.shape == (SUPPORT_BINS, SUPPORT_BINS), "map of the data")

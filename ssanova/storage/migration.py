@@ -1,0 +1,29 @@
+"""Bringing the JSON of an older format up to the present one, before it is decoded."""
+
+from __future__ import annotations
+
+from typing import Any
+
+VERSION = 2
+# The fields that each version added, by record, with what they are for an older model.
+_ADDED: dict[int, dict[str, dict[str, Any]]] = {
+    2: {
+        "column_type": {"zone": None},
+        "digest": {"interaction_tests": {"pairs": []}},
+    },
+}
+
+
+def migrate(value: Any, version: int) -> Any:
+    """Return a model of this version as the present one would hold it."""
+    if isinstance(value, list):
+        return [migrate(item, version) for item in value]
+    if not isinstance(value, dict):
+        return value
+    ((tag, content),) = value.items()
+    if not isinstance(content, dict):
+        return {tag: migrate(content, version)}
+    fields = {name: migrate(item, version) for name, item in content.items()}
+    for later in range(version + 1, VERSION + 1):
+        fields |= _ADDED[later].get(tag, {})
+    return {tag: fields}
