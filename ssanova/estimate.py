@@ -106,7 +106,7 @@ class Estimate:
                 f"The curve is lowest at an end of the range of {axis.spread.name}, so it has no "
                 "turning point there."
             )
-        places = pd.Series(shown(np.array(found[:3]), axis.spread.type.kind)).tolist()
+        places = pd.Series(shown(np.array(found[:3]), axis.spread.type)).tolist()
         return found._replace(location=places[0], lower=places[1], upper=places[2])
 
     def plot(

@@ -5,18 +5,18 @@ from __future__ import annotations
 import sys
 from collections import ChainMap
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 
-from ssanova.data.cleaning import Request
-from ssanova.data.frames import as_frame, column_names, is_partitioned
+from ssanova.data.cleaning import Request, read_frame, read_groups
+from ssanova.data.frames import as_frame, column_names, is_partitioned, snapshot
 from ssanova.data.partitioned import PartitionedSource
 from ssanova.data.schema import by_role
 from ssanova.data.source import MemorySource, Source
+from ssanova.data.variables import columns_of
 from ssanova.design.parametric import coding_names
-from ssanova.errors import SSANOVAError, check_choice, warn
+from ssanova.errors import SSANOVAError, check_choice, muted, warn
 from ssanova.families.specification import resolve_family
 from ssanova.fitting.driver import solve_model
 from ssanova.fitting.options import Options
@@ -32,7 +32,7 @@ from ssanova.results import SSANOVAResults
 _INTERMEDIARIES = ("ssanova", "statsmodels", "sklearn", "joblib")
 
 
-def _callers_scope() -> Mapping[str, Any]:
+def callers_scope() -> ChainMap[str, Any]:
     frame = sys._getframe()
     while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in _INTERMEDIARIES:
         frame = frame.f_back
@@ -61,6 +61,9 @@ class SSANOVA:
         The value of a binary outcome that counts as 1.
     missing : {"drop", "raise"}
         What to do with rows that have a missing value.
+    functions : dict, optional
+        Your own functions that the formula calls. By default they are found where you make the
+        model.
 
     Attributes
     ----------
@@ -86,16 +89,14 @@ class SSANOVA:
         var_weights: Any = None,
         event: Any = None,
         missing: str = "drop",
+        functions: Mapping[str, Any] | None = None,
     ) -> None:
         check_choice("missing", missing, ("drop", "raise"))
         resolved = resolve_family(family)
         arguments = by_role(offset, exposure, freq_weights, var_weights)
-        frame = data if is_partitioned(data) else as_frame(data).copy(deep=False)
-        parsed = parse(
-            formula,
-            column_names(frame),
-            [value for value in arguments.values() if isinstance(value, str)],
-        )
+        frame = snapshot(data)
+        named = [value for value in arguments.values() if isinstance(value, str)]
+        parsed = parse(formula, column_names(frame), named)
         if exposure is not None and resolved.link.kind not in ("log", "cloglog"):
             raise SSANOVAError(
                 f"exposure= needs a log link, and this model's is {resolved.link.name}. Use "
@@ -106,7 +107,7 @@ class SSANOVA:
                 "cbind(events, nonevents) needs family='binomial' or 'quasibinomial', and no "
                 "event=."
             )
-        scope = _callers_scope()
+        scope = ChainMap(dict(functions or {}), callers_scope())
         self._contrasts = {
             name: scope[name] for name in coding_names(parsed.variables) if name in scope
         }
@@ -114,15 +115,21 @@ class SSANOVA:
             parsed, resolved, arguments, find_functions(parsed.functions, scope), event, missing
         )
         self._frame = frame
-        self._source = self._read(self._request)
+        self._source: Source
+        with one_blas_thread():
+            if is_partitioned(frame):
+                self._source = PartitionedSource(self._request, frame)
+            else:
+                wanted = {*columns_of(parsed.expressions), *named}
+                self._reading = read_frame(self._request, as_frame(frame, wanted))
+                self._source = MemorySource.of(self._request, self._reading)
         self.formula: str = parsed.text
         self.endog_names: str = self._source.schema.outcome_name
 
-    def _read(self, request: Request) -> Source:
-        with one_blas_thread():
-            if is_partitioned(self._frame):
-                return PartitionedSource(request, self._frame)
-            return MemorySource.read(request, self._frame)
+    def _grouped(self, groups: Any) -> Source:
+        self._source.in_memory("Grouping rows")
+        with muted():  # the model has warned of its rows already
+            return MemorySource.of(self._request, self._reading, read_groups(groups, self._frame))
 
     @classmethod
     def from_formula(
@@ -218,9 +225,7 @@ class SSANOVA:
             use_t,
         ).resolved(self._request.family)
         groups = _groups(options, cov_kwds, groups)
-        source = (
-            self._source if groups is None else self._read(replace(self._request, groups=groups))
-        )
+        source = self._source if groups is None else self._grouped(groups)
         count = count_groups(source, options.cov_type == "cluster")
         bar = Progress(progress)
         try:

@@ -13,25 +13,26 @@ from ssanova.arrays import Array
 from ssanova.data.columns import (
     Column,
     ColumnType,
+    factor_type,
     is_missing,
-    levels_present,
     read_column,
-    warn_of_lookalikes,
+    read_like,
     with_levels,
 )
-from ssanova.data.frames import as_column, get_column
+from ssanova.data.frames import as_column, as_frame, get_column
+from ssanova.data.levels import warn_of_lookalikes
 from ssanova.data.outcome import find_labels
-from ssanova.data.schema import (
-    WEIGHTS,
-    Schema,
-    as_numbers,
-    columns_of,
-    complete_rows,
-    compute,
-    read_argument,
-    select,
-)
+from ssanova.data.schema import WEIGHTS, Schema, read_argument
 from ssanova.data.table import Table, constant
+from ssanova.data.variables import (
+    Columns,
+    Types,
+    columns_of,
+    compute,
+    find_gaps,
+    select,
+    weighted_rows,
+)
 from ssanova.errors import SSANOVAError, quoted
 from ssanova.families.family import Family
 from ssanova.formula.expression import Expression
@@ -49,78 +50,87 @@ class Request:
     functions: Mapping[str, Callable[..., Any]]
     event: Any = None
     missing: str = "drop"
-    groups: Any = None
+
+
+@dataclass(frozen=True, eq=False)
+class Reading:
+    """A frame's columns, offsets and weights as arrays of our own, before any row is dropped.
+
+    `declared` names the columns whose levels are in an order that the user chose.
+    """
+
+    columns: dict[str, Column]
+    types: dict[str, ColumnType]
+    declared: frozenset[str]
+    extras: dict[str, Array]
+    index: pd.Index
 
 
 @dataclass(frozen=True, eq=False)
 class Complete:
     """The rows to fit, as columns. `keep` marks them in the frame; `missing` counts by column."""
 
-    columns: dict[str, Column]
-    kinds: dict[str, str]
-    extras: dict[str, Array]
+    reading: Reading
     groups: Any
     keep: Array
     dropped: int
     missing: dict[str, int]
 
 
-def read_complete(request: Request, frame: pd.DataFrame) -> Complete:
-    """Read the columns, and drop rows that have a missing value or no weight."""
-    formula = request.formula
-    wrapped = [
-        item.expression
-        for item in formula.variables
-        if item.categorical and item.expression.is_column
-    ]
-    plain = [
-        item.expression for item in (*formula.outcome, *formula.variables) if not item.categorical
-    ]
-    computed = [item for item in formula.expressions if not item.is_column]
-    labels = set(columns_of(wrapped)) - set(columns_of([*plain, *computed, *formula.offsets]))
-    read = {
-        name: read_column(get_column(frame, name), name, name in labels)
-        for name in columns_of(formula.expressions)
-    }
-    columns = {name: column for name, (column, _) in read.items()}
+def label_columns(formula: Formula) -> set[str]:
+    """Return the columns that are only ever used inside C(), whose numbers are therefore labels."""
+    uses = [(item.expression, item.categorical) for item in (*formula.outcome, *formula.variables)]
+    plain = [item for item, wrapped in uses if not (wrapped and item.is_column)]
+    wrapped = [item.expression for item in formula.variables if item.categorical]
+    return set(columns_of(wrapped)) - set(columns_of([*plain, *formula.offsets]))
+
+
+def read_frame(request: Request, frame: pd.DataFrame, known: Types | None = None) -> Reading:
+    """Read all that a model needs. `known` has types that were settled on more rows than these."""
+    labels, columns, types = label_columns(request.formula), {}, dict(known or {})
+    series = {name: get_column(frame, name) for name in columns_of(request.formula.expressions)}
+    for name, values in series.items():
+        if name in types:
+            columns[name] = read_like(values, name, types[name])
+        else:
+            columns[name], types[name] = read_column(values, name, name in labels)
+    declared = (name for name in series if isinstance(series[name].dtype, pd.CategoricalDtype))
     extras = {name: read_argument(name, given, frame) for name, given in request.arguments.items()}
-    everything = columns | {
+    return Reading(columns, types, frozenset(declared), extras, frame.index)
+
+
+def read_groups(given: Any, data: Any) -> pd.Categorical:
+    frame = as_frame(data, [given] if isinstance(given, str) else [])
+    return read_column(as_column("groups", given, frame), "groups", True)[0]
+
+
+def complete_rows(request: Request, reading: Reading, groups: Any = None) -> Complete:
+    """Drop the rows that have a missing value or no weight."""
+    formula, size, extras = request.formula, len(reading.index), reading.extras
+    others = {
         given if isinstance(given := request.arguments[name], str) else f"{name}=": values
         for name, values in extras.items()
     }
-    groups = None
-    if request.groups is not None:
-        groups = everything["groups="] = read_column(
-            as_column("groups", request.groups, frame), "groups", True
-        )[0]
-    keep = complete_rows(everything.values(), len(frame))
-    dropped = len(frame) - int(keep.sum())
-    counts = (
-        {name: int(is_missing(column).sum()) for name, column in everything.items()}
-        if dropped
-        else {}
-    )
-    missing = {name: count for name, count in counts.items() if count}
-    if missing and request.missing == "raise":
+    if groups is not None:
+        others["groups="] = groups
+    computing = (reading.columns, reading.types, Calls(request.functions, {}, constant(1, size)))
+    gaps = find_gaps(formula.expressions, *computing, others, size)
+    if gaps.counts and request.missing == "raise":
         raise SSANOVAError(
-            f"Values are missing: {describe_missing(missing)}. Fill them in, or pass "
+            f"Values are missing: {describe_missing(gaps.counts)}. Fill them in, or pass "
             "missing='drop'."
         )
-    for name in WEIGHTS:
-        if name in extras:
-            keep &= extras[name] != 0
-    if len(formula.outcome) == 2 and keep.any():
-        calls = Calls(request.functions, {}, constant(1, int(keep.sum())))
-        rows = select(columns, keep)
-        events, others = (
-            as_numbers(compute(item.expression, rows, calls), item.name) for item in formula.outcome
-        )
-        keep[keep] = (events != 0) | (others != 0)
-    kinds = {name: kind for name, (_, kind) in read.items()}
-    groups = None if groups is None else groups[keep]
-    return Complete(
-        select(columns, keep), kinds, select(extras, keep), groups, keep, dropped, missing
+    outcome = [variable.expression for variable in formula.outcome]
+    weights = (extras[name] for name in WEIGHTS if name in extras)
+    keep = weighted_rows(outcome, *computing, weights, ~gaps.rows)
+    kept = replace(
+        reading,
+        columns=select(reading.columns, keep),
+        extras=select(extras, keep),
+        index=reading.index if keep.all() else reading.index[keep],
     )
+    groups = None if groups is None else groups[keep]
+    return Complete(kept, groups, keep, int(gaps.rows.sum()), gaps.counts)
 
 
 def describe_missing(missing: Mapping[str, int]) -> str:
@@ -138,22 +148,13 @@ def no_rows(missing: Mapping[str, int]) -> SSANOVAError:
     )
 
 
-def _type_of(column: Column, kind: str) -> ColumnType:
-    if isinstance(column, pd.Categorical):
-        return ColumnType("factor", tuple(levels_present(column)), bool(column.ordered))
-    return ColumnType(kind)
-
-
-def _check_rowwise(expression: Expression, columns: Mapping[str, Column], calls: Calls) -> None:
+def _check_rowwise(expression: Expression, columns: Columns, types: Types, calls: Calls) -> None:
     """Refuse a caller's function that looks at other rows: it would predict wrongly."""
-    whole = np.asarray(compute(expression, columns, calls), dtype=object)
+    whole = np.asarray(compute(expression, columns, types, calls), dtype=object)
     for rows in (np.arange(len(whole))[::-3], np.array([len(whole) // 2])):
         try:
-            part = np.asarray(
-                compute(
-                    expression, {name: columns[name][rows] for name in expression.columns}, calls
-                )
-            )
+            some = {name: columns[name][rows] for name in expression.columns}
+            part = np.asarray(compute(expression, some, types, calls))
             numeric = part.dtype == float
             same = (
                 np.allclose(part, whole[rows].astype(float), 1e-9, 0)
@@ -170,47 +171,50 @@ def _check_rowwise(expression: Expression, columns: Mapping[str, Column], calls:
             )
 
 
-def learn(request: Request, frame: pd.DataFrame, rows: Complete) -> tuple[Schema, Table, list[str]]:
+def learn(request: Request, rows: Complete) -> tuple[Schema, Table, list[str]]:
     """Learn types and levels; return them with the table, and notes for the summary."""
-    formula, size, notes = request.formula, int(rows.keep.sum()), []
+    formula, reading, size, notes = request.formula, rows.reading, int(rows.keep.sum()), []
     if not size:
         raise no_rows(rows.missing)
-    types = {name: _type_of(column, rows.kinds[name]) for name, column in rows.columns.items()}
-    columns = {
-        name: with_levels(column, types[name], name) if types[name].kind == "factor" else column
-        for name, column in rows.columns.items()
+    types = reading.types | {
+        name: factor_type(column)
+        for name, column in reading.columns.items()
+        if isinstance(column, pd.Categorical) and not is_missing(column).all()
     }
-    calls = Calls(request.functions, {}, np.abs(rows.extras.get("freq_weights", constant(1, size))))
+    columns = {name: with_levels(item, types[name], name) for name, item in reading.columns.items()}
+    repeats = np.abs(reading.extras.get("freq_weights", constant(1, size)))
+    calls = Calls(request.functions, {}, repeats)
     variables = {}
     for variable in formula.variables:
-        first = variable.expression.columns[0]
-        is_column = variable.expression.is_column
-        result = compute(
-            variable.expression, rows.columns if is_column else columns, calls, variable.categorical
-        )
-        kind = variables[variable.name] = _type_of(
-            result, rows.kinds[first] if is_column else "number"
-        )
-        if kind.kind == "factor":
+        expression = variable.expression
+        given = reading.columns if expression.is_column else columns
+        result = compute(expression, given, types, calls, variable.categorical)
+        kind = types[expression.columns[0]] if expression.is_column else ColumnType("number")
+        if isinstance(result, pd.Categorical):
+            kind = factor_type(result.as_unordered() if variable.unordered else result)
             warn_of_lookalikes(kind.levels, variable.name)
             if len(kind.levels) < len(result.categories):
                 unused = [level for level in result.categories if level not in kind.levels]
                 notes.append(f"{variable.name} has no rows at {quoted(unused)}, which is left out.")
+        variables[variable.name] = kind
     for expression in formula.offsets:
-        compute(expression, columns, calls)
-    outcome = [compute(variable.expression, columns, calls) for variable in formula.outcome]
+        compute(expression, columns, types, calls)
+    outcome = [compute(variable.expression, columns, types, calls) for variable in formula.outcome]
     for expression in formula.expressions:
         if set(expression.functions) & set(request.functions):
-            _check_rowwise(expression, columns, replace(calls, weights=None))
+            _check_rowwise(expression, columns, types, replace(calls, weights=None))
+
     labels: tuple[Any, ...] = ()
     if len(outcome) == 1:
         variable = formula.outcome[0]
-        source = variable.expression.columns[0]
-        if variable.expression.is_column and rows.kinds[source] == "date":
+        source, is_column = variable.expression.columns[0], variable.expression.is_column
+        if is_column and types[source].kind == "date":
             raise SSANOVAError(
                 f"The outcome {source} holds dates. Subtract a start date to get a duration."
             )
-        declared = isinstance(get_column(frame, source).dtype, pd.CategoricalDtype)
+        own = list(getattr(outcome[0], "categories", ()))
+        kept = source in reading.declared and own == list(types[source].levels)
+        declared = kept or getattr(outcome[0], "ordered", False)
         labels = find_labels(outcome[0], variable.name, request.family, request.event, declared)
     arguments = {
         name: given if isinstance(given, str) else None for name, given in request.arguments.items()
@@ -225,7 +229,9 @@ def learn(request: Request, frame: pd.DataFrame, rows: Complete) -> tuple[Schema
         calls.learnt,
         request.functions,
     )
-    table = schema.table(columns, rows.extras, size, formula.variables, offsets=True, outcome=True)
+    table = schema.table(
+        columns, reading.extras, size, formula.variables, offsets=True, outcome=True
+    )
     if rows.groups is not None:
         table = replace(table, groups=np.unique(rows.groups.codes, return_inverse=True)[1])
     return schema, table, notes

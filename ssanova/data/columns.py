@@ -2,34 +2,20 @@
 
 from __future__ import annotations
 
-import datetime
-import re
-import unicodedata
-from collections.abc import Sequence
 from dataclasses import dataclass
-from decimal import Decimal
-from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ssanova.arrays import Array
+from ssanova.data.levels import distinct_labels, levels_present, make_factor, matched
+from ssanova.data.precision import as_written
+from ssanova.data.text import as_numbers, check_partly_labelled, range_order
 from ssanova.errors import SSANOVAError, quoted, warn
+from ssanova.formula.times import Times, kind_of, read_times
 
 Column = Any  # an array of floats, with NaN for missing, or a pandas.Categorical
-
-_NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
-_DRESSED = re.compile(r"[-+−(]?[$€£]? ?[-−]?[0-9][0-9.,'’\s]*([eE][-+]?[0-9]+)?\s?[%$€£)]?-?")
-_MEASURED = re.compile(r"[<>=≤≥~]*\s*[-+]?[0-9][0-9.,]*\s*[^\W\d_][^0-9]{0,8}|[<>=≤≥~]+\s*[0-9.,]+")
-_DATE = re.compile(
-    r"([0-9]{1,4}[-/. ]?([0-9]{1,2}|[^\W\d_]{3,9})[-/. ]?[0-9]{1,4}"
-    r"|[^\W\d_]{3,9}\.? [0-9]{1,2},? [0-9]{4})([T ].*)?"
-)
-_TIME = re.compile(r"[0-9]{1,2}:[0-9]{2}(:[0-9.]+)?( ?[AaPp][Mm])?")
-_FEW_LEVELS = 12
-_DAY = pd.Timedelta(days=1)
-_EPOCH = pd.Timestamp("1970-01-01")
 
 
 @dataclass(frozen=True)
@@ -44,146 +30,53 @@ class ColumnType:
     ordered: bool = False
     zone: str | None = None
 
+    @property
+    def is_time(self) -> bool:
+        return self.kind in ("date", "duration")
 
-def read_column(series: pd.Series, name: str, as_labels: bool = False) -> tuple[Column, str]:
-    """Return a column and its kind. With `as_labels`, even numbers are levels."""
+
+def factor_type(column: pd.Categorical) -> ColumnType:
+    return ColumnType("factor", tuple(levels_present(column)), bool(column.ordered))
+
+
+def read_column(
+    series: pd.Series, name: str, as_labels: bool = False, repeats: Array | None = None
+) -> tuple[Column, ColumnType]:
+    """Return a column and its type. With `as_labels`, even numbers are levels.
+
+    `repeats` is the number of rows that each one stands for.
+    """
     dtype = series.dtype
     if isinstance(dtype, pd.CategoricalDtype):
         if not as_labels:
-            _check_partly_labelled(dtype.categories, name)
-        return _factor(
-            series.cat.codes.to_numpy(), list(dtype.categories), bool(dtype.ordered), False
-        ), "factor"
-    if not as_labels:
-        if isinstance(dtype, pd.PeriodDtype):
-            series = series.dt.to_timestamp()
-        if series.dtype.kind in "iuf":
-            return series.to_numpy(dtype=float, na_value=np.nan, copy=True), "number"
-        if series.dtype.kind in "Mm":
-            return _days(series, series.dtype.kind == "M")
-    try:
-        codes, uniques = pd.factorize(series)
-    except (TypeError, NotImplementedError) as error:
-        raise SSANOVAError(
-            f"Column {name!r} holds lists or other collections. Give one value a row."
-        ) from error
-    values = list(uniques)
-    if not as_labels and values:
-        for kinds, dates in ((datetime.date, True), (datetime.timedelta, False)):
-            if all(isinstance(value, kinds) for value in values):
-                days, kind = _days(pd.Series(values, dtype=object), dates)
-                return np.append(days, np.nan)[codes], kind
-        numbers = _numbers(values, np.bincount(codes + 1)[1:], name)
-        if numbers is not None:
-            return np.append(numbers, np.nan)[codes], "number"
-    return _factor(codes, values, False, True), "factor"
+            check_partly_labelled(dtype.categories, name)
+        labels = dtype.categories
+        labels = list(as_written(labels) if labels.dtype.kind == "f" else labels)
+        column = make_factor(series.cat.codes.to_numpy(), labels, labels, bool(dtype.ordered))
+        return column, factor_type(column)
+    if not as_labels and dtype.kind in "iuf":
+        return as_written(series), ColumnType("number")
+    if not as_labels and (dtype.kind in "Mm" or isinstance(dtype, pd.PeriodDtype)):
+        return _as_days(read_times(series, "duration" if dtype.kind == "m" else "date"))
+    codes, values = distinct_labels(series, name)
+    counts = np.bincount(codes + 1, repeats, len(values) + 1)[1:]
+    order = None if as_labels else range_order(values, counts)
+    if not as_labels and values and order is None:
+        if (kind := kind_of(values[0])) and all(kind_of(value) == kind for value in values):
+            return _as_days(read_times(series, kind))
+        if (numbers := as_numbers(values, counts, name)) is not None:
+            return np.append(numbers, np.nan)[codes], ColumnType("number")
+    column = make_factor(codes, values, order)
+    return column, factor_type(column)
 
 
-def _days(series: pd.Series, dates: bool) -> tuple[Array, str]:
-    if series.dtype.kind not in "Mm" or isinstance(series.dtype, pd.ArrowDtype):
-        series = series.astype(object).where(series.notna(), None)
-    span = (
-        pd.to_datetime(series, utc=True).dt.tz_localize(None) - _EPOCH
-        if dates
-        else pd.to_timedelta(series)
-    )
-    return (span / _DAY).to_numpy(dtype=float, na_value=np.nan), "date" if dates else "duration"
+def _as_days(times: Times) -> tuple[Array, ColumnType]:
+    return times.days, ColumnType(times.kind, zone=times.zone)
 
 
-def shown(values: Array, kind: str) -> Any:
+def shown(values: Array, kind: ColumnType) -> Any:
     """Return days as the dates or durations that they stand for; numbers are unchanged."""
-    if kind not in ("date", "duration"):
-        return values
-    spans = np.round(np.asarray(values) * 86_400_000).astype("timedelta64[ms]")
-    return spans + np.datetime64("1970-01-01") if kind == "date" else spans
-
-
-def _blank(value: object) -> bool:
-    return isinstance(value, str) and not value.strip()
-
-
-def _numbers(values: list[Any], counts: Array, name: str) -> Array | None:
-    """Read distinct values as numbers; return None if they are labels, and refuse a mixture."""
-    numbers = np.full(len(values), np.nan)
-    strays = []
-    for position, value in enumerate(values):
-        if (
-            isinstance(value, str)
-            and _NUMBER.fullmatch(value.strip())
-            or isinstance(value, Real | Decimal)
-            and not isinstance(value, bool)
-        ):
-            numbers[position] = float(value)
-        elif not _blank(value):
-            strays.append(position)
-    if not strays:
-        return numbers
-    if any(isinstance(values[position], complex) for position in strays):
-        raise SSANOVAError(
-            f"Column {name!r} holds complex numbers. Take their real part or modulus."
-        )
-    texts = {position: str(values[position]).strip() for position in strays}
-    examples, numeric = quoted(values[position] for position in strays), ~np.isnan(numbers)
-    many = len(values) > _FEW_LEVELS
-    dated = [
-        position
-        for position, text in texts.items()
-        if _DATE.fullmatch(text) or _TIME.fullmatch(text)
-    ]
-    for position, text in texts.items():
-        dressed = _DRESSED.fullmatch(text) and text.count(".") + text.count(",") < 2 + 2 * (
-            "," in text
-        )
-        numeric[position] = bool(dressed or (many and _MEASURED.fullmatch(text)))
-    filled = numeric.copy()
-    filled[strays] = True
-    if 2 * counts[numeric].sum() >= counts[filled].sum() or numeric.sum() > max(len(values) / 2, 3):
-        raise SSANOVAError(
-            f"Column {name!r} looks numeric but holds {examples}. Correct these or make them "
-            "missing (pandas.read_csv has decimal=, thousands= and na_values=), or write "
-            f"C({name}) if the values are categories."
-        )
-    if many and 2 * len(dated) > len(values):
-        raise SSANOVAError(
-            f"Column {name!r} holds dates or times as text, such as {examples}. Convert it with "
-            f"pandas.to_datetime and its format, or write C({name}) if they are categories."
-        )
-    return None
-
-
-def _check_partly_labelled(categories: pd.Index, name: str) -> None:
-    """Refuse a measurement in which Stata or SPSS labelled a few codes, such as 99 for unknown."""
-    if categories.dtype == object and len(categories) > _FEW_LEVELS:
-        labels = [value for value in categories if isinstance(value, str)]
-        if 0 < 2 * len(labels) < len(categories):
-            raise SSANOVAError(
-                f"Column {name!r} looks numeric but has the labels {quoted(labels)}. Make these "
-                f"missing and convert it with pandas.to_numeric, or write C({name})."
-            )
-
-
-def _label(value: Any) -> Any:
-    if isinstance(value, np.generic):
-        value = value.item()
-    return value if isinstance(value, str | bool | int | float) else str(value)
-
-
-def _factor(codes: Array, values: Sequence[Any], ordered: bool, sort: bool) -> pd.Categorical:
-    """Make levels of plain Python values. Blank text, as Stata and SPSS write it, is missing."""
-    labels = [_label(value) for value in values]
-    levels = list(dict.fromkeys(label for label in labels if not _blank(label)))
-    if sort:
-        levels.sort(key=lambda label: (isinstance(label, str), label))
-    return _recoded(codes, labels, levels, ordered)
-
-
-def _recoded(
-    codes: Array, labels: Sequence[Any], levels: Sequence[Any], ordered: bool
-) -> pd.Categorical:
-    position = {level: code for code, level in enumerate(levels)}
-    mapping = np.array([*(position.get(label, -1) for label in labels), -1])
-    dtype = pd.CategoricalDtype(pd.Index(list(levels), dtype=object), ordered)
-    return pd.Categorical.from_codes(mapping.take(codes), dtype=dtype, validate=False)
+    return Times(values, kind.kind, kind.zone).shown() if kind.is_time else values
 
 
 def codes_of(column: Column) -> Array:
@@ -195,57 +88,74 @@ def is_missing(column: Column) -> Array:
     return column.codes < 0 if isinstance(column, pd.Categorical) else np.isnan(column)
 
 
-def levels_present(column: pd.Categorical) -> list[Any]:
-    counts = np.bincount(column.codes.astype(np.intp) + 1, minlength=len(column.categories) + 1)[1:]
-    return [level for level, count in zip(column.categories, counts, strict=True) if count]
-
-
-def with_levels(column: pd.Categorical, kind: ColumnType, name: str) -> pd.Categorical:
-    """Return a factor coded by the learnt levels, refusing any other."""
-    labels = list(column.categories)
-    if labels == list(kind.levels) and column.ordered == kind.ordered:
+def with_levels(column: Column, kind: ColumnType, name: str) -> Column:
+    """Return a factor coded by the learnt levels, refusing any other; numbers are unchanged."""
+    if kind.kind != "factor":
         return column
-    known = set(kind.levels)
-    if unseen := [level for level in levels_present(column) if level not in known]:
+    column = matched(column, kind.levels, kind.ordered)
+    if unseen := list(column.categories[len(kind.levels) :]):
         raise SSANOVAError(
             f"{name!r} has the value {quoted(unseen)}, but was fitted as categorical with the "
             f"levels {quoted(kind.levels, 10)}. Use those levels, or drop these rows."
         )
-    return _recoded(column.codes, labels, kind.levels, kind.ordered)
+    return column
 
 
 def read_like(series: pd.Series, name: str, kind: ColumnType) -> Column:
-    """Read new values of a column as the fitted ones were read."""
+    """Read new values of a column as the fitted ones were read; a factor may gain levels."""
     if kind.kind == "factor":
-        return with_levels(read_column(series, name, True)[0], kind, name)
+        return matched(read_column(series, name, True)[0], kind.levels, kind.ordered)
     if isinstance(series.dtype, pd.CategoricalDtype):
         series = series.astype(object)
-    if kind.kind == "date" and pd.api.types.infer_dtype(series) == "string":
-        parsed = pd.to_datetime(series, format="ISO8601", errors="coerce", utc=True)
-        series = parsed if parsed.isna().equals(series.isna()) else series
+    inferred = pd.api.types.infer_dtype(series)
+    if kind.kind == "number" and inferred == "boolean":
+        series = series.astype("boolean").astype("Float64")
+    if kind.is_time and inferred == "string":
+        series = _parsed(series, kind.kind)
     column, found = read_column(series, name)
     if is_missing(column).all():
         return np.full(len(series), np.nan)
-    if found != kind.kind:
+    if found.kind != kind.kind:
         raise SSANOVAError(
             f"Column {name!r} was fitted as a {kind.kind}, but now holds "
             f"{quoted(series.dropna().unique(), 3)}. Convert it to match."
         )
-    return column
+    return _in_zone(series, name, column, found, kind) if kind.kind == "date" else column
 
 
-def warn_of_lookalikes(levels: Sequence[Any], name: str) -> None:
-    """Warn of levels that differ only by case, spaces, encoding or a final full stop."""
-    alike: dict[str, list[Any]] = {}
-    for level in levels:
-        plain = unicodedata.normalize("NFKC", str(level)).casefold().strip().rstrip(".")
-        alike.setdefault("".join(plain.split()), []).append(level)
-    if twins := [level for group in alike.values() if len(group) > 1 for level in group]:
+def _parsed(series: pd.Series, kind: str) -> pd.Series:
+    """Read ISO 8601 dates, or durations with their units; leave any other text as it is."""
+
+    def parse(text: str) -> Any:
+        if kind == "date":
+            return pd.to_datetime(text, format="ISO8601")
+        return pd.Timedelta(text) if any(map(str.isalpha, text)) else text
+
+    try:
+        known = {text: parse(text) for text in series.dropna().unique()}
+    except ValueError:
+        return series
+    return pd.Series([known.get(text) for text in series], dtype=object)
+
+
+def _in_zone(
+    series: pd.Series, name: str, days: Array, found: ColumnType, kind: ColumnType
+) -> Array:
+    """Read times with no zone as local times in the fitted one."""
+    if kind.zone == "" and found.zone not in ("", "UTC"):
         warn(
-            f"{name!r} has levels that differ only by case, spaces or the like: {quoted(twins)}. "
-            "They are fitted as different levels; merge them with .str.strip().str.lower() if "
-            "they are not."
+            f"{name!r} was fitted with no time zone, and now has {found.zone}, so it is converted "
+            "to UTC. To keep its clock times, pass it after .dt.tz_localize(None)."
         )
+    if not kind.zone or found.zone == kind.zone != "UTC":
+        return days
+    local = read_times(series, "date", kind.zone).days
+    if (unclear := np.isnan(local) & ~np.isnan(days)).any():
+        raise SSANOVAError(
+            f"{name!r} has the time {quoted(map(str, series[unclear]), 3)}, which the clocks in "
+            f"{kind.zone} skip or repeat. Give it a time zone."
+        )
+    return local
 
 
 def check_values(name: str, values: Array, bad: Array, rule: str) -> None:

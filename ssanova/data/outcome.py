@@ -2,17 +2,33 @@
 
 from __future__ import annotations
 
+import re
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ssanova.arrays import Array
-from ssanova.data.columns import Column, check_values, levels_present
-from ssanova.errors import SSANOVAError, quoted
+from ssanova.data.columns import Column, check_values
+from ssanova.data.levels import levels_present
+from ssanova.errors import SSANOVAError, quoted, warn
 from ssanova.families.family import Family
+from ssanova.formula.values import real
 
 _PAIRS = (("no", "yes"), ("false", "true"), ("0", "1"), ("0.0", "1.0"), ("n", "y"))
+
+
+_EVENTS = """case cases dead death deceased died yes true positive pos present ill sick disease
+diseased event malignant abnormal affected infected relapse relapsed recurrence"""
+_NONEVENTS = """control controls ctrl referent no non not none never without free false negative neg
+absent alive living survived survivor survivors healthy well normal benign censored noncase
+noncases nonevent unaffected uninfected"""
+
+
+def _eventfulness(label: str) -> int:
+    """Return 1 for a label that reads as an event, -1 as its absence, and otherwise 0."""
+    words = set(re.findall(r"[^\W\d_]+", label))
+    return -1 if words & set(_NONEVENTS.split()) else int(bool(words & set(_EVENTS.split())))
 
 
 def _folded(label: object) -> str:
@@ -63,6 +79,12 @@ def find_labels(
                 f"with event={levels[-1]!r} for example."
             )
         order = known[0] if known else (first, second)
+        if not known and _eventfulness(second) < _eventfulness(first):
+            warn(
+                f"The event is {name} = {labels[second]!r}, the second level of the categorical, "
+                f"but that looks like the nonevent. Pass event={labels[first]!r}, or "
+                f"event={labels[second]!r} to keep it."
+            )
     return tuple(
         int(v) if isinstance(v, float) and v.is_integer() else v for v in map(labels.get, order)
     )
@@ -90,7 +112,7 @@ def encode_outcome(
             column.codes
         ], None
     try:
-        numbers = [np.asarray(part, dtype=float) for part in parts]
+        numbers = [real(part) for part in parts]
     except (TypeError, ValueError) as error:
         raise SSANOVAError(f"The outcome {name} must be numbers ({error}). Convert it.") from error
     y, subject = numbers[0], f"The outcome {name}"

@@ -13,19 +13,26 @@ import numpy as np
 import pandas as pd
 
 from ssanova.arrays import Array, union
-from ssanova.data.cleaning import Request, learn, no_rows, read_complete
-from ssanova.data.columns import codes_of, read_column
+from ssanova.data.cleaning import Request, complete_rows, label_columns, learn, no_rows, read_frame
+from ssanova.data.columns import ColumnType, codes_of, read_column
+from ssanova.data.frames import column_names, get_column
+from ssanova.data.levels import distinct_labels
 from ssanova.data.sampling import landmarks, spaced_rows
-from ssanova.data.schema import WEIGHTS, Schema, columns_of, compute
+from ssanova.data.schema import WEIGHTS, Encoded, Schema
 from ssanova.data.source import BLOCK_ROWS, Census, MemorySource, Source, tally, weightless_note
 from ssanova.data.table import Table
+from ssanova.data.text import is_number
+from ssanova.data.variables import Types, columns_of, compute
 from ssanova.errors import SSANOVAError
 from ssanova.formula.functions import LEARNING, Calls
+from ssanova.formula.parser import Formula
+from ssanova.formula.times import kind_of
 from ssanova.parallel import add_up, one_blas_thread
 
 T = TypeVar("T")
 _OVERVIEW_ROWS = 60_000
 _FAN_IN = 8
+_MOST_NUMBERS = 5000
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,21 +44,69 @@ class _Survey:
     missing: dict[str, int]
 
 
-def _survey(frame: pd.DataFrame, request: Request, count: int) -> _Survey:
+def _tally_labels(frame: pd.DataFrame) -> dict[str, tuple[pd.Series, Array]]:
+    """Return each column's distinct values and their counts; of numbers, only the first many."""
+    found = {}
+    for name in column_names(frame):
+        series = get_column(frame, name)
+        codes, values = distinct_labels(series, name)
+        codes, rows, counts = np.unique(codes, return_index=True, return_counts=True)
+        measured = [
+            code >= 0 and (is_number(values[code]) or kind_of(values[code])) for code in codes
+        ]
+        kept = ~np.array(measured, dtype=bool) | (np.arange(len(codes)) < _MOST_NUMBERS)
+        found[name] = series.iloc[rows[kept]], counts[kept]
+    return found
+
+
+def _text_types(frame: Any, formula: Formula) -> tuple[dict[str, ColumnType], frozenset[str]]:
+    """Type the columns that are not plain numbers by the values in all the partitions.
+
+    Also return those that have one declared order of levels throughout.
+    """
+    import dask
+
+    names = set(columns_of(formula.expressions))
+    text = [
+        key
+        for key, dtype in frame.dtypes.items()
+        if str(key) in names and dtype.kind not in "iufMm"
+    ]
+    task = dask.delayed(_tally_labels)
+    parts: Any = dask.compute(*map(task, frame[text].to_delayed())) if text else ()
+    types, declared, labels = {}, set(), label_columns(formula)
+    for name in map(str, text):
+        pieces = [part[name][0] for part in parts if len(part[name][0])] or [parts[0][name][0]]
+        # Unordered dtypes are equal whatever the order of their categories.
+        orders = {tuple(getattr(piece.dtype, "categories", ())) for piece in pieces}
+        if len(orders) == 1 and isinstance(pieces[0].dtype, pd.CategoricalDtype):
+            declared.add(name)
+        elif any(getattr(piece.dtype, "ordered", False) for piece in pieces):
+            raise SSANOVAError(
+                f"The partitions give {name!r} different ordered levels. Give it one dtype."
+            )
+        values = pd.concat(pieces if name in declared else [item.astype(object) for item in pieces])
+        counts = np.concatenate([part[name][1] for part in parts])
+        as_labels = name in labels or (name not in declared and any(orders))
+        column, kind = read_column(values, name, as_labels, counts)
+        types[name] = replace(kind, levels=tuple(getattr(column, "categories", ())))
+    return types, frozenset(declared)
+
+
+def _survey(frame: pd.DataFrame, request: Request, types: Types, count: int) -> _Survey:
     """Sample a partition's complete rows, with its extremes and one row of every level."""
-    rows = read_complete(request, frame)
-    kept, formula = np.flatnonzero(rows.keep), request.formula
+    rows = complete_rows(request, read_frame(request, frame, types))
+    kept, formula, reading = np.flatnonzero(rows.keep), request.formula, rows.reading
     weightless = len(frame) - len(kept) - rows.dropped
     if not len(kept):
         return _Survey(frame.iloc[:0], np.zeros(0), rows.dropped, weightless, rows.missing)
-    values = {}
-    for variable in (*formula.variables, *formula.outcome):
-        result = compute(
-            variable.expression, rows.columns, Calls(request.functions), variable.categorical
-        )
-        values[variable.name] = codes_of(result)
+    computing = (reading.columns, reading.types, Calls(request.functions))
+    values = {
+        item.name: codes_of(compute(item.expression, *computing, item.categorical))
+        for item in (*formula.variables, *formula.outcome)
+    }
     forced = [landmarks(values, formula, len(kept), tail=8)]
-    for column in rows.columns.values():
+    for column in reading.columns.values():
         if isinstance(column, pd.Categorical):
             forced.append(np.unique(column.codes, return_index=True)[1])
     picked, stands_for = spaced_rows(len(kept), count, union(*forced))
@@ -60,34 +115,8 @@ def _survey(frame: pd.DataFrame, request: Request, count: int) -> _Survey:
     )
 
 
-def _joined(samples: list[pd.DataFrame]) -> pd.DataFrame:
-    """Concatenate, keeping a column categorical although each partition has its own categories."""
-    frame = pd.concat(samples, ignore_index=True)
-    for name, dtype in samples[0].dtypes.items():
-        if isinstance(dtype, pd.CategoricalDtype) and not isinstance(
-            frame[name].dtype, pd.CategoricalDtype
-        ):
-            if dtype.ordered:
-                raise SSANOVAError(
-                    f"The partitions give {name!r} different ordered levels. Give it one dtype."
-                )
-            frame[name] = read_column(frame[name], str(name), True)[0]
-    return frame
-
-
-def _used(frame: pd.DataFrame, schema: Schema) -> tuple[Table, Array]:
-    """Return a partition's rows that the fit uses, and their positions."""
-    kept = np.arange(len(frame))
-    for role in WEIGHTS:
-        if name := schema.arguments.get(role):
-            kept = kept[read_column(frame[name].iloc[kept], name)[0] != 0]
-    table, complete = schema.encode(
-        frame if len(kept) == len(frame) else frame.iloc[kept], outcome=True, roles=WEIGHTS
-    )
-    kept = kept[complete]
-    if len(table) and not table.weight.all():
-        return table[table.weight > 0], kept[table.weight > 0]
-    return table, kept
+def _used(frame: pd.DataFrame, schema: Schema) -> Encoded:
+    return schema.encode(frame, outcome=True, roles=WEIGHTS)
 
 
 def _partition_sum(
@@ -114,7 +143,7 @@ def _partition_rows(
     name: str,
     block_rows: int,
 ) -> pd.Series:
-    table, kept = _used(frame, schema)
+    table, kept, _ = _used(frame, schema)
     parts = [np.zeros(0)]
     if len(table):
         with one_blas_thread():
@@ -154,8 +183,12 @@ class PartitionedSource(Source):
         _check_supported(request)
         wanted = {*columns_of(request.formula.expressions), *request.arguments.values()}
         self.frame = frame[[label for label in frame.columns if str(label) in wanted]]
+        for name in wanted:
+            get_column(frame._meta, name)  # refuses one that is absent or repeated
         self.parts = self.frame.to_delayed()
-        survey = _Opaque(_survey, request=request, count=max(_OVERVIEW_ROWS // len(self.parts), 50))
+        types, declared = _text_types(self.frame, request.formula)
+        count = max(_OVERVIEW_ROWS // len(self.parts), 50)
+        survey = _Opaque(_survey, request=request, types=types, count=count)
         surveys = dask.compute(*(dask.delayed(survey, name="survey")(part) for part in self.parts))
         missing: Counter[str] = Counter()
         for part in surveys:
@@ -163,8 +196,9 @@ class PartitionedSource(Source):
         samples = [part.sample for part in surveys if len(part.sample)]
         if not samples:
             raise no_rows(missing)
-        sample = _joined(samples)
-        self.schema, table, notes = learn(request, sample, read_complete(request, sample))
+        reading = read_frame(request, pd.concat(samples, ignore_index=True), types)
+        rows = complete_rows(request, replace(reading, declared=declared))
+        self.schema, table, notes = learn(request, rows)
         notes += weightless_note(sum(part.weightless for part in surveys))
         self.overview = replace(
             table, freq=table.freq * np.concatenate([part.stands_for for part in surveys])
@@ -211,8 +245,6 @@ def _check_supported(request: Request) -> None:
             raise SSANOVAError(
                 f"With a Dask frame, {name}= must be the name of a column. Assign it to one."
             )
-    if request.groups is not None:
-        raise _needs_memory("Grouping rows")
     for name in request.formula.functions:
         if name in LEARNING:
             raise SSANOVAError(

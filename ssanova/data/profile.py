@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ssanova.arrays import Array, distinct, quantiles
-from ssanova.data.columns import ColumnType, codes_of
+from ssanova.data.columns import ColumnType, codes_of, is_missing
 from ssanova.data.schema import Schema
 from ssanova.data.table import Table, contiguous
 from ssanova.formula.parser import variables_of
@@ -69,17 +69,23 @@ class Profile:
     support: dict[tuple[str, str], Array]
 
 
-def _axis(variable: Variable, schema: Schema) -> str:
+def _axis(variable: Variable, schema: Schema, table: Table) -> str:
     """A transformed column is shown in its own units."""
     columns = variable.expression.columns
     numeric = (
         schema.variables[variable.name].kind != "factor"
         and schema.columns[columns[0]].kind != "factor"
     )
-    return columns[0] if numeric and len(columns) == 1 else variable.name
+    alone = numeric and len(columns) == 1 and not is_missing(table.columns[columns[0]]).any()
+    return columns[0] if alone else variable.name
 
 
 def _spread(name: str, kind: ColumnType, x: Array, weights: Array, log: bool) -> Spread:
+    known = x >= 0 if kind.kind == "factor" else ~np.isnan(x)
+    if not known.all():
+        x, weights = (
+            (x[known], weights[known]) if known.any() else (np.zeros(1, x.dtype), np.ones(1))
+        )
     if kind.kind == "factor":
         return Spread(name, kind, np.bincount(x, weights, len(kind.levels)), np.zeros(0))
     values, totals = distinct(x, weights)
@@ -96,12 +102,9 @@ def _spread(name: str, kind: ColumnType, x: Array, weights: Array, log: bool) ->
 
 def make_profile(schema: Schema, table: Table) -> Profile:
     variables = schema.formula.variables
-    axes = {variable.name: _axis(variable, schema) for variable in variables}
+    axes = {variable.name: _axis(variable, schema, table) for variable in variables}
     logged = {
-        axes[variable.name]
-        for variable in variables
-        if variable.name.rpartition(".")[2]
-        in (f"{name}({axes[variable.name]})" for name in _LOGARITHMS)
+        axes[variable.name] for variable in variables if variable.expression.is_call(_LOGARITHMS)
     }
     data = {name: codes_of(table.columns[name]) for name in schema.predictors}
     kinds = {name: schema.columns[name] for name in data}

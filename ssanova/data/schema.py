@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,17 +14,15 @@ from ssanova.data.columns import (
     Column,
     ColumnType,
     check_values,
-    is_missing,
-    read_column,
     read_like,
     with_levels,
 )
-from ssanova.data.frames import as_column, get_column
+from ssanova.data.frames import as_column, as_frame, get_column
 from ssanova.data.outcome import encode_outcome
 from ssanova.data.table import Table, constant
+from ssanova.data.variables import as_numbers, columns_of, compute, find_gaps, select, weighted_rows
 from ssanova.errors import SSANOVAError
 from ssanova.families.family import Family
-from ssanova.formula.expression import Expression
 from ssanova.formula.functions import Calls
 from ssanova.formula.parser import Formula
 from ssanova.formula.terms import Variable
@@ -41,46 +39,12 @@ def by_role(
     return {name: value for name, value in given if value is not None}
 
 
-def columns_of(expressions: Iterable[Expression]) -> list[str]:
-    return list(dict.fromkeys(name for expression in expressions for name in expression.columns))
+class Encoded(NamedTuple):
+    """Rows, their places in the frame, and the number dropped for missing values."""
 
-
-def compute(
-    expression: Expression, columns: Mapping[str, Column], calls: Calls, as_labels: bool = False
-) -> Column:
-    """Evaluate an expression as finite numbers or as levels."""
-    first = columns[expression.columns[0]]
-    result = first if expression.is_column else expression.evaluate(columns, calls)
-    if not expression.is_column:
-        if isinstance(result, list) or np.shape(result) != (len(first),):
-            raise SSANOVAError(
-                f"{expression.name} does not give one value for each row. Compute it as a column."
-            )
-        if not (isinstance(result, np.ndarray) and result.dtype == float):
-            result = read_column(pd.Series(result), expression.name, as_labels)[0]
-    if isinstance(result, pd.Categorical):
-        bad = np.zeros(0, dtype=bool) if expression.is_column else is_missing(result)
-    else:
-        bad = ~np.isfinite(result)
-    if bad.any():
-        where = ", ".join(f"{name} = {columns[name][bad][0]}" for name in expression.columns)
-        raise SSANOVAError(
-            f"{expression.name} is not finite in {bad.sum():,} of the rows, for example where "
-            f"{where}. Correct these values, make them missing, or use another transformation."
-        )
-    if as_labels and not isinstance(result, pd.Categorical):
-        whole = np.all(result == np.round(result)) and np.all(np.abs(result) < 2**53)
-        return read_column(
-            pd.Series(result.astype(int) if whole else result), expression.name, True
-        )[0]
-    return result
-
-
-def as_numbers(column: Column, name: str) -> Array:
-    try:
-        return np.asarray(column, dtype=float)
-    except (TypeError, ValueError) as error:
-        raise SSANOVAError(f"{name} must be numbers ({error}). Convert it.") from error
+    table: Table
+    keep: Array
+    dropped: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,6 +79,15 @@ class Schema:
     def has_offsets(self) -> bool:
         return bool(self.formula.offsets) or any(name in self.arguments for name in OFFSETS)
 
+    @property
+    def calls(self) -> Calls:
+        return Calls(self.functions, self.learnt)
+
+    def frame(self, data: Any, given: Mapping[str, Any] | None = None) -> pd.DataFrame:
+        """Return new rows as a pandas frame, converting only the columns that may be needed."""
+        named = [*self.arguments.values(), *(given or {}).values()]
+        return as_frame(data, {*self.columns, *(name for name in named if isinstance(name, str))})
+
     def variable(self, name: str) -> Variable:
         return next(variable for variable in self.formula.variables if variable.name == name)
 
@@ -128,7 +101,8 @@ class Schema:
             result = compute(
                 variable.expression,
                 columns,
-                Calls(self.functions, self.learnt),
+                self.columns,
+                self.calls,
                 kind.kind == "factor",
             )
             if kind.kind == "factor":
@@ -148,7 +122,6 @@ class Schema:
         outcome: bool,
     ) -> Table:
         """Build a table from columns, and from offsets and weights, with nothing missing."""
-        calls = Calls(self.functions, self.learnt)
         table = replace(Table.of(self.values(columns, variables), size), columns=columns)
         for name, values in extras.items():
             subject = f"{name} ({self.arguments[name]})" if self.arguments[name] else name
@@ -166,15 +139,18 @@ class Schema:
         parts += [np.log(extras["exposure"])] if "exposure" in extras else []
         if offsets:
             parts += [
-                as_numbers(compute(item, columns, calls), item.name)
+                as_numbers(compute(item, columns, self.columns, self.calls), item.name)
                 for item in self.formula.offsets
             ]
         if parts:
             table = replace(table, offset=sum(parts[1:], parts[0]))
+        if len(parts) > 1 and "exposure" in extras:
+            table = replace(table, exposure=extras["exposure"])
         weight = extras.get("var_weights", constant(1, size))
         if outcome:
             results = [
-                compute(variable.expression, columns, calls) for variable in self.formula.outcome
+                compute(variable.expression, columns, self.columns, self.calls)
+                for variable in self.formula.outcome
             ]
             y, trials = encode_outcome(results, self.outcome_name, self.labels, self.family)
             table, weight = replace(table, y=y), weight if trials is None else weight * trials
@@ -192,22 +168,20 @@ class Schema:
         outcome: bool = False,
         roles: Iterable[str] = (),
         given: Mapping[str, Any] | None = None,
-    ) -> tuple[Table, Array]:
-        """Read a frame; return its complete rows, and which rows those are.
+    ) -> Encoded:
+        """Read the rows of a frame that are complete and have weight.
 
         `roles` names the weights to read. `given` replaces the columns for offsets and weights.
         """
         variables = self.formula.variables if variables is None else tuple(variables)
         expressions = [variable.expression for variable in variables]
         expressions += self.formula.offsets if offsets else ()
+        predictors = columns_of(expressions)
+        outcomes = [variable.expression for variable in self.formula.outcome if outcome]
         columns = {
             name: read_like(get_column(frame, name), name, self.columns[name])
-            for name in columns_of(expressions)
+            for name in columns_of([*expressions, *outcomes])
         }
-        if outcome:
-            for name in columns_of(variable.expression for variable in self.formula.outcome):
-                if name not in columns:
-                    columns[name] = read_column(get_column(frame, name), name)[0]
         given = given or {}
         if unknown := [name for name in given if name not in self.arguments]:
             raise SSANOVAError(f"The model was not fitted with {unknown[0]}=. Leave it out.")
@@ -215,11 +189,19 @@ class Schema:
         for name in (*(OFFSETS if offsets else ()), *roles):
             if name in self.arguments:
                 extras[name] = read_argument(name, given.get(name, self.arguments[name]), frame)
-        keep = complete_rows([*columns.values(), *extras.values()], len(frame))
+        reading = (columns, self.columns, self.calls)
+        named = {f"{name}=": values for name, values in extras.items()}
+        gaps = find_gaps([*expressions, *outcomes], *reading, named, len(frame)).rows
+        weights = (extras[name] for name in WEIGHTS if name in extras)
+        keep = weighted_rows(outcomes, *reading, weights, ~gaps)
         columns, extras = select(columns, keep), select(extras, keep)
-        return self.table(
-            columns, extras, int(keep.sum()), variables, offsets=offsets, outcome=outcome
-        ), keep
+        # A level that was not fitted matters only in a row that is used.
+        columns |= {
+            name: with_levels(columns[name], self.columns[name], name) for name in predictors
+        }
+        size = int(keep.sum())
+        table = self.table(columns, extras, size, variables, offsets=offsets, outcome=outcome)
+        return Encoded(table, keep, int(gaps.sum()))
 
 
 def read_argument(name: str, given: Any, frame: pd.DataFrame) -> Array:
@@ -231,18 +213,6 @@ def read_argument(name: str, given: Any, frame: pd.DataFrame) -> Array:
         )
     label = given if isinstance(given, str) else name
     series = as_column(name, given, frame)
-    if pd.api.types.is_bool_dtype(series.dtype):
-        series = series.astype("Float64")
-    kind = "duration" if name == "exposure" and series.dtype.kind == "m" else "number"
+    timed = name == "exposure" and pd.api.types.infer_dtype(series).startswith("timedelta")
+    kind = "duration" if timed else "number"
     return read_like(series, label, ColumnType(kind))
-
-
-def complete_rows(columns: Iterable[Column], size: int) -> Array:
-    missing = np.zeros(size, dtype=bool)
-    for column in columns:
-        missing |= is_missing(column)
-    return ~missing
-
-
-def select(columns: Mapping[str, Column], keep: Array) -> dict[str, Column]:
-    return dict(columns) if keep.all() else {name: column[keep] for name, column in columns.items()}

@@ -6,13 +6,13 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from ssanova.arrays import Array
-from ssanova.data.cleaning import Request, learn, read_complete
+from ssanova.data.cleaning import Reading, Request, complete_rows, learn
 from ssanova.data.outcome import constant_outcome
 from ssanova.data.sampling import thin
 from ssanova.data.schema import Schema
@@ -23,6 +23,10 @@ from ssanova.parallel import add_up, in_order
 T = TypeVar("T")
 BLOCK_ROWS = 8192
 SAMPLE_ROWS = 5000
+_LARGE_WEIGHT = 3
+_SAMPLING_WEIGHTS = (
+    "If they are sampling weights, divide them by their mean and pass cov_type='HC0'."
+)
 
 
 class Tally(NamedTuple):
@@ -109,12 +113,23 @@ class Source(ABC):
                 f"The outcome {schema.outcome_name} reaches {np.abs(y).max():g}, beyond what can "
                 "be computed with. Change its units."
             )
+        weighted = "var_weights" in schema.arguments and not schema.family.has_scale
         if sums.not_whole and not schema.family.has_scale:
             quasi = "quasibinomial" if schema.family.distribution == "binomial" else "quasipoisson"
             warn(
                 f"The outcome {schema.outcome_name}, times any var_weights, is not a whole number "
                 f"in {sums.not_whole:,} rows, but the {schema.family.name} standard errors assume "
                 f"counts. Give the denominators, or use family={quasi!r}."
+                + f" {_SAMPLING_WEIGHTS}"
+                * weighted,
+                "weights",
+            )
+        elif weighted and not sums.not_binary and sums.weight > _LARGE_WEIGHT * sums.nobs:
+            warn(
+                f"var_weights average {sums.weight / sums.nobs:,.4g} on an outcome of 0 and 1, so "
+                "each row counts as that many people, and the standard errors and the smoothing "
+                f"follow. If the rows are counts of people, use freq_weights. {_SAMPLING_WEIGHTS}",
+                "weights",
             )
         if sums.not_whole_freq:
             warn(
@@ -142,14 +157,14 @@ class MemorySource(Source):
         self.schema, self.overview, self.index, self.census = schema, table, index, census
 
     @classmethod
-    def read(cls, request: Request, frame: pd.DataFrame) -> MemorySource:
-        rows = read_complete(request, frame)
-        schema, table, notes = learn(request, frame, rows)
-        notes += weightless_note(len(frame) - len(table) - rows.dropped)
+    def of(cls, request: Request, reading: Reading, groups: Any = None) -> MemorySource:
+        rows = complete_rows(request, reading, groups)
+        schema, table, notes = learn(request, rows)
+        notes += weightless_note(len(reading.index) - len(table) - rows.dropped)
         with np.errstate(over="ignore"):
             sums = add_up(tally(table[span]) for span in table.spans(8 * BLOCK_ROWS))
-        index = frame.index if len(table) == len(frame) else frame.index[rows.keep]
-        source = cls(schema, table, index, Census(sums, rows.dropped, rows.missing, tuple(notes)))
+        census = Census(sums, rows.dropped, rows.missing, tuple(notes))
+        source = cls(schema, table, rows.reading.index, census)
         source.check_outcome()
         return source
 

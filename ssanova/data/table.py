@@ -61,7 +61,8 @@ class Table:
 
     `columns` are as the user gave them, and `values` are the variables computed from those:
     numbers, or the codes of levels. A row is repeated `freq` times and has variance `1 / weight`.
-    If `trials`, that weight is a number of Bernoulli trials.
+    If `trials`, that weight is a number of Bernoulli trials. `exposure` is kept only if it is
+    not the whole of the offset. A column is missing where no variable had need of it.
     """
 
     columns: Mapping[str, Column]
@@ -72,6 +73,7 @@ class Table:
     weight: Array
     trials: bool = False
     groups: Array | None = None
+    exposure: Array | None = None
 
     def __len__(self) -> int:
         return len(self.y)
@@ -82,6 +84,7 @@ class Table:
             columns=_Selected(self.columns, rows),
             values={name: value[rows] for name, value in self.values.items()},
             groups=None if self.groups is None else self.groups[rows],
+            exposure=None if self.exposure is None else self.exposure[rows],
             **{name: getattr(self, name)[rows] for name in ("y", "offset", "freq", "weight")},
         )
 
@@ -95,6 +98,10 @@ class Table:
     def count(self) -> Array:
         """The number of observations in each row."""
         return self.freq if not self.trials or _is_ones(self.weight) else self.freq * self.weight
+
+    @property
+    def time_at_risk(self) -> Array:
+        return np.exp(self.offset) if self.exposure is None else self.exposure
 
     def spans(self, size: int) -> list[slice]:
         """Split the rows into about equal blocks of at most `size`."""

@@ -14,7 +14,7 @@ from ssanova.data.table import Table, contiguous
 from ssanova.design.conditioning import Conditioning
 from ssanova.design.products import Product, keys_of, stacked
 from ssanova.errors import SSANOVAError, nearest
-from ssanova.formula.tokens import squeezed
+from ssanova.formula.tokens import match_name
 from ssanova.kernels.marginal import Marginal
 from ssanova.solver.codebook import Indicators
 from ssanova.solver.coded import Codebooks
@@ -122,17 +122,10 @@ class Design:
 
     def term(self, name: str) -> Term:
         """Find a term, whatever the spacing, the backticks and the order of its factors."""
-
-        def key(text: str) -> list[str]:
-            return sorted(squeezed(text).split(":"))
-
-        exact = [term for term in self.terms if term.name == name]
-        for term in exact or [term for term in self.terms if key(term.name) == key(str(name))]:
-            if term not in self.fitted_terms:
-                raise SSANOVAError(
-                    f"{term.name} was dropped: the other terms determine it. Use those."
-                )
-            return term
+        if (found := match_name(name, self.term_named, any_order=True)) is not None:
+            if self.term_named[found] not in self.fitted_terms:
+                raise SSANOVAError(f"{found} was dropped: the other terms determine it. Use those.")
+            return self.term_named[found]
         raise SSANOVAError(
             f"The model has no term {name!r}. {nearest(name, (t.name for t in self.fitted_terms))}"
         )

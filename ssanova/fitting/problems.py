@@ -12,7 +12,7 @@ from ssanova.design.basis import Basis
 from ssanova.design.design import Design
 from ssanova.errors import SSANOVAError, check_positive, nearest
 from ssanova.families.family import Family
-from ssanova.formula.tokens import squeezed
+from ssanova.formula.tokens import match_name
 from ssanova.solver.problem import Fit, Problem
 from ssanova.solver.search import first_fit
 from ssanova.solver.sums import Rows
@@ -28,17 +28,19 @@ def fixed_penalties(lambdas: Mapping[str, float] | None, basis: Basis, nobs: flo
         raise SSANOVAError(
             f"lambdas={lambdas!r} must map subspaces to values, as in {{{example!r}: 1e-4}}."
         )
-    names = np.array([[squeezed(s.general_name), squeezed(s.name)] for s in basis.subspaces])
-    for name, value in lambdas.items():
-        if squeezed(name) not in names.ravel().tolist():
-            known = nearest(name, (item.name for item in basis.subspaces))
+    names = np.array([[item.general_name, item.name] for item in basis.subspaces]).reshape(-1, 2)
+    given = {}
+    for typed, value in lambdas.items():
+        if (name := match_name(typed, names.ravel().tolist())) is None:
             raise SSANOVAError(
-                f"lambdas= names {name!r}, which is not a subspace of the model. {known}"
+                f"lambdas= names {typed!r}, which is not a subspace of the model. "
+                f"{nearest(typed, names[:, 1])}"
             )
-        check_positive(f"lambdas[{name!r}]", value)
+        check_positive(f"lambdas[{typed!r}]", value)
+        given[name] = np.log(nobs) + np.log(np.clip(value, 1e-200, 1e200))
     for spellings in names.T:  # a level's own name overrides the name of all levels
-        for name, value in lambdas.items():
-            rho[spellings == squeezed(name)] = np.log(nobs) + np.log(np.clip(value, 1e-200, 1e200))
+        for name, value in given.items():
+            rho[spellings == name] = value
     return rho
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import ast
 import operator
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Container, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -12,7 +12,9 @@ from typing import Any
 import numpy as np
 
 from ssanova.errors import SSANOVAError
+from ssanova.formula.functions import is_built_in
 from ssanova.formula.tokens import Token, spelled, tokenize
+from ssanova.formula.values import arithmetic, compare, connective, negation
 
 _MOST_TOKENS = 300
 _CONSTANTS = {
@@ -22,6 +24,8 @@ _CONSTANTS = {
     "FALSE": False,
     "pi": np.pi,
     "np.pi": np.pi,
+    "NA": np.nan,
+    "np.nan": np.nan,
 }
 # R's operators, with R's precedence.
 _SPELLINGS = {"^": "**", "&": "and", "|": "or", "!": "not", "~": "not", "%%": "%"}
@@ -36,19 +40,17 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.USub: np.negative,
     ast.UAdd: np.positive,
 }
-_LOGIC: dict[type, Callable[..., Any]] = {
+_TESTS: dict[type, Callable[..., Any]] = {
     ast.Eq: operator.eq,
     ast.NotEq: operator.ne,
     ast.Lt: operator.lt,
     ast.LtE: operator.le,
     ast.Gt: operator.gt,
     ast.GtE: operator.ge,
-    ast.And: np.logical_and,
-    ast.Or: np.logical_or,
-    ast.Not: np.logical_not,
 }
+_LOGIC = (ast.And, ast.Or, ast.Not)
 _NODES = (ast.Name, ast.Constant, ast.BinOp, ast.UnaryOp, ast.BoolOp, ast.Compare, ast.Call)
-_ALLOWED = (*_NODES, ast.List, ast.Tuple, ast.keyword, ast.Load, *_OPERATORS, *_LOGIC)
+_ALLOWED = (*_NODES, ast.List, ast.Tuple, ast.keyword, ast.Load, *_OPERATORS, *_TESTS, *_LOGIC)
 
 Caller = Callable[[str, str, list[Any], dict[str, Any]], Any]
 
@@ -106,6 +108,18 @@ class Expression:
             token.text for token, after in pairs if token.kind == "name" and after.text == "("
         )
 
+    def is_call(self, functions: Container[str]) -> bool:
+        """Whether it is one of some functions of a bare column, as ``np.log(x)`` is of "log"."""
+        kinds = [token.kind for token in self._tokens]
+        plain = kinds == ["name", "symbol", "quoted", "symbol"]
+        return plain and self._tokens[0].text.rpartition(".")[2] in functions
+
+    @property
+    def makes_missing(self) -> bool:
+        """Whether it can give a missing value on purpose: by naming one, or by an own function."""
+        named = any(token.text in ("NA", "np.nan") for token in self._tokens)
+        return named or not all(map(is_built_in, self.functions))
+
     @cached_property
     def _tree(self) -> ast.expr:
         """Parse with each name, number and string replaced by its position among the tokens."""
@@ -152,21 +166,19 @@ class Expression:
                         return token.name
                     return float(token.text) if token.kind == "number" else _CONSTANTS[token.text]
                 case ast.BinOp():
-                    return _OPERATORS[type(node.op)](
-                        _real(value(node.left)), _real(value(node.right))
+                    return arithmetic(
+                        _OPERATORS[type(node.op)], value(node.left), value(node.right)
                     )
                 case ast.UnaryOp(op=ast.Not()):
-                    return np.logical_not(_real(value(node.operand)))
+                    return negation(value(node.operand))
                 case ast.UnaryOp():
-                    return _OPERATORS[type(node.op)](_real(value(node.operand)))
+                    return arithmetic(_OPERATORS[type(node.op)], value(node.operand))
                 case ast.BoolOp():
-                    return _joined(
-                        _LOGIC[type(node.op)], [_real(value(item)) for item in node.values]
-                    )
+                    return connective(isinstance(node.op, ast.Or), map(value, node.values))
                 case ast.Compare():
                     sides = [value(item) for item in (node.left, *node.comparators)]
-                    tests = [_compare(op, *sides[i : i + 2]) for i, op in enumerate(node.ops)]
-                    return _joined(np.logical_and, tests)
+                    tests = (_TESTS[type(op)] for op in node.ops)
+                    return connective(False, map(compare, tests, sides, sides[1:]))
                 case ast.Call(func=ast.Name(id=alias)):
                     named = {
                         self._token(item.arg).text: value(item.value) for item in node.keywords
@@ -188,23 +200,3 @@ class Expression:
                 f"{self.name} could not be computed ({type(error).__name__}: {error}). "
                 "Check its arguments, or compute it as a column first."
             ) from error
-
-
-def _real(value: Any) -> Any:
-    return np.asarray(value, dtype=float)
-
-
-def _joined(function: Callable[..., Any], items: list[Any]) -> Any:
-    return items[0] if len(items) == 1 else function(items[0], _joined(function, items[1:]))
-
-
-def _compare(op: ast.cmpop, left: Any, right: Any) -> Any:
-    """Compare, refusing a label that a factor lacks: it would quietly be false everywhere."""
-    for one, other in ((left, right), (right, left)):
-        known = getattr(one, "categories", None)
-        numeric = isinstance(one, np.ndarray) and one.dtype.kind == "f"
-        if np.ndim(other) == 0 and known is not None and other not in list(known):
-            raise ValueError(f"{other!r} is not one of the levels {list(known)[:10]}")
-        if numeric and isinstance(other, str):
-            raise ValueError(f"numbers or dates are compared with the text {other!r}")
-    return _LOGIC[type(op)](left, right)

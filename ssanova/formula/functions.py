@@ -11,6 +11,8 @@ from scipy import special
 
 from ssanova.arrays import Array, distinct, quantiles
 from ssanova.errors import SSANOVAError, nearest
+from ssanova.formula.own_functions import call_own
+from ssanova.formula.values import choose, is_absent, real
 
 _UNARY = """log log2 log10 log1p exp exp2 expm1 sqrt cbrt square abs sign floor ceil
 sin cos tan tanh arcsin arctan"""
@@ -22,30 +24,39 @@ def _numeric(function: Callable[..., Any], count: int) -> Callable[..., Any]:
     def call(*values: Any) -> Any:
         if len(values) != count:
             raise TypeError(f"it takes {count} argument{'s' * (count > 1)}")
-        return function(*(np.asarray(value, dtype=float) for value in values))
+        return function(*map(real, values))
 
     return call
+
+
+def _round(x: Any, decimals: float = 0) -> Array:
+    return np.round(real(x), int(decimals))
+
+
+def _log(x: Any, base: float = np.e) -> Array:
+    return np.log(real(x)) / np.log(base)
 
 
 _ROWWISE: dict[str, Callable[..., Any]] = {
     **{name: _numeric(getattr(np, name), 1) for name in _UNARY.split()},
     **{name: _numeric(getattr(np, name), 2) for name in ("minimum", "maximum", "power")},
     "clip": _numeric(np.clip, 3),
-    "where": np.where,
-    "round": lambda x, decimals=0: np.round(np.asarray(x, dtype=float), int(decimals)),
+    "where": choose,
+    "round": _round,
 }
 _BUILT_IN: dict[str, Callable[..., Any]] = {
     **_ROWWISE,
     **{f"{module}.{name}": item for module in ("np", "numpy") for name, item in _ROWWISE.items()},
     "I": lambda x: x,
     "c": lambda *values: list(values),
-    "log": lambda x, base=np.e: np.log(np.asarray(x, dtype=float)) / np.log(base),
+    "log": _log,
     "exp10": _numeric(special.exp10, 1),
     "logit": _numeric(special.logit, 1),
     "expit": _numeric(special.expit, 1),
     "pmin": _ROWWISE["minimum"],
     "pmax": _ROWWISE["maximum"],
-    "ifelse": np.where,
+    "ifelse": choose,
+    "is.na": is_absent,
     "as.numeric": _numeric(np.asarray, 1),
 }
 
@@ -67,6 +78,9 @@ _SUMMARIES |= {f"np.{name}": _SUMMARIES[name] for name in ("mean", "median", "mi
 _SCALINGS = {"center": None, "scale": "sd", "standardize": "std"}
 LEARNING = (*_SUMMARIES, *_SCALINGS)
 
+# NumPy's row-wise functions need no import, which a worker process would lack.
+_MODULES = {"np": np, "numpy": np}
+
 _ADVICE = {
     **dict.fromkeys(
         ("bs", "ns", "cr", "cc", "rcs"), "Write s(x): its smoothness is chosen for you."
@@ -85,11 +99,17 @@ def find_functions(names: Iterable[str], scope: Mapping[str, Any]) -> dict[str, 
         if is_built_in(name):
             continue
         head, *attributes = name.split(".")
-        item = scope.get(head)
+        item = scope.get(head, _MODULES.get(head))
         for attribute in attributes:
             item = None if attribute.startswith("_") else getattr(item, attribute, None)
+        item = scope.get(name, item)
+        if head not in scope and name not in scope and not isinstance(item, np.ufunc):
+            item = None
         if not callable(item) or name in _ADVICE:
-            advice = _ADVICE.get(name) or nearest(name, [*_BUILT_IN, *LEARNING])
+            advice = _ADVICE.get(name) or (
+                f"If it is your own, pass it as functions={{{name!r}: ...}}. "
+                + nearest(name, [*_BUILT_IN, *LEARNING])
+            )
             raise SSANOVAError(f"The formula cannot call {name}() here. {advice}")
         found[name] = item
     return found
@@ -101,11 +121,15 @@ def is_built_in(name: str) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class Calls:
-    """Carries out a formula's calls. With `weights` it learns summaries, else recalls them."""
+    """Carries out a formula's calls. With `weights` it learns summaries, else recalls them.
+
+    `zone` is that of any date that a function returns without one.
+    """
 
     functions: Mapping[str, Callable[..., Any]] = field(default_factory=dict)
     learnt: dict[str, float] = field(default_factory=dict)
     weights: Array | None = None
+    zone: str | None = None
 
     def __call__(self, site: str, name: str, positional: list[Any], named: dict[str, Any]) -> Any:
         if name in _BUILT_IN:
@@ -115,12 +139,11 @@ class Calls:
                 raise SSANOVAError(
                     f"The formula cannot call {name}() here. Give its value instead."
                 )
-            return self.functions[name](
-                *map(_argument, positional), **{k: _argument(v) for k, v in named.items()}
-            )
+            arguments: dict[Any, Any] = dict(enumerate(positional))
+            return call_own(self.functions[name], arguments | named, self.zone)
         if len(positional) != 1 or named:
             raise TypeError(f"{name}() takes one argument")
-        x = np.asarray(positional[0], dtype=float)
+        x = real(positional[0])
         if name in _SUMMARIES:
             return self._summary(site, name, x)
         spread = _SCALINGS[name]
@@ -131,12 +154,7 @@ class Calls:
     def _summary(self, site: str, name: str, x: Array) -> float:
         key = f"{name}{site}"
         if self.weights is not None:
-            self.learnt[key] = float(_SUMMARIES[name](x, self.weights))
+            known = ~np.isnan(x)
+            value = _SUMMARIES[name](x[known], self.weights[known]) if known.any() else np.nan
+            self.learnt[key] = float(value)
         return self.learnt[key]
-
-
-def _argument(value: Any) -> Any:
-    """Give a caller's function its own copy of a column, and whole numbers as integers."""
-    if isinstance(value, float) and value.is_integer() and abs(value) < 2**53:
-        return int(value)
-    return np.array(value) if hasattr(value, "dtype") and np.ndim(value) else value

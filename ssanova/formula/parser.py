@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -201,7 +202,7 @@ def parse(text: str, columns: Iterable[str], reserved: Iterable[str] = ()) -> Fo
         )
     tokens, names = tokenize(text), list(columns)
     known = frozenset(names)
-    split = next((i for i, token in enumerate(tokens) if token.text == "~"), 0)
+    split = outer_tilde(tokens)
     if not split:
         raise SSANOVAError(f"The formula {text[:60]!r} has no outcome. Write it as 'y ~ s(x)'.")
     left, right = tokens[:split], tokens[split + 1 :]
@@ -209,7 +210,9 @@ def parse(text: str, columns: Iterable[str], reserved: Iterable[str] = ()) -> Fo
     used = {*reserved, *(name for variable in outcome for name in variable.expression.columns)}
     for position, token in enumerate(right[:-1]):
         if token.text in ("s", "ridge", "offset") and right[position + 1].text == "(":
-            used |= {item.name for item in right[position + 2 : closing(right, position + 1)]}
+            factor = read_factor(right[position : closing(right, position + 1) + 1], known)
+            inside = factor.variables if isinstance(factor, Smooth) else [factor]
+            used |= {name for item in inside for name in item.expression.columns}
     algebra = _Algebra(right, known, [name for name in names if name not in used])
     numbered = algebra.sum({_ONE: ()})
     if algebra.position < len(right):
@@ -228,6 +231,14 @@ def parse(text: str, columns: Iterable[str], reserved: Iterable[str] = ()) -> Fo
     formula = Formula(" ".join(text.split()), outcome, tuple(terms), tuple(offsets))
     _check(formula)
     return formula
+
+
+def outer_tilde(tokens: list[Token]) -> int | None:
+    """Return the position of the tilde that follows the outcome, and not of one that negates."""
+    position = 0
+    while position < len(tokens) and tokens[position].text != "~":
+        position = closing(tokens, position) + 1
+    return position if position < len(tokens) else None
 
 
 def _outcome(tokens: list[Token], columns: frozenset[str]) -> tuple[Variable, ...]:
@@ -272,6 +283,10 @@ def _check(formula: Formula) -> None:
             raise SSANOVAError(f"{variable.name} is both the outcome and a predictor. Remove one.")
         if seen.setdefault(variable.name, variable) != variable or variable.name == "Intercept":
             raise SSANOVAError(f"The name {variable.name!r} means two things. Rename the column.")
+    names = [term_name(term) for term in formula.terms]
+    names += [smooth.name for smooth in formula.smooths if (smooth,) not in formula.terms]
+    for name in (name for name, count in Counter(names).items() if count > 1):
+        raise SSANOVAError(f"The name {name!r} means two things. Rename the column.")
     for term in formula.terms:
         for factor in term:
             rest = tuple(other for other in term if other != factor)

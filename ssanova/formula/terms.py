@@ -31,6 +31,11 @@ class Variable:
     categorical: bool = False
     coding: tuple[tuple[str, Expression], ...] = ()
 
+    @property
+    def unordered(self) -> bool:
+        """Whether C() drops the order of the levels."""
+        return "ordered" in dict(self.coding)
+
 
 @dataclass(frozen=True)
 class Smooth:
@@ -74,9 +79,14 @@ def read_variable(tokens: list[Token], columns: frozenset[str]) -> Variable:
         return Variable(expression.name, expression)
     positional, named = arguments(tokens)
     named = dict(zip(("contrast", "levels"), positional[1:], strict=False)) | named
-    if not 1 <= len(positional) <= 3 or set(named) - {"contrast", "levels"}:
+    if not 1 <= len(positional) <= 3 or set(named) - {"contrast", "levels", "ordered"}:
         raise SSANOVAError(
             f"{spelled(tokens)} is not understood. Write C(g) or C(g, Treatment('b'))."
+        )
+    if "ordered" in named and spelled(named["ordered"]) not in ("False", "FALSE"):
+        raise SSANOVAError(
+            f"{spelled(tokens)} can only drop an order, with ordered=False. To declare one, make "
+            "the column an ordered pandas.Categorical."
         )
     coding = tuple((key, Expression.read(value)) for key, value in named.items())
     return Variable(spelled(tokens), _with_columns(positional[0], columns), True, coding)

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import re
-from typing import NamedTuple
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
-from ssanova.errors import SSANOVAError
+from ssanova.errors import SSANOVAError, quoted
 
 MOST_CHARACTERS = 20_000
 MOST_DEPTH = 30
@@ -15,7 +16,7 @@ _TOKEN = re.compile(
     |(?P<quoted>`[^`]+`)
     |(?P<string>"[^"]*"|'[^']*')
     |(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?(?![\w.]))
-    |(?P<name>\.?[^\W\d][\w.\u0300-\u036f]*)
+    |(?P<name>\.?[^\W\d][\w.]*)
     |(?P<symbol>\*\*|//|%%|[<>=!]=|[-+*/^:~(),\[\]<>=!&|%.])""",
     re.VERBOSE,
 )
@@ -40,14 +41,19 @@ def tokenize(text: str) -> list[Token]:
         )
     tokens: list[Token] = []
     position, opened = 0, []
+    # To `re`, the vowel signs, accents and joiners within a word are not letters.
+    letters = "".join(
+        "_" if f"_{item}".isidentifier() and not item.isalnum() or item in "\u200c\u200d" else item
+        for item in text
+    )
     while position < len(text):
-        match = _TOKEN.match(text, position)
+        match = _TOKEN.match(letters, position)
         if match is None:
             raise SSANOVAError(
                 f"The formula cannot be read from {text[position : position + 20]!r}. "
                 "Put a column name with unusual characters between backticks."
             )
-        position, word = match.end(), match.group()
+        position, word = match.end(), text[position : match.end()]
         if word in ("(", "["):
             opened.append(")" if word == "(" else "]")
         if word in (")", "]") and (not opened or opened.pop() != word):
@@ -95,9 +101,23 @@ def arguments(tokens: list[Token]) -> tuple[list[list[Token]], dict[str, list[To
     return positional, named
 
 
-def squeezed(name: object) -> str:
-    """Return a name without the spaces and backticks that a user may or may not type."""
-    return "".join(str(name).replace("`", "").split())
+def match_name(typed: object, names: Iterable[str], any_order: bool = False) -> str | None:
+    """Return the name that a user means: exactly, or but for backticks, or but for spaces."""
+
+    def squeezed(text: str) -> Any:
+        return "".join(text.split())
+
+    def reordered(text: str) -> Any:
+        return sorted(squeezed(text).split(":"))
+
+    names, text = list(dict.fromkeys(names)), str(typed).replace("`", "")
+    keys: list[Any] = [str, squeezed, reordered]
+    for key in keys[: 2 + any_order]:
+        if len(found := [name for name in names if key(name) == key(text)]) > 1:
+            raise SSANOVAError(f"{typed!r} could mean any of {quoted(found)}. Write one exactly.")
+        if found:
+            return found[0]
+    return None
 
 
 def spelled(tokens: list[Token], backticks: bool = False) -> str:

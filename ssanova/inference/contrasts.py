@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from ssanova.arrays import Array
-from ssanova.data.frames import as_frame
 from ssanova.data.table import Table
 from ssanova.design.design import Design
 from ssanova.errors import SSANOVAError
@@ -61,13 +60,13 @@ def _difference(
 
 
 def contrast(fitted: Fitted, data: Any, reference: Any) -> Band:
-    frame, other = as_frame(data), as_frame(reference)
+    frame, other = fitted.schema.frame(data), fitted.schema.frame(reference)
     if len(other) not in (1, len(frame)):
         raise SSANOVAError(
             f"reference has {len(other)} rows. Give one row, or one for each of the {len(frame)} "
             "in data."
         )
-    (table, keep), (base, base_keep) = (
+    (table, keep, _), (base, base_keep, _) = (
         fitted.schema.encode(rows, offsets=False) for rows in (frame, other)
     )
     both = keep & base_keep

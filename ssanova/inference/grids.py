@@ -10,19 +10,29 @@ import numpy as np
 import pandas as pd
 
 from ssanova.arrays import Array
-from ssanova.data.columns import Column, codes_of, is_missing, read_like, shown
+from ssanova.data.columns import (
+    Column,
+    ColumnType,
+    codes_of,
+    is_missing,
+    read_like,
+    shown,
+    with_levels,
+)
 from ssanova.data.profile import Spread
 from ssanova.data.table import Table
 from ssanova.errors import SSANOVAError, nearest
 from ssanova.inference.fitted import Fitted
 
 
-def as_text(value: Any, kind: str) -> str:
+def as_text(value: Any, kind: ColumnType) -> str:
     """Write a value of a numeric, date or duration column briefly."""
-    if kind == "date":
-        return str(shown(value, kind).astype("datetime64[D]"))
+    if kind.kind == "date":
+        moment = pd.Timestamp(shown(np.array([value]), kind)[0])
+        clock = " %H:%M" if moment.hour or moment.minute else ""
+        return moment.strftime(f"%Y-%m-%d{clock}") + f" {kind.zone}" * bool(clock and kind.zone)
     digits = int(np.clip(np.log10(abs(value) + 1), 0, 12)) + 2
-    return f"{value:.{max(digits, 4)}g}" + (" days" if kind == "duration" else "")
+    return f"{value:.{max(digits, 4)}g}" + (" days" if kind.kind == "duration" else "")
 
 
 def spread_of(fitted: Fitted, column: Any) -> Spread:
@@ -41,6 +51,7 @@ def coded_values(spread: Spread, values: Any) -> Array:
         list(values) if pd.api.types.is_list_like(values) else [values], dtype=object
     )
     column = read_like(series.infer_objects(), spread.name, spread.type)
+    column = with_levels(column, spread.type, spread.name)
     if not len(series) or is_missing(column).any():
         raise SSANOVAError(
             f"The values for {spread.name}, {values!r}, are empty or missing. Give each one."
@@ -52,11 +63,11 @@ def labels_of(spread: Spread, coded: Any) -> Any:
     """Undo `coded_values`."""
     if spread.is_factor:
         return np.array(spread.type.levels, dtype=object)[coded]
-    return shown(coded, spread.type.kind)
+    return shown(coded, spread.type)
 
 
 def describe(spread: Spread, coded: Any) -> str:
-    return str(labels_of(spread, coded)) if spread.is_factor else as_text(coded, spread.type.kind)
+    return str(labels_of(spread, coded)) if spread.is_factor else as_text(coded, spread.type)
 
 
 def decoded(spread: Spread, coded: Array) -> Column:

@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from ssanova.arrays import Array
-from ssanova.data.columns import Column, codes_of
-from ssanova.data.frames import as_frame
-from ssanova.data.schema import WEIGHTS, Schema, columns_of
+from ssanova.data.columns import Column, codes_of, is_missing
+from ssanova.data.schema import WEIGHTS, Schema
 from ssanova.data.source import Census, MemorySource, tally
 from ssanova.data.table import Table
+from ssanova.data.variables import columns_of
 from ssanova.errors import SSANOVAError, warn
 from ssanova.inference.band import Axis
 from ssanova.inference.fitted import Fitted
@@ -47,9 +47,9 @@ def points_of(
             raise SSANOVAError("offset= and exposure= describe new rows. Pass those rows as data=.")
         source = fitted.rows(purpose).in_memory(purpose)
         return Points(source.overview, source.index)
-    frame, schema = as_frame(data), fitted.schema
+    frame, schema = fitted.schema.frame(data, given), fitted.schema
     wanted = None if variables is None else [schema.variable(name) for name in variables]
-    table, keep = schema.encode(frame, wanted, offsets=offsets, given=given)
+    table, keep, _ = schema.encode(frame, wanted, offsets=offsets, given=given)
     warn_outside(fitted, table)
     return Points(table, frame.index, keep)
 
@@ -60,16 +60,12 @@ def observed_rows(
     """Read rows with their outcome and weights, or take the fitted rows if `data` is None."""
     if data is None:
         return fitted.rows(purpose).in_memory(purpose)
-    frame, schema = as_frame(data), fitted.schema
-    table, keep = schema.encode(frame, outcome=True, roles=WEIGHTS, given=given)
-    used = table.freq * table.weight > 0
-    if not used.any():
+    frame, schema = fitted.schema.frame(data, given), fitted.schema
+    table, keep, dropped = schema.encode(frame, outcome=True, roles=WEIGHTS, given=given)
+    if not len(table):
         raise SSANOVAError(f"{purpose} got no complete rows. Check the data for missing values.")
-    table = table[used]
     warn_outside(fitted, table)
-    return MemorySource(
-        schema, table, frame.index[keep][used], Census(tally(table), int((~keep).sum()), {}, ())
-    )
+    return MemorySource(schema, table, frame.index[keep], Census(tally(table), dropped, {}, ()))
 
 
 def warn_outside(fitted: Fitted, *tables: Table) -> None:
@@ -77,7 +73,7 @@ def warn_outside(fitted: Fitted, *tables: Table) -> None:
     found = {}
     for key, marginal in fitted.design.marginals.items():
         if isinstance(marginal, Spline) and not marginal.periodic:
-            ranges, slack = np.array([[marginal.lower, marginal.lower + marginal.width]]), 1e-9
+            ranges, slack = np.array([[marginal.lower, marginal.lower + marginal.width]]), 1e-5
         elif isinstance(marginal, ThinPlate):
             ends = np.column_stack([marginal.knots.min(axis=1), marginal.knots.max(axis=1)])
             ranges, slack = ends * marginal.scale + marginal.centre[:, None], 0.1
@@ -87,7 +83,7 @@ def warn_outside(fitted: Fitted, *tables: Table) -> None:
             margin = slack * (high - low) + 4 * np.spacing(abs(high))
             values = [table.values[name] for table in tables if name in table.values]
             if any(((x < low - margin) | (x > high + margin)).any() for x in values):
-                kind = fitted.schema.variables[name].kind
+                kind = fitted.schema.variables[name]
                 found[name] = f"{name} ({as_text(low, kind)} to {as_text(high, kind)})"
     if found:
         warn(
@@ -100,6 +96,8 @@ def axis_of(fitted: Fitted, points: Points, variables: Iterable[str]) -> Axis | 
     """Return the axis for a plot, if the variables vary in one column, or in one and a factor."""
     columns = columns_of(fitted.schema.variable(name).expression for name in variables)
     codes = {name: codes_of(points.table.columns[name]) for name in columns}
+    if any(is_missing(points.table.columns[name]).any() for name in columns):
+        return None
     varying = [name for name, x in codes.items() if len(x) and x.min() < x.max()]
     spreads = sorted((fitted.profile.spreads[name] for name in varying), key=lambda s: s.is_factor)
     if len(spreads) == 1:

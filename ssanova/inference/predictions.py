@@ -16,7 +16,7 @@ from ssanova.data.partitioned import lazy_series
 from ssanova.data.source import map_blocks
 from ssanova.data.table import Table
 from ssanova.design.design import Design
-from ssanova.errors import check_choice
+from ssanova.errors import SSANOVAError, check_choice
 from ssanova.families.links import IDENTITY
 from ssanova.inference.band import Band
 from ssanova.inference.fitted import Fitted
@@ -47,6 +47,12 @@ def predict(fitted: Fitted, data: Any, which: str, given: Mapping[str, Any]) -> 
     if data is None and not given:
         return fitted.rows("predict()").per_row(function, which, fitted.posterior.block_rows)
     if is_partitioned(data):
+        for name, value in given.items():
+            if not pd.api.types.is_scalar(value):
+                raise SSANOVAError(
+                    f"With a Dask frame, {name}= must be one number or the name of a column. "
+                    "Assign it to one."
+                )
         bare = Fitted(fitted.schema, fitted.posterior, fitted.record, None)
         return lazy_series(data, partial(_predict_partition, bare), which, which=which, given=given)
     points = points_of(fitted, data, "predict()", offsets=True, given=given)

@@ -53,9 +53,9 @@ def _steps(spread: Spread, x: Array, transformed: bool, order: int) -> Array:
     width = 50 * np.median(gaps) if len(gaps) > 20 else np.ptp(spread.percentiles) or 1.0
     reach = np.full(len(x), width)
     if transformed and spread.percentiles[0] > 0:
-        reach = np.minimum(reach, np.maximum(np.abs(x), 1e-300))  # keeps log(x - step) defined
+        reach = np.fmin(reach, np.maximum(np.abs(x), 1e-300))  # keeps log(x - step) defined
     steps = 2.0 ** np.floor(np.log2(reach * (1e-5 if order == 1 else 3e-4)))
-    return np.maximum(steps, 4 * np.spacing(np.abs(x)))
+    return np.fmax(steps, 4 * np.spacing(np.abs(x)))
 
 
 def derivative(fitted: Fitted, variable: str, data: Any, order: int) -> Band:

@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from ssanova.arrays import Array
-from ssanova.data.frames import as_frame
 from ssanova.data.profile import Spread
-from ssanova.data.schema import WEIGHTS, Schema, columns_of
+from ssanova.data.schema import WEIGHTS, Schema
 from ssanova.data.source import map_blocks
 from ssanova.data.table import Table, contiguous
+from ssanova.data.variables import columns_of
 from ssanova.errors import SSANOVAError, check_choice
 from ssanova.families.links import IDENTITY, LOG
 from ssanova.inference.band import Axis, Band
@@ -89,7 +89,8 @@ def standardize(
     if data is None:
         count, sums, gradients = fitted.rows("standardize()").sum(function, posterior.block_rows)
     else:
-        frame = as_frame(data).assign(**{spread.name: labels_of(spread, settings[0])})
+        frame = schema.frame(data).rename(columns=str)
+        frame = frame.assign(**{spread.name: labels_of(spread, settings[:1])[0]})
         counted = schema.family.distribution == "binomial"
         roles = WEIGHTS if counted else WEIGHTS[:1]
         table = schema.encode(

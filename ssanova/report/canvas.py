@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from math import ceil
 from textwrap import fill
 from typing import Any
 
 import matplotlib as mpl
 import numpy as np
+import pandas as pd
 from matplotlib import dates, ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -98,7 +100,7 @@ def figure_of(ax: Axes) -> Figure:
 
 def positions(spread: Spread, values: Array) -> Any:
     """Return values as matplotlib should place them."""
-    return shown(values, "date") if spread.type.kind == "date" else values
+    return shown(values, replace(spread.type, zone="")) if spread.type.kind == "date" else values
 
 
 def log_ticks(axis: Any, low: float, high: float) -> None:
@@ -117,14 +119,16 @@ def log_ticks(axis: Any, low: float, high: float) -> None:
 
 def label_axis(ax: Axes, spread: Spread, which: str = "x") -> None:
     axis = ax.xaxis if which == "x" else ax.yaxis
-    axis.set_label_text(plain(spread.name + " (days)" * (spread.type.kind == "duration")))
+    unit = "days" if spread.type.kind == "duration" else spread.type.zone
+    axis.set_label_text(plain(spread.name + f" ({unit})" * bool(unit)))
     if spread.log and spread.type.kind == "number":
         ax.set(**{f"{which}scale": "log"})
         log_ticks(axis, *spread.percentiles[[0, -1]])
     if spread.type.kind == "date":
-        locator = dates.AutoDateLocator(minticks=3, maxticks=7)
+        zone = pd.Timestamp(0, tz=spread.type.zone or "UTC").tzinfo
+        locator = dates.AutoDateLocator(zone, minticks=3, maxticks=7)
         axis.set_major_locator(locator)
-        axis.set_major_formatter(dates.ConciseDateFormatter(locator))
+        axis.set_major_formatter(dates.ConciseDateFormatter(locator, zone))
 
 
 def rug(ax: Axes, spread: Spread) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from textwrap import fill
 
 import numpy as np
@@ -85,11 +86,27 @@ def header(fitted: Fitted) -> dict[str, str]:
     return facts
 
 
+def _term_notes(fitted: Fitted) -> Iterator[str]:
+    """Explain the terms that are easily misread."""
+    schema = fitted.schema
+    for smooth in schema.formula.smooths:
+        variable = smooth.variables[0]
+        if (kind := schema.variables[variable.name]).ordered:
+            levels = [str(level) for level in kind.levels]
+            order = " < ".join(levels if len(levels) < 7 else [*levels[:3], "...", levels[-1]])
+            yield (
+                f"{smooth.name} is ordinal: it shrinks each level towards its neighbours in "
+                f"{order}. If that order means nothing, write "
+                f"s(C({variable.expression.name}, ordered=False))."
+            )
+
+
 def notes(fitted: Fitted) -> list[str]:
     record = fitted.record
     lines = [f"Warning: {text}" for text in record.cautions] + list(record.remarks)
     if record.census.missing:
         lines.append(f"Missing values: {describe_missing(record.census.missing)}.")
+    lines += _term_notes(fitted)
     chosen = np.isnan(record.fixed)
     if not chosen.all():
         names = [

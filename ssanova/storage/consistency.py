@@ -7,7 +7,8 @@ from math import comb, prod
 import numpy as np
 
 from ssanova.data.profile import RUG_BINS, SUPPORT_BINS, Profile
-from ssanova.data.schema import Schema, columns_of
+from ssanova.data.schema import Schema
+from ssanova.data.variables import columns_of
 from ssanova.design.design import Design
 from ssanova.design.products import keys_of
 from ssanova.families.links import LINKS

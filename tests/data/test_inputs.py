@@ -8,6 +8,7 @@ import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
+import ssanova
 from ssanova import SSANOVAError, SSANOVAWarning
 from tests.support import assert_same_fit, fit
 
@@ -297,3 +298,18 @@ def test_a_failed_search_warns(data, monkeypatch):
         monkeypatch.setattr("ssanova.fitting.choice._TOLERANCE", 1e-9)
         results = fit("binary ~ s(x)", data, "binomial", method="ubr")
     assert not results.converged and "Converged: NO" in prose(results)
+
+
+def test_the_frame_is_read_once(data):
+    weights, before = data["f"].to_numpy(float, copy=True), data.copy(deep=True)
+    model = ssanova.SSANOVA("y ~ x", data, var_weights=weights)
+    data.loc[:, "y"], data.loc[:, "id"], weights[:100] = 100 * data["y"], data["f"], 9
+    options = {"cov_type": "cluster", "cov_kwds": {"groups": "id"}}
+    assert_same_fit(model.fit(**options), fit("y ~ x", before, var_weights="f", **options))
+
+
+@pytest.mark.parametrize("family", ["binomial", "poisson"])
+def test_large_weights_on_a_binary_outcome_are_called_sampling_weights(data, family):
+    for weights in (100 * data["f"], 100 * data["t"]):
+        with pytest.warns(SSANOVAWarning, match="sampling weights"):
+            ssanova.SSANOVA("binary ~ x", data, family, var_weights=weights)
