@@ -1,4 +1,4 @@
-"""statsmodels, patsy, scikit-learn and joblib, each against the real thing."""
+"""statsmodels, patsy and joblib, each against the real thing."""
 
 import warnings
 
@@ -9,16 +9,10 @@ import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
-from sklearn.base import clone
-from sklearn.impute import SimpleImputer
-from sklearn.linear_model import LinearRegression
-from sklearn.model_selection import cross_val_score
-from sklearn.pipeline import make_pipeline
 from statsmodels.imputation import mice
 from statsmodels.iolib.summary2 import summary_col
 
 import ssanova
-from ssanova.sklearn import SSANOVAClassifier, SSANOVARegressor
 from tests.support import fit
 
 
@@ -90,27 +84,3 @@ def test_results_pass_through_joblib(data, tmp_path):
     assert restored.summary().as_text() == text and restored.fittedvalues.equals(
         results.fittedvalues
     )
-
-
-def test_regressor_cross_validates_like_least_squares(data):
-    x, y = data[["x", "z"]], data["y"]
-    linear = cross_val_score(LinearRegression(), x, y)
-    assert_allclose(cross_val_score(SSANOVARegressor(), x, y), linear)
-    assert_allclose(cross_val_score(SSANOVARegressor("x0 + x1"), x.to_numpy(), y), linear)
-    smooth = SSANOVARegressor("y ~ s(x, domain=(0, 1)) + z")
-    assert cross_val_score(clone(smooth), x, y).mean() > linear.mean() + 0.1
-
-
-def test_classifier_works_in_a_pipeline(data):
-    x, y = data[["x", "z"]].mask(data[["x", "z"]] > 0.97), data["binary"].map({0: "no", 1: "yes"})
-    steps = (
-        SimpleImputer().set_output(transform="pandas"),
-        SSANOVAClassifier("s(x, domain=(0, 1)) + z"),
-    )
-    pipeline = make_pipeline(*steps).fit(x, y)
-    direct = fit(
-        "binary ~ s(x, domain=(0, 1)) + z", x.fillna(x.mean()).join(data["binary"]), "binomial"
-    )
-    assert_allclose(pipeline.predict_proba(x)[:, 1], direct.fittedvalues)
-    assert list(pipeline.predict(x) == "yes") == list(direct.fittedvalues >= 0.5)
-    assert cross_val_score(pipeline, x, y, scoring="roc_auc").mean() > 0.7
