@@ -75,9 +75,6 @@ class Basis:
         expansions = {key: Expansion(marginal, {}) for key, marginal in structure.fixed.items()}
         for key, recipe in structure.recipes.items():
             expansions[key] = recipe.expand(knots[key] if representers is None else representers)
-        frame = skeleton(
-            structure, {key: expansions[key].marginal for key in structure.recipes}, source
-        )
         subspaces = tuple(
             sorted(structure.subspaces, key=lambda subspace: _is_sparse(subspace, expansions))
         )
@@ -89,18 +86,19 @@ class Basis:
             ]
             if np.prod(sizes, dtype=float) > MOST_FEATURES:
                 raise _too_large(subspace.name)
-        basis = cls(structure, frame, expansions, (), (), subspaces, knots, representers)
-        rankings = tuple(basis._ranking(subspace, source.sample) for subspace in subspaces)
-        ranks = tuple(
-            min(len(ranking), _first_rank(subspace, structure, ranking.copies, size))
-            for subspace, ranking in zip(subspaces, rankings, strict=True)
+        caps = _caps(structure)
+        most = MOST_IN_SUBSPACE if representers is None else MOST_FEATURES
+        rankings = tuple(rank_products(item, expansions, caps, most) for item in subspaces)
+        if representers is None:  # counted before the null space is decomposed, which is slow
+            _first_ranks(structure, subspaces, rankings, size)
+        frame = skeleton(
+            structure, {key: expansions[key].marginal for key in structure.recipes}, source
         )
-        basis = replace(basis, rankings=rankings, ranks=ranks)
-        if basis._size(ranks) > MOST_FEATURES:
-            raise _too_large(
-                subspaces[int(np.argmax([ranking.copies for ranking in rankings]))].name
-            )
-        return basis
+        basis = cls(structure, frame, expansions, (), (), subspaces, knots, representers)
+        if representers is not None:
+            rankings = tuple(basis._ranking(subspace, source.sample) for subspace in subspaces)
+        ranks = _first_ranks(structure, subspaces, rankings, size)
+        return replace(basis, rankings=rankings, ranks=ranks)
 
     def _ranking(self, subspace: Subspace, sample: Table | None = None) -> Ranking:
         truncated = [
@@ -121,16 +119,10 @@ class Basis:
                 full.evaluate(table, subspace.keys) for table in (self.representers, sample)
             )
             return rank_sections(subspace, self.expansions, at_anchors, at_data, sample.count)
-        recipes = self.structure.recipes
-        caps = {
-            key: max(recipe.smooth.k - 1 - recipe.null_size, 1)
-            for key, recipe in recipes.items()
-            if recipe.smooth.k
-        }
         return rank_products(
             subspace,
             self.expansions,
-            caps,
+            _caps(self.structure),
             MOST_IN_SUBSPACE if self.representers is None else MOST_FEATURES,
         )
 
@@ -261,6 +253,28 @@ def _is_sparse(subspace: Subspace, expansions: dict[str, Expansion]) -> bool:
         and isinstance(marginal, Nominal)
         and marginal.sizes[SOLO] > _SPARSE_LEVELS
     )
+
+
+def _caps(structure: Structure) -> dict[str, int]:
+    """Return the most features that k= allows each marginal."""
+    return {
+        key: max(recipe.smooth.k - 1 - recipe.null_size, 1)
+        for key, recipe in structure.recipes.items()
+        if recipe.smooth.k
+    }
+
+
+def _first_ranks(
+    structure: Structure, subspaces: Sequence[Subspace], rankings: Sequence[Ranking], size: float
+) -> tuple[int, ...]:
+    ranks = tuple(
+        min(len(ranking), _first_rank(subspace, structure, ranking.copies, size))
+        for subspace, ranking in zip(subspaces, rankings, strict=True)
+    )
+    sizes = [rank * ranking.copies for rank, ranking in zip(ranks, rankings, strict=True)]
+    if sum(sizes) + sum(len(product) for product, _, _ in structure.free) > MOST_FEATURES:
+        raise _too_large(subspaces[int(np.argmax(sizes))].name)
+    return ranks
 
 
 def _first_rank(subspace: Subspace, structure: Structure, copies: int, size: float) -> int:

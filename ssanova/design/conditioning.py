@@ -47,14 +47,15 @@ def condition(root: Array, shift: Array) -> Conditioning:
     floor = _ALIASED * norms + _ROUNDING * np.abs(shift)
     kept = np.ones(size, dtype=bool)
     if (np.abs(root.diagonal()) <= floor).any():
-        basis = np.zeros((size, 0))
+        basis, rank = np.zeros((size, size)), 0
         for column in range(size):
-            rest = root[:, column]
+            # The factor is triangular, so nothing so far reaches below this column's diagonal.
+            rest, known = root[: column + 1, column], basis[:rank, : column + 1]
             for _ in range(2):
-                rest = rest - basis @ (rest @ basis)
+                rest = rest - (known @ rest) @ known
             kept[column] = np.linalg.norm(rest) > floor[column]
             if kept[column]:
-                basis = np.column_stack([basis, rest / np.linalg.norm(rest)])
+                basis[rank, : column + 1], rank = rest / np.linalg.norm(rest), rank + 1
         root = triangle(np.hstack([root[:, kept], root[:, ~kept]]))
     rank = int(kept.sum())
     inverse = (

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import combinations
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -145,11 +147,19 @@ def _design_info(
 
 
 def _check_size(terms: Sequence[Term], schema: Schema) -> None:
-    total = 0.0
+    """Count the columns: a term also holds each term of fewer factors that the formula lacks."""
+    blocks: dict[frozenset[str], int] = {}
     for term in terms:
-        sizes = [len(schema.variables[factor.name].levels) for factor in term]
-        total += np.prod([max(size - 1, 1) for size in sizes], dtype=float)
-        if total > MOST_COLUMNS or np.prod(np.maximum(sizes, 1), dtype=float) > 10 * MOST_COLUMNS:
+        levels = {factor.name: len(schema.variables[factor.name].levels) for factor in term}
+        numeric, factors = (
+            {n for n in levels if not levels[n]},
+            [n for n in levels if levels[n] > 1],
+        )
+        cells = prod(levels[name] for name in factors)
+        for count in range(len(factors) + 1 if cells <= MOST_COLUMNS else 0):
+            for some in combinations(factors, count):
+                blocks[frozenset({*numeric, *some})] = prod(levels[name] - 1 for name in some)
+        if max(cells, sum(blocks.values())) > MOST_COLUMNS:
             raise SSANOVAError(
                 f"With {term_name(term)}, the parametric terms pass the limit of {MOST_COLUMNS:,} "
                 "columns. Write s(g) for a factor of many levels, and check that numbers were "

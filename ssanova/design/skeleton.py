@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -54,6 +55,8 @@ def skeleton(structure: Structure, smooths: dict[str, Marginal], source: Source)
     )
 
     sample, tally = source.sample, source.census.tally
+    if len(labels) > tally.observations:
+        raise _too_few_rows(products, tally.observations)
     with np.errstate(over="ignore", invalid="ignore"):
         raw, share = design.raw_free(sample), sample.count / sample.count.sum()
     for label, size in zip(labels, np.abs(raw).max(axis=1, initial=0), strict=True):
@@ -70,19 +73,23 @@ def skeleton(structure: Structure, smooths: dict[str, Marginal], source: Source)
         root = source.sum(partial(_root, design=design, shift=shift)).value
         conditioning = condition(root / np.sqrt(tally.observations), shift)
     rank = int(conditioning.kept.sum())
-    if len(raw) > tally.observations or rank >= tally.observations:
-        widest = max(products, key=len)
-        raise SSANOVAError(
-            f"The model has {len(raw)} unpenalised columns ({len(widest)} in {widest.term}), and "
-            f"needs more rows than that, but has {tally.observations:g}. Remove terms, or shrink "
-            "them with ridge() or s(g)."
-        )
+    if rank >= tally.observations:
+        raise _too_few_rows(products, tally.observations)
     if not rank and not structure.subspaces:
         raise SSANOVAError(
             f"{labels[0]} is zero in every row, so there is nothing to fit. Add a term."
         )
     design = replace(design, conditioning=conditioning)
     return replace(design, homes=_homes(design, structure, sample, raw))
+
+
+def _too_few_rows(products: Sequence[Product], rows: float) -> SSANOVAError:
+    widest = max(products, key=len)
+    return SSANOVAError(
+        f"The model has {sum(map(len, products))} unpenalised columns ({len(widest)} in "
+        f"{widest.term}), and needs more rows than that, but has {rows:g}. Remove terms, or shrink "
+        "them with ridge() or s(g)."
+    )
 
 
 def _homes(

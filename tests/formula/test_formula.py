@@ -173,3 +173,19 @@ def test_any_string_gives_a_model_or_a_refusal(data):
             except ssanova.SSANOVAError:
                 continue
     assert fitted > 100
+
+
+@pytest.mark.parametrize(
+    ("terms", "levels", "limit"),
+    [
+        ("C(g):C(h)", 1050, "2,000 columns"),
+        ("x:C(g):C(h)", 1050, "2,000 columns"),
+        ("s(x)*C(g)", 1900, "6,000 features"),
+    ],
+)
+def test_a_limit_is_counted_before_anything_is_decomposed(terms, levels, limit, monkeypatch):
+    monkeypatch.delattr("ssanova.design.basis.skeleton")
+    row = np.arange(4200)
+    data = {"g": row % levels, "h": row // levels % 2, "x": np.cos(row), "y": np.sin(row)}
+    with pytest.raises(ssanova.SSANOVAError, match=limit):
+        fit(f"y ~ {terms}", data)
