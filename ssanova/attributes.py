@@ -148,7 +148,7 @@ class Attributes:
     @property
     def edf(self) -> pd.Series:
         """Effective degrees of freedom by term; their sum is the influence matrix's trace."""
-        return pd.Series(self._fitted.record.edf, name="edf").rename_axis("term")
+        return pd.Series(self._fitted.edf, name="edf").rename_axis("term")
 
     @property
     def method(self) -> str:

@@ -10,7 +10,8 @@ import pandas as pd
 from ssanova.arrays import Array
 from ssanova.data.columns import shown
 from ssanova.errors import warn
-from ssanova.inference.band import Band, Minimum
+from ssanova.inference.band import Band
+from ssanova.inference.minimum import Minimum
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -89,6 +90,8 @@ class Estimate:
 
     def minimum(self, alpha: float = 0.05) -> Minimum:
         """Locate the lowest point of a curve, and warn if it is at an end of the range.
+
+        A whole cycle has no ends, and its interval may run into the cycle before or after.
 
         Parameters
         ----------

@@ -22,9 +22,10 @@ class Evaluation(Scores):
     log_loss : float
         Minus the mean log likelihood: per trial for a binomial, and otherwise per row.
     calibration : DataFrame
-        Predicted and observed means by quantile of the prediction, with 95% intervals.
+        Predicted and observed means by quantile of the prediction, with 95% intervals. For counts
+        with an exposure they are rates, beside the `expected` and observed `events`.
     threshold : float
-        The probability at or above which a row is called an event.
+        The probability, or the rate, at or above which a row is called an event.
     sensitivity, specificity, auc : float or None
         For a binary outcome.
     roc : DataFrame or None

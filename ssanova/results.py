@@ -197,7 +197,9 @@ class SSANOVAResults(Figures):
         values : array_like
         reference : optional
             For a difference or a ratio. By default the median, or a factor's first level.
-        measure : {"mean", "difference", "ratio"}
+        measure : {"mean", "difference", "ratio", "rate", "rate_difference"}
+            With an exposure, a mean is the events in a row, which depends on how follow-up was
+            split. A rate is the expected events over the total exposure, and does not.
         data : DataFrame, optional
             Another population to average over.
 

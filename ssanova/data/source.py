@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple, TypeVar
 
@@ -18,6 +19,7 @@ from ssanova.data.sampling import thin
 from ssanova.data.schema import Schema
 from ssanova.data.table import Table
 from ssanova.errors import SSANOVAError, warn
+from ssanova.formula.parser import Formula
 from ssanova.parallel import add_up, in_order
 
 T = TypeVar("T")
@@ -97,6 +99,12 @@ class Source(ABC):
     def sample(self) -> Table:
         """A few thousand weighted rows that have every extreme and level."""
         return thin(self.overview, self.schema, SAMPLE_ROWS)
+
+    def with_formula(self, formula: Formula) -> Source:
+        """Return the same rows under other terms of the same variables."""
+        other = copy(self)
+        other.schema = replace(self.schema, formula=formula)
+        return other
 
     def check_outcome(self) -> None:
         """Refuse a constant outcome, and warn of counts that are not whole."""

@@ -20,6 +20,7 @@ from ssanova.design.structure import Structure, build_structure
 from ssanova.errors import SSANOVAError
 from ssanova.fitting.choice import choose
 from ssanova.fitting.course import Course, Goal
+from ssanova.fitting.offsets import misread_offset
 from ssanova.fitting.options import Options
 from ssanova.fitting.progress import Progress
 from ssanova.fitting.solution import Solution
@@ -48,10 +49,13 @@ def solve_model(
         return choose(course, options)
     except (BreakdownError, np.linalg.LinAlgError) as error:
         family = source.schema.family
+        advice = misread_offset(source, family) or (
+            "Check for extreme values in the variables and offsets; or try the family's default "
+            "link, larger lambdas, or fewer terms."
+        )
         raise SSANOVAError(
             f"No valid fit of {source.schema.outcome_name} was found with the {family.name} "
-            f"family and the {family.link.name} link. Check for extreme values in the variables "
-            "and offsets; or try the family's default link, larger lambdas, or fewer terms."
+            f"family and the {family.link.name} link. {advice}"
         ) from error
 
 

@@ -11,6 +11,7 @@ from ssanova.data.source import Source
 from ssanova.design.design import Design
 from ssanova.design.piecewise import PiecewiseDesign
 from ssanova.fitting.fence import fenced, swamped
+from ssanova.fitting.offsets import misread_offset
 from ssanova.fitting.solution import Solution
 
 _NOTABLE_SHORTFALL = 0.05
@@ -41,6 +42,10 @@ def cautions(solution: Solution, source: Source) -> Cautions:
             "per-iteration GCV was used. Pass optimizer='iteration' to ask for it, or use "
             "method='reml'."
         )
+    if source.schema.has_offsets:
+        eta = PiecewiseDesign(design).matrix(source.sample).predict(fit.beta) + source.sample.offset
+        if misread := misread_offset(source, fit.family, eta):
+            return Cautions((*result, misread), False)  # the rest would follow from this
     limit = _limit_reached(solution, source)
     separation = [] if limit else _smooth_separation(solution, source)
     result += limit or separation + _convergence(solution)

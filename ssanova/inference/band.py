@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,32 +15,13 @@ from ssanova.arrays import Array
 from ssanova.data.profile import Spread
 from ssanova.errors import SSANOVAError, check_positive
 from ssanova.families.links import IDENTITY, Link
+from ssanova.inference.minimum import Minimum, locate_minimum
 from ssanova.parallel import in_order, one_blas_thread
 
 _DRAWS = 10_000
 _ROWS_AT_ONCE = 500
 
 Piece = Callable[[], tuple[Array, Array]]
-
-
-class Minimum(NamedTuple):
-    """Where a curve is lowest.
-
-    Attributes
-    ----------
-    location, lower, upper
-        The estimate and its interval, in the variable's units.
-    at_boundary : bool
-        Whether the estimate is an end of the range, where the curve may still be falling.
-    boundary_probability : float
-        The posterior probability that the minimum is at an end.
-    """
-
-    location: Any
-    lower: Any
-    upper: Any
-    at_boundary: bool
-    boundary_probability: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +32,7 @@ class Axis:
     values: Array
     groups: Array | None = None
     reference: Any = None
+    period: float | None = None
 
 
 def critical_value(alpha: float, df: float | None) -> float:
@@ -189,22 +171,7 @@ class Band:
             raise SSANOVAError(
                 "The curve has values that cannot be estimated. Choose other values= or at=."
             )
-        lowest = curves.argmin(axis=1)
-        at_end = (lowest == 0) | (lowest == len(x) - 1)
-        # The vertex of the parabola through the lowest point and its neighbours.
-        near = np.clip(lowest, 1, len(x) - 2)[:, None] + np.arange(-1, 2)
-        slopes = np.diff(np.take_along_axis(curves, near, 1)) / np.diff(x[near])
-        middles = (x[near][:, 1:] + x[near][:, :-1]) / 2
-        share = -slopes[:, 0] / np.maximum(slopes[:, 1] - slopes[:, 0], 1e-150)
-        places = np.where(
-            at_end,
-            x[lowest],
-            middles[:, 0] + np.clip(share, 0, 1) * (middles[:, 1] - middles[:, 0]),
-        )
-        lower, upper = np.quantile(places[1:], [alpha / 2, 1 - alpha / 2])
-        return Minimum(
-            float(places[0]), float(lower), float(upper), bool(at_end[0]), float(at_end[1:].mean())
-        )
+        return locate_minimum(x, curves, axis.period, alpha)
 
 
 def _at_points(pieces: tuple[Piece, ...], points: Array) -> tuple[Piece, ...]:

@@ -23,6 +23,7 @@ from ssanova.inference.grids import (
     grid_table,
     held_values,
     labels_of,
+    period_of,
     reference_value,
     setting_text,
     spread_of,
@@ -77,10 +78,8 @@ def contrast(fitted: Fitted, data: Any, reference: Any) -> Band:
 def _captions(fitted: Fitted, column: str, by: str | None, held: dict[str, str]) -> list[str]:
     _, overall, nonlinear = fitted.column_test(column)
     tests = {"association": overall, "non-linearity": nonlinear}
-    shared = [name for name in fitted.terms_using(column) if by and name in fitted.terms_using(by)]
-    terms = [fitted.design.term_named[name] for name in shared]
-    if len(terms) == 1 and len(terms[0].smooths + terms[0].by) > 1:
-        tests["interaction"] = fitted.term_tests[shared[0]][1]
+    if by is not None:
+        tests["interaction"] = fitted.interaction_test(column, by)
     lines = [
         f"p for {name} {'= ' * (p >= 0.001)}{p_text(p)}"
         for name, p in tests.items()
@@ -129,7 +128,7 @@ def ratio_curve(
         label=f"{name.capitalize()} against {setting_text(spread, base)}",
         link=LOG,
         baseline=1.0,
-        axis=Axis(spread, varied[spread.name], groups, base),
+        axis=Axis(spread, varied[spread.name], groups, base, period_of(fitted, spread.name)),
         held={
             column: pd.Series(labels_of(spreads[column], np.array([value]))).tolist()[0]
             for column, value in matter.items()

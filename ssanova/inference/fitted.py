@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from itertools import combinations
 
 import numpy as np
 
@@ -15,12 +16,17 @@ from ssanova.design.centring import Centring, marginal_totals
 from ssanova.design.design import Design
 from ssanova.design.products import keys_of
 from ssanova.design.rounding import Rounding
-from ssanova.errors import SSANOVAError
+from ssanova.errors import SSANOVAError, muted
+from ssanova.fitting.driver import solve_model
 from ssanova.fitting.findings import cautions, remarks
 from ssanova.fitting.options import Options
+from ssanova.fitting.progress import Progress
 from ssanova.fitting.solution import Solution
+from ssanova.formula.parser import term_name
 from ssanova.inference.covariance import covariance_root, meat, posterior_inverse, robust_scale
+from ssanova.inference.edf import edf_transfers
 from ssanova.inference.goodness import Goodness, measure_goodness
+from ssanova.inference.interactions import shared_terms, with_main_effects
 from ssanova.inference.posterior import Posterior
 from ssanova.inference.term_tests import ScoreTests, working_sums
 from ssanova.inference.wald import joint_test
@@ -84,6 +90,7 @@ class Fitted:
         self.schema, self.posterior, self.record = schema, posterior, record
         self.source, self._digest, self._rounding = source, digest, rounding
         self._column_tests = dict(digest.column_tests) if digest else {}
+        self._interaction_tests = dict(digest.interaction_tests) if digest else {}
 
     @classmethod
     def of(cls, solution: Solution, source: Source, groups: int) -> Fitted:
@@ -140,6 +147,17 @@ class Fitted:
         return Centring(
             self.design, {key: total / count for key, total in zip(keys, totals, strict=True)}
         )
+
+    @cached_property
+    def edf(self) -> dict[str, float]:
+        """The degrees of freedom of each term's component."""
+        if self.source is None:
+            return self.record.edf
+        with one_blas_thread():
+            gains = edf_transfers(
+                self.centring, self.posterior, self.record.rho, self.source.sample
+            )
+        return {name: edf + gains.get(name, 0.0) for name, edf in self.record.edf.items()}
 
     @cached_property
     def parameters(self) -> tuple[Array, Array]:
@@ -237,8 +255,52 @@ class Fitted:
             self._column_tests[column] = (statistic, p, curved)
         return self._column_tests[column]
 
+    def interaction_test(self, column: str, other: str) -> float:
+        """Return the p-value against one column's effect being the same at all of another."""
+        pair = (min(column, other), max(column, other))
+        if pair not in self._interaction_tests:
+            self._interaction_tests[pair] = self._interaction_p(pair)
+        return self._interaction_tests[pair]
+
+    def _interaction_p(self, pair: tuple[str, str]) -> float:
+        formula, fitted = with_main_effects(self.schema, pair), self
+        if formula is None:
+            return np.nan
+        if formula is not self.schema.formula:
+            if self.source is None:
+                return np.nan
+            try:
+                fitted = self._refitted(self.source.with_formula(formula))
+            except SSANOVAError:  # that spelling passes a limit
+                return np.nan
+        shared = set(map(term_name, shared_terms(formula, pair)))
+        names = [term.name for term in fitted.design.fitted_terms if term.name in shared]
+        if len(names) == 1 and fitted is self:
+            return self.term_tests[names[0]][1]
+        return fitted._test(names, nonlinear=False)[1] if names and fitted.has_rows else np.nan
+
+    @property
+    def has_rows(self) -> bool:
+        return self.source is not None
+
+    def _refitted(self, source: Source) -> Fitted:
+        with muted(), one_blas_thread(), np.errstate(all="ignore"):
+            solution = solve_model(source, {}, self.record.options, Progress(False))
+            return Fitted.of(solution, source, self.record.groups)
+
     def digest(self) -> Digest:
         tests = {column: self.column_test(column) for column in self.schema.predictors}
+        pairs = combinations(sorted(self.schema.predictors), 2)
+        interactions = {
+            pair: self.interaction_test(*pair)
+            for pair in pairs
+            if shared_terms(self.schema.formula, pair)
+        }
         return Digest(
-            dict(self.centring.means), self.goodness, self.term_tests, tests, {}, self.profile
+            dict(self.centring.means),
+            self.goodness,
+            self.term_tests,
+            tests,
+            interactions,
+            self.profile,
         )

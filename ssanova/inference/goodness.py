@@ -1,4 +1,8 @@
-"""Deviance, likelihood and residuals, with statsmodels' definitions."""
+"""Deviance, likelihood and residuals, with statsmodels' definitions.
+
+One differs: the likelihood of a proportion with `var_weights` has its binomial coefficient, as in R
+and as for ``cbind``, where statsmodels leaves it out.
+"""
 
 from __future__ import annotations
 

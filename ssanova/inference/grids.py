@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from itertools import islice, product
 from typing import Any, NamedTuple
 
@@ -22,6 +22,8 @@ from ssanova.data.columns import (
 from ssanova.data.profile import Spread
 from ssanova.data.table import Table
 from ssanova.errors import SSANOVAError, nearest
+from ssanova.formula.parser import variables_of
+from ssanova.formula.terms import Smooth
 from ssanova.inference.fitted import Fitted
 
 
@@ -43,6 +45,22 @@ def spread_of(fitted: Fitted, column: Any) -> Spread:
             f"The model has no predictor {column!r}. {nearest(column, fitted.schema.predictors)}"
         )
     return fitted.profile.spreads[name]
+
+
+def period_of(
+    fitted: Fitted, column: str, variables: Collection[str] | None = None
+) -> float | None:
+    """Return the period of the fit in a column, or of its part in some variables, if it has one."""
+    formula = fitted.schema.formula
+    users = [item for item in formula.using(column) if variables is None or item.name in variables]
+    periods = {
+        factor.period if isinstance(factor, Smooth) and item.expression.is_column else None
+        for term in formula.terms
+        for factor in term
+        for item in variables_of((factor,))
+        if item in users
+    }
+    return periods.pop() if len(periods) == 1 else None
 
 
 def coded_values(spread: Spread, values: Any) -> Array:

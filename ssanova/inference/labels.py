@@ -18,6 +18,13 @@ def _is_risk(fitted: Fitted) -> bool:
     return binomial or (is_binary(fitted) and not fitted.schema.has_offsets)
 
 
+def has_rates(fitted: Fitted) -> bool:
+    """Whether the outcome counts events over an exposure, so that a mean depends on its length."""
+    family = fitted.posterior.family
+    counts = family.distribution in ("poisson", "negative_binomial", "tweedie")
+    return counts and family.link.kind == "log" and fitted.schema.has_offsets
+
+
 def ratio_name(fitted: Fitted) -> str | None:
     """Name the exponential of a difference on the link scale, if it has a meaning."""
     family = fitted.posterior.family

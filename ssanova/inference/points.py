@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -18,7 +18,7 @@ from ssanova.data.variables import columns_of
 from ssanova.errors import SSANOVAError, warn
 from ssanova.inference.band import Axis
 from ssanova.inference.fitted import Fitted
-from ssanova.inference.grids import as_text, setting_text
+from ssanova.inference.grids import as_text, period_of, setting_text
 from ssanova.kernels.spline import Spline
 from ssanova.kernels.thin_plate import ThinPlate
 
@@ -92,7 +92,7 @@ def warn_outside(fitted: Fitted, *tables: Table) -> None:
         )
 
 
-def axis_of(fitted: Fitted, points: Points, variables: Iterable[str]) -> Axis | None:
+def axis_of(fitted: Fitted, points: Points, variables: Collection[str]) -> Axis | None:
     """Return the axis for a plot, if the variables vary in one column, or in one and a factor."""
     columns = columns_of(fitted.schema.variable(name).expression for name in variables)
     codes = {name: codes_of(points.table.columns[name]) for name in columns}
@@ -101,7 +101,8 @@ def axis_of(fitted: Fitted, points: Points, variables: Iterable[str]) -> Axis | 
     varying = [name for name, x in codes.items() if len(x) and x.min() < x.max()]
     spreads = sorted((fitted.profile.spreads[name] for name in varying), key=lambda s: s.is_factor)
     if len(spreads) == 1:
-        return Axis(spreads[0], codes[spreads[0].name])
+        name = spreads[0].name
+        return Axis(spreads[0], codes[name], period=period_of(fitted, name, variables))
     if len(spreads) != 2 or not spreads[1].is_factor:
         return None
     first, factor = spreads

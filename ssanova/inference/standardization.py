@@ -25,23 +25,26 @@ from ssanova.inference.grids import (
     grid_table,
     held_values,
     labels_of,
+    period_of,
     reference_value,
     setting_text,
     spread_of,
 )
-from ssanova.inference.labels import mean_name
+from ssanova.inference.labels import has_rates, mean_name
 from ssanova.inference.linear import estimable, warn_inestimable
 from ssanova.inference.points import warn_outside, with_column
 from ssanova.inference.posterior import Posterior
 from ssanova.parallel import add_up
 
+_RATES = ("rate", "rate_difference")
+
 
 def _totals(
-    table: Table, schema: Schema, posterior: Posterior, spread: Spread, values: Array
+    table: Table, schema: Schema, posterior: Posterior, spread: Spread, values: Array, rates: bool
 ) -> tuple[float, Array, Array]:
-    """Return the count, and at each value the sum of the means and its gradient in beta."""
+    """Return the count or exposure, and at each value the summed means and their gradient."""
     design, binomial = posterior.design, schema.family.distribution == "binomial"
-    count = contiguous(table.freq * table.weight if binomial else table.freq)
+    count = contiguous(table.freq * table.weight if binomial or rates else table.freq)
     sums, gradients = np.zeros(len(values)), np.zeros((len(posterior.beta), len(values)))
     for position, value in enumerate(values):
         rows = with_column(schema, table, spread.name, decoded(spread, np.full(len(table), value)))
@@ -55,7 +58,7 @@ def _totals(
         if not design.conditioning.kept.all():
             mean = mean + estimable(design, design.raw_free(rows))
         sums[position], gradients[:, position] = count @ mean, x.project(count * slope)
-    return float(count.sum()), sums, gradients
+    return float(count @ table.time_at_risk if rates else count.sum()), sums, gradients
 
 
 def _given(values: Array, deviations: Array) -> tuple[Array, Array]:
@@ -65,7 +68,8 @@ def _given(values: Array, deviations: Array) -> tuple[Array, Array]:
 def standardize(
     fitted: Fitted, variable: str, values: Any, reference: Any, measure: str, data: Any
 ) -> Band:
-    check_choice("measure", measure, ("mean", "difference", "ratio"))
+    check_choice("measure", measure, ("mean", "difference", "ratio", *_RATES))
+    rates, is_level = measure in _RATES, measure in ("mean", "rate")
     schema, posterior, spread = fitted.schema, fitted.posterior, spread_of(fitted, variable)
     if spread.name in (
         *columns_of(schema.formula.offsets),
@@ -75,24 +79,31 @@ def standardize(
         raise SSANOVAError(
             f"{spread.name} is also in the offset. Give the offset a column of its own."
         )
-    if measure == "mean" and reference is not None:
+    if rates and not (has_rates(fitted) or "exposure" in schema.arguments):
+        raise SSANOVAError(
+            f"measure={measure!r} needs a model of counts with exposure=, or with its logarithm as "
+            "an offset. Use measure='mean'."
+        )
+    if is_level and reference is not None:
         raise SSANOVAError(
             "reference= is for measure='difference' or 'ratio'. Choose one, or leave it out."
         )
     x, base = coded_values(spread, values), reference_value(spread, reference)
-    settings = x if measure == "mean" else np.append(x, base)
+    settings = x if is_level else np.append(x, base)
     warn_outside(
         fitted,
         grid_table(fitted, held_values(fitted, None, [spread.name]) | {spread.name: settings}),
     )
-    function = partial(_totals, schema=schema, posterior=posterior, spread=spread, values=settings)
+    function = partial(
+        _totals, schema=schema, posterior=posterior, spread=spread, values=settings, rates=rates
+    )
     if data is None:
         count, sums, gradients = fitted.rows("standardize()").sum(function, posterior.block_rows)
     else:
         frame = schema.frame(data).rename(columns=str)
         frame = frame.assign(**{spread.name: labels_of(spread, settings[:1])[0]})
         counted = schema.family.distribution == "binomial"
-        roles = WEIGHTS if counted else WEIGHTS[:1]
+        roles = WEIGHTS if counted or rates else WEIGHTS[:1]
         table = schema.encode(
             frame, outcome=counted and len(schema.formula.outcome) == 2, roles=roles
         )[0]
@@ -108,29 +119,41 @@ def standardize(
         warn_inestimable(int(np.isnan(means).sum()), fitted.design)
 
     name, against = mean_name(fitted), f"against {setting_text(spread, base)}"
-    link = {"mean": posterior.family.link, "difference": IDENTITY, "ratio": LOG}[measure]
+    unit = ""
+    if rates:
+        name, unit = (
+            f"Rate of {schema.outcome_name}",
+            f" per unit of {schema.arguments.get('exposure') or 'exposure'}",
+        )
+    elif has_rates(fitted) or "exposure" in schema.arguments:
+        unit = " per row (not a rate)" * (measure != "ratio")
+    link = {"mean": posterior.family.link, "rate": LOG, "ratio": LOG}.get(measure, IDENTITY)
     if measure == "ratio" and (means <= 0).any():
         raise SSANOVAError(
             f"A standardised mean is {means.min():g}, so a ratio has no meaning. Use 'difference'."
         )
     linear = link(means)
     deviations = deviations / link.derivatives(linear)[1]
-    if measure != "mean":
+    if not is_level:
         differs = x != base
         linear = (linear[:-1] - linear[-1]) * differs
         deviations = (deviations[:, :-1] - deviations[:, -1:]) * differs
+    period = period_of(fitted, spread.name)
     index = pd.Index(labels_of(spread, x), name=spread.name)
     band = Band(
         (partial(_given, linear, deviations),),
         index,
-        f"{name}, standardised",
+        f"{name}{unit}, standardised",
         link,
         posterior.df,
-        axis=Axis(spread, x),
+        axis=Axis(spread, x, period=period),
     )
-    if measure == "mean":
+    if is_level:
         return band
-    label = f"Standardised {measure} {against}"
+    label = f"Standardised {measure.replace('_', ' ')}{unit} {against}"
     return replace(
-        band, label=label, baseline=float(measure == "ratio"), axis=Axis(spread, x, None, base)
+        band,
+        label=label,
+        baseline=float(measure == "ratio"),
+        axis=Axis(spread, x, None, base, period),
     )

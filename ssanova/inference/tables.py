@@ -55,7 +55,7 @@ def _is_categorical(fitted: Fitted, variables: tuple[str, ...]) -> bool:
 
 
 def anova(fitted: Fitted) -> pd.DataFrame:
-    rows = [(fitted.record.edf[name], *result) for name, result in fitted.term_tests.items()]
+    rows = [(fitted.edf[name], *result) for name, result in fitted.term_tests.items()]
     return pd.DataFrame(
         rows,
         pd.Index(fitted.term_tests, name="term"),

@@ -17,7 +17,7 @@ from ssanova.families.family import Local, saturated_binomial
 from ssanova.inference.covariance import posterior_inverse
 from ssanova.inference.fitted import Fitted
 from ssanova.inference.goodness import fitted_rows, log_likelihoods, residuals
-from ssanova.inference.labels import is_binary
+from ssanova.inference.labels import has_rates, is_binary
 from ssanova.inference.linear import estimable
 from ssanova.inference.posterior import Posterior
 from ssanova.inference.predictive import outcome_distribution
@@ -54,6 +54,47 @@ def calibration(mean: Array, y: Array, weight: Array, bins: int, binary: bool) -
         "upper": centre + half,
     }
     return pd.DataFrame(columns, pd.RangeIndex(1, len(n) + 1, name="quantile"))
+
+
+def rate_calibration(mean: Array, table: Table, bins: int) -> pd.DataFrame:
+    """Compare expected with observed events, by quantile of the predicted rate over the exposure.
+
+    Grouping by the expected count would sort rows by their outcome: an event shortens its row.
+    """
+    weight = table.freq * table.weight
+    rate, exposure = mean / table.time_at_risk, weight * table.time_at_risk
+    # Rounding keeps together the pieces of one follow-up, whose rates differ in the last digit.
+    ranked = rate.astype(np.float32)
+    edges = quantiles(*distinct(ranked, exposure), np.arange(1, bins) / bins)
+    group = np.unique(np.searchsorted(edges, ranked), return_inverse=True)[1]
+    n, time, expected, events = (
+        np.bincount(group, values) for values in (weight, exposure, weight * mean, weight * table.y)
+    )
+    scatter = np.bincount(
+        group, weight * table.weight * (table.y - mean * (events / expected)[group]) ** 2
+    )
+    # The score interval of a count, widened by any overdispersion.
+    spread = special.ndtri(0.975) ** 2 * np.maximum(scatter / np.where(events > 0, events, 1), 1)
+    centre, half = events + spread / 2, np.sqrt(spread * (events + spread / 4))
+    rates = {
+        "predicted": expected,
+        "observed": events,
+        "lower": centre - half,
+        "upper": centre + half,
+    }
+    columns = {"n": n, **{name: total / time for name, total in rates.items()}}
+    columns |= {"exposure": time, "expected": expected, "events": events}
+    return pd.DataFrame(columns, pd.RangeIndex(1, len(n) + 1, name="quantile"))
+
+
+def _calibration_of(
+    fitted: Fitted, table: Table, mean: Array, bins: int
+) -> tuple[Array, pd.DataFrame]:
+    """Return the predictions by which rows can be ranked, and their calibration."""
+    if has_rates(fitted):
+        return mean / table.time_at_risk, rate_calibration(mean, table, bins)
+    binary = is_binary(fitted) and table.y.max() <= 1
+    return mean, calibration(mean, table.y, table.freq * table.weight, bins, binary)
 
 
 def operating_points(mean: Array, y: Array, weight: Array) -> pd.DataFrame:
@@ -100,11 +141,11 @@ def score_rows(fitted: Fitted, table: Table, dropped: int, threshold: float, bin
             log_likelihoods(table, local, family, fitted.record.scale), weights=table.freq
         )
     binary = is_binary(fitted) and table.y.max() <= 1
-    table_of_bins = calibration(local.mean, table.y, weight, bins, binary)
+    ranked, table_of_bins = _calibration_of(fitted, table, local.mean, bins)
     common = (float(table.freq.sum()), dropped, float(loss), table_of_bins, threshold)
     if not binary:
         return Scores(*common)
-    roc = operating_points(local.mean, table.y, weight)
+    roc = operating_points(ranked, table.y, weight)
     sensitivity, specificity = roc["sensitivity"].to_numpy(), roc["specificity"].to_numpy()
     auc = np.diff(specificity) @ (sensitivity[1:] + sensitivity[:-1]) / 2
     at = int(np.searchsorted(roc.index, threshold))
@@ -113,7 +154,7 @@ def score_rows(fitted: Fitted, table: Table, dropped: int, threshold: float, bin
 
 @dataclass(frozen=True, eq=False)
 class Diagnostics:
-    """By row: the fitted mean, a residual that should be standard normal, and the leverage."""
+    """By row: the fitted mean or rate, a residual that should be N(0, 1), and the leverage."""
 
     mean: Array
     residual: Array
@@ -149,5 +190,5 @@ def diagnose(fitted: Fitted, table: Table) -> Diagnostics:
     leverage = information * np.concatenate(
         [design.matrix(table[span]).quadratic(inverse) for span in spans]
     )
-    bins = calibration(local.mean, table.y, table.freq * table.weight, 10, is_binary(fitted))
-    return Diagnostics(local.mean, residual, name, leverage, bins)
+    ranked, bins = _calibration_of(fitted, table, local.mean, 10)
+    return Diagnostics(ranked, residual, name, leverage, bins)

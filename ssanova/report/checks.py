@@ -49,10 +49,14 @@ def _diagonal(ax: Axes) -> None:
     )
 
 
+def _measure(calibration: pd.DataFrame) -> str:
+    return "rate" if "exposure" in calibration else "mean"
+
+
 def _calibration(ax: Axes, table: pd.DataFrame) -> None:
     ax.vlines(table["predicted"], table["lower"], table["upper"], color=canvas.colour(0))
     ax.plot(table["predicted"], table["observed"], "o", color=canvas.colour(0), markersize=4)
-    ax.set(xlabel="Predicted mean", ylabel="Observed mean (95% CI)")
+    ax.set(xlabel=f"Predicted {_measure(table)}", ylabel=f"Observed {_measure(table)} (95% CI)")
     ax.set_title(f"Calibration in {len(table)} quantile groups", fontsize="medium")
     _diagonal(ax)
 
@@ -88,7 +92,14 @@ def plot_diagnostics(found: Diagnostics, ax: Any, fig: Any) -> Figure:
         name,
     )
     _diagonal(axes[0])
-    _scatter(axes[1], found.mean, found.residual, "Residuals against fit", "Fitted mean", name)
+    _scatter(
+        axes[1],
+        found.mean,
+        found.residual,
+        "Residuals against fit",
+        f"Fitted {_measure(found.calibration)}",
+        name,
+    )
     _calibration(axes[2], found.calibration)
     _scatter(axes[3], found.leverage, found.residual, "Influence", "Leverage", name)
     for own in axes[1::2]:
@@ -108,7 +119,8 @@ def plot_scores(scores: Scores, ax: Any, fig: Any) -> Figure:
                 color=canvas.colour(number),
                 label=name.capitalize(),
             )
-        axes[1].set(xlabel="Threshold probability", ylabel="Proportion")
+        threshold = "rate" if "exposure" in scores.calibration else "probability"
+        axes[1].set(xlabel=f"Threshold {threshold}", ylabel="Proportion")
         axes[1].set_title("Sensitivity and specificity", fontsize="medium")
         axes[1].legend(frameon=False, fontsize="small")
         axes[2].plot(1 - roc["specificity"], roc["sensitivity"], color=canvas.colour(0))

@@ -9,7 +9,7 @@ import numpy as np
 from ssanova._version import __version__
 from ssanova.formula.terms import Smooth
 from ssanova.inference.fitted import Fitted
-from ssanova.report.summary import count
+from ssanova.report.summary import count, separate_levels
 
 _CRITERIA = {
     "gacv": "generalised approximate cross-validation (Xiang and Wahba 1996)",
@@ -49,7 +49,10 @@ def _smooth_phrase(smooth: Smooth, fitted: Fitted) -> str:
 def _terms(fitted: Fitted) -> list[str]:
     terms, schema = fitted.design.fitted_terms, fitted.schema
     parts = [_smooth_phrase(smooth, fitted) for smooth in schema.formula.smooths]
-    if crossed := [term.name for term in terms if term.smooths and len(term.smooths + term.by) > 1]:
+    separate = [term.name for term in terms if separate_levels(fitted, term)]
+    parts += [f"a separate curve for each level in {name}" for name in separate]
+    products = (term.name for term in terms if term.smooths and len(term.smooths + term.by) > 1)
+    if crossed := [name for name in products if name not in separate]:
         parts.append(f"the smooth interaction{'s' * (len(crossed) > 1)} {_joined(crossed)}")
     if plain := [term.name for term in terms if term.variables and not term.smooths]:
         parts.append(

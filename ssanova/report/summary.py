@@ -10,6 +10,7 @@ import pandas as pd
 from statsmodels.iolib import summary
 
 from ssanova.data.cleaning import describe_missing
+from ssanova.design.design import Term
 from ssanova.inference import tables
 from ssanova.inference.fitted import Fitted
 from ssanova.inference.labels import is_binary, method_name, ratio_name
@@ -99,6 +100,24 @@ def _term_notes(fitted: Fitted) -> Iterator[str]:
                 f"{order}. If that order means nothing, write "
                 f"s(C({variable.expression.name}, ordered=False))."
             )
+    for term in fitted.design.fitted_terms:
+        if factors := separate_levels(fitted, term):
+            yield (
+                f"{term.name} has a curve for each level of {' and '.join(factors)}. Its p tests "
+                "whether all are flat; whether they differ is in the title of ratio_curve(by=), "
+                f"or write {'*'.join(term.smooths + term.by)}."
+            )
+
+
+def separate_levels(fitted: Fitted, term: Term) -> list[str]:
+    """Return the factors whose every level has a whole curve in a term, and not a deviation."""
+    present = {frozenset(other.smooths + other.by) for other in fitted.design.terms}
+    return [
+        name
+        for name in term.by
+        if term.smooths and fitted.schema.variables[name].kind == "factor"
+        if frozenset(term.smooths + term.by) - {name} not in present
+    ]
 
 
 def notes(fitted: Fitted) -> list[str]:

@@ -51,7 +51,8 @@ def save(fitted: Fitted, path: str | PathLike[str]) -> None:
             "data, and a saved model holds none. Fit with the default basis, and save that."
         )
     arrays: list[Array] = []
-    parts = (replace(fitted.schema, functions={}), fitted.posterior, fitted.record, fitted.digest())
+    record = replace(fitted.record, edf=fitted.edf)
+    parts = (replace(fitted.schema, functions={}), fitted.posterior, record, fitted.digest())
     model, members = encode(parts, arrays), {}
     for number, array in enumerate(arrays):
         content = io.BytesIO()

@@ -217,3 +217,24 @@ def test_log_loss_of_the_fitted_rows_is_their_likelihood(data):
 def test_bad_requests_are_refused(cohort_fit, call, text):
     with pytest.raises(ssanova.SSANOVAError, match=text):
         call(cohort_fit)
+
+
+@pytest.mark.parametrize("lowest", [12.4, 1.0, 6.5])
+def test_the_minimum_of_a_cycle_has_no_ends(lowest):
+    month = np.tile(np.arange(1, 13), 40)
+    mean = np.exp(2 - 0.5 * np.cos(2 * np.pi * (month - lowest) / 12))
+    data = {"month": month, "v": np.random.default_rng(0).poisson(mean)}
+    results = fit("v ~ s(month, period=12)", data, "poisson")
+    grid = np.arange(1, 13, 0.002)
+    expected = grid[results.predict({"month": grid}).argmin()]
+    for curve in (
+        results.ratio_curve("month"),
+        results.get_component("s(month)"),
+        results.standardize("month", range(1, 37)),
+    ):
+        found = curve.minimum()
+        assert abs((found.location - expected + 6) % 12 - 6) < 0.05 and not found.at_boundary
+        assert found.lower < found.location < found.upper < found.lower + 2
+    with pytest.warns(ssanova.SSANOVAWarning, match="no turning point"):
+        arc = results.ratio_curve("month", values=lowest + np.arange(2, 6)).minimum()
+    assert arc.location == pytest.approx(lowest + 2)

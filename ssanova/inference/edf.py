@@ -1,0 +1,51 @@
+"""Degrees of freedom of the components as they are drawn and tested, centred on the data.
+
+The fit centres a product over the domain. Centring it on the data moves a part of it into the
+terms below, and that part's degrees of freedom move with it.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ssanova.arrays import Array
+from ssanova.data.table import Table
+from ssanova.design.centring import Centring
+from ssanova.inference.covariance import posterior_inverse
+from ssanova.inference.posterior import Posterior
+from ssanova.parallel import add_up
+
+_ENTRIES = 2_000_000
+
+
+def edf_transfers(
+    centring: Centring, posterior: Posterior, rho: Array, rows: Table
+) -> dict[str, float]:
+    """Return what each term gains, as the trace of the map from the outcome to its component."""
+    design, terms = centring.design, centring.design.fitted_terms
+    crossed = [term for term in terms if term.smooths and len(term.smooths + term.by) > 1]
+    involved = [
+        term
+        for term in terms
+        if set(term.smooths) & {key for item in crossed for key in item.smooths}
+    ]
+    if len(involved) < 2:
+        return {}
+    weights = rows.freq * rows.weight * posterior.family.local(rows.y, posterior.eta(rows)).weight
+    spans = rows.spans(max(_ENTRIES // design.raw_size, 256))
+    gram = add_up(design.matrix(rows[span]).gram(weights[span]) for span in spans)
+    inverse = posterior_inverse(design, gram, rho)
+    before = dict.fromkeys(design.term_named, 0.0)
+    for name in design.free_terms[design.conditioning.kept]:
+        before[name] += 1
+    shares = np.einsum("ij,ij->i", inverse, gram)
+    for j, product in enumerate(design.penalised):
+        before[product.term] += shares[design.groups == j].sum()
+    gains = np.array([-before[term.name] for term in involved])
+    for span in spans:
+        influence = inverse @ design.conditioned(design.raw(rows[span])) * weights[span]
+        for position, term in enumerate(involved):
+            component = design.conditioned(centring.component(term, rows[span]))
+            gains[position] += np.vdot(component, influence)
+    gains -= gains.mean()  # they sum to zero, but for rounding
+    return {term.name: float(gain) for term, gain in zip(involved, gains, strict=True)}
