@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+TINY = 1e-300  # keeps a logarithm or a quotient finite
 
 
 def run_starts(ordered: Array) -> Array:

@@ -106,10 +106,10 @@ class Estimate:
         assert axis is not None
         if found.at_boundary:
             warn(
-                f"The curve is lowest at an end of the range of {axis.spread.name}, so it has no "
+                f"The curve is lowest at an end of the range of {axis.summary.name}, so it has no "
                 "turning point there."
             )
-        places = pd.Series(shown(np.array(found[:3]), axis.spread.type)).tolist()
+        places = pd.Series(shown(np.array(found[:3]), axis.summary.type)).tolist()
         return found._replace(location=places[0], lower=places[1], upper=places[2])
 
     def plot(
@@ -128,7 +128,7 @@ class Estimate:
         -------
         Figure
         """
-        from ssanova.report.estimates import plot_band
+        from ssanova.report.bands import plot_band
 
         return plot_band(self._band, alpha, simultaneous, ax, fig)
 

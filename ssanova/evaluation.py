@@ -5,14 +5,14 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from ssanova.inference.validation import Scores
+from ssanova.inference.validation import HeldOut
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Evaluation(Scores):
+class Evaluation(HeldOut):
     """Measures of prediction, as returned by `SSANOVAResults.evaluate`.
 
     Attributes
@@ -44,9 +44,9 @@ class Evaluation(Scores):
         -------
         Figure
         """
-        from ssanova.report.checks import plot_scores
+        from ssanova.report.checks import plot_held_out
 
-        return plot_scores(self, ax, fig)
+        return plot_held_out(self, ax, fig)
 
     def __repr__(self) -> str:
         lines = [

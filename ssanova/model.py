@@ -9,6 +9,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from ssanova.control import DEFAULT
 from ssanova.data.cleaning import Request, read_frame, read_groups
 from ssanova.data.frames import as_frame, column_names, is_partitioned, snapshot
 from ssanova.data.partitioned import PartitionedSource
@@ -17,7 +18,6 @@ from ssanova.data.source import MemorySource, Source
 from ssanova.data.variables import columns_of
 from ssanova.design.parametric import coding_names
 from ssanova.errors import SSANOVAError, check_choice, muted, warn
-from ssanova.families.specification import resolve_family
 from ssanova.fitting.driver import solve_model
 from ssanova.fitting.options import Options
 from ssanova.fitting.progress import Progress
@@ -25,6 +25,7 @@ from ssanova.formula.functions import find_functions
 from ssanova.formula.parser import parse
 from ssanova.inference.covariance import count_groups
 from ssanova.inference.fitted import Fitted
+from ssanova.likelihoods.registry import resolve_family
 from ssanova.parallel import one_blas_thread
 from ssanova.results import SSANOVAResults
 
@@ -77,6 +78,8 @@ class SSANOVA:
         If the formula or the data cannot be used; the message says why.
     """
 
+    _control = DEFAULT
+
     def __init__(
         self,
         formula: str,
@@ -102,7 +105,7 @@ class SSANOVA:
                 f"exposure= needs a log link, and this model's is {resolved.link.name}. Use "
                 "family='poisson', or offset=."
             )
-        if len(parsed.outcome) == 2 and (resolved.distribution != "binomial" or event is not None):
+        if len(parsed.outcome) == 2 and (not resolved.proportions or event is not None):
             raise SSANOVAError(
                 "cbind(events, nonevents) needs family='binomial' or 'quasibinomial', and no "
                 "event=."
@@ -232,11 +235,11 @@ class SSANOVA:
             # Trial steps may overflow; the solver rejects any whose loss is not finite.
             with one_blas_thread(), np.errstate(all="ignore"):
                 fitted = Fitted.of(
-                    solve_model(source, self._contrasts, options, bar), source, count
+                    solve_model(source, self._contrasts, options, self._control, bar), count
                 )
         finally:
             bar.close()
-        for message in fitted.record.cautions:
+        for message in fitted.record.warnings:
             warn(message)
         return SSANOVAResults(fitted)
 

@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
 from os import PathLike
+from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,23 +16,295 @@ from ssanova.data.schema import by_role
 from ssanova.errors import check_count
 from ssanova.estimate import Estimate
 from ssanova.evaluation import Evaluation
-from ssanova.figures import Figures
-from ssanova.inference import components, contrasts, predictions, slopes, standardization, tables
+from ssanova.fitting.state import Event
+from ssanova.inference import (
+    components,
+    contrasts,
+    predictions,
+    slopes,
+    standardization,
+    tables,
+    wald,
+)
+from ssanova.inference.criterion_curves import criterion_curves
+from ssanova.inference.fitted import Fitted
+from ssanova.inference.goodness import residuals
 from ssanova.inference.points import observed_rows
-from ssanova.inference.validation import score_rows
+from ssanova.inference.validation import diagnose, measure_held_out
+from ssanova.parallel import one_blas_thread
 from ssanova.storage import archive
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
     from ssanova.report.summary import Summary
 
 
-class SSANOVAResults(Figures):
+@dataclass(frozen=True)
+class ModelInfo:
+    """The formula, the family and link by name, and the names of the outcome and of `params`."""
+
+    formula: str
+    family: str
+    link: str
+    endog_names: str
+    exog_names: list[str]
+
+
+class SSANOVAResults:
     """A fitted model, as returned by `SSANOVA.fit` and `ssanova.load`.
 
     Wherever a method takes ``data=None``, it uses the fitted rows. A loaded model has none, and
     asks for them. Plots return a matplotlib Figure and take `ax` (one Axes for each panel) or
     `fig`.
     """
+
+    def __init__(self, fitted: Fitted) -> None:
+        self._fitted = fitted
+
+    @property
+    def model(self) -> ModelInfo:
+        """The ``formula``, ``family``, ``link``, ``endog_names`` and ``exog_names``."""
+        schema, names = self._fitted.schema, tables.parameter_names(self._fitted)
+        return ModelInfo(
+            schema.formula.text,
+            schema.family.name,
+            schema.family.link.name,
+            schema.outcome_name,
+            names,
+        )
+
+    @property
+    def _results(self) -> SimpleNamespace:
+        # statsmodels' MICE reads unlabelled arrays from here.
+        return SimpleNamespace(
+            params=self.params.to_numpy(), cov_params=lambda: self.cov_params().to_numpy(copy=True)
+        )
+
+    def _column(self, name: str) -> pd.Series:
+        values = tables.coefficient_columns(self._fitted)[name]
+        return pd.Series(values, tables.parameter_names(self._fitted), copy=True)
+
+    @property
+    def params(self) -> pd.Series:
+        """The intercept and the parametric coefficients, with smooth terms centred on the data."""
+        return self._column("coef")
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard errors of `params`."""
+        return self._column("se")
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """`params` over `bse`."""
+        return self._column("statistic")
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided p-values of `params`."""
+        return self._column("p")
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return intervals for `params`.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the coverage.
+
+        Returns
+        -------
+        DataFrame
+            Lower limits in column 0 and upper limits in column 1.
+        """
+        return tables.coefficients(self._fitted, alpha)[["lower", "upper"]].set_axis([0, 1], axis=1)
+
+    def cov_params(self) -> pd.DataFrame:
+        """Return the covariance of `params`, as a DataFrame."""
+        root, names = self._fitted.parameters[1], tables.parameter_names(self._fitted)
+        return pd.DataFrame(root @ root.T, names, names)
+
+    def t_test(self, r_matrix: Any, *, use_t: bool | None = None) -> Any:
+        """Test linear hypotheses on `params`, each by itself.
+
+        Parameters
+        ----------
+        r_matrix : str, array or tuple
+            As in statsmodels, for example ``"age = 0.05"``.
+        use_t : bool, optional
+            By default, as the model was fitted.
+
+        Returns
+        -------
+        statsmodels ContrastResults
+        """
+        df = self._fitted.posterior.df
+        use_t = df is not None if use_t is None else use_t
+        return wald.t_test(
+            r_matrix, self.params, self._fitted.parameters[1], df or self.df_resid, use_t
+        )
+
+    def wald_test(self, r_matrix: Any, *, use_f: bool | None = None, scalar: bool = True) -> Any:
+        """Test linear hypotheses on `params` jointly.
+
+        Parameters
+        ----------
+        r_matrix : str, array or tuple
+            As in statsmodels, for example ``"age = 0, bmi = 0"``.
+        use_f : bool, optional
+            Refer to the F distribution. By default, if the model was fitted with `use_t`.
+        scalar : bool
+            Return the statistic as a number, not as a 1 x 1 array.
+
+        Returns
+        -------
+        statsmodels ContrastResults
+        """
+        df = self._fitted.posterior.df
+        use_f = df is not None if use_f is None else use_f
+        return wald.wald_test(
+            r_matrix, self.params, self._fitted.parameters[1], df or self.df_resid, use_f, scalar
+        )
+
+    @property
+    def lambdas(self) -> pd.Series:
+        """The smoothing parameter of each subspace; the posterior median under "bayes"."""
+        names = pd.Index(
+            [product.name for product in self._fitted.design.penalised], name="subspace"
+        )
+        return pd.Series(np.exp(self._fitted.record.rho) / self.nobs, names, name="lambda")
+
+    @property
+    def edf(self) -> pd.Series:
+        """Effective degrees of freedom by term; their sum is the influence matrix's trace."""
+        return pd.Series(self._fitted.edf, name="edf").rename_axis("term")
+
+    @property
+    def method(self) -> str:
+        """The criterion that was used."""
+        return self._fitted.record.options.method
+
+    @property
+    def score(self) -> float:
+        """The criterion's value, on the papers' scale."""
+        return self._fitted.record.criterion
+
+    @property
+    def cov_type(self) -> str:
+        """The kind of covariance behind every interval and test."""
+        return self._fitted.record.options.cov_type
+
+    @property
+    def converged(self) -> bool:
+        """Whether the coefficients and the smoothing parameters converged."""
+        return self._fitted.record.converged
+
+    @property
+    def mle_retvals(self) -> dict[str, Any]:
+        """The record of the fit.
+
+        It has ``converged``, the reason for stopping (``message``), the number of outer
+        ``iterations``, the ``criterion``, the ``basis_size`` of each subspace, each of the
+        ``fallbacks`` that was taken, and a ``history`` with a row for every step.
+        """
+        record = self._fitted.record
+        history = pd.DataFrame(record.history, columns=Event._fields)
+        return {
+            "converged": record.converged,
+            "message": record.ending,
+            "iterations": int(history["step"].count()),
+            "criterion": record.criterion,
+            "basis_size": {product.name: len(product) for product in self._fitted.design.penalised},
+            "fallbacks": list(record.fallbacks),
+            "history": history,
+        }
+
+    @property
+    def scale(self) -> float:
+        """The dispersion: Pearson's estimate, 1 for a family that has none, or as given."""
+        return self._fitted.record.scale
+
+    @property
+    def nb_alpha(self) -> float | None:
+        """Alpha in a negative binomial's variance ``mu + alpha mu^2``; None for other families."""
+        family = self._fitted.posterior.family
+        return family.shape if family.distribution == "negative_binomial" else None
+
+    @property
+    def nobs(self) -> float:
+        """The number of rows used, or the sum of `freq_weights`."""
+        nobs = self._fitted.record.info.totals.nobs
+        return int(nobs) if nobs.is_integer() else nobs
+
+    @property
+    def df_resid(self) -> float:
+        """`nobs` less the sum of `edf`."""
+        return self._fitted.record.df_resid
+
+    @property
+    def df_model(self) -> float:
+        """The sum of `edf`, less 1."""
+        return self.nobs - self.df_resid - 1
+
+    @property
+    def deviance(self) -> float:
+        """The deviance, at unit dispersion."""
+        return self._fitted.goodness.deviance
+
+    @property
+    def null_deviance(self) -> float:
+        """The deviance of a constant and the offset."""
+        return self._fitted.goodness.null_deviance
+
+    @property
+    def pearson_chi2(self) -> float:
+        """The sum of the squared Pearson residuals."""
+        return self._fitted.goodness.pearson
+
+    @property
+    def llf(self) -> float:
+        """The log likelihood, without the penalty; NaN for a quasi family."""
+        return self._fitted.goodness.llf
+
+    @property
+    def aic(self) -> float:
+        """``-2 llf + 2 k``, where k is the sum of `edf`, plus 1 if `nb_alpha` was estimated."""
+        return tables.information_criteria(self._fitted)[0]
+
+    @property
+    def bic(self) -> float:
+        """``-2 llf + k log(nobs)``."""
+        return tables.information_criteria(self._fitted)[1]
+
+    def _per_row(self, function: Any, name: str) -> pd.Series:
+        rows = self._fitted.rows(name, "Use predict(data).")
+        return rows.per_row(function, name, self._fitted.posterior.block_rows)
+
+    def _residuals(self, kind: str) -> pd.Series:
+        return self._per_row(
+            partial(residuals, posterior=self._fitted.posterior, kind=kind), f"resid_{kind}"
+        )
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """The fitted mean of each row used. Like the residuals, it is lazy for a Dask frame."""
+        return self._per_row(self._fitted.posterior.mean, "fittedvalues")
+
+    @property
+    def resid_response(self) -> pd.Series:
+        """The outcome less the fitted mean."""
+        return self._residuals("response")
+
+    @property
+    def resid_pearson(self) -> pd.Series:
+        """The response residual over its standard deviation at unit dispersion."""
+        return self._residuals("pearson")
+
+    @property
+    def resid_deviance(self) -> pd.Series:
+        """The signed root of each row's deviance."""
+        return self._residuals("deviance")
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """Summarise the fit.
@@ -272,8 +547,156 @@ class SSANOVAResults(Figures):
         given = by_role(offset, exposure, freq_weights, var_weights)
         rows = observed_rows(self._fitted, data, "evaluate()", given)
         return Evaluation(
-            **vars(score_rows(self._fitted, rows.overview, rows.census.dropped, threshold, bins))
+            **vars(
+                measure_held_out(self._fitted, rows.overview, rows.info.dropped, threshold, bins)
+            )
         )
+
+    def plot(
+        self,
+        terms: str | Sequence[str] | None = None,
+        *,
+        alpha: float = 0.05,
+        ax: Any = None,
+        fig: Any = None,
+    ) -> Figure:
+        """Plot each component on the link scale, with its band.
+
+        Parameters
+        ----------
+        terms : str or list of str, optional
+            By default all but the intercept.
+        alpha : float
+            One minus the coverage of the bands.
+        ax, fig : optional
+
+        Returns
+        -------
+        Figure
+        """
+        from ssanova.report.components import plot_components
+
+        return plot_components(self._fitted, terms, alpha, ax, fig)
+
+    def plot_sections(
+        self,
+        variable: str | None = None,
+        by: Any = None,
+        *,
+        col: Any = None,
+        row: Any = None,
+        at: Mapping[str, Any] | None = None,
+        alpha: float = 0.05,
+        ax: Any = None,
+        fig: Any = None,
+    ) -> Figure:
+        """Plot the mean against one variable at levels of others, with bands and no offset.
+
+        Parameters
+        ----------
+        variable : str, optional
+            By default the first smooth's.
+        by, col, row : str or dict, optional
+            What differs between curves, columns of panels and rows of panels; as in `ratio_curve`.
+        at : dict, optional
+            Values for the remaining variables. By default the median or the commonest level.
+        alpha : float
+        ax, fig : optional
+
+        Returns
+        -------
+        Figure
+        """
+        from ssanova.report.sections import plot_sections
+
+        return plot_sections(self._fitted, variable, by, col, row, at, alpha, ax, fig)
+
+    def plot_surface(
+        self,
+        x: str | None = None,
+        y: str | None = None,
+        *,
+        col: Any = None,
+        at: Mapping[str, Any] | None = None,
+        max_se: float | None = None,
+        ax: Any = None,
+        fig: Any = None,
+    ) -> Figure:
+        """Plot contours of the mean, with no offset, blank where it is poorly known.
+
+        Parameters
+        ----------
+        x, y : str, optional
+            By default the variables of the first interaction, or the first two numeric ones.
+        col, at
+            As in `plot_sections`.
+        max_se : float, optional
+            Blank where the posterior standard deviation on the link scale is larger. By default,
+            three times its least value on the surface.
+        ax, fig : optional
+
+        Returns
+        -------
+        Figure
+        """
+        from ssanova.report.sections import plot_surface
+
+        return plot_surface(self._fitted, x, y, col, at, max_se, ax, fig)
+
+    def plot_criterion(self, data: Any = None, *, ax: Any = None, fig: Any = None) -> Figure:
+        """Plot the criterion against each log lambda, with the chosen value marked.
+
+        Parameters
+        ----------
+        data : DataFrame, optional
+            The fitted rows, for a loaded model.
+        ax, fig : optional
+
+        Returns
+        -------
+        Figure
+        """
+        from ssanova.report.checks import plot_criterion
+
+        fitted = self._fitted
+        source = (
+            fitted.rows("plot_criterion()")
+            if data is None
+            else observed_rows(fitted, data, "plot_criterion()")
+        )
+        with one_blas_thread():
+            return plot_criterion(criterion_curves(fitted, source), self.method, ax, fig)
+
+    def plot_diagnostics(self, data: Any = None, *, ax: Any = None, fig: Any = None) -> Figure:
+        """Plot randomised quantile residuals, calibration and leverage, in four panels.
+
+        Parameters
+        ----------
+        data : DataFrame, optional
+            The fitted rows, for a loaded model; or a sample of them, for a Dask model.
+        ax, fig : optional
+
+        Returns
+        -------
+        Figure
+        """
+        from ssanova.report.checks import plot_diagnostics
+
+        rows = observed_rows(self._fitted, data, "plot_diagnostics()")
+        with one_blas_thread():
+            return plot_diagnostics(diagnose(self._fitted, rows.overview), ax, fig)
+
+    def report(self, path: str | PathLike[str], *, title: str | None = None) -> None:
+        """Write one self-contained HTML file: the sample, model, tables, figures and methods.
+
+        Parameters
+        ----------
+        path : str or Path
+        title : str, optional
+        """
+        from ssanova.report.page import write_report
+
+        write_report(self._fitted, path, title)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Save the model, without its rows, for `ssanova.load`.

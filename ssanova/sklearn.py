@@ -17,10 +17,10 @@ from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d
 from ssanova.arrays import Array
 from ssanova.data.frames import as_frame, column_names
 from ssanova.errors import SSANOVAError, muted, quoted
-from ssanova.families.specification import resolve_family
 from ssanova.formula.functions import find_functions
 from ssanova.formula.parser import outer_tilde
 from ssanova.formula.tokens import spelled, tokenize
+from ssanova.likelihoods.registry import resolve_family
 from ssanova.model import SSANOVA, callers_scope
 
 __all__ = ["SSANOVAClassifier", "SSANOVARegressor"]

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 
 import ssanova
+from ssanova.control import DEFAULT
 
 
 def mixed_data(size=300, seed=0):
@@ -31,11 +32,13 @@ def mixed_data(size=300, seed=0):
     return pd.DataFrame(columns | {"events": events, "others": trials - events})
 
 
-def fit(formula, data, family="gaussian", **options):
+def fit(formula, data, family="gaussian", control=DEFAULT, **options):
     """Fit, passing each option to the model or to its `fit`."""
     names = ("offset", "exposure", "freq_weights", "var_weights", "event", "missing")
     arguments = {name: options.pop(name) for name in names if name in options}
-    return ssanova.SSANOVA(formula, data, family, **arguments).fit(**options)
+    model = ssanova.SSANOVA(formula, data, family, **arguments)
+    model._control = control
+    return model.fit(**options)
 
 
 def assert_same_fit(one, other, data=None, tolerance=1e-6):

@@ -1,5 +1,6 @@
 import ast
 import inspect
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -9,11 +10,12 @@ import pytest
 
 import ssanova
 from datasets.beaver_dam_simulated import shipped
+from tests.releases.record import public_objects
 
 PACKAGE = Path(ssanova.__file__).parent
-LAYERS = ["_version", "errors", "arrays", "parallel", "files"]
-LAYERS += ["kernels", "families", "solver", "formula", "data", "design", "fitting", "inference"]
-LAYERS += ["report", "storage", "estimate", "evaluation", "attributes", "figures", "results"]
+LAYERS = ["_version", "errors", "arrays", "parallel", "files", "control"]
+LAYERS += ["kernels", "linalg", "likelihoods", "smoothing", "formula", "data", "design", "discrete"]
+LAYERS += ["fitting", "inference", "report", "storage", "estimate", "evaluation", "results"]
 LAYERS += ["model", "standalone", "sklearn", "datasets", "__init__"]
 
 
@@ -41,14 +43,14 @@ def test_a_fit_imports_nothing_heavy():
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
 
 
-def test_public_objects_are_documented_in_the_code_and_the_manual():
+def test_public_objects_and_their_arguments_are_documented_in_the_code_and_the_manual():
     manual = (Path(__file__).parents[1] / "docs" / "api.md").read_text(encoding="utf-8")
-    for name in set(ssanova.__all__) - {"__version__"}:
-        item = getattr(ssanova, name)
-        own = inspect.isclass(item) and not issubclass(item, Exception)
-        members = [(key, value) for key, value in inspect.getmembers(item) if own and key[0] != "_"]
-        for key, value in [(name, item), *members]:
-            assert key in manual and (value is None or inspect.getdoc(value)), key
+    code = set(re.findall(r"\w+", " ".join(re.findall(r"`([^`]+)`", manual))))
+    for name, item in public_objects():
+        assert name.rpartition(".")[2] in code, name
+        assert item is None or inspect.getdoc(item), name
+        if inspect.isfunction(item) or item is ssanova.SSANOVA:
+            assert set(inspect.signature(item).parameters) - {"self"} <= code, name
 
 
 @pytest.mark.parametrize(

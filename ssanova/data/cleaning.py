@@ -34,10 +34,10 @@ from ssanova.data.variables import (
     weighted_rows,
 )
 from ssanova.errors import SSANOVAError, quoted
-from ssanova.families.family import Family
 from ssanova.formula.expression import Expression
 from ssanova.formula.functions import Calls
 from ssanova.formula.parser import Formula
+from ssanova.likelihoods.likelihood import Likelihood
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +45,7 @@ class Request:
     """What the user asked for. `arguments` holds any offset, exposure and weights, as given."""
 
     formula: Formula
-    family: Family
+    family: Likelihood
     arguments: Mapping[str, Any]
     functions: Mapping[str, Callable[..., Any]]
     event: Any = None

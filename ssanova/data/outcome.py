@@ -12,8 +12,8 @@ from ssanova.arrays import Array
 from ssanova.data.columns import Column, check_values
 from ssanova.data.levels import levels_present
 from ssanova.errors import SSANOVAError, quoted, warn
-from ssanova.families.family import Family
 from ssanova.formula.values import real
+from ssanova.likelihoods.likelihood import Likelihood
 
 _PAIRS = (("no", "yes"), ("false", "true"), ("0", "1"), ("0.0", "1.0"), ("n", "y"))
 
@@ -38,7 +38,7 @@ def _folded(label: object) -> str:
 
 
 def find_labels(
-    column: Column, name: str, family: Family, event: Any, declared: bool
+    column: Column, name: str, family: Likelihood, event: Any, declared: bool
 ) -> tuple[Any, ...]:
     """Return the nonevent and the event of a binary outcome, or nothing if it is numeric.
 
@@ -51,7 +51,7 @@ def find_labels(
     numeric = all(
         isinstance(level, int | float) and not isinstance(level, bool) for level in levels
     )
-    if numeric and event is None and family.distribution != "binomial":
+    if numeric and event is None and not family.proportions:
         return ()
     labels = {_folded(level): level for level in reversed(levels)}
     if len(labels) == 1:
@@ -98,7 +98,7 @@ def constant_outcome(name: str, value: object) -> SSANOVAError:
 
 
 def encode_outcome(
-    parts: list[Column], name: str, labels: tuple[Any, ...], family: Family
+    parts: list[Column], name: str, labels: tuple[Any, ...], family: Likelihood
 ) -> tuple[Array, Array | None]:
     """Return the outcome as numbers, and the numbers of trials if it came from cbind."""
     if labels:
@@ -123,18 +123,5 @@ def encode_outcome(
             )
         trials = y + numbers[1]
         return y / np.where(trials > 0, trials, 1), trials
-    if family.distribution == "binomial":
-        rule = (
-            "A binomial outcome is 0 or 1, or a proportion. For two other codes say which is the "
-            "event with event=; for counts write cbind(events, nonevents)."
-        )
-        check_values(subject, y, (y < 0) | (y > 1), rule)
-    elif family.distribution in ("gamma", "inverse_gaussian"):
-        check_values(
-            subject, y, y <= 0, f"The {family.name} family needs positive values: correct these."
-        )
-    elif family.distribution != "gaussian":
-        check_values(
-            subject, y, y < 0, f"The {family.name} family allows no negative values: correct these."
-        )
+    check_values(subject, y, *family.refusal(y))
     return y, None

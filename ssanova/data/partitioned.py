@@ -19,7 +19,14 @@ from ssanova.data.frames import column_names, get_column
 from ssanova.data.levels import distinct_labels
 from ssanova.data.sampling import landmarks, spaced_rows
 from ssanova.data.schema import WEIGHTS, Encoded, Schema
-from ssanova.data.source import BLOCK_ROWS, Census, MemorySource, Source, tally, weightless_note
+from ssanova.data.source import (
+    BLOCK_ROWS,
+    MemorySource,
+    SampleInfo,
+    Source,
+    totals_of,
+    weightless_note,
+)
 from ssanova.data.table import Table
 from ssanova.data.text import is_number
 from ssanova.data.variables import Types, columns_of, compute
@@ -203,8 +210,8 @@ class PartitionedSource(Source):
         self.overview = replace(
             table, freq=table.freq * np.concatenate([part.stands_for for part in surveys])
         )
-        self.census = Census(
-            self.sum(tally),
+        self.info = SampleInfo(
+            self.sum(totals_of),
             sum(part.dropped for part in surveys),
             dict(missing),
             tuple(notes),

@@ -21,7 +21,7 @@ _LOGARITHMS = ("log", "log2", "log10")
 
 
 @dataclass(frozen=True, eq=False)
-class Spread:
+class ColumnSummary:
     """One distribution: `counts` by level, or by equal bins between the least and greatest value.
 
     `percentiles` runs from 0 to 100. If `log`, the bins are equal on a logarithmic axis.
@@ -61,10 +61,10 @@ class Spread:
 
 @dataclass(frozen=True, eq=False)
 class Profile:
-    """Spreads by column or variable, the spread that is each variable's axis, and, for pairs of
+    """Summaries by column or variable, the summary that is each variable's axis, and, for pairs of
     numeric axes in one term, the cells of a coarse grid that hold data."""
 
-    spreads: dict[str, Spread]
+    summaries: dict[str, ColumnSummary]
     axes: dict[str, str]
     support: dict[tuple[str, str], Array]
 
@@ -80,24 +80,24 @@ def _axis(variable: Variable, schema: Schema, table: Table) -> str:
     return columns[0] if alone else variable.name
 
 
-def _spread(name: str, kind: ColumnType, x: Array, weights: Array, log: bool) -> Spread:
+def _summary(name: str, kind: ColumnType, x: Array, weights: Array, log: bool) -> ColumnSummary:
     known = x >= 0 if kind.kind == "factor" else ~np.isnan(x)
     if not known.all():
         x, weights = (
             (x[known], weights[known]) if known.any() else (np.zeros(1, x.dtype), np.ones(1))
         )
     if kind.kind == "factor":
-        return Spread(name, kind, np.bincount(x, weights, len(kind.levels)), np.zeros(0))
+        return ColumnSummary(name, kind, np.bincount(x, weights, len(kind.levels)), np.zeros(0))
     values, totals = distinct(x, weights)
-    spread = Spread(
+    summary = ColumnSummary(
         name,
         kind,
         np.zeros(0),
         quantiles(values, totals, np.linspace(0, 1, 101)),
         log and values[0] > 0,
     )
-    counts = np.bincount(spread.bins(values, RUG_BINS), totals, RUG_BINS)
-    return Spread(name, kind, counts, spread.percentiles, bool(spread.log))
+    counts = np.bincount(summary.bins(values, RUG_BINS), totals, RUG_BINS)
+    return ColumnSummary(name, kind, counts, summary.percentiles, bool(summary.log))
 
 
 def make_profile(schema: Schema, table: Table) -> Profile:
@@ -111,15 +111,16 @@ def make_profile(schema: Schema, table: Table) -> Profile:
     for name in set(axes.values()) - set(data):
         data[name], kinds[name] = table.values[name], schema.variables[name]
     count = contiguous(table.count)
-    spreads = {
-        name: _spread(name, kinds[name], data[name], count, name in logged) for name in sorted(data)
+    summaries = {
+        name: _summary(name, kinds[name], data[name], count, name in logged)
+        for name in sorted(data)
     }
     support = {}
     for term in schema.formula.terms:
         inside = variables_of(term)
-        numeric = [axes[item.name] for item in inside if not spreads[axes[item.name]].is_factor]
+        numeric = [axes[item.name] for item in inside if not summaries[axes[item.name]].is_factor]
         for pair in combinations(numeric[:3], 2):
             cells = np.zeros((SUPPORT_BINS, SUPPORT_BINS), dtype=bool)
-            cells[tuple(spreads[name].bins(data[name], SUPPORT_BINS) for name in pair)] = True
+            cells[tuple(summaries[name].bins(data[name], SUPPORT_BINS) for name in pair)] = True
             support[pair] = cells
-    return Profile(spreads, axes, support)
+    return Profile(summaries, axes, support)

@@ -47,9 +47,9 @@ def spaced_rows(size: int, count: int, forced: Array) -> tuple[Array, Array]:
     if size <= count:
         return np.arange(size), np.ones(size)
     # Steps of the golden ratio cannot fall in with a pattern in the order of the rows.
-    spread = (np.modf(np.arange(count) * 0.6180339887498949)[0] * size).astype(np.intp)
+    spaced = (np.modf(np.arange(count) * 0.6180339887498949)[0] * size).astype(np.intp)
     mark = np.zeros(size, dtype=np.int8)
-    mark[spread], mark[forced] = 1, 2
+    mark[spaced], mark[forced] = 1, 2
     rows = np.flatnonzero(mark)
     others = mark[rows] == 1
     return rows, np.where(others, (size - len(forced)) / max(others.sum(), 1), 1.0)

@@ -22,10 +22,10 @@ from ssanova.data.outcome import encode_outcome
 from ssanova.data.table import Table, constant
 from ssanova.data.variables import as_numbers, columns_of, compute, find_gaps, select, weighted_rows
 from ssanova.errors import SSANOVAError
-from ssanova.families.family import Family
 from ssanova.formula.functions import Calls
 from ssanova.formula.parser import Formula
 from ssanova.formula.terms import Variable
+from ssanova.likelihoods.likelihood import Likelihood
 
 OFFSETS = ("offset", "exposure")
 WEIGHTS = ("freq_weights", "var_weights")
@@ -57,7 +57,7 @@ class Schema:
     """
 
     formula: Formula
-    family: Family
+    family: Likelihood
     columns: dict[str, ColumnType]
     variables: dict[str, ColumnType]
     arguments: dict[str, str | None]
@@ -154,7 +154,7 @@ class Schema:
             ]
             y, trials = encode_outcome(results, self.outcome_name, self.labels, self.family)
             table, weight = replace(table, y=y), weight if trials is None else weight * trials
-        is_trials = self.family.distribution == "binomial" and not self.family.quasi
+        is_trials = self.family.proportions and not self.family.quasi
         return replace(
             table, freq=extras.get("freq_weights", table.freq), weight=weight, trials=is_trials
         )

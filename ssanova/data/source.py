@@ -31,7 +31,7 @@ _SAMPLING_WEIGHTS = (
 )
 
 
-class Tally(NamedTuple):
+class Totals(NamedTuple):
     """Sums over rows: `nobs` counts repeats, and `observations` counts binomial trials as well."""
 
     rows: int
@@ -46,9 +46,9 @@ class Tally(NamedTuple):
     not_whole_freq: int
 
 
-def tally(table: Table) -> Tally:
+def totals_of(table: Table) -> Totals:
     y, weight, counts = table.y, table.freq * table.weight, table.y * table.weight
-    return Tally(
+    return Totals(
         len(table),
         float(table.freq.sum()),
         float(table.count.sum()),
@@ -63,13 +63,13 @@ def tally(table: Table) -> Tally:
 
 
 @dataclass(frozen=True)
-class Census:
+class SampleInfo:
     """The rows used, the rows dropped for missing values, and those values by column.
 
     `sampled` says that distributions are described from a sample.
     """
 
-    tally: Tally
+    totals: Totals
     dropped: int
     missing: dict[str, int]
     notes: tuple[str, ...]
@@ -80,7 +80,7 @@ class Source(ABC):
     """Clean rows. `overview` is all of them, or a sample with every extreme and level."""
 
     schema: Schema
-    census: Census
+    info: SampleInfo
     overview: Table
 
     @abstractmethod
@@ -108,11 +108,9 @@ class Source(ABC):
 
     def check_outcome(self) -> None:
         """Refuse a constant outcome, and warn of counts that are not whole."""
-        y, schema, sums = self.overview.y, self.schema, self.census.tally
+        y, schema, sums = self.overview.y, self.schema, self.info.totals
         varies_anyway = (
-            y[0] != 0
-            and np.ptp(self.overview.offset) > 0
-            and schema.family.distribution != "binomial"
+            y[0] != 0 and np.ptp(self.overview.offset) > 0 and not schema.family.proportions
         )
         if np.ptp(y) == 0 and not varies_anyway:
             raise constant_outcome(schema.outcome_name, y[0])
@@ -123,7 +121,7 @@ class Source(ABC):
             )
         weighted = "var_weights" in schema.arguments and not schema.family.has_scale
         if sums.not_whole and not schema.family.has_scale:
-            quasi = "quasibinomial" if schema.family.distribution == "binomial" else "quasipoisson"
+            quasi = "quasibinomial" if schema.family.proportions else "quasipoisson"
             warn(
                 f"The outcome {schema.outcome_name}, times any var_weights, is not a whole number "
                 f"in {sums.not_whole:,} rows, but the {schema.family.name} standard errors assume "
@@ -161,8 +159,8 @@ def map_blocks(
 class MemorySource(Source):
     """Rows in memory, with their index in the user's frame."""
 
-    def __init__(self, schema: Schema, table: Table, index: pd.Index, census: Census) -> None:
-        self.schema, self.overview, self.index, self.census = schema, table, index, census
+    def __init__(self, schema: Schema, table: Table, index: pd.Index, info: SampleInfo) -> None:
+        self.schema, self.overview, self.index, self.info = schema, table, index, info
 
     @classmethod
     def of(cls, request: Request, reading: Reading, groups: Any = None) -> MemorySource:
@@ -170,9 +168,9 @@ class MemorySource(Source):
         schema, table, notes = learn(request, rows)
         notes += weightless_note(len(reading.index) - len(table) - rows.dropped)
         with np.errstate(over="ignore"):
-            sums = add_up(tally(table[span]) for span in table.spans(8 * BLOCK_ROWS))
-        census = Census(sums, rows.dropped, rows.missing, tuple(notes))
-        source = cls(schema, table, rows.reading.index, census)
+            sums = add_up(totals_of(table[span]) for span in table.spans(8 * BLOCK_ROWS))
+        info = SampleInfo(sums, rows.dropped, rows.missing, tuple(notes))
+        source = cls(schema, table, rows.reading.index, info)
         source.check_outcome()
         return source
 

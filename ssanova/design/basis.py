@@ -14,12 +14,13 @@ from functools import cached_property
 import numpy as np
 
 from ssanova.arrays import Array
+from ssanova.control import Control
 from ssanova.data.source import Source
 from ssanova.data.table import Table
 from ssanova.design.design import Design
+from ssanova.design.null_space import learn_null_space
 from ssanova.design.products import Product
 from ssanova.design.ranking import Ranking, rank_products, rank_sections
-from ssanova.design.skeleton import skeleton
 from ssanova.design.structure import Structure, Subspace
 from ssanova.errors import SSANOVAError
 from ssanova.kernels.finite import Nominal
@@ -29,11 +30,8 @@ MOST_FEATURES = 6000
 MOST_IN_SUBSPACE = 1200
 _MOST_KNOTS = (600, 1200)  # splines, thin plates
 _SPARSE_LEVELS = 40
-_THRESHOLD = 0.01
-_MAIN_EFFECT_THRESHOLD = 0.002  # a curve's features fall off fast, so precision is cheap
 _EXACT_THRESHOLD = 1e-6
 _LEFT_OUT = 0.017
-_BETWEEN_KNOTS = 0.01
 _HEADROOM = 0.7
 
 
@@ -50,6 +48,7 @@ class Basis:
     """Expansions of the marginals, and the rank of each subspace.
 
     `representers` are the rows whose kernel sections span the basis; None for the eigenbasis.
+    `reach` is the greatest length of a row's unpenalised features.
     """
 
     structure: Structure
@@ -60,13 +59,19 @@ class Basis:
     subspaces: tuple[Subspace, ...]
     knots: dict[str, int]
     representers: Table | None
+    reach: float
+    control: Control
 
     @classmethod
     def first(
-        cls, structure: Structure, source: Source, representers: Table | None = None
+        cls,
+        structure: Structure,
+        source: Source,
+        control: Control,
+        representers: Table | None = None,
     ) -> Basis:
         """Return a modest basis to start from."""
-        size = source.census.tally.observations
+        size = source.info.totals.observations
         spline_knots = 32 if size < 1000 else 44 if size < 20_000 else 56
         knots = {
             key: spline_knots * (1 + 3 * (len(recipe.inputs) > 1))
@@ -91,10 +96,12 @@ class Basis:
         rankings = tuple(rank_products(item, expansions, caps, most) for item in subspaces)
         if representers is None:  # counted before the null space is decomposed, which is slow
             _first_ranks(structure, subspaces, rankings, size)
-        frame = skeleton(
+        frame, reach = learn_null_space(
             structure, {key: expansions[key].marginal for key in structure.recipes}, source
         )
-        basis = cls(structure, frame, expansions, (), (), subspaces, knots, representers)
+        basis = cls(
+            structure, frame, expansions, (), (), subspaces, knots, representers, reach, control
+        )
         if representers is not None:
             rankings = tuple(basis._ranking(subspace, source.sample) for subspace in subspaces)
         ranks = _first_ranks(structure, subspaces, rankings, size)
@@ -166,11 +173,11 @@ class Basis:
         """The information at which each subspace keeps a feature."""
         if self.representers is not None:
             return [_EXACT_THRESHOLD] * len(self.subspaces)
-        recipes, result = self.structure.recipes, []
+        recipes, control, result = self.structure.recipes, self.control, []
         for subspace in self.subspaces:
             first, *others = (recipes[key] for key in subspace.keys if key in recipes)
             is_curve = not others and first.is_curve and first.order > 1
-            result.append(_MAIN_EFFECT_THRESHOLD if is_curve else _THRESHOLD)
+            result.append(control.curve_information if is_curve else control.feature_information)
         return result
 
     def _needed(self, j: int, unit: float, edf: float, slack: float) -> int:
@@ -187,7 +194,7 @@ class Basis:
         for ranking, unit, edf in zip(self.rankings, units, edfs, strict=True):
             for key, lost in ranking.lost.items():
                 recipe, present = self.structure.recipes[key], self.knots[key]
-                excess = lost * unit / (_BETWEEN_KNOTS * (edf + 1))
+                excess = lost * unit / (self.control.between_knots * (edf + 1))
                 if excess > 1 and not (recipe.smooth.k and present >= 3 * recipe.smooth.k):
                     dimension = len(recipe.inputs)
                     power = dimension / (2 * recipe.order - dimension)
@@ -236,12 +243,12 @@ class Basis:
 
     def carried(self, old: Basis, beta: Array) -> Array:
         """Return the coefficients of a smaller basis with the same expansions, in this one."""
-        parts = [beta[old.design.groups < 0]]
+        parts = [beta[old.design.subspace_of < 0]]
         for j, ((_, order), (_, old_order)) in enumerate(
             zip(self._leading, old._leading, strict=True)
         ):
             by_candidate = np.zeros(len(order))
-            by_candidate[old_order] = beta[old.design.groups == j]
+            by_candidate[old_order] = beta[old.design.subspace_of == j]
             parts.append(by_candidate[order])
         return np.concatenate(parts)
 
@@ -272,7 +279,7 @@ def _first_ranks(
         for subspace, ranking in zip(subspaces, rankings, strict=True)
     )
     sizes = [rank * ranking.copies for rank, ranking in zip(ranks, rankings, strict=True)]
-    if sum(sizes) + sum(len(product) for product, _, _ in structure.free) > MOST_FEATURES:
+    if sum(sizes) + sum(len(product) for product, _, _ in structure.unpenalised) > MOST_FEATURES:
         raise _too_large(subspaces[int(np.argmax(sizes))].name)
     return ranks
 

@@ -11,15 +11,15 @@ import numpy as np
 from ssanova.arrays import Array
 from ssanova.data.source import BLOCK_ROWS
 from ssanova.data.table import Table, contiguous
-from ssanova.design.conditioning import Conditioning
+from ssanova.design.aliasing import Aliasing
 from ssanova.design.products import Product, keys_of, stacked
 from ssanova.errors import SSANOVAError, nearest
 from ssanova.formula.tokens import match_name
 from ssanova.kernels.marginal import Marginal
-from ssanova.solver.codebook import Indicators
-from ssanova.solver.coded import Codebooks
-from ssanova.solver.matrix import Matrix
-from ssanova.solver.sums import Block
+from ssanova.linalg.cross_products import CrossProducts
+from ssanova.linalg.lookup import Indicators
+from ssanova.linalg.matrix import Matrix
+from ssanova.linalg.rows import Block
 
 Centres = Mapping[str, Array] | None  # to subtract from marginals' functions before they multiply
 
@@ -38,33 +38,33 @@ class Term:
 class Design:
     """Marginals, the variables that each reads, and their products.
 
-    The raw columns are the `free` products, named by `labels`, and then the `penalised` ones, of
-    which the last `sparse_count` are indicators of many levels. `curved` marks the free columns
-    that are not linear in their variables. `homes` is described in `centring`.
+    The raw columns are the `unpenalised` products, named by `labels`, and then the `penalised`
+    ones, of which the last `sparse_count` are indicators of many levels. `curved` marks the
+    unpenalised columns that are not linear in their variables. `homes` is described in `centring`.
     """
 
     terms: tuple[Term, ...]
     marginals: dict[str, Marginal]
     inputs: dict[str, tuple[str, ...]]
-    free: tuple[Product, ...]
+    unpenalised: tuple[Product, ...]
     penalised: tuple[Product, ...]
     labels: tuple[str, ...]
     curved: Array
-    conditioning: Conditioning
+    aliasing: Aliasing
     homes: dict[tuple[str, ...], Array]
     sparse_count: int = 0
 
     @cached_property
     def spans(self) -> list[tuple[Product, slice]]:
         """Each product with its raw columns."""
-        products = (*self.free, *self.penalised)
+        products = (*self.unpenalised, *self.penalised)
         edges = np.cumsum([0, *map(len, products)]).tolist()
         return [(product, slice(*edges[i : i + 2])) for i, product in enumerate(products)]
 
     @property
     def dense_products(self) -> tuple[Product, ...]:
         """All the products but the indicators of many levels."""
-        return (*self.free, *self.penalised[: len(self.penalised) - self.sparse_count])
+        return (*self.unpenalised, *self.penalised[: len(self.penalised) - self.sparse_count])
 
     @property
     def dense_size(self) -> int:
@@ -75,16 +75,17 @@ class Design:
         return self.spans[-1][1].stop
 
     @cached_property
-    def groups(self) -> Array:
+    def subspace_of(self) -> Array:
         """The subspace of each column of X, or -1."""
-        sizes = [len(self.conditioning.transform), *map(len, self.penalised)]
+        sizes = [len(self.aliasing.transform), *map(len, self.penalised)]
         return np.repeat(np.arange(-1, len(self.penalised)), sizes)
 
     @cached_property
-    def free_terms(self) -> Array:
-        """The name of the term of each free raw column."""
+    def null_terms(self) -> Array:
+        """The name of the term of each unpenalised raw column."""
         return np.array(
-            [product.term for product in self.free for _ in range(len(product))], dtype=object
+            [product.term for product in self.unpenalised for _ in range(len(product))],
+            dtype=object,
         )
 
     @cached_property
@@ -92,15 +93,14 @@ class Design:
         """The raw columns that make up `params`."""
         names = {term.name for term in self.terms if not term.smooths}
         return np.flatnonzero(
-            np.array([name in names for name in self.free_terms], dtype=bool)
-            & self.conditioning.kept
+            np.array([name in names for name in self.null_terms], dtype=bool) & self.aliasing.kept
         )
 
     @cached_property
     def fitted_terms(self) -> tuple[Term, ...]:
         """The terms that have a coefficient."""
         present = {
-            *self.free_terms[self.conditioning.kept],
+            *self.null_terms[self.aliasing.kept],
             *(product.term for product in self.penalised),
         }
         return tuple(term for term in self.terms if term.name in present)
@@ -114,7 +114,7 @@ class Design:
 
     def penalty(self, rho: Array) -> Array:
         """Return the penalty on each column of X."""
-        return np.append(np.exp(rho), 0.0)[self.groups]
+        return np.append(np.exp(rho), 0.0)[self.subspace_of]
 
     @cached_property
     def term_named(self) -> dict[str, Term]:
@@ -146,39 +146,39 @@ class Design:
 
     def raw(self, table: Table) -> Array:
         """Return every raw column, as a row."""
-        return self.columns_of((*self.free, *self.penalised), table)
+        return self.columns_of((*self.unpenalised, *self.penalised), table)
 
-    def raw_free(self, table: Table, centres: Centres = None) -> Array:
+    def raw_null(self, table: Table, centres: Centres = None) -> Array:
         """Return the unpenalised raw columns, as rows."""
         values = {
             key: self.marginals[key].null_space(*(table.values[name] for name in self.inputs[key]))
-            for key in keys_of(self.free)
+            for key in keys_of(self.unpenalised)
         }
-        return stacked(self.free, self.marginals, centred(values, centres), len(table))
+        return stacked(self.unpenalised, self.marginals, centred(values, centres), len(table))
 
-    def free_matrix(self, table: Table, centres: Centres = None) -> Array:
+    def null_matrix(self, table: Table, centres: Centres = None) -> Array:
         """Return the unpenalised columns of X, as rows."""
-        return self.conditioning.apply(self.raw_free(table, centres))
+        return self.aliasing.apply(self.raw_null(table, centres))
 
-    def conditioned(self, raw: Array) -> Array:
+    def orthonormalised(self, raw: Array) -> Array:
         """Turn raw columns into those of X, in place."""
-        rank, size = self.conditioning.transform.shape
-        raw[size - rank : size] = self.conditioning.apply(raw[:size])
+        rank, size = self.aliasing.transform.shape
+        raw[size - rank : size] = self.aliasing.apply(raw[:size])
         return raw[size - rank :]
 
     def matrix(self, table: Table, centres: Centres = None) -> Matrix:
         """Return X."""
-        dense = self.conditioned(self.columns_of(self.dense_products, table, centres))
+        dense = self.orthonormalised(self.columns_of(self.dense_products, table, centres))
         return Matrix(dense, *self.indicators(table))
 
-    def indicators(self, table: Table) -> tuple[Codebooks, list[Array]]:
-        """Return the sparse indicators of levels, as the codebooks and codes of a `Matrix`."""
-        books, codes = [], []
+    def indicators(self, table: Table) -> tuple[CrossProducts, list[Array]]:
+        """Return the sparse indicators of levels, as the lookups and codes of a `Matrix`."""
+        lookups, codes = [], []
         for j in range(len(self.penalised) - self.sparse_count, len(self.penalised)):
-            (key,), columns = self.penalised[j].keys, np.flatnonzero(self.groups == j)
-            books.append(Indicators(columns))
+            (key,), columns = self.penalised[j].keys, np.flatnonzero(self.subspace_of == j)
+            lookups.append(Indicators(columns))
             codes.append(table.values[self.inputs[key][0]].astype(np.intp))
-        return Codebooks(books), codes
+        return CrossProducts(lookups), codes
 
     def block(self, table: Table) -> Block:
         """Return rows in the form that the solver sums over."""

@@ -7,7 +7,7 @@ row does not depend on the number of features.
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from math import prod
 from typing import Any
@@ -18,14 +18,14 @@ from ssanova.arrays import Array
 from ssanova.data.table import Table
 from ssanova.design.design import Centres, Design, as_block
 from ssanova.design.products import gathered
-from ssanova.solver.matrix import Matrix
-from ssanova.solver.sums import Block
+from ssanova.linalg.matrix import Matrix
+from ssanova.linalg.rows import Block
 
 _MOST_COEFFICIENTS = 1_500_000
 _BLOCK_ROWS = (32_768, 131_072)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class _Tensor:
     """Some columns of X: `index` picks a function of each marginal, where 0 is the constant.
 
@@ -36,11 +36,11 @@ class _Tensor:
     tables: list[Array]
     columns: Array
     index: tuple[Array, ...]
-    _last: list[Any] = field(default_factory=lambda: [(None, None)], init=False, repr=False)
+    _last: tuple[Any, Any] = (None, None)
 
     def coefficients(self, beta: Array) -> Array:
         """Return the combined polynomial, with axes for each marginal's power and the cell."""
-        known, result = self._last[0]
+        known, result = self._last
         if np.array_equal(known, beta):  # the blocks of one pass share it
             return result
         result = np.zeros([table.shape[2] for table in self.tables])
@@ -50,7 +50,7 @@ class _Tensor:
         axes = np.arange(result.ndim)
         result = result.transpose([*axes[::2], *axes[1::2]])
         result = np.ascontiguousarray(result).reshape(*result.shape[: len(self.tables)], -1)
-        self._last[0] = (beta.copy(), result)
+        self._last = (beta.copy(), result)
         return result
 
     def projection(self, moments: Array) -> Array:
@@ -103,10 +103,10 @@ class _PiecewiseMatrix(Matrix):
 
     def project(self, values: Array) -> Array:
         own = sum(len(tensor.columns) for tensor in self.tensors)
-        result = np.zeros(len(self.dense) + own + self.books.width)
+        result = np.zeros(len(self.dense) + own + self.lookups.width)
         result[: len(self.dense)] = self.dense @ values
-        for book, codes in self._coded():
-            result[book.columns] = book.totals(codes, values)
+        for lookup, codes in self._coded():
+            result[lookup.columns] = lookup.totals(codes, values)
         for tensor, cell, positions in self._cells():
             shape = [
                 *(len(table) for table in tensor.tables),
@@ -130,7 +130,7 @@ class PiecewiseDesign:
     @cached_property
     def _tensors(self) -> list[_Tensor] | None:
         design, tensors = self.design, []
-        products = design.dense_products[len(design.free) :]
+        products = design.dense_products[len(design.unpenalised) :]
         if any(product.mixing is not None for product in products):
             return None
         for keys, members in gathered([product.keys for product in products]).items():
@@ -155,7 +155,7 @@ class PiecewiseDesign:
                 _Tensor(
                     keys,
                     tables,
-                    np.flatnonzero(np.isin(design.groups, members)),
+                    np.flatnonzero(np.isin(design.subspace_of, members)),
                     tuple(np.hstack(index)),
                 )
             )
@@ -177,8 +177,8 @@ class PiecewiseDesign:
         located = {
             key: design.marginals[key].locate(table.values[design.inputs[key][0]]) for key in keys
         }
-        free = design.free_matrix(table, self.centres)
-        return _PiecewiseMatrix(free, *design.indicators(table), False, tensors, located)
+        null = design.null_matrix(table, self.centres)
+        return _PiecewiseMatrix(null, *design.indicators(table), False, tensors, located)
 
     def block(self, table: Table) -> Block:
         table = table.single_trials()

@@ -118,7 +118,7 @@ def make_recipe(smooth: Smooth, source: Source, joint: bool, has_constant: bool)
         raise SSANOVAError(
             f"{smooth.name} is centred, so the model needs an intercept. Remove the - 1 or + 0."
         )
-    if factors and schema.family.has_scale and len(kinds[0].levels) >= source.census.tally.nobs:
+    if factors and schema.family.has_scale and len(kinds[0].levels) >= source.info.totals.nobs:
         raise SSANOVAError(
             f"{smooth.name} has a level for every row, so it cannot be told from the noise. "
             "Remove the term."
@@ -215,10 +215,10 @@ def _thin_plate(smooth: Smooth, table: Table, schema: Schema, joint: bool) -> Re
     points, cell = np.unique(
         [table.values[item.name] for item in smooth.variables], axis=1, return_inverse=True
     )
-    spreads = points.std(axis=1)
-    scaled = (points - points.mean(axis=1, keepdims=True)) / np.where(spreads > 0, spreads, 1)[
-        :, None
-    ]
+    deviations = points.std(axis=1)
+    scaled = (points - points.mean(axis=1, keepdims=True)) / np.where(
+        deviations > 0, deviations, 1
+    )[:, None]
     null = polynomials(scaled, order)
     if points.shape[1] <= len(null) or np.linalg.matrix_rank(
         null, 1e-7 * np.sqrt(len(table))
@@ -228,10 +228,10 @@ def _thin_plate(smooth: Smooth, table: Table, schema: Schema, joint: bool) -> Re
             f"line for a surface of order {order}. Smooth each variable by itself, or use them "
             "without s()."
         )
-    if spreads.max() > 100 * spreads.min():
+    if deviations.max() > 100 * deviations.min():
         warn(
             f"{smooth.name} treats a unit of each variable alike, but their standard deviations "
-            f"are {', '.join(f'{value:.3g}' for value in spreads)}. For variables in different "
+            f"are {', '.join(f'{value:.3g}' for value in deviations)}. For variables in different "
             f"units write {separate}."
         )
     return Recipe(smooth, joint, None, points, np.bincount(cell.ravel(), table.count), order)

@@ -48,12 +48,12 @@ class Structure:
     recipes: dict[str, Recipe] = field(default_factory=dict)
     fixed: dict[str, Marginal] = field(default_factory=dict)
     inputs: dict[str, tuple[str, ...]] = field(default_factory=dict)
-    free: list[tuple[Product, list[str], Array]] = field(default_factory=list)
+    unpenalised: list[tuple[Product, list[str], Array]] = field(default_factory=list)
     subspaces: list[Subspace] = field(default_factory=list)
 
 
 def build_structure(source: Source, scope: Mapping[str, Any]) -> Structure:
-    """Work out the marginals, the subspaces and the free columns of a formula."""
+    """Work out the marginals, the subspaces and the unpenalised columns of a formula."""
     schema, result = source.schema, Structure()
     terms = sorted(schema.formula.terms, key=len)
     smooths = {term: [factor for factor in term if isinstance(factor, Smooth)] for term in terms}
@@ -73,7 +73,7 @@ def build_structure(source: Source, scope: Mapping[str, Any]) -> Structure:
     result.inputs |= parametric.inputs
     labels = iter(parametric.labels)
     for product in parametric.products:
-        result.free.append(
+        result.unpenalised.append(
             (
                 product,
                 [next(labels) for _ in range(len(product))],
@@ -97,7 +97,7 @@ def build_structure(source: Source, scope: Mapping[str, Any]) -> Structure:
         term = by_name[entry[0].term]
         return 0 if not term.variables else 2 if not term.smooths else 3 if term.by else 1
 
-    result.free.sort(key=precedence)
+    result.unpenalised.sort(key=precedence)
     return result
 
 
@@ -182,7 +182,7 @@ def _add_smooth_term(result: Structure, term: parser.Term, source: Source) -> No
         labels = [
             label(penalised, {key: row[keys.index(key)] for key in separate}) for row in index
         ]
-        result.free.append(
+        result.unpenalised.append(
             (
                 Product(general, name, tuple(keys), parts, index),
                 labels,

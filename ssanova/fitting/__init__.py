@@ -1,1 +1,1 @@
-"""The course of a fit: growing the basis while the solver chooses the smoothing parameters."""
+"""The control of a fit: its state, the loop that advances it, and each method's route."""

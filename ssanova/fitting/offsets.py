@@ -7,13 +7,13 @@ from scipy.special import logsumexp
 
 from ssanova.arrays import Array
 from ssanova.data.source import Source
-from ssanova.families.family import Family
+from ssanova.likelihoods.likelihood import Likelihood
 
 _LARGEST_LOG = 40  # no count or time is e to this power
 _CLEAR_GAIN = 30  # in deviance, over the dispersion
 
 
-def misread_offset(source: Source, family: Family, eta: Array | None = None) -> str | None:
+def misread_offset(source: Source, family: Likelihood, eta: Array | None = None) -> str | None:
     """Describe an offset that fits far better once logged, or an exposure that does unlogged.
 
     `eta` is the fit on the source's sample, with its offset; None if no fit was found.
@@ -43,17 +43,17 @@ def misread_offset(source: Source, family: Family, eta: Array | None = None) -> 
     return None
 
 
-def _fits_better(source: Source, family: Family, eta: Array | None, other: Array) -> bool:
+def _fits_better(source: Source, family: Likelihood, eta: Array | None, other: Array) -> bool:
     """Whether another offset, beside a constant or the fit's terms, clearly beats the whole fit."""
     if eta is None:
         return False
     rows = source.sample
     weight = rows.freq * rows.weight
-    own = weight @ family.local(rows.y, eta).loss
+    own = weight @ family.derivatives(rows.y, eta).loss
     for trial in (other, other + eta - rows.offset):
         level = np.log(weight @ rows.y) - logsumexp(trial, b=weight)
-        local = family.local(rows.y, trial + level)
-        dispersion = weight @ (local.score * local.standardised) / len(rows)
-        if 2 * (own - weight @ local.loss) > _CLEAR_GAIN * dispersion:
+        by_row = family.derivatives(rows.y, trial + level)
+        dispersion = weight @ (by_row.score * by_row.standardised) / len(rows)
+        if 2 * (own - weight @ by_row.loss) > _CLEAR_GAIN * dispersion:
             return True
     return False

@@ -6,34 +6,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 from ssanova.errors import SSANOVAError, check_choice, check_count, check_positive, quoted
-from ssanova.families.family import Family
-
-METHODS = ("gacv", "rangacv", "acv", "gacv2", "ubr", "gcv", "reml", "press", "kfold", "bayes")
-_CANONICAL_COUNTS = ("gacv", "rangacv", "acv", "gacv2")
-# The first optimiser of each method is its default.
-_OPTIMIZERS = {
-    "gacv": ("newton", "lbfgs", "simplex"),
-    "gacv2": ("newton", "lbfgs", "simplex"),
-    "reml": ("newton", "lbfgs", "simplex"),
-    "gcv": ("newton", "iteration", "lbfgs", "simplex"),
-    "ubr": ("iteration",),
-    "acv": ("lbfgs", "simplex"),
-    "press": ("lbfgs", "simplex"),
-    "kfold": ("lbfgs", "simplex"),
-    "rangacv": ("simplex",),
-    "bayes": ("newton",),
-}
-
-
-def methods_for(family: Family) -> list[str]:
-    counts = (
-        family.canonical and family.distribution in ("binomial", "poisson") and not family.quasi
-    )
-    return [
-        method
-        for method in METHODS
-        if (counts or method not in _CANONICAL_COUNTS) and (family.linear or method != "press")
-    ]
+from ssanova.fitting.methods import METHODS
+from ssanova.likelihoods.likelihood import Likelihood
 
 
 @dataclass(frozen=True)
@@ -55,11 +29,11 @@ class Options:
     use_t: bool = False
     automatic: bool = False
 
-    def resolved(self, family: Family) -> Options:
+    def resolved(self, family: Likelihood) -> Options:
         """Check everything, and replace each "auto"."""
         method = self.method.lower() if isinstance(self.method, str) else self.method
         check_choice("method", method, ("auto", *METHODS, "gml"))
-        available = methods_for(family)
+        available = [name for name, item in METHODS.items() if item.applies_to(family)]
         automatic = method == "auto"
         method = {"auto": "gacv" if "gacv" in available else "reml", "gml": "reml"}.get(
             method, method
@@ -79,18 +53,14 @@ class Options:
             check_positive("scale", self.scale)
         optimizer = self.optimizer
         if optimizer == "auto":
-            optimizer = "simplex" if self.hypercube else _OPTIMIZERS[method][0]
-        check_choice(f"With method={method!r}, optimizer", optimizer, _OPTIMIZERS[method])
+            optimizer = "simplex" if self.hypercube else METHODS[method].optimizers[0]
+        check_choice(f"With method={method!r}, optimizer", optimizer, METHODS[method].optimizers)
         if self.hypercube and optimizer != "simplex":
             raise SSANOVAError(
                 "hypercube= starts the simplex search. Pass optimizer='simplex' with it."
             )
-        for name, users in (
-            ("alpha", ("gcv", "ubr", "gacv", "gacv2", "rangacv")),
-            ("replicates", ("rangacv",)),
-            ("multistep", ("rangacv",)),
-            ("folds", ("kfold",)),
-        ):
+        for name in ("alpha", "replicates", "multistep", "folds"):
+            users = [key for key, item in METHODS.items() if name in item.takes]
             if getattr(self, name) != getattr(Options, name) and method not in users:
                 raise SSANOVAError(
                     f"{name}= has no effect on method={method!r}. It is for {quoted(users)}."

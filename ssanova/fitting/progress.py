@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from ssanova.errors import SSANOVAError
-from ssanova.solver.sums import Block, Rows
+from ssanova.linalg.rows import Block, Rows
 
 T = TypeVar("T")
 _DELAY_SECONDS = 2.0
@@ -44,6 +44,9 @@ class Progress:
 
             self.bar = tqdm(desc="Fitting", unit=" passes", initial=self.passes, leave=False)
 
+    def counting(self, rows: Rows) -> Rows:
+        return rows if self.due is None else _CountedRows(rows, self)
+
     def close(self) -> None:
         if self.bar is not None:
             self.bar.close()
@@ -51,7 +54,7 @@ class Progress:
 
 
 @dataclass(frozen=True, eq=False)
-class CountedRows:
+class _CountedRows:
     rows: Rows
     progress: Progress
 

@@ -6,84 +6,90 @@ from dataclasses import replace
 
 import numpy as np
 
+from ssanova.control import Tolerance
 from ssanova.data.sampling import thin
-from ssanova.fitting.course import Course, Goal, demand_of
-from ssanova.fitting.ripples import rougher_start
-from ssanova.solver.algebra import BreakdownError
-from ssanova.solver.objectives import Converged
-from ssanova.solver.problem import Fit, settle
-from ssanova.solver.search import ROUGH
+from ssanova.design.basis import Basis, Demand
+from ssanova.discrete.rows import bin_rows
+from ssanova.fitting.basis_check import rougher_start
+from ssanova.fitting.loop import Goal, refine
+from ssanova.fitting.optimizers import Newton
+from ssanova.fitting.options import Options
+from ssanova.fitting.state import FitState, Layout
+from ssanova.fitting.task import Task
+from ssanova.smoothing.criteria import Reml
+from ssanova.smoothing.objectives import Converged
+from ssanova.smoothing.pirls import Status, pirls
 
-_PILOT_ROWS = 300_000
-
-
-def start(course: Course) -> None:
-    """Give a course its first fit; on many rows, by way of a sample's."""
-    rows = course.source.census.tally.rows
-    sampled = course.large if course.rounded is None else rows > _PILOT_ROWS
-    if not (sampled and _from_sample(course)):
-        _from_nothing(course)
-
-
-def _roughly(course: Course) -> None:
-    # The more rows, the more standard errors the quadratic approximation holds for.
-    tolerance = max(0.02 * np.sqrt(course.fit.problem.count), ROUGH)
-    course.minimise(Goal(course.reml, float(tolerance)))
+# The rows of a sampled start, without bins and with them: a share, the fewest and the most.
+_SAMPLE = {False: (1 / 8, 3000, 20_000), True: (1 / 12, 50_000, np.inf)}
+_EDF_GROWTH = 0.25  # the power of n at which a cubic spline's edf grows, at fixed n lambda
 
 
-def _from_nothing(course: Course) -> None:
-    course.begin()
-    _roughly(course)
-    _look_for_ripples(course)
+def start(task: Task, options: Options, basis: Basis) -> FitState:
+    """Return the first fit; on many rows, by way of bins and of a sample's fit."""
+    by_sums = options.basis == "eigen" and options.optimizer in ("newton", "iteration")
+    bins = task.large and by_sums and task.source.schema.family.can_bin
+    layout = Layout(basis, bin_rows(task.source, basis) if bins else None)
+    rows, note = task.source.info.totals.rows, None
+    if task.large if layout.bins is None else rows > task.control.sampled_start_rows:
+        share, fewest, most = _SAMPLE[layout.bins is not None]
+        sample = thin(
+            task.source.overview, task.source.schema, int(np.clip(share * rows, fewest, most))
+        )
+        share = len(sample) / rows
+        sampled = replace(layout, sample=replace(sample, freq=sample.freq * share))
+        state = _checked(rough_reml(FitState.first(task, options, sampled)))
+        if _predicts_well(state):
+            # The prior on a subspace does not depend on n, so neither does its best penalty.
+            information, edf = (
+                state.demand.information / share,
+                state.demand.edf / share**_EDF_GROWTH,
+            )
+            basis = state.basis.grown(Demand(information, edf)) or state.basis
+            return rough_reml(state.on(replace(layout, basis=basis)).recording("leave the sample"))
+        note = "A sample's fit was too poor to start from."
+    state = FitState.first(task, options, layout)
+    rough = rough_reml(state.after(state, note))
+    if rough.status is Status.AT_LIMIT and state.fit.problem.chosen.any():
+        # REML rises without bound at a limit of the mean, so from inside a search stays inside.
+        fit = state.fit.with_rho(state.fit.problem.bounds(state.fit.sums.gram)[1])
+        fit, status = pirls(fit, Tolerance(task.control.search))
+        note = "The first curves took a mean to its limit, so the search began from straight lines."
+        return (
+            replace(state.after(rough, note), fit=fit, status=status)
+            if status is Status.CONVERGED
+            else rough
+        )
+    return _checked(rough)
 
 
-def _from_sample(course: Course) -> bool:
-    source, basis, rows = course.source, course.basis, course.source.census.tally.rows
-    size = np.clip(rows // 8, 3000, 20_000) if course.rounded is None else max(rows // 12, 50_000)
-    sample = thin(source.overview, source.schema, int(size))
-    share = len(sample) / rows
-    course.pilot = replace(sample, freq=sample.freq * share)
-    try:
-        _from_nothing(course)
-        usable = _predicts_well(course.fit)
-    except BreakdownError:
-        usable = False
-    course.pilot = None
-    if not usable:
-        course.basis = basis
-        return False
-    # The prior on a subspace does not depend on n, so neither does its best penalty.
-    fit = course.fit
-    demand = demand_of(fit.problem, fit.sums.gram / share, fit.rho, fit.edf / share**0.25)
-    course.move(course.basis.grown(demand) or course.basis)
-    _roughly(course)
-    return True
+def rough_reml(state: FitState) -> FitState:
+    control = state.task.control
+    tolerance = max(control.trusted_move * np.sqrt(state.fit.problem.count), control.rough)
+    return refine(state, Goal(Newton(Reml(state.task.scale), per_iteration=True), tolerance))
 
 
-def _predicts_well(fit: Fit) -> bool:
+def _predicts_well(state: FitState) -> bool:
     """Whether a sample's fit is near enough for Newton's method, with no level separated."""
-    if not fit.converged or fit.separated:
-        return False
-    variances = np.diag(fit.inverse)[fit.problem.groups < 0]
-    return fit.family.has_scale or bool(variances.max(initial=0) < 1.0)
+    fit = state.fit
+    if not state.converged or fit.family.has_scale:
+        return state.converged
+    return bool(fit.factor.inverse.diagonal()[: fit.problem.null_size].max(initial=0) < 1)
 
 
-def _look_for_ripples(course: Course) -> None:
+def _checked(state: FitState) -> FitState:
     """Where residuals oscillate, search again from a rough curve; keep the better fit."""
-    rho = rougher_start(course)
+    rho = rougher_start(state) if state.converged else None
     if rho is None:
-        return
-    before = course.fit = settle(course.fit, 1e-2)
-    state = course.state
-    objective = Converged(course.reml.adapted(before))
-    try:
-        course.fit = replace(before, rho=rho)
-        while course.grow():
-            pass
-        course.minimise(Goal(course.reml, ROUGH))
-        if objective.value(settle(course.fit, 1e-2)) < objective.value(before):
-            return
-    except BreakdownError:
-        pass
-    course.restore(*state)
-    course.fit = replace(course.fit, converged=before.converged)
+        return state
+    close = Tolerance(state.task.control.search, np.inf)
+    state = replace(state, fit=pirls(state.fit, close)[0])
+    rough = replace(state, fit=state.fit.with_rho(rho)).recording("restart from a rough curve")
+    while rough.fit.factor.is_positive and (basis := rough.basis.grown(rough.demand)):
+        rough = rough.on_basis(basis)
+    rough, reml = rough_reml(rough), Converged(Reml(state.task.scale).adapted(state.fit))
+    if rough.status is not Status.SINGULAR and reml.value(pirls(rough.fit, close)[0]) < reml.value(
+        state.fit
+    ):
+        return rough
+    return state.after(rough)

@@ -146,9 +146,9 @@ class Calls:
         x = real(positional[0])
         if name in _SUMMARIES:
             return self._summary(site, name, x)
-        spread = _SCALINGS[name]
+        deviation = _SCALINGS[name]
         return (x - self._summary(site, "mean", x)) / (
-            self._summary(site, spread, x) if spread else 1
+            self._summary(site, deviation, x) if deviation else 1
         )
 
     def _summary(self, site: str, name: str, x: Array) -> float:

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from ssanova.errors import SSANOVAError
 from ssanova.formula.expression import Expression
 from ssanova.formula.terms import (
+    SMOOTHS,
     Factor,
     Offset,
     Smooth,
@@ -209,7 +210,7 @@ def parse(text: str, columns: Iterable[str], reserved: Iterable[str] = ()) -> Fo
     outcome = _outcome(left, known)
     used = {*reserved, *(name for variable in outcome for name in variable.expression.columns)}
     for position, token in enumerate(right[:-1]):
-        if token.text in ("s", "ridge", "offset") and right[position + 1].text == "(":
+        if token.text in (*SMOOTHS, "offset") and right[position + 1].text == "(":
             factor = read_factor(right[position : closing(right, position + 1) + 1], known)
             inside = factor.variables if isinstance(factor, Smooth) else [factor]
             used |= {name for item in inside for name in item.expression.columns}

@@ -10,6 +10,7 @@ from ssanova.formula.expression import Expression
 from ssanova.formula.functions import Calls
 from ssanova.formula.tokens import Token, arguments, closing, spelled
 
+SMOOTHS = {"s": "s(x)", "ridge": "ridge(a, b, c)"}  # each with an example
 _AS_FACTOR = ("C", "factor", "as.factor")
 _OPTIONS = ("order", "domain", "period", "k")
 _OUR_SPELLING = {
@@ -110,7 +111,7 @@ def _with_columns(tokens: list[Token], columns: frozenset[str]) -> Expression:
 def read_factor(tokens: list[Token], columns: frozenset[str]) -> Factor:
     """Read one name or call on the right of a formula."""
     function = called(tokens)
-    if function not in ("s", "ridge", "offset", "te", "ti", "t2"):
+    if function not in (*SMOOTHS, "offset", "te", "ti", "t2"):
         return read_variable(tokens, columns)
     positional, named = arguments(tokens)
     text = spelled(tokens)
@@ -122,7 +123,7 @@ def read_factor(tokens: list[Token], columns: frozenset[str]) -> Factor:
         or (function != "s" and named)
         or (function == "offset" and len(positional) > 1)
     ):
-        usage = {"s": "s(x)", "ridge": "ridge(a, b, c)", "offset": "offset(log(t))"}[function]
+        usage = SMOOTHS.get(function, "offset(log(t))")
         raise SSANOVAError(f"{text} is not understood. Write, for example, {usage}.")
     if function == "offset":
         return Offset(_with_columns(positional[0], columns))

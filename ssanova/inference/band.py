@@ -12,10 +12,10 @@ import pandas as pd
 from scipy import special
 
 from ssanova.arrays import Array
-from ssanova.data.profile import Spread
+from ssanova.data.profile import ColumnSummary
 from ssanova.errors import SSANOVAError, check_positive
-from ssanova.families.links import IDENTITY, Link
 from ssanova.inference.minimum import Minimum, locate_minimum
+from ssanova.likelihoods.links import IDENTITY, Link
 from ssanova.parallel import in_order, one_blas_thread
 
 _DRAWS = 10_000
@@ -26,11 +26,11 @@ Piece = Callable[[], tuple[Array, Array]]
 
 @dataclass(frozen=True, eq=False)
 class Axis:
-    """The variable that estimates run along. `groups` labels the curve that each point is on."""
+    """The variable that estimates run along. `curve_names` says which curve each is on."""
 
-    spread: Spread
+    summary: ColumnSummary
     values: Array
-    groups: Array | None = None
+    curve_names: Array | None = None
     reference: Any = None
     period: float | None = None
 
@@ -150,8 +150,8 @@ class Band:
         axis = self.axis
         if (
             axis is None
-            or axis.spread.is_factor
-            or axis.groups is not None
+            or axis.summary.is_factor
+            or axis.curve_names is not None
             or len(np.unique(axis.values)) < 3
         ):
             raise SSANOVAError(

@@ -13,7 +13,6 @@ from ssanova.arrays import Array
 from ssanova.data.table import Table
 from ssanova.design.design import Design
 from ssanova.errors import SSANOVAError
-from ssanova.families.links import LOG
 from ssanova.inference.band import Axis, Band
 from ssanova.inference.fitted import Fitted
 from ssanova.inference.grids import (
@@ -26,12 +25,13 @@ from ssanova.inference.grids import (
     period_of,
     reference_value,
     setting_text,
-    spread_of,
     subgroups,
+    summary_of,
 )
 from ssanova.inference.labels import link_scale_name, p_text, ratio_name
 from ssanova.inference.linear import linear_pieces
 from ssanova.inference.points import warn_outside
+from ssanova.likelihoods.links import LOG
 
 _CURVE_POINTS = 200
 
@@ -98,42 +98,44 @@ def ratio_curve(
             f"{fitted.posterior.family.link.name}. Use contrast() for differences, or "
             "standardize(measure='ratio')."
         )
-    spread = spread_of(fitted, variable)
-    base = reference_value(spread, reference)
+    summary = summary_of(fitted, variable)
+    base = reference_value(summary, reference)
     x = (
-        np.union1d(spread.grid(_CURVE_POINTS), [base])
+        np.union1d(summary.grid(_CURVE_POINTS), [base])
         if values is None
-        else coded_values(spread, values)
+        else coded_values(summary, values)
     )
-    splits = [] if by is None else [subgroups(fitted, by, spread.name)]
-    varied, groups = curves(spread, x, splits)
-    index, splitter = pd.Index(labels_of(spread, x), name=spread.name), None
+    splits = [] if by is None else [subgroups(fitted, by, summary.name)]
+    varied, curve_names = curves(summary, x, splits)
+    index, splitter = pd.Index(labels_of(summary, x), name=summary.name), None
     for splitter, levels in splits:
         index = pd.MultiIndex.from_product(
-            [labels_of(splitter, levels), index], names=[splitter.name, spread.name]
+            [labels_of(splitter, levels), index], names=[splitter.name, summary.name]
         )
     held = held_values(fitted, at, varied)
     table = grid_table(fitted, held | varied)
     band = _difference(
-        fitted, table, grid_table(fitted, held | varied | {spread.name: base}), index
+        fitted, table, grid_table(fitted, held | varied | {summary.name: base}), index
     )
 
-    own, spreads = set(fitted.terms_using(spread.name)), fitted.profile.spreads
+    own, summaries = set(fitted.terms_using(summary.name)), fitted.profile.summaries
     matter = {
         column: value for column, value in held.items() if own & set(fitted.terms_using(column))
     }
-    texts = {column: describe(spreads[column], value) for column, value in matter.items()}
+    texts = {column: describe(summaries[column], value) for column, value in matter.items()}
     return replace(
         band,
-        label=f"{name.capitalize()} against {setting_text(spread, base)}",
+        label=f"{name.capitalize()} against {setting_text(summary, base)}",
         link=LOG,
         baseline=1.0,
-        axis=Axis(spread, varied[spread.name], groups, base, period_of(fitted, spread.name)),
+        axis=Axis(
+            summary, varied[summary.name], curve_names, base, period_of(fitted, summary.name)
+        ),
         held={
-            column: pd.Series(labels_of(spreads[column], np.array([value]))).tolist()[0]
+            column: pd.Series(labels_of(summaries[column], np.array([value]))).tolist()[0]
             for column, value in matter.items()
         },
         captions=partial(
-            _captions, fitted, spread.name, splitter.name if splitter else None, texts
+            _captions, fitted, summary.name, splitter.name if splitter else None, texts
         ),
     )

@@ -12,27 +12,27 @@ from ssanova.data.source import Source
 from ssanova.data.table import Table
 from ssanova.design.design import Design
 from ssanova.errors import SSANOVAError, warn
-from ssanova.families.family import Family
-from ssanova.fitting.solution import Solution
+from ssanova.fitting.state import FitState
+from ssanova.likelihoods.likelihood import Likelihood
+from ssanova.linalg.cholesky import cholesky, invert
+from ssanova.linalg.matrix import Matrix
 from ssanova.parallel import add_up
-from ssanova.solver.algebra import cholesky, invert
-from ssanova.solver.matrix import Matrix
 
 _FEW_GROUPS = 20
 
 
 def square_root(covariance: Array) -> Array:
     """Return R with ``R R' = covariance``, which may be singular."""
-    spread = np.sqrt(np.maximum(covariance.diagonal(), 1e-300))
-    values, vectors = np.linalg.eigh(covariance / spread / spread[:, None])
-    return spread[:, None] * vectors * np.sqrt(np.maximum(values, 0))
+    deviation = np.sqrt(np.maximum(covariance.diagonal(), 1e-300))
+    values, vectors = np.linalg.eigh(covariance / deviation / deviation[:, None])
+    return deviation[:, None] * vectors * np.sqrt(np.maximum(values, 0))
 
 
 def _scores(
-    table: Table, design: Design, family: Family, beta: Array, centres: dict[str, Array]
+    table: Table, design: Design, family: Likelihood, beta: Array, centres: dict[str, Array]
 ) -> tuple[Matrix, Array]:
     x = design.matrix(table)
-    score = table.weight * family.local(table.y, x.predict(beta) + table.offset).score
+    score = table.weight * family.derivatives(table.y, x.predict(beta) + table.offset).score
     return design.matrix(table, centres) if centres else x, score
 
 
@@ -44,7 +44,7 @@ def _row_meat(table: Table, scores: partial[tuple[Matrix, Array]]) -> Array:
 def meat(
     source: Source,
     design: Design,
-    family: Family,
+    family: Likelihood,
     beta: Array,
     cov_type: str,
     edf: float,
@@ -52,7 +52,7 @@ def meat(
 ) -> Array:
     """Return the empirical covariance of the score, with statsmodels' small-sample factors."""
     scores = partial(_scores, design=design, family=family, beta=beta, centres=centres)
-    nobs = source.census.tally.nobs
+    nobs = source.info.totals.nobs
     if cov_type != "cluster":
         total = source.sum(partial(_row_meat, scores=scores), design.block_rows)
         return total * (nobs / max(nobs - edf, 1e-8) if cov_type == "HC1" else 1.0)
@@ -94,20 +94,20 @@ def robust_scale(inverse: Array, middle: Array, gram: Array, penalty: Array) -> 
     return float(ratio if ratio > 0 else np.vdot(inverse, middle) / np.vdot(inverse, gram))
 
 
-def covariance_root(solution: Solution, source: Source, scale: float, edf: float) -> Array:
+def covariance_root(state: FitState, scale: float, edf: float) -> Array:
     """Return a square root of the covariance of beta.
 
     A robust covariance replaces the variance of the score, and keeps the part that allows for
     smoothing bias: ``V (meat + scale S) V``, with the scale that the meat implies.
     """
-    fit, mixture, cov_type = solution.fit, solution.mixture, solution.selection.options.cov_type
+    fit, mixture, cov_type = state.fit, state.mixture, state.options.cov_type
     if cov_type == "bayes" and mixture is None:
-        return np.sqrt(scale) * lapack.dtrtri(fit.factor, lower=True)[0].T
+        return np.sqrt(scale) * lapack.dtrtri(fit.factor.lower, lower=True)[0].T
     parts = [] if mixture is None else [mixture.between]
-    inverse = invert(fit.newton_factor) if mixture is None else mixture.inverse
+    inverse = fit.observed.inverse if mixture is None else mixture.inverse
     if cov_type == "bayes":
         return square_root(add_up([*parts, scale * inverse]))
-    middle = meat(source, solution.basis.design, fit.family, solution.beta, cov_type, edf, {})
+    middle = meat(state.task.source, state.basis.design, fit.family, state.beta, cov_type, edf, {})
     scale = robust_scale(inverse, middle, fit.sums.gram, fit.penalty)
     if mixture is None:
         return square_root(inverse @ (middle + scale * np.diag(fit.penalty)) @ inverse)

@@ -2,30 +2,31 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from ssanova.arrays import Array
+from ssanova.control import Tolerance
 from ssanova.data.source import Source
+from ssanova.design.rows import rows_of
 from ssanova.errors import SSANOVAError
-from ssanova.fitting.problems import pose
-from ssanova.fitting.rows import rows_of
-from ssanova.fitting.selection import Selection
+from ssanova.fitting.methods import known_scale, make_objective, saturated_loss
+from ssanova.fitting.task import Task
 from ssanova.inference.fitted import Fitted
-from ssanova.solver.algebra import BreakdownError
-from ssanova.solver.problem import VANISHED, Fit, settle
-
-_DECADE = np.log(10)
+from ssanova.linalg.cholesky import BreakdownError
+from ssanova.smoothing.direct import DECADE
+from ssanova.smoothing.pirls import pirls
+from ssanova.smoothing.problem import VANISHED, Fit
 
 
 @dataclass(frozen=True, eq=False)
 class CriterionCurve:
-    """Scores at values of log10 lambda; `chosen` is the position of the fit's own."""
+    """The criterion at values of log10 lambda; `chosen` is the position of the fit's own."""
 
     name: str
     log_lambda: Array
-    scores: Array
+    values: Array
     chosen: int
 
 
@@ -35,31 +36,37 @@ def criterion_curves(fitted: Fitted, source: Source) -> list[CriterionCurve]:
         raise SSANOVAError(
             "The model has no smooth terms, so it has no criterion to plot. Add s() to one."
         )
-    problem = pose(source, design, rows_of(source, design), np.full(len(record.rho), np.nan))
-    fit = settle(Fit.at(problem, posterior.family, posterior.beta, record.rho))
-    selection = Selection(record.options, source, record.criterion_scale)
-    objective, saturated = selection.objective(design, fit), selection.saturated()
+    options, control = record.options, fitted.control
+    task = Task(source, np.full(len(record.rho), np.nan), control=control)
+    problem = task.make_problem(design, rows_of(source, design, control.held_bytes))
+    close = Tolerance(control.negligible / 10)
+    fit = pirls(
+        Fit.at(problem, posterior.family, posterior.beta, record.rho), Tolerance(control.exact)
+    )[0]
+    scale = record.criterion_scale if options.method == "ubr" else known_scale(options, source)
+    objective = make_objective(options, source, design, fit, scale)
+    saturated = saturated_loss(source)
     # Gu's algorithm minimises the criterion with the weights held at their final values.
     refit = record.options.optimizer != "iteration"
     lower, upper = problem.bounds(fit.sums.gram)
     curves = []
     for j, product in enumerate(design.penalised):
         own, flat = record.rho[j], upper[j] - np.log(VANISHED)
-        low = max(min(own, flat - _DECADE) - 2.5 * _DECADE, min(lower[j], own))
-        high = max(own, min(own + 4 * _DECADE, flat + 2 * _DECADE))
+        low = max(min(own, flat - DECADE) - 2.5 * DECADE, min(lower[j], own))
+        high = max(own, min(own + 4 * DECADE, flat + 2 * DECADE))
         values = np.union1d(np.linspace(low, high, 29), [own])
-        scores, trial = np.full(len(values), np.nan), fit
+        heights, trial = np.full(len(values), np.nan), fit
         for position in reversed(range(len(values))):
             try:
-                trial = replace(
-                    trial, rho=np.where(np.arange(len(lower)) == j, values[position], record.rho)
+                trial = trial.with_rho(
+                    np.where(np.arange(len(lower)) == j, values[position], record.rho)
                 )
-                trial = settle(trial, 1e-5) if refit else trial
-                scores[position] = objective.score(trial, saturated)
+                trial = pirls(trial, close)[0] if refit else trial
+                heights[position] = objective.reported(trial, saturated)
             except BreakdownError:
                 break
-        log_lambda = (values - np.log(record.census.tally.nobs)) / _DECADE
+        log_lambda = (values - np.log(record.info.totals.nobs)) / DECADE
         curves.append(
-            CriterionCurve(product.name, log_lambda, scores, int(np.searchsorted(values, own)))
+            CriterionCurve(product.name, log_lambda, heights, int(np.searchsorted(values, own)))
         )
     return curves

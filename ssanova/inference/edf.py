@@ -13,6 +13,7 @@ from ssanova.data.table import Table
 from ssanova.design.centring import Centring
 from ssanova.inference.covariance import posterior_inverse
 from ssanova.inference.posterior import Posterior
+from ssanova.linalg.cholesky import BreakdownError
 from ssanova.parallel import add_up
 
 _ENTRIES = 2_000_000
@@ -31,21 +32,26 @@ def edf_transfers(
     ]
     if len(involved) < 2:
         return {}
-    weights = rows.freq * rows.weight * posterior.family.local(rows.y, posterior.eta(rows)).weight
+    weights = (
+        rows.freq * rows.weight * posterior.family.derivatives(rows.y, posterior.eta(rows)).weight
+    )
     spans = rows.spans(max(_ENTRIES // design.raw_size, 256))
     gram = add_up(design.matrix(rows[span]).gram(weights[span]) for span in spans)
-    inverse = posterior_inverse(design, gram, rho)
+    try:
+        inverse = posterior_inverse(design, gram, rho)
+    except BreakdownError:  # at a limit of the mean, which has its warning
+        return {}
     before = dict.fromkeys(design.term_named, 0.0)
-    for name in design.free_terms[design.conditioning.kept]:
+    for name in design.null_terms[design.aliasing.kept]:
         before[name] += 1
     shares = np.einsum("ij,ij->i", inverse, gram)
     for j, product in enumerate(design.penalised):
-        before[product.term] += shares[design.groups == j].sum()
+        before[product.term] += shares[design.subspace_of == j].sum()
     gains = np.array([-before[term.name] for term in involved])
     for span in spans:
-        influence = inverse @ design.conditioned(design.raw(rows[span])) * weights[span]
+        influence = inverse @ design.orthonormalised(design.raw(rows[span])) * weights[span]
         for position, term in enumerate(involved):
-            component = design.conditioned(centring.component(term, rows[span]))
+            component = design.orthonormalised(centring.component(term, rows[span]))
             gains[position] += np.vdot(component, influence)
     gains -= gains.mean()  # they sum to zero, but for rounding
     return {term.name: float(gain) for term, gain in zip(involved, gains, strict=True)}

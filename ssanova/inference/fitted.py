@@ -9,19 +9,21 @@ from itertools import combinations
 import numpy as np
 
 from ssanova.arrays import Array
+from ssanova.control import DEFAULT, Control
 from ssanova.data.profile import Profile, make_profile
 from ssanova.data.schema import Schema
-from ssanova.data.source import BLOCK_ROWS, Census, Source
+from ssanova.data.source import BLOCK_ROWS, SampleInfo, Source
 from ssanova.design.centring import Centring, marginal_totals
 from ssanova.design.design import Design
 from ssanova.design.products import keys_of
-from ssanova.design.rounding import Rounding
+from ssanova.discrete.bins import Bins
 from ssanova.errors import SSANOVAError, muted
 from ssanova.fitting.driver import solve_model
-from ssanova.fitting.findings import cautions, remarks
+from ssanova.fitting.methods import make_objective, saturated_loss
 from ssanova.fitting.options import Options
 from ssanova.fitting.progress import Progress
-from ssanova.fitting.solution import Solution
+from ssanova.fitting.state import Event, FitState
+from ssanova.fitting.warnings import judged
 from ssanova.formula.parser import term_name
 from ssanova.inference.covariance import covariance_root, meat, posterior_inverse, robust_scale
 from ssanova.inference.edf import edf_transfers
@@ -32,6 +34,7 @@ from ssanova.inference.term_tests import ScoreTests, working_sums
 from ssanova.inference.wald import joint_test
 from ssanova.kernels.marginal import NULL
 from ssanova.kernels.spline import Spline
+from ssanova.linalg.cholesky import BreakdownError
 from ssanova.parallel import one_blas_thread
 
 TestResult = tuple[float, float, float]  # statistic, p, p for the non-linear part
@@ -42,25 +45,28 @@ class Record:
     """The facts of a fit.
 
     `rho` is log(n lambda) by subspace, and `fixed` is that where the user gave it and NaN
-    elsewhere. `cautions` were also warnings. `criterion_scale` is the variance that UBR used.
+    elsewhere. `criterion_scale` is the variance that UBR used.
     """
 
     options: Options
-    census: Census
+    info: SampleInfo
     rho: Array
     fixed: Array
     edf: dict[str, float]
-    score: float
+    criterion: float
     scale: float
     criterion_scale: float
     converged: bool
     groups: int
-    cautions: tuple[str, ...]
-    remarks: tuple[str, ...]
+    warnings: tuple[str, ...]
+    notes: tuple[str, ...]
+    ending: str
+    history: tuple[Event, ...]
+    fallbacks: tuple[str, ...]
 
     @property
     def df_resid(self) -> float:
-        return self.census.tally.nobs - sum(self.edf.values())
+        return self.info.totals.nobs - sum(self.edf.values())
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,44 +91,54 @@ class Fitted:
         record: Record,
         source: Source | None,
         digest: Digest | None = None,
-        rounding: Rounding | None = None,
+        bins: Bins | None = None,
+        control: Control = DEFAULT,
     ) -> None:
         self.schema, self.posterior, self.record = schema, posterior, record
-        self.source, self._digest, self._rounding = source, digest, rounding
+        self.source, self._digest, self._bins, self.control = source, digest, bins, control
         self._column_tests = dict(digest.column_tests) if digest else {}
         self._interaction_tests = dict(digest.interaction_tests) if digest else {}
 
     @classmethod
-    def of(cls, solution: Solution, source: Source, groups: int) -> Fitted:
-        fit, mixture, design = solution.fit, solution.mixture, solution.basis.design
-        options, family = solution.selection.options, solution.fit.family
+    def of(cls, state: FitState, groups: int) -> Fitted:
+        fit, mixture, design = state.fit, state.mixture, state.basis.design
+        options, source, beta = state.options, state.task.source, state.beta
+        state, warnings = judged(state)
         edf = dict.fromkeys((term.name for term in design.fitted_terms), 0.0)
-        for name in design.free_terms[design.conditioning.kept]:
+        for name in design.null_terms[design.aliasing.kept]:
             edf[name] += 1.0
-        for product, share in zip(design.penalised, solution.demand.edf, strict=True):
+        for product, share in zip(design.penalised, state.demand.edf, strict=True):
             edf[product.term] += float(share)
         total, scale = sum(edf.values()), options.scale or fit.scale
         df = None
         if options.use_t:
-            df = groups - 1.0 if options.cov_type == "cluster" else source.census.tally.nobs - total
-        root = covariance_root(solution, source, scale, total)
-        posterior = Posterior(design, family, solution.beta, root, mixture is not None, df)
-        found = cautions(solution, source)
+            df = groups - 1.0 if options.cov_type == "cluster" else source.info.totals.nobs - total
+        root = covariance_root(state, scale, total)
+        objective = make_objective(options, source, design, fit, state.scale)
+        try:
+            criterion = float(objective.reported(fit, saturated_loss(source)))
+        except BreakdownError:  # in one of the objective's own fits
+            criterion = np.inf
         record = Record(
             options=replace(options, lambdas=None),
-            census=source.census,
+            info=source.info,
             rho=fit.rho if mixture is None else np.median(mixture.rho, axis=0),
             fixed=fit.problem.fixed,
             edf=edf,
-            score=solution.score(),
+            criterion=criterion,
             scale=float(scale),
-            criterion_scale=float(solution.selection.scale),
-            converged=bool(fit.converged and not fit.separated and not found.at_limit),
+            criterion_scale=float(state.scale or fit.scale),
+            converged=state.converged,
             groups=groups,
-            cautions=found.messages,
-            remarks=(*source.census.notes, *remarks(solution)),
+            warnings=warnings,
+            notes=(*source.info.notes, *(n for n in state.fallbacks if n.startswith("GACV"))),
+            ending=state.status.value,
+            history=state.history,
+            fallbacks=state.fallbacks,
         )
-        return cls(source.schema, posterior, record, source, rounding=solution.rounding)
+        posterior = Posterior(design, fit.family, beta, root, mixture is not None, df)
+        bins = state.layout.bins.bins if state.layout.bins else None
+        return cls(source.schema, posterior, record, source, None, bins, state.task.control)
 
     @property
     def design(self) -> Design:
@@ -143,7 +159,7 @@ class Fitted:
         totals = (
             source.sum(partial(marginal_totals, design=self.design), 4 * BLOCK_ROWS) if keys else ()
         )
-        count = source.census.tally.observations
+        count = source.info.totals.observations
         return Centring(
             self.design, {key: total / count for key, total in zip(keys, totals, strict=True)}
         )
@@ -185,8 +201,8 @@ class Fitted:
         source, record, posterior = self.rows("a test"), self.record, self.posterior
         centres, options, design = self.centring.side_conditions(), record.options, self.design
         # A robust covariance is summed over the exact X, and the two must match.
-        rounding = self._rounding if options.cov_type == "bayes" else None
-        working = working_sums(source, posterior, centres, rounding)
+        bins = self._bins if options.cov_type == "bayes" else None
+        working = working_sums(source, posterior, centres, bins)
         robust, df, scale = None, posterior.df, record.scale
         if options.cov_type != "bayes":
             edf = sum(record.edf.values())
@@ -197,7 +213,7 @@ class Fitted:
             scale = robust_scale(inverse, robust, working.gram, design.penalty(record.rho))
         elif posterior.family.has_scale and options.scale is None:
             df = max(record.df_resid, 1e-3)
-        count = source.census.tally.observations
+        count = source.info.totals.observations
         return ScoreTests(
             design, posterior.family, working, record.rho, record.fixed, count, scale, df, robust
         )
@@ -205,7 +221,7 @@ class Fitted:
     def _test(self, names: list[str], nonlinear: bool = True) -> TestResult:
         design = self.design
         if not any(design.term_named[name].smooths for name in names):
-            own = np.isin(design.free_terms[design.parametric], names)
+            own = np.isin(design.null_terms[design.parametric], names)
             statistic, _, p = joint_test(
                 self.parameters[0][own], self.parameters[1][own], self.posterior.df
             )
@@ -285,8 +301,8 @@ class Fitted:
 
     def _refitted(self, source: Source) -> Fitted:
         with muted(), one_blas_thread(), np.errstate(all="ignore"):
-            solution = solve_model(source, {}, self.record.options, Progress(False))
-            return Fitted.of(solution, source, self.record.groups)
+            state = solve_model(source, {}, self.record.options, self.control, Progress(False))
+            return Fitted.of(state, self.record.groups)
 
     def digest(self) -> Digest:
         tests = {column: self.column_test(column) for column in self.schema.predictors}

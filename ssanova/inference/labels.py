@@ -6,23 +6,19 @@ from ssanova.inference.fitted import Fitted
 
 
 def is_binary(fitted: Fitted) -> bool:
-    return (
-        fitted.posterior.family.distribution == "binomial"
-        or not fitted.record.census.tally.not_binary
-    )
+    return fitted.posterior.family.proportions or not fitted.record.info.totals.not_binary
 
 
 def _is_risk(fitted: Fitted) -> bool:
     """A binary outcome with an exposure is a rate."""
-    binomial = fitted.posterior.family.distribution == "binomial"
+    binomial = fitted.posterior.family.proportions
     return binomial or (is_binary(fitted) and not fitted.schema.has_offsets)
 
 
 def has_rates(fitted: Fitted) -> bool:
     """Whether the outcome counts events over an exposure, so that a mean depends on its length."""
     family = fitted.posterior.family
-    counts = family.distribution in ("poisson", "negative_binomial", "tweedie")
-    return counts and family.link.kind == "log" and fitted.schema.has_offsets
+    return family.counts and family.link.kind == "log" and fitted.schema.has_offsets
 
 
 def ratio_name(fitted: Fitted) -> str | None:
@@ -32,7 +28,7 @@ def ratio_name(fitted: Fitted) -> str | None:
         return {"logit": "odds ratio", "cloglog": "hazard ratio"}.get(family.link.kind)
     if _is_risk(fitted):
         return "risk ratio"
-    return "rate ratio" if family.distribution in ("poisson", "negative_binomial") else "mean ratio"
+    return "rate ratio" if family.counts and family.discrete else "mean ratio"
 
 
 def link_scale_name(fitted: Fitted) -> str:
@@ -54,12 +50,6 @@ def mean_name(fitted: Fitted) -> str:
         return f"Mean {schema.outcome_name}"
     event = schema.formula.outcome[0].name + (f" = {schema.labels[1]}" if schema.labels else "")
     return f"Probability of {event}"
-
-
-def method_name(method: str) -> str:
-    return {"rangacv": "ranGACV", "kfold": "k-fold CV", "bayes": "Bayes"}.get(
-        method, method.upper()
-    )
 
 
 def p_text(p: float) -> str:

@@ -20,7 +20,7 @@ _PIECE_ENTRIES = 1_000_000
 
 def estimable(design: Design, raw: Array) -> Array:
     """Return 0 where the data determine a linear function, and NaN where they do not."""
-    return np.where(design.conditioning.estimable(raw[: len(design.labels)]), 0.0, np.nan)
+    return np.where(design.aliasing.estimable(raw[: len(design.labels)]), 0.0, np.nan)
 
 
 def _evaluated(
@@ -38,7 +38,7 @@ def linear_pieces(
     """Split ``L beta + shift`` into pieces; `weights` gives L's raw columns for a slice of rows."""
     design = posterior.design
     spans = Table.of({}, len(shift)).spans(max(_PIECE_ENTRIES // design.raw_size, 256))
-    check = check and not design.conditioning.kept.all()
+    check = check and not design.aliasing.kept.all()
     if check:
         warn_inestimable(
             sum(int(np.isnan(estimable(design, weights(span))).sum()) for span in spans), design
@@ -48,7 +48,7 @@ def linear_pieces(
 
 def warn_inestimable(count: int, design: Design) -> None:
     if count:
-        dropped = ", ".join(np.array(design.labels)[~design.conditioning.kept][:6])
+        dropped = ", ".join(np.array(design.labels)[~design.aliasing.kept][:6])
         warn(
             f"{count:,} values are NaN: they depend on {dropped}, which the data could not "
             "estimate."

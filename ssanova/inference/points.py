@@ -12,7 +12,7 @@ import pandas as pd
 from ssanova.arrays import Array
 from ssanova.data.columns import Column, codes_of, is_missing
 from ssanova.data.schema import WEIGHTS, Schema
-from ssanova.data.source import Census, MemorySource, tally
+from ssanova.data.source import MemorySource, SampleInfo, totals_of
 from ssanova.data.table import Table
 from ssanova.data.variables import columns_of
 from ssanova.errors import SSANOVAError, warn
@@ -65,7 +65,9 @@ def observed_rows(
     if not len(table):
         raise SSANOVAError(f"{purpose} got no complete rows. Check the data for missing values.")
     warn_outside(fitted, table)
-    return MemorySource(schema, table, frame.index[keep], Census(tally(table), dropped, {}, ()))
+    return MemorySource(
+        schema, table, frame.index[keep], SampleInfo(totals_of(table), dropped, {}, ())
+    )
 
 
 def warn_outside(fitted: Fitted, *tables: Table) -> None:
@@ -99,13 +101,15 @@ def axis_of(fitted: Fitted, points: Points, variables: Collection[str]) -> Axis 
     if any(is_missing(points.table.columns[name]).any() for name in columns):
         return None
     varying = [name for name, x in codes.items() if len(x) and x.min() < x.max()]
-    spreads = sorted((fitted.profile.spreads[name] for name in varying), key=lambda s: s.is_factor)
-    if len(spreads) == 1:
-        name = spreads[0].name
-        return Axis(spreads[0], codes[name], period=period_of(fitted, name, variables))
-    if len(spreads) != 2 or not spreads[1].is_factor:
+    summaries = sorted(
+        (fitted.profile.summaries[name] for name in varying), key=lambda s: s.is_factor
+    )
+    if len(summaries) == 1:
+        name = summaries[0].name
+        return Axis(summaries[0], codes[name], period=period_of(fitted, name, variables))
+    if len(summaries) != 2 or not summaries[1].is_factor:
         return None
-    first, factor = spreads
+    first, factor = summaries
     names = np.array([setting_text(factor, code) for code in factor.grid(0)])
     return Axis(first, codes[first.name], names[codes[factor.name]])
 

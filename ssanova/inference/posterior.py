@@ -11,8 +11,8 @@ from ssanova.arrays import Array
 from ssanova.data.table import Table
 from ssanova.design.design import Design
 from ssanova.design.piecewise import PiecewiseDesign
-from ssanova.families.family import Family
-from ssanova.families.links import IDENTITY, Link
+from ssanova.likelihoods.likelihood import Likelihood
+from ssanova.likelihoods.links import IDENTITY, Link
 
 
 @cache
@@ -42,7 +42,7 @@ class Posterior:
     """
 
     design: Design
-    family: Family
+    family: Likelihood
     beta: Array
     root: Array
     averaged: bool = False
@@ -57,7 +57,7 @@ class Posterior:
 
         Each column of `raw` weights the raw columns of the design; it is overwritten.
         """
-        both = self._moments.T @ self.design.conditioned(raw)
+        both = self._moments.T @ self.design.orthonormalised(raw)
         return both[0], both[1:]
 
     @cached_property

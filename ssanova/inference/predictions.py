@@ -17,7 +17,6 @@ from ssanova.data.source import map_blocks
 from ssanova.data.table import Table
 from ssanova.design.design import Design
 from ssanova.errors import SSANOVAError, check_choice
-from ssanova.families.links import IDENTITY
 from ssanova.inference.band import Band
 from ssanova.inference.fitted import Fitted
 from ssanova.inference.labels import link_scale_name, mean_name
@@ -25,6 +24,7 @@ from ssanova.inference.linear import estimable, linear_pieces, warn_inestimable
 from ssanova.inference.points import Points, axis_of, points_of
 from ssanova.inference.posterior import Posterior, expected_mean
 from ssanova.inference.predictive import observation_interval
+from ssanova.likelihoods.links import IDENTITY
 
 
 def _raw_rows(design: Design, table: Table, span: slice) -> Array:
@@ -35,9 +35,7 @@ def _point_values(table: Table, posterior: Posterior, which: str) -> Array:
     values = posterior.mean(table) if which == "mean" else posterior.eta(table)
     design = posterior.design
     return (
-        values
-        if design.conditioning.kept.all()
-        else values + estimable(design, design.raw_free(table))
+        values if design.aliasing.kept.all() else values + estimable(design, design.raw_null(table))
     )
 
 
@@ -57,7 +55,7 @@ def predict(fitted: Fitted, data: Any, which: str, given: Mapping[str, Any]) -> 
         return lazy_series(data, partial(_predict_partition, bare), which, which=which, given=given)
     points = points_of(fitted, data, "predict()", offsets=True, given=given)
     known = np.concatenate(list(map_blocks(points.table, function, fitted.posterior.block_rows)))
-    if not fitted.design.conditioning.kept.all():
+    if not fitted.design.aliasing.kept.all():
         warn_inestimable(int(np.isnan(known).sum()), fitted.design)
     values = np.full(len(points.index), np.nan)
     values[points.keep] = known

@@ -8,50 +8,36 @@ import numpy as np
 
 from ssanova.arrays import Array
 from ssanova.errors import SSANOVAError
-from ssanova.families.family import Family
 from ssanova.inference.band import critical_value
 from ssanova.inference.posterior import normal_quadrature
+from ssanova.likelihoods.likelihood import Likelihood
 
 
-def outcome_distribution(family: Family, mean: Array, scale: float, weight: Any = 1.0) -> Any:
+def outcome_distribution(family: Likelihood, mean: Array, scale: float, weight: Any = 1.0) -> Any:
     """Return SciPy's distribution of the outcome, or of a count's total; None if it has none."""
     from scipy import stats
 
-    if family.quasi or family.distribution == "tweedie":
-        return None
-    dispersion = scale / weight
-    match family.distribution:
-        case "gaussian":
-            return stats.norm(mean, np.sqrt(dispersion))
-        case "gamma":
-            return stats.gamma(1 / dispersion, scale=mean * dispersion)
-        case "inverse_gaussian":
-            return stats.invgauss(mean * dispersion, scale=1 / dispersion)
-        case "binomial":
-            return stats.binom(np.maximum(np.round(weight), 1), mean)
-        case "poisson":
-            return stats.poisson(mean * weight)
-    return stats.nbinom(weight / family.shape, 1 / (1 + family.shape * mean))
+    return None if family.quasi else family.outcome_distribution(stats, mean, scale, weight)
 
 
 def observation_interval(
-    eta: Array, se: Array, alpha: float, *, family: Family, scale: float, df: float | None
+    eta: Array, se: Array, alpha: float, *, family: Likelihood, scale: float, df: float | None
 ) -> Array:
     """Return quantiles of a new observation of unit weight, averaged over the posterior of eta."""
-    if family.linear:
+    if family.quadratic:
         return eta[:, None] + critical_value(alpha, df) * np.sqrt(se**2 + scale)[:, None] * [-1, 1]
     nodes, weights = normal_quadrature(60)
     known = np.isfinite(eta + se)
     mean = family.link.mean(eta[known] + nodes[:, None] * se[known])
-    if family.distribution != "gaussian":
+    if np.isnan(family.valid_mean(np.array(-1.0))):
         mean = np.clip(np.nan_to_num(mean, nan=1e-12), 1e-12, 1e12)
     distribution = outcome_distribution(family, mean, scale)
-    if distribution is None or family.distribution == "binomial":
+    if distribution is None or family.proportions:
         raise SSANOVAError(
             f"The {family.name} family gives no interval for a new observation. Use the interval "
             "for the mean, without obs=True."
         )
-    discrete = family.distribution in ("poisson", "negative_binomial")
+    discrete = family.discrete
     result = np.full((len(eta), 2), np.nan)
     for side, share in enumerate((alpha / 2, 1 - alpha / 2)):
         ends = distribution.ppf(share)

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from ssanova.arrays import Array
-from ssanova.data.profile import Spread
+from ssanova.data.profile import ColumnSummary
 from ssanova.data.table import Table
 from ssanova.errors import SSANOVAError, warn
 from ssanova.formula.parser import Formula
 from ssanova.inference.band import Band
 from ssanova.inference.fitted import Fitted
-from ssanova.inference.grids import spread_of
+from ssanova.inference.grids import summary_of
 from ssanova.inference.labels import link_scale_name
 from ssanova.inference.linear import linear_pieces
 from ssanova.inference.points import axis_of, points_of, with_column
@@ -47,46 +47,46 @@ def _warn_if_rough(formula: Formula, column: str, order: int) -> None:
             )
 
 
-def _steps(spread: Spread, x: Array, transformed: bool, order: int) -> Array:
+def _steps(summary: ColumnSummary, x: Array, transformed: bool, order: int) -> Array:
     """Return steps that are small beside the bulk of the data, and exact in binary."""
-    gaps = np.diff(np.unique(spread.percentiles))
-    width = 50 * np.median(gaps) if len(gaps) > 20 else np.ptp(spread.percentiles) or 1.0
+    gaps = np.diff(np.unique(summary.percentiles))
+    width = 50 * np.median(gaps) if len(gaps) > 20 else np.ptp(summary.percentiles) or 1.0
     reach = np.full(len(x), width)
-    if transformed and spread.percentiles[0] > 0:
+    if transformed and summary.percentiles[0] > 0:
         reach = np.fmin(reach, np.maximum(np.abs(x), 1e-300))  # keeps log(x - step) defined
     steps = 2.0 ** np.floor(np.log2(reach * (1e-5 if order == 1 else 3e-4)))
     return np.fmax(steps, 4 * np.spacing(np.abs(x)))
 
 
 def derivative(fitted: Fitted, variable: str, data: Any, order: int) -> Band:
-    spread, schema = spread_of(fitted, variable), fitted.schema
-    users = schema.formula.using(spread.name)
-    if spread.is_factor or any(schema.variables[item.name].kind == "factor" for item in users):
+    summary, schema = summary_of(fitted, variable), fitted.schema
+    users = schema.formula.using(summary.name)
+    if summary.is_factor or any(schema.variables[item.name].kind == "factor" for item in users):
         raise SSANOVAError(
-            f"{spread.name} enters the model as a factor, so it has no slope. Use contrast()."
+            f"{summary.name} enters the model as a factor, so it has no slope. Use contrast()."
         )
     if isinstance(order, bool) or order not in (1, 2):
         raise SSANOVAError(
             f"order={order!r} is not available. Choose 1 for the slope or 2 for the curvature."
         )
-    _warn_if_rough(schema.formula, spread.name, order)
-    names = fitted.terms_using(spread.name)
+    _warn_if_rough(schema.formula, summary.name, order)
+    names = fitted.terms_using(summary.name)
     needed = dict.fromkeys(item for name in names for item in fitted.design.term(name).variables)
     points = points_of(fitted, data, "derivative()", needed or [users[0].name])
     # The other variables cancel, so any value will do for them.
-    size, x = len(points.table), points.table.columns[spread.name]
+    size, x = len(points.table), points.table.columns[summary.name]
     spare = {
         name: np.zeros(size, int if kind.kind == "factor" else float)
         for name, kind in schema.variables.items()
     }
     table = replace(points.table, values=spare | dict(points.table.values))
-    steps = _steps(spread, x, any(not item.expression.is_column for item in users), order)
-    rows = partial(_slope_rows, fitted, table, spread.name, steps, order)
+    steps = _steps(summary, x, any(not item.expression.is_column for item in users), order)
+    rows = partial(_slope_rows, fitted, table, summary.name, steps, order)
     kind = "Slope" if order == 1 else "Curvature"
     return Band(
         linear_pieces(fitted.posterior, rows, np.zeros(size)),
         points.index,
-        f"{kind} of {link_scale_name(fitted)} in {spread.name}",
+        f"{kind} of {link_scale_name(fitted)} in {summary.name}",
         df=fitted.posterior.df,
         keep=points.keep,
         axis=axis_of(fitted, points, needed),

@@ -10,13 +10,12 @@ import numpy as np
 import pandas as pd
 
 from ssanova.arrays import Array
-from ssanova.data.profile import Spread
+from ssanova.data.profile import ColumnSummary
 from ssanova.data.schema import WEIGHTS, Schema
 from ssanova.data.source import map_blocks
 from ssanova.data.table import Table, contiguous
 from ssanova.data.variables import columns_of
 from ssanova.errors import SSANOVAError, check_choice
-from ssanova.families.links import IDENTITY, LOG
 from ssanova.inference.band import Axis, Band
 from ssanova.inference.fitted import Fitted
 from ssanova.inference.grids import (
@@ -28,26 +27,34 @@ from ssanova.inference.grids import (
     period_of,
     reference_value,
     setting_text,
-    spread_of,
+    summary_of,
 )
 from ssanova.inference.labels import has_rates, mean_name
 from ssanova.inference.linear import estimable, warn_inestimable
 from ssanova.inference.points import warn_outside, with_column
 from ssanova.inference.posterior import Posterior
+from ssanova.likelihoods.links import IDENTITY, LOG
 from ssanova.parallel import add_up
 
 _RATES = ("rate", "rate_difference")
 
 
 def _totals(
-    table: Table, schema: Schema, posterior: Posterior, spread: Spread, values: Array, rates: bool
+    table: Table,
+    schema: Schema,
+    posterior: Posterior,
+    summary: ColumnSummary,
+    values: Array,
+    rates: bool,
 ) -> tuple[float, Array, Array]:
     """Return the count or exposure, and at each value the summed means and their gradient."""
-    design, binomial = posterior.design, schema.family.distribution == "binomial"
+    design, binomial = posterior.design, schema.family.proportions
     count = contiguous(table.freq * table.weight if binomial or rates else table.freq)
     sums, gradients = np.zeros(len(values)), np.zeros((len(posterior.beta), len(values)))
     for position, value in enumerate(values):
-        rows = with_column(schema, table, spread.name, decoded(spread, np.full(len(table), value)))
+        rows = with_column(
+            schema, table, summary.name, decoded(summary, np.full(len(table), value))
+        )
         x = posterior.piecewise.matrix(rows)
         with np.errstate(all="ignore"):
             mean, slope, _ = posterior.family.link.derivatives(
@@ -55,8 +62,8 @@ def _totals(
             )
         if posterior.averaged:
             mean = posterior.mean(rows)
-        if not design.conditioning.kept.all():
-            mean = mean + estimable(design, design.raw_free(rows))
+        if not design.aliasing.kept.all():
+            mean = mean + estimable(design, design.raw_null(rows))
         sums[position], gradients[:, position] = count @ mean, x.project(count * slope)
     return float(count @ table.time_at_risk if rates else count.sum()), sums, gradients
 
@@ -70,14 +77,14 @@ def standardize(
 ) -> Band:
     check_choice("measure", measure, ("mean", "difference", "ratio", *_RATES))
     rates, is_level = measure in _RATES, measure in ("mean", "rate")
-    schema, posterior, spread = fitted.schema, fitted.posterior, spread_of(fitted, variable)
-    if spread.name in (
+    schema, posterior, summary = fitted.schema, fitted.posterior, summary_of(fitted, variable)
+    if summary.name in (
         *columns_of(schema.formula.offsets),
         schema.arguments.get("offset"),
         schema.arguments.get("exposure"),
     ):
         raise SSANOVAError(
-            f"{spread.name} is also in the offset. Give the offset a column of its own."
+            f"{summary.name} is also in the offset. Give the offset a column of its own."
         )
     if rates and not (has_rates(fitted) or "exposure" in schema.arguments):
         raise SSANOVAError(
@@ -88,21 +95,21 @@ def standardize(
         raise SSANOVAError(
             "reference= is for measure='difference' or 'ratio'. Choose one, or leave it out."
         )
-    x, base = coded_values(spread, values), reference_value(spread, reference)
+    x, base = coded_values(summary, values), reference_value(summary, reference)
     settings = x if is_level else np.append(x, base)
     warn_outside(
         fitted,
-        grid_table(fitted, held_values(fitted, None, [spread.name]) | {spread.name: settings}),
+        grid_table(fitted, held_values(fitted, None, [summary.name]) | {summary.name: settings}),
     )
     function = partial(
-        _totals, schema=schema, posterior=posterior, spread=spread, values=settings, rates=rates
+        _totals, schema=schema, posterior=posterior, summary=summary, values=settings, rates=rates
     )
     if data is None:
         count, sums, gradients = fitted.rows("standardize()").sum(function, posterior.block_rows)
     else:
         frame = schema.frame(data).rename(columns=str)
-        frame = frame.assign(**{spread.name: labels_of(spread, settings[:1])[0]})
-        counted = schema.family.distribution == "binomial"
+        frame = frame.assign(**{summary.name: labels_of(summary, settings[:1])[0]})
+        counted = schema.family.proportions
         roles = WEIGHTS if counted or rates else WEIGHTS[:1]
         table = schema.encode(
             frame, outcome=counted and len(schema.formula.outcome) == 2, roles=roles
@@ -115,10 +122,10 @@ def standardize(
         count, sums, gradients = add_up(map_blocks(table, function, posterior.block_rows))
     means = sums / count
     deviations = posterior.root.T @ gradients / count + 0 * means
-    if not fitted.design.conditioning.kept.all():
+    if not fitted.design.aliasing.kept.all():
         warn_inestimable(int(np.isnan(means).sum()), fitted.design)
 
-    name, against = mean_name(fitted), f"against {setting_text(spread, base)}"
+    name, against = mean_name(fitted), f"against {setting_text(summary, base)}"
     unit = ""
     if rates:
         name, unit = (
@@ -138,15 +145,15 @@ def standardize(
         differs = x != base
         linear = (linear[:-1] - linear[-1]) * differs
         deviations = (deviations[:, :-1] - deviations[:, -1:]) * differs
-    period = period_of(fitted, spread.name)
-    index = pd.Index(labels_of(spread, x), name=spread.name)
+    period = period_of(fitted, summary.name)
+    index = pd.Index(labels_of(summary, x), name=summary.name)
     band = Band(
         (partial(_given, linear, deviations),),
         index,
         f"{name}{unit}, standardised",
         link,
         posterior.df,
-        axis=Axis(spread, x, period=period),
+        axis=Axis(summary, x, period=period),
     )
     if is_level:
         return band
@@ -155,5 +162,5 @@ def standardize(
         band,
         label=label,
         baseline=float(measure == "ratio"),
-        axis=Axis(spread, x, None, base, period),
+        axis=Axis(summary, x, None, base, period),
     )

@@ -43,7 +43,7 @@ def coefficients(fitted: Fitted, alpha: float = 0.05) -> pd.DataFrame:
             for term in design.terms
             if _is_categorical(fitted, term.variables) and not term.smooths
         )
-        baseline = design.free_terms[design.parametric] == next(constants, "")
+        baseline = design.null_terms[design.parametric] == next(constants, "")
         for name, log in (("ratio", "coef"), ("ratio_lower", "lower"), ("ratio_upper", "upper")):
             with np.errstate(over="ignore"):
                 columns[name] = np.exp(np.where(baseline, np.nan, columns[log]))
@@ -68,4 +68,4 @@ def information_criteria(fitted: Fitted) -> tuple[float, float]:
     """Return AIC and BIC."""
     size = sum(fitted.record.edf.values()) + fitted.posterior.family.estimate_shape
     loss = -2 * fitted.goodness.llf
-    return loss + 2 * size, float(loss + size * np.log(fitted.record.census.tally.nobs))
+    return loss + 2 * size, float(loss + size * np.log(fitted.record.info.totals.nobs))

@@ -25,18 +25,19 @@ from ssanova.data.source import Source
 from ssanova.data.table import Table
 from ssanova.design.design import Centres, Design
 from ssanova.design.piecewise import PiecewiseDesign
-from ssanova.design.rounding import RoundedDesign, Rounding
-from ssanova.families.family import Family, Local
+from ssanova.discrete.binned import BinnedDesign
+from ssanova.discrete.bins import Bins
 from ssanova.inference.chisquare import weighted_tail
 from ssanova.inference.posterior import Posterior
 from ssanova.kernels.marginal import NULL
 from ssanova.kernels.spline import Spline
-from ssanova.solver.algebra import BreakdownError, cholesky, solve
-from ssanova.solver.criteria import Reml
-from ssanova.solver.matrix import Matrix
-from ssanova.solver.problem import Fit, Problem
-from ssanova.solver.sums import HeldRows, Sums
-from ssanova.solver.working import WorkingModel
+from ssanova.likelihoods.likelihood import Likelihood, RowDerivatives, Sums
+from ssanova.linalg.cholesky import BreakdownError, Factor, cholesky, solve
+from ssanova.linalg.matrix import Matrix
+from ssanova.linalg.rows import HeldRows
+from ssanova.smoothing.criteria import Reml
+from ssanova.smoothing.problem import Fit, Problem
+from ssanova.smoothing.working import WorkingModel
 
 _LINEAR_WEIGHT = 1.3
 _POWER = 1 / 3
@@ -55,49 +56,49 @@ class Working(NamedTuple):
 
 def _exact_sums(table: Table, posterior: Posterior, centres: Centres) -> Working:
     eta, x = posterior.eta(table), posterior.design.matrix(table, centres)
-    return _sums(table, posterior.family.local(table.y, eta), eta - table.offset, x, x)
+    return _sums(table, posterior.family.derivatives(table.y, eta), eta - table.offset, x, x)
 
 
-def _rounded_sums(
+def _binned_sums(
     table: Table,
     posterior: Posterior,
-    centred: RoundedDesign,
-    fitted: RoundedDesign,
+    centred: BinnedDesign,
+    fitted: BinnedDesign,
     exact: PiecewiseDesign,
 ) -> Working:
     """Only the score needs the exact X."""
-    local = posterior.family.local(table.y, posterior.eta(table))
+    by_row = posterior.family.derivatives(table.y, posterior.eta(table))
     eta = fitted.matrix(table).predict(posterior.beta)
-    return _sums(table, local, eta, centred.matrix(table), exact.matrix(table))
+    return _sums(table, by_row, eta, centred.matrix(table), exact.matrix(table))
 
 
-def _sums(table: Table, local: Local, eta: Array, x: Matrix, scored: Matrix) -> Working:
+def _sums(table: Table, by_row: RowDerivatives, eta: Array, x: Matrix, scored: Matrix) -> Working:
     weight = table.freq * table.weight
-    information, score = weight * local.weight, weight * local.score
+    information, score = weight * by_row.weight, weight * by_row.score
     target = x.project(information * eta) + scored.project(score)
-    squares = (information * eta + score) @ (eta + local.standardised)
+    squares = (information * eta + score) @ (eta + by_row.standardised)
     return Working(x.gram(information), target, float(squares))
 
 
 def working_sums(
-    source: Source, posterior: Posterior, centres: Centres, rounding: Rounding | None
+    source: Source, posterior: Posterior, centres: Centres, bins: Bins | None
 ) -> Working:
     """Sum over the rows, with columns centred on the data so that each term holds its component."""
     design = posterior.design
-    if rounding is None or source.census.tally.rows <= _EXACT_ROWS:
+    if bins is None or source.info.totals.rows <= _EXACT_ROWS:
         return source.sum(
             partial(_exact_sums, posterior=posterior, centres=centres), design.block_rows
         )
-    centred = RoundedDesign(design, rounding, centres)
+    centred = BinnedDesign(design, bins, centres)
     sums = partial(
-        _rounded_sums,
+        _binned_sums,
         posterior=posterior,
         centred=centred,
-        fitted=RoundedDesign(design, rounding),
+        fitted=BinnedDesign(design, bins),
         exact=PiecewiseDesign(design, centres),
     )
-    total = source.sum(sums, min(rounding.block_rows(design), posterior.piecewise.block_rows))
-    return total._replace(gram=centred.books.gram(total.gram))
+    total = source.sum(sums, min(bins.block_rows(design), posterior.piecewise.block_rows))
+    return total._replace(gram=centred.lookups.gram(total.gram))
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,7 +106,7 @@ class ScoreTests:
     """The working model. `meat` is a robust covariance of the score; `df` is that of `scale`."""
 
     design: Design
-    family: Family
+    family: Likelihood
     working: Working
     rho: Array
     fixed: Array
@@ -117,7 +118,7 @@ class ScoreTests:
     def has_linear_part(self, names: Collection[str]) -> bool:
         """Whether the terms have a linear part, and also something else."""
         design = self.design
-        own = np.isin(design.free_terms, list(names)) & design.conditioning.kept
+        own = np.isin(design.null_terms, list(names)) & design.aliasing.kept
         smooth = {
             key
             for product in design.penalised
@@ -133,7 +134,7 @@ class ScoreTests:
     def test(self, names: Collection[str], nonlinear: bool = False) -> tuple[float, float]:
         """Return a statistic on the scale of a chi-square, and the p-value, for terms together."""
         design = self.design
-        columns = np.isin(design.free_terms, list(names)) & design.conditioning.kept
+        columns = np.isin(design.null_terms, list(names)) & design.aliasing.kept
         subspaces = np.array([product.term in names for product in design.penalised], dtype=bool)
         return self._test(columns & design.curved if nonlinear else columns, subspaces)
 
@@ -141,21 +142,21 @@ class ScoreTests:
         """Return the p-value against everything that is not linear in one spline's variable."""
         design = self.design
         columns = np.zeros(len(design.labels), dtype=bool)
-        for product, span in design.spans[: len(design.free)]:
+        for product, span in design.spans[: len(design.unpenalised)]:
             if key in product.keys:
                 columns[span] = product.index[:, product.keys.index(key)] > 0
         subspaces = [
             dict(zip(item.keys, item.parts, strict=True)).get(key, NULL) != NULL
             for item in design.penalised
         ]
-        return self._test(columns & design.conditioning.kept, np.array(subspaces))[1]
+        return self._test(columns & design.aliasing.kept, np.array(subspaces))[1]
 
     def _rotation(self, columns: Array) -> Array:
-        """Return free directions: first those that the null hypothesis removes, then the rest."""
-        return np.linalg.qr(self.design.conditioning.transform[:, columns], mode="complete")[0]
+        """Return null directions: first those that the null hypothesis removes, then the rest."""
+        return np.linalg.qr(self.design.aliasing.transform[:, columns], mode="complete")[0]
 
     def _test(self, columns: Array, subspaces: Array) -> tuple[float, float]:
-        groups, rotation = self.design.groups, self._rotation(columns)
+        subspace_of, rotation = self.design.subspace_of, self._rotation(columns)
         size, removed = len(rotation), int(columns.sum())
 
         def rotated(matrix: Array) -> Array:
@@ -166,23 +167,23 @@ class ScoreTests:
             return matrix
 
         gram, target = rotated(self.working.gram), rotated(self.working.target)
-        tested = np.append(subspaces, False)[groups]
+        tested = np.append(subspaces, False)[subspace_of]
         tested[:removed] = True
         rest = ~tested
-        renumbered = np.append(np.cumsum(~subspaces) - 1, -1)[groups[rest]]
+        renumbered = np.append(np.cumsum(~subspaces) - 1, -1)[subspace_of[rest]]
         combine, bias = np.eye(len(gram))[tested], np.zeros(len(gram))
         if rest.any():
             # Beside a far outlier, an interaction's features can be collinear to rounding error.
             null_gram = gram[rest][:, rest] + np.diag(1e-13 * gram.diagonal()[rest])
             try:
                 penalty = self._null_penalty(null_gram, target[rest], renumbered, ~subspaces)
-                lighter = self._lighter(penalty, null_gram, groups[rest])
+                lighter = self._lighter(penalty, null_gram, subspace_of[rest])
                 bias[rest] = lighter**2 / np.where(penalty > 0, penalty, 1)
                 combine[:, rest] = -solve(cholesky(null_gram, lighter), gram[rest][:, tested]).T
             except BreakdownError:
                 return np.nan, np.nan
         covariance = combine @ (gram + np.diag(bias)) @ combine.T
-        form = _quadratic_form(covariance, np.diag(gram)[tested], groups[tested])
+        form = _quadratic_form(covariance, np.diag(gram)[tested], subspace_of[tested])
         if not len(form):
             return np.nan, np.nan
         statistic = float(np.sum((form @ combine @ target) ** 2)) / self.scale
@@ -193,11 +194,11 @@ class ScoreTests:
             statistic, weights, self.df
         )
 
-    def _lighter(self, penalty: Array, gram: Array, groups: Array) -> Array:
+    def _lighter(self, penalty: Array, gram: Array, subspace_of: Array) -> Array:
         """Undersmooth the other curves, so that the test hardly depends on their lambdas."""
         result = penalty.copy()
         for j, product in enumerate(self.design.penalised):
-            own = groups == j
+            own = subspace_of == j
             if (
                 own.any()
                 and len(product.keys) == 1
@@ -208,37 +209,43 @@ class ScoreTests:
                 result[own] = np.minimum(penalty[own] / _UNDERSMOOTHING, seen.min(initial=np.inf))
         return result
 
-    def _null_penalty(self, gram: Array, target: Array, groups: Array, kept: Array) -> Array:
-        problem = Problem(HeldRows([]), groups, self.count, self.fixed[kept])
-        if not problem.free.any():
+    def _null_penalty(self, gram: Array, target: Array, subspace_of: Array, kept: Array) -> Array:
+        problem = Problem(HeldRows([]), subspace_of, self.count, self.fixed[kept])
+        if not problem.chosen.any():
             return problem.penalty(self.rho[kept])
         lower, upper = problem.bounds(gram)
         rho = np.clip(self.rho[kept], lower, upper)
-        beta = solve(cholesky(gram, problem.penalty(rho)), target)
+        factor = Factor(gram, problem.penalty(rho))
+        beta = factor.solve(target)
         score = target - gram @ beta
         squares = max(self.working.squares - beta @ (target + score), self.scale * self.count)
         fit = Fit(
-            problem, self.family, beta, rho, Sums(squares / 2, squares, 0.0, score, gram, None)
+            problem,
+            self.family,
+            beta,
+            rho,
+            Sums(squares / 2, squares, 0.0, score, gram, None),
+            factor,
         )
         model = WorkingModel(fit, Reml(self.scale))
-        return model.minimise(model.at(rho), lower, upper, 1e-6).penalty
+        return model.minimise(model.at(rho), lower, upper, 1e-6)[0].penalty
 
 
-def _quadratic_form(covariance: Array, sizes: Array, groups: Array) -> Array:
+def _quadratic_form(covariance: Array, sizes: Array, subspace_of: Array) -> Array:
     """Return F such that the statistic is ``|F score|^2``; unpenalised columns come first."""
-    free, rest = np.flatnonzero(groups < 0), np.eye(len(groups))[groups >= 0]
-    linear = np.zeros((0, len(groups)))
-    if len(free):
-        values, vectors = np.linalg.eigh(covariance[free][:, free])
-        seen = values > 1e-11 * sizes[free].max()
-        linear = (vectors[:, seen] / np.sqrt(values[seen])).T @ np.eye(len(groups))[free]
+    null, rest = np.flatnonzero(subspace_of < 0), np.eye(len(subspace_of))[subspace_of >= 0]
+    linear = np.zeros((0, len(subspace_of)))
+    if len(null):
+        values, vectors = np.linalg.eigh(covariance[null][:, null])
+        seen = values > 1e-11 * sizes[null].max()
+        linear = (vectors[:, seen] / np.sqrt(values[seen])).T @ np.eye(len(subspace_of))[null]
         rest = rest - rest @ covariance @ linear.T @ linear
     if not len(rest):
         return linear
-    remaining, own = rest @ covariance @ rest.T, groups[groups >= 0]
+    remaining, own = rest @ covariance @ rest.T, subspace_of[subspace_of >= 0]
     totals = np.bincount(own, remaining.diagonal())
     # Each subspace counts equally, unless the rest of the model already accounts for it.
-    totals[totals <= 1e-11 * np.bincount(own, sizes[groups >= 0])] = np.inf
+    totals[totals <= 1e-11 * np.bincount(own, sizes[subspace_of >= 0])] = np.inf
     unit = 1 / np.sqrt(totals[own])
     values, vectors = np.linalg.eigh(remaining * unit * unit[:, None])
     seen = values > max(1e-7 * values[-1], 1e-12)

@@ -13,20 +13,21 @@ from ssanova.arrays import Array, distinct, quantiles
 from ssanova.data.source import map_blocks
 from ssanova.data.table import Table
 from ssanova.errors import SSANOVAError, check_count, check_positive
-from ssanova.families.family import Local, saturated_binomial
 from ssanova.inference.covariance import posterior_inverse
 from ssanova.inference.fitted import Fitted
-from ssanova.inference.goodness import fitted_rows, log_likelihoods, residuals
+from ssanova.inference.goodness import fitted_rows, residuals
 from ssanova.inference.labels import has_rates, is_binary
 from ssanova.inference.linear import estimable
 from ssanova.inference.posterior import Posterior
 from ssanova.inference.predictive import outcome_distribution
+from ssanova.likelihoods.binomial import saturated_binomial
+from ssanova.likelihoods.likelihood import RowDerivatives
 from ssanova.parallel import add_up
 
 
-def _fitted_rows(table: Table, posterior: Posterior) -> Local:
+def _fitted_rows(table: Table, posterior: Posterior) -> RowDerivatives:
     parts = map_blocks(table, partial(fitted_rows, posterior=posterior), posterior.block_rows)
-    return Local(*map(np.concatenate, zip(*parts, strict=True)))
+    return RowDerivatives(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 def calibration(mean: Array, y: Array, weight: Array, bins: int, binary: bool) -> pd.DataFrame:
@@ -74,8 +75,8 @@ def rate_calibration(mean: Array, table: Table, bins: int) -> pd.DataFrame:
         group, weight * table.weight * (table.y - mean * (events / expected)[group]) ** 2
     )
     # The score interval of a count, widened by any overdispersion.
-    spread = special.ndtri(0.975) ** 2 * np.maximum(scatter / np.where(events > 0, events, 1), 1)
-    centre, half = events + spread / 2, np.sqrt(spread * (events + spread / 4))
+    inflation = special.ndtri(0.975) ** 2 * np.maximum(scatter / np.where(events > 0, events, 1), 1)
+    centre, half = events + inflation / 2, np.sqrt(inflation * (events + inflation / 4))
     rates = {
         "predicted": expected,
         "observed": events,
@@ -109,7 +110,7 @@ def operating_points(mean: Array, y: Array, weight: Array) -> pd.DataFrame:
 
 
 @dataclass(frozen=True, eq=False)
-class Scores:
+class HeldOut:
     """The measures of `ssanova.Evaluation`."""
 
     nobs: float
@@ -123,33 +124,36 @@ class Scores:
     specificity: float | None = None
 
 
-def score_rows(fitted: Fitted, table: Table, dropped: int, threshold: float, bins: int) -> Scores:
+def measure_held_out(
+    fitted: Fitted, table: Table, dropped: int, threshold: float, bins: int
+) -> HeldOut:
     check_positive("threshold", threshold, 1)
     check_count("bins", bins, 1)
     family, weight, design = fitted.posterior.family, table.freq * table.weight, fitted.design
-    if not design.conditioning.kept.all() and (
-        count := int(np.isnan(estimable(design, design.raw_free(table))).sum())
+    if not design.aliasing.kept.all() and (
+        count := int(np.isnan(estimable(design, design.raw_null(table))).sum())
     ):
         raise SSANOVAError(
             f"{count:,} rows depend on a coefficient that the data could not estimate. Drop them."
         )
-    local = _fitted_rows(table, fitted.posterior)
-    if family.distribution == "binomial":
-        loss = np.average(local.loss - saturated_binomial(table.y), weights=weight)
+    by_row = _fitted_rows(table, fitted.posterior)
+    if family.proportions:
+        loss = np.average(by_row.loss - saturated_binomial(table.y), weights=weight)
     else:
         loss = -np.average(
-            log_likelihoods(table, local, family, fitted.record.scale), weights=table.freq
+            family.log_likelihood(table.y, by_row, table.weight, fitted.record.scale),
+            weights=table.freq,
         )
     binary = is_binary(fitted) and table.y.max() <= 1
-    ranked, table_of_bins = _calibration_of(fitted, table, local.mean, bins)
+    ranked, table_of_bins = _calibration_of(fitted, table, by_row.mean, bins)
     common = (float(table.freq.sum()), dropped, float(loss), table_of_bins, threshold)
     if not binary:
-        return Scores(*common)
+        return HeldOut(*common)
     roc = operating_points(ranked, table.y, weight)
     sensitivity, specificity = roc["sensitivity"].to_numpy(), roc["specificity"].to_numpy()
     auc = np.diff(specificity) @ (sensitivity[1:] + sensitivity[:-1]) / 2
     at = int(np.searchsorted(roc.index, threshold))
-    return Scores(*common, roc, float(auc), float(sensitivity[at]), float(specificity[at]))
+    return HeldOut(*common, roc, float(auc), float(sensitivity[at]), float(specificity[at]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -166,8 +170,8 @@ class Diagnostics:
 def diagnose(fitted: Fitted, table: Table) -> Diagnostics:
     """Compute randomised quantile residuals (Dunn and Smyth 1996) and leverages."""
     posterior, record, design = fitted.posterior, fitted.record, fitted.design
-    family, local = posterior.family, _fitted_rows(table, posterior)
-    distribution = outcome_distribution(family, local.mean, record.scale, table.weight)
+    family, by_row = posterior.family, _fitted_rows(table, posterior)
+    distribution = outcome_distribution(family, by_row.mean, record.scale, table.weight)
     if distribution is None:
         name = "Scaled deviance residual"
         residual = residuals(table, posterior, "deviance") / np.sqrt(record.scale)
@@ -182,7 +186,7 @@ def diagnose(fitted: Fitted, table: Table) -> Diagnostics:
         residual = np.sign(above - below) * special.ndtri(
             np.maximum(np.minimum(below, above), 1e-300)
         )
-    information, spans = table.weight * local.weight, table.spans(design.block_rows)
+    information, spans = table.weight * by_row.weight, table.spans(design.block_rows)
     gram = add_up(
         design.matrix(table[span]).gram((table.freq * information)[span]) for span in spans
     )
@@ -190,5 +194,5 @@ def diagnose(fitted: Fitted, table: Table) -> Diagnostics:
     leverage = information * np.concatenate(
         [design.matrix(table[span]).quadratic(inverse) for span in spans]
     )
-    ranked, bins = _calibration_of(fitted, table, local.mean, 10)
+    ranked, bins = _calibration_of(fitted, table, by_row.mean, 10)
     return Diagnostics(ranked, residual, name, leverage, bins)

@@ -14,10 +14,10 @@ from ssanova.errors import SSANOVAError, quoted
 
 def joint_test(values: Array, root: Array, df: float | None) -> tuple[float, int, float]:
     """Return Wald's chi-square for values with covariance ``root root'``, its rank and p."""
-    spread = np.maximum(np.linalg.norm(root, axis=1), 1e-300)
-    axes, singular, _ = np.linalg.svd(root / spread[:, None], full_matrices=False)
+    deviation = np.maximum(np.linalg.norm(root, axis=1), 1e-300)
+    axes, singular, _ = np.linalg.svd(root / deviation[:, None], full_matrices=False)
     seen = singular > 1e-10 * singular[0]
-    statistic = float(np.sum(((values / spread) @ axes[:, seen] / singular[seen]) ** 2))
+    statistic = float(np.sum(((values / deviation) @ axes[:, seen] / singular[seen]) ** 2))
     rank = int(seen.sum())
     if not rank:
         return np.nan, 0, np.nan

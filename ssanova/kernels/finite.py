@@ -11,7 +11,7 @@ from ssanova.kernels.marginal import JOINT, Marginal
 
 
 @dataclass(frozen=True, eq=False)
-class Lookup(Marginal):
+class Levels(Marginal):
     """Functions (rows of `table`) of a level's code."""
 
     table: Array
@@ -72,13 +72,13 @@ class Linear(Marginal):
         return np.zeros(len(x), dtype=np.intp), x - self.centre[0]
 
 
-def ordinal(levels: int) -> Lookup:
+def ordinal(levels: int) -> Levels:
     """Return levels shrunk to their neighbours: the penalty is the sum of squared steps."""
     steps = np.triu(np.ones((levels, levels)))[1:]
     steps -= steps.mean(axis=1, keepdims=True)
-    return Lookup((0, levels - 1, levels - 1), np.vstack([steps, steps]))
+    return Levels((0, levels - 1, levels - 1), np.vstack([steps, steps]))
 
 
-def coded(contrasts: Array) -> Lookup:
+def coded(contrasts: Array) -> Levels:
     """Return the unpenalised coding of a factor, given a row of contrasts for each level."""
-    return Lookup((contrasts.shape[1], 0, 0), np.ascontiguousarray(contrasts.T, dtype=float))
+    return Levels((contrasts.shape[1], 0, 0), np.ascontiguousarray(contrasts.T, dtype=float))

@@ -9,7 +9,7 @@ from ssanova.arrays import Array, union
 _MOST_POINTS = 4096
 
 
-def _pooled(values: Array, weights: Array, starts: Array) -> tuple[Array, Array]:
+def pooled(values: Array, weights: Array, starts: Array) -> tuple[Array, Array]:
     totals = np.add.reduceat(weights, starts)
     return np.add.reduceat(values * weights, starts) / totals, totals
 
@@ -22,10 +22,10 @@ def thinned(values: Array, weights: Array) -> tuple[Array, Array]:
     angles = np.linspace(0, np.pi, _MOST_POINTS // 2)
     ends = np.arange(32)
     inner = ((count - 1) * (1 - np.cos(angles)) / 2).astype(np.intp)
-    return _pooled(values, weights, union(ends, inner, count - 1 - ends))
+    return pooled(values, weights, union(ends, inner, count - 1 - ends))
 
 
-def _spread(values: Array, weights: Array, order: int, count: int) -> Array:
+def spaced_positions(values: Array, weights: Array, order: int, count: int) -> Array:
     """Pick about `count` positions with density p(x)^(1/2m), which loses the least variance."""
     mass = (weights[1:] + weights[:-1]) ** (0.5 / order) * np.diff(values) ** (1 - 0.5 / order)
     # A gap needs one step however wide it is: cap the widest and share out the remainder.
@@ -43,25 +43,14 @@ def spline_knots(values: Array, weights: Array, order: int, count: int) -> Array
     """Choose knots among sorted distinct values: all of them when they are few."""
     if len(values) <= 1.25 * count:
         return values
-    return values[_spread(values, weights, order, count)]
+    return values[spaced_positions(values, weights, order, count)]
 
 
 def summary_points(values: Array, weights: Array, order: int, count: int) -> tuple[Array, Array]:
     """Reduce sorted values to a few weighted points for each of `count` knots."""
     if len(values) <= 6 * count:
         return values, weights
-    return _pooled(values, weights, _spread(values, weights, order, 4 * count))
-
-
-def bins_of(values: Array, weights: Array, count: int) -> tuple[Array, Array]:
-    """Return the centres of about `count` bins of sorted values, and the edges between them."""
-    values, weights = thinned(values, weights)
-    starts = (
-        np.arange(len(values))
-        if len(values) <= 1.25 * count
-        else _spread(values, weights, 2, count)
-    )
-    return _pooled(values, weights, starts)[0], (values[starts[1:] - 1] + values[starts[1:]]) / 2
+    return pooled(values, weights, spaced_positions(values, weights, order, 4 * count))
 
 
 def spline_loss(values: Array, weights: Array, breaks: Array, order: int) -> float:

@@ -21,7 +21,7 @@ class Marginal(ABC):
     whose penalty is the sum of squared coefficients. JOINT features obey the papers' side
     conditions, and multiply other penalised features. SOLO features serve subspaces with no other
     penalised marginal. There a feature's null-space part is free, so they are made orthogonal to
-    the null space over the data, which keeps the fit well conditioned.
+    the null space over the data, which keeps the fit well orthonormalised.
     """
 
     sizes: tuple[int, int, int]
@@ -105,12 +105,12 @@ def principal_axes(root: Array) -> tuple[Array, Array]:
     return singular**2, axes.T
 
 
-def eigenfeatures(root: Array, free: int) -> tuple[Array, Array]:
+def eigenfeatures(root: Array, nullity: int) -> tuple[Array, Array]:
     """Remove the null space from features and rotate them to be orthogonal over the data.
 
-    `root` is the triangular factor of the functions at the data, `free` null-space functions first.
+    `root` is the triangular factor of the functions at the data, the `nullity` unpenalised first.
     Returns the strengths and the matrix that makes the new features from all those functions.
     """
-    strength, rotation = principal_axes(root[free:, free:])
-    fitted = np.linalg.lstsq(root[:free, :free], root[:free, free:], rcond=1e-15)[0]
+    strength, rotation = principal_axes(root[nullity:, nullity:])
+    fitted = np.linalg.lstsq(root[:nullity, :nullity], root[:nullity, nullity:], rcond=1e-15)[0]
     return strength, np.vstack([-fitted @ rotation, rotation])

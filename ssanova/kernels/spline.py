@@ -200,25 +200,25 @@ def expand_spline(
     breaks = _breaks(places)
     lost = 0.0 if len(places) == len(values) else placement.spline_loss(u, weights, breaks, order)
     table = _functions(breaks, order, periodic)
-    free = 1 if periodic else order
-    raw = Spline((free, table.shape[2] - free, 0), 0.0, 1.0, periodic, breaks, table)
+    nullity = 1 if periodic else order
+    raw = Spline((nullity, table.shape[2] - nullity, 0), 0.0, 1.0, periodic, breaks, table)
     points, mass = placement.summary_points(u, weights, order, len(breaks))
     at_points = raw.evaluate(np.concatenate([points, (np.arange(40) + 0.5) / 40]))
     root = triangle((at_points[:, : len(points)] * np.sqrt(mass)).T)
 
-    strength, solo = eigenfeatures(root, free)
+    strength, solo = eigenfeatures(root, nullity)
     # A feature that the data barely see still carries the uncertainty inside their gaps.
     priority = strength + _GAP_WEIGHT * np.mean((solo.T @ at_points[:, len(points) :]) ** 2, axis=1)
     ranking = np.arange(len(strength))
     ranking[_BY_STRENGTH:] = _BY_STRENGTH + np.argsort(-priority[_BY_STRENGTH:], kind="stable")
     spectra = {SOLO: Spectrum(strength[ranking], priority[ranking])}
     identity = np.eye(table.shape[2])
-    parts = [identity[:, 1:free], solo[:, ranking], identity[:, :0]]
+    parts = [identity[:, 1:nullity], solo[:, ranking], identity[:, :0]]
     if joint:
-        strength, rotation = principal_axes(root[:, free:])
+        strength, rotation = principal_axes(root[:, nullity:])
         spectra[JOINT] = Spectrum(strength, strength)
-        parts[JOINT] = identity[:, free:] @ rotation
-    sizes = (free - 1, parts[SOLO].shape[1], parts[JOINT].shape[1])
+        parts[JOINT] = identity[:, nullity:] @ rotation
+    sizes = (nullity - 1, parts[SOLO].shape[1], parts[JOINT].shape[1])
     rotated = (table.reshape(-1, len(identity)) @ np.hstack(parts)).reshape(*table.shape[:2], -1)
     return Expansion(
         Spline(sizes, lower, width, periodic, breaks, rotated), spectra, len(places), lost

@@ -71,8 +71,8 @@ class ThinPlate(Marginal):
         points = (np.array(x) - self.centre[:, None]) / self.scale
         monomials = polynomials(points, self.order)
         radial = _green(_squared_distances(self.knots, points), self.order, len(x))
-        free = len(monomials)
-        return self.table[:, :free] @ monomials + self.table[:, free:] @ radial
+        nullity = len(monomials)
+        return self.table[:, :nullity] @ monomials + self.table[:, nullity:] @ radial
 
     def truncated(self, solo: int, joint: int) -> ThinPlate:
         table = self.table[self._leading(solo, joint)]
@@ -96,8 +96,8 @@ def expand_thin_plate(
     else:
         places = (knots - centre[:, None]) / scale
     at_knots = polynomials(places, order)
-    free = len(at_knots)
-    contrasts = np.linalg.qr(at_knots.T, mode="complete")[0][:, free:]
+    nullity = len(at_knots)
+    contrasts = np.linalg.qr(at_knots.T, mode="complete")[0][:, nullity:]
     kernel = _green(_squared_distances(places, places), order, dimension)
     values, vectors = np.linalg.eigh(contrasts.T @ kernel @ contrasts)
     kept = values > 1e-13 * values[-1]
@@ -106,12 +106,12 @@ def expand_thin_plate(
     squared = _squared_distances(places, points)
     functions = np.vstack([polynomials(points, order), unit.T @ _green(squared, order, dimension)])
     root = triangle((functions * np.sqrt(weights)).T)
-    strength, solo = eigenfeatures(root, free)
-    features = np.vstack([solo[:free], unit @ solo[free:]]).T
-    null = np.zeros((free - 1, features.shape[1]))
-    null[:, :free] = np.linalg.pinv(root[:free, :free]).T[1:]
+    strength, solo = eigenfeatures(root, nullity)
+    features = np.vstack([solo[:nullity], unit @ solo[nullity:]]).T
+    null = np.zeros((nullity - 1, features.shape[1]))
+    null[:, :nullity] = np.linalg.pinv(root[:nullity, :nullity]).T[1:]
     table = np.vstack([null, features, features] if joint else [null, features])
-    sizes = (free - 1, len(features), len(features) * joint)
+    sizes = (nullity - 1, len(features), len(features) * joint)
 
     # The variance left at distance r from the nearest knot is about the Green's function's size.
     size = abs(float(_green(np.array([np.e]), order, dimension)[0])) / np.e ** (power / 2)

@@ -18,7 +18,7 @@ from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from ssanova.arrays import Array
 from ssanova.data.columns import shown
-from ssanova.data.profile import RUG_BINS, Spread
+from ssanova.data.profile import RUG_BINS, ColumnSummary
 from ssanova.errors import SSANOVAError
 
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
@@ -98,9 +98,9 @@ def figure_of(ax: Axes) -> Figure:
     return figure.figure
 
 
-def positions(spread: Spread, values: Array) -> Any:
+def positions(summary: ColumnSummary, values: Array) -> Any:
     """Return values as matplotlib should place them."""
-    return shown(values, replace(spread.type, zone="")) if spread.type.kind == "date" else values
+    return shown(values, replace(summary.type, zone="")) if summary.type.kind == "date" else values
 
 
 def log_ticks(axis: Any, low: float, high: float) -> None:
@@ -117,22 +117,22 @@ def log_ticks(axis: Any, low: float, high: float) -> None:
     axis.set_minor_locator(ticker.NullLocator())
 
 
-def label_axis(ax: Axes, spread: Spread, which: str = "x") -> None:
+def label_axis(ax: Axes, summary: ColumnSummary, which: str = "x") -> None:
     axis = ax.xaxis if which == "x" else ax.yaxis
-    unit = "days" if spread.type.kind == "duration" else spread.type.zone
-    axis.set_label_text(plain(spread.name + f" ({unit})" * bool(unit)))
-    if spread.log and spread.type.kind == "number":
+    unit = "days" if summary.type.kind == "duration" else summary.type.zone
+    axis.set_label_text(plain(summary.name + f" ({unit})" * bool(unit)))
+    if summary.log and summary.type.kind == "number":
         ax.set(**{f"{which}scale": "log"})
-        log_ticks(axis, *spread.percentiles[[0, -1]])
-    if spread.type.kind == "date":
-        zone = pd.Timestamp(0, tz=spread.type.zone or "UTC").tzinfo
+        log_ticks(axis, *summary.percentiles[[0, -1]])
+    if summary.type.kind == "date":
+        zone = pd.Timestamp(0, tz=summary.type.zone or "UTC").tzinfo
         locator = dates.AutoDateLocator(zone, minticks=3, maxticks=7)
         axis.set_major_locator(locator)
         axis.set_major_formatter(dates.ConciseDateFormatter(locator, zone))
 
 
-def rug(ax: Axes, spread: Spread) -> None:
-    places = positions(spread, spread.along((np.flatnonzero(spread.counts) + 0.5) / RUG_BINS))
+def rug(ax: Axes, summary: ColumnSummary) -> None:
+    places = positions(summary, summary.along((np.flatnonzero(summary.counts) + 0.5) / RUG_BINS))
     ax.vlines(
         places, 0, 0.025, transform=ax.get_xaxis_transform(), color=ink(), linewidth=0.5, alpha=0.5
     )
@@ -143,23 +143,28 @@ def reference_line(ax: Axes, level: float) -> None:
 
 
 def draw_estimates(
-    ax: Axes, spread: Spread, x: Array, values: Array, limits: Array, groups: Array | None = None
+    ax: Axes,
+    summary: ColumnSummary,
+    x: Array,
+    values: Array,
+    limits: Array,
+    curve_names: Array | None = None,
 ) -> None:
     """Draw each group's curve and band, or points with whiskers for levels and few values."""
-    names = [None] if groups is None else list(dict.fromkeys(groups.tolist()))
+    names = [None] if curve_names is None else list(dict.fromkeys(curve_names.tolist()))
     crowded, handles = len(names) > len(_PALETTE), []
-    ranked = spread.is_factor and len(spread.counts) > MOST_LABELS
-    if ranked and not spread.type.ordered:
+    ranked = summary.is_factor and len(summary.counts) > MOST_LABELS
+    if ranked and not summary.type.ordered:
         means = np.bincount(x, np.nan_to_num(values)) / np.maximum(np.bincount(x), 1)
         x = np.argsort(np.argsort(means))[x]
     for number, name in enumerate(names):
-        rows = np.arange(len(x)) if groups is None else np.flatnonzero(groups == name)
+        rows = np.arange(len(x)) if curve_names is None else np.flatnonzero(curve_names == name)
         rows = rows[np.unique(x[rows], return_index=True)[1]]
-        own, shade = positions(spread, x[rows]), colour(0 if crowded else number)
-        if spread.is_factor or len(rows) < 6:
+        own, shade = positions(summary, x[rows]), colour(0 if crowded else number)
+        if summary.is_factor or len(rows) < 6:
             own = (
-                own + spread.is_factor * 0.5 * ((number + 0.5) / len(names) - 0.5)
-                if spread.is_factor
+                own + summary.is_factor * 0.5 * ((number + 0.5) / len(names) - 0.5)
+                if summary.is_factor
                 else own
             )
             ax.vlines(
@@ -179,17 +184,17 @@ def draw_estimates(
                 own, *limits[rows].T, color=shade, alpha=0.2 if len(names) < 3 else 0.1, linewidth=0
             )
             handles += ax.plot(own, values[rows], color=shade, linestyle=_DASHES[number % 4])
-    label_axis(ax, spread)
+    label_axis(ax, summary)
     if ranked:
         ax.set_xlabel(
             plain(
-                f"{spread.name}: {len(spread.counts):,} levels"
-                + ", ranked" * (not spread.type.ordered)
+                f"{summary.name}: {len(summary.counts):,} levels"
+                + ", ranked" * (not summary.type.ordered)
             )
         )
-    elif spread.is_factor:
-        level_ticks(ax, spread.type.levels)
-    if groups is not None and not crowded:
+    elif summary.is_factor:
+        level_ticks(ax, summary.type.levels)
+    if curve_names is not None and not crowded:
         # A leading space keeps matplotlib from hiding a label that starts with an underscore.
         ax.legend(
             handles, [f" {plain(name, 30)}" for name in names], frameon=False, fontsize="small"
@@ -209,12 +214,17 @@ def level_ticks(ax: Axes, levels: Sequence[Any]) -> None:
 
 
 def draw_contours(
-    ax: Axes, spreads: Sequence[Spread], values: Any, levels: Array, cmap: str, label: str | None
+    ax: Axes,
+    summaries: Sequence[ColumnSummary],
+    values: Any,
+    levels: Array,
+    cmap: str,
+    label: str | None,
 ) -> None:
     """Draw a masked surface, indexed by (x, y), with a colour bar if there is a `label`."""
     x, y = (
-        positions(spread, spread.grid(size))
-        for spread, size in zip(spreads, values.shape, strict=True)
+        positions(summary, summary.grid(size))
+        for summary, size in zip(summaries, values.shape, strict=True)
     )
     filled = ax.contourf(x, y, values.T, levels, cmap=cmap)
     if (
@@ -224,7 +234,7 @@ def draw_contours(
         ax.contour(
             x, y, values.T, levels, colors="black", linewidths=0.3, alpha=0.6, linestyles="solid"
         )
-    for spread, which in zip(spreads, "xy", strict=True):
-        label_axis(ax, spread, which)
+    for summary, which in zip(summaries, "xy", strict=True):
+        label_axis(ax, summary, which)
     if label is not None:
         ax.figure.colorbar(filled, ax=ax, label=plain(label, 34))

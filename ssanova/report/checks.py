@@ -11,9 +11,9 @@ from matplotlib.figure import Figure
 from scipy.special import ndtri
 
 from ssanova.arrays import Array, union
+from ssanova.fitting.methods import METHODS
 from ssanova.inference.criterion_curves import CriterionCurve
-from ssanova.inference.labels import method_name
-from ssanova.inference.validation import Diagnostics, Scores
+from ssanova.inference.validation import Diagnostics, HeldOut
 from ssanova.report import canvas
 
 _MOST_POINTS = 5000
@@ -22,21 +22,21 @@ _MOST_POINTS = 5000
 def plot_criterion(curves: list[CriterionCurve], method: str, ax: Any, fig: Any) -> Figure:
     axes = canvas.panels(len(curves), ax, fig)
     for own, curve in zip(axes, curves, strict=True):
-        own.plot(curve.log_lambda, curve.scores, color=canvas.colour(0))
+        own.plot(curve.log_lambda, curve.values, color=canvas.colour(0))
         own.plot(
-            curve.log_lambda[curve.chosen], curve.scores[curve.chosen], "o", color=canvas.colour(1)
+            curve.log_lambda[curve.chosen], curve.values[curve.chosen], "o", color=canvas.colour(1)
         )
         own.set_title(canvas.plain(curve.name, 36), fontsize="medium")
         own.set(
             xlabel=r"$\log_{10}\lambda$",
-            ylabel=method_name("reml" if method == "bayes" else method),
+            ylabel=METHODS["reml" if method == "bayes" else method].label,
         )
         own.ticklabel_format(axis="y", useOffset=False)
         # The steep side towards interpolation would otherwise flatten the minimum from view.
-        lowest, after = np.nanmin(curve.scores), np.nanmax(curve.scores[max(curve.chosen - 6, 0) :])
+        lowest, after = np.nanmin(curve.values), np.nanmax(curve.values[max(curve.chosen - 6, 0) :])
         if (
-            lowest < after < lowest + (np.nanmax(curve.scores) - lowest) / 3
-            and curve.chosen < len(curve.scores) - 1
+            lowest < after < lowest + (np.nanmax(curve.values) - lowest) / 3
+            and curve.chosen < len(curve.values) - 1
         ):
             own.set_ylim(lowest - 0.15 * (after - lowest), lowest + 3 * (after - lowest))
     return canvas.figure_of(axes[0])
@@ -107,9 +107,9 @@ def plot_diagnostics(found: Diagnostics, ax: Any, fig: Any) -> Figure:
     return canvas.figure_of(axes[0])
 
 
-def plot_scores(scores: Scores, ax: Any, fig: Any) -> Figure:
-    axes, roc = canvas.panels(1 if scores.roc is None else 3, ax, fig), scores.roc
-    _calibration(axes[0], scores.calibration)
+def plot_held_out(held_out: HeldOut, ax: Any, fig: Any) -> Figure:
+    axes, roc = canvas.panels(1 if held_out.roc is None else 3, ax, fig), held_out.roc
+    _calibration(axes[0], held_out.calibration)
     if roc is not None:
         for number, name in enumerate(roc):
             axes[1].step(
@@ -119,13 +119,13 @@ def plot_scores(scores: Scores, ax: Any, fig: Any) -> Figure:
                 color=canvas.colour(number),
                 label=name.capitalize(),
             )
-        threshold = "rate" if "exposure" in scores.calibration else "probability"
+        threshold = "rate" if "exposure" in held_out.calibration else "probability"
         axes[1].set(xlabel=f"Threshold {threshold}", ylabel="Proportion")
         axes[1].set_title("Sensitivity and specificity", fontsize="medium")
         axes[1].legend(frameon=False, fontsize="small")
         axes[2].plot(1 - roc["specificity"], roc["sensitivity"], color=canvas.colour(0))
         axes[2].set(xlabel="1 - specificity", ylabel="Sensitivity")
-        axes[2].set_title(f"ROC curve, AUC = {scores.auc:.3f}", fontsize="medium")
+        axes[2].set_title(f"ROC curve, AUC = {held_out.auc:.3f}", fontsize="medium")
         _diagonal(axes[2])
     return canvas.figure_of(axes[0])
 

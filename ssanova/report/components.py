@@ -15,7 +15,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ssanova.arrays import Array
-from ssanova.data.profile import SUPPORT_BINS, Spread
+from ssanova.data.profile import SUPPORT_BINS, ColumnSummary
 from ssanova.data.table import Table
 from ssanova.design.design import Term
 from ssanova.inference.band import Band
@@ -42,8 +42,8 @@ class _Component:
     term: Term
     alpha: float
 
-    def _spread(self, variable: str) -> Spread:
-        return self.fitted.profile.spreads[self.fitted.profile.axes[variable]]
+    def _summary(self, variable: str) -> ColumnSummary:
+        return self.fitted.profile.summaries[self.fitted.profile.axes[variable]]
 
     def _table(self, coded: Mapping[str, Any]) -> Table:
         schema = self.fitted.schema
@@ -52,7 +52,7 @@ class _Component:
             zip(coded, np.broadcast_arrays(*map(np.atleast_1d, coded.values())), strict=True)
         )
         for name in self.term.variables:
-            axis = self._spread(name).name
+            axis = self._summary(name).name
             values |= (
                 {name: arrays[axis]}
                 if axis == name
@@ -67,31 +67,31 @@ class _Component:
 
     def panels(self) -> Iterator[Panel]:
         term, design = self.term, self.fitted.design
-        spreads = list(
-            {spread.name: spread for spread in map(self._spread, term.variables)}.values()
+        summaries = list(
+            {summary.name: summary for summary in map(self._summary, term.variables)}.values()
         )
         factors = sorted(
-            (spread for spread in spreads if spread.is_factor),
-            key=lambda spread: -len(spread.counts),
+            (summary for summary in summaries if summary.is_factor),
+            key=lambda summary: -len(summary.counts),
         )
-        numeric = [spread for spread in spreads if not spread.is_factor]
+        numeric = [summary for summary in summaries if not summary.is_factor]
         ridged = [
             name
             for key in term.smooths
             if isinstance(design.marginals[key], Linear)
             for name in design.inputs[key]
         ]
-        multipliers = [name for name in (*term.by, *ridged) if not self._spread(name).is_factor]
+        multipliers = [name for name in (*term.by, *ridged) if not self._summary(name).is_factor]
         if ridged and len(ridged) == len(term.variables) and len(term.smooths) == 1:
             yield self._slopes
         elif (
             term.smooths
             and len(multipliers) == 1
-            and len(numeric) <= 2 <= len(spreads)
-            and multipliers[0] == self._spread(multipliers[0]).name
+            and len(numeric) <= 2 <= len(summaries)
+            and multipliers[0] == self._summary(multipliers[0]).name
         ):
-            z = self._spread(multipliers[0])
-            others = [spread for spread in (*numeric, *factors) if spread is not z]
+            z = self._summary(multipliers[0])
+            others = [summary for summary in (*numeric, *factors) if summary is not z]
             yield partial(
                 self._curves,
                 others,
@@ -113,11 +113,11 @@ class _Component:
         else:
             # Away from the median, where an interaction is near zero by construction.
             slices = [
-                spread.percentiles[[10, 90] if spread is numeric[2] else [90]]
-                for spread in numeric[2:]
+                summary.percentiles[[10, 90] if summary is numeric[2] else [90]]
+                for summary in numeric[2:]
             ]
             rest = [*numeric[2:], *factors]
-            settings = product(*slices, *(spread.grid(0) for spread in factors))
+            settings = product(*slices, *(summary.grid(0) for summary in factors))
             for values in islice(settings, _MOST_SURFACES):
                 yield partial(self._surface, numeric[:2], list(zip(rest, values, strict=True)))
 
@@ -128,18 +128,18 @@ class _Component:
 
     def _curves(
         self,
-        spreads: list[Spread],
+        summaries: list[ColumnSummary],
         fixed: dict[str, Any],
         against: dict[str, Any] | None,
         note: str,
         ax: Axes,
     ) -> None:
-        first, *factors = spreads
-        splits = [(spread, spread.grid(0)) for spread in factors]
-        coded, groups = curves(first, first.grid(_CURVE_POINTS), splits, _MOST_CURVES)
+        first, *factors = summaries
+        splits = [(summary, summary.grid(0)) for summary in factors]
+        coded, curve_names = curves(first, first.grid(_CURVE_POINTS), splits, _MOST_CURVES)
         band = self._band(coded | fixed, against)
         canvas.draw_estimates(
-            ax, first, coded[first.name], band.predicted, band.interval(self.alpha), groups
+            ax, first, coded[first.name], band.predicted, band.interval(self.alpha), curve_names
         )
         if not first.is_factor:
             canvas.rug(ax, first)
@@ -152,32 +152,38 @@ class _Component:
             for rows in (np.eye(size), np.zeros((size, size)))
         )
         band = component_band(self.fitted, [self.term], unit, reference=zero)
-        first = self._spread(names[0])
-        spread = Spread(
+        first = self._summary(names[0])
+        summary = ColumnSummary(
             "column", replace(first.type, kind="factor", levels=names), np.ones(size), np.zeros(0)
         )
         canvas.draw_estimates(
-            ax, spread, np.arange(size), band.predicted, band.interval(self.alpha)
+            ax, summary, np.arange(size), band.predicted, band.interval(self.alpha)
         )
         self._label(ax, "per unit")
 
-    def _surface(self, spreads: list[Spread], setting: list[tuple[Spread, Any]], ax: Axes) -> None:
-        meshes = np.meshgrid(*(spread.grid(_SURFACE_POINTS) for spread in spreads), indexing="ij")
-        coded = {spread.name: mesh.ravel() for spread, mesh in zip(spreads, meshes, strict=True)}
-        band = self._band(coded | {spread.name: value for spread, value in setting})
-        cells = self.fitted.profile.support[spreads[0].name, spreads[1].name]
+    def _surface(
+        self, summaries: list[ColumnSummary], setting: list[tuple[ColumnSummary, Any]], ax: Axes
+    ) -> None:
+        meshes = np.meshgrid(
+            *(summary.grid(_SURFACE_POINTS) for summary in summaries), indexing="ij"
+        )
+        coded = {
+            summary.name: mesh.ravel() for summary, mesh in zip(summaries, meshes, strict=True)
+        }
+        band = self._band(coded | {summary.name: value for summary, value in setting})
+        cells = self.fitted.profile.support[summaries[0].name, summaries[1].name]
         values = np.ma.masked_array(band.predicted.reshape(meshes[0].shape), ~_supported(cells))
         top = max(np.abs(values).max(), _NEGLIGIBLE * band.se.max(), 1e-12)
         levels = ticker.MaxNLocator(12, symmetric=True).tick_values(-top, top)
         canvas.draw_contours(
-            ax, spreads, values, np.asarray(levels), "RdBu_r", effect_name(self.fitted)
+            ax, summaries, values, np.asarray(levels), "RdBu_r", effect_name(self.fitted)
         )
         dots = [
             canvas.positions(s, s.along((at + 0.5) / SUPPORT_BINS))
-            for s, at in zip(spreads, np.nonzero(cells), strict=True)
+            for s, at in zip(summaries, np.nonzero(cells), strict=True)
         ]
         ax.plot(*dots, ".", color="black", markersize=1, alpha=0.35, scalex=False, scaley=False)
-        where = "".join(f", {setting_text(spread, value)}" for spread, value in setting)
+        where = "".join(f", {setting_text(summary, value)}" for summary, value in setting)
         ax.set_title(canvas.plain(self.term.name + where, 36), fontsize="medium")
 
 

@@ -7,20 +7,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from ssanova._version import __version__
+from ssanova.fitting.methods import METHODS
 from ssanova.formula.terms import Smooth
 from ssanova.inference.fitted import Fitted
 from ssanova.report.summary import count, separate_levels
-
-_CRITERIA = {
-    "gacv": "generalised approximate cross-validation (Xiang and Wahba 1996)",
-    "gacv2": "the second form of generalised approximate cross-validation (Xiang and Wahba 1996)",
-    "acv": "approximate cross-validation (Xiang and Wahba 1996)",
-    "rangacv": "randomised generalised approximate cross-validation (Lin et al. 2000)",
-    "ubr": "the unbiased risk estimate (Wahba et al. 1993)",
-    "gcv": "generalised cross-validation (Wahba 1976; O'Sullivan, Yandell and Raynor 1986)",
-    "reml": "restricted maximum likelihood",
-    "press": "leave-one-out cross-validation",
-}
 
 
 def _joined(items: Sequence[str]) -> str:
@@ -89,9 +79,10 @@ def _smoothing(fitted: Fitted) -> list[str]:
             f"{subject} were given weakly informative priors, and the fit was averaged over their "
             "posterior."
         ]
-    folds = f"{options.folds}-fold cross-validation" + " of whole groups" * bool(record.groups)
+    phrase = METHODS[options.method].phrase.format(folds=options.folds)
+    phrase += " of whole groups" * bool(record.groups and options.method == "kfold")
     inflated = f", with its complexity term multiplied by {options.alpha:g}" * (options.alpha != 1)
-    return [f"{subject} were chosen by {_CRITERIA.get(options.method, folds)}{inflated}."]
+    return [f"{subject} were chosen by {phrase}{inflated}."]
 
 
 def methods_paragraph(fitted: Fitted) -> str:
@@ -103,12 +94,12 @@ def methods_paragraph(fitted: Fitted) -> str:
         .replace("poisson", "Poisson")
         .replace("quasi", "quasi-")
     )
-    dropped = f", after excluding {count(record.census.dropped)} with missing values" * bool(
-        record.census.dropped
+    dropped = f", after excluding {count(record.info.dropped)} with missing values" * bool(
+        record.info.dropped
     )
     sentences = [
         f"We modelled {fitted.schema.outcome_name} with a {kind} ({distribution} family, "
-        f"{family.link.name} link), fitted to {count(record.census.tally.rows)} rows{dropped}.",
+        f"{family.link.name} link), fitted to {count(record.info.totals.rows)} rows{dropped}.",
         *_terms(fitted),
         *_smoothing(fitted),
     ]

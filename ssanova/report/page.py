@@ -20,9 +20,9 @@ from ssanova.inference.grids import describe
 from ssanova.inference.labels import link_scale_name, ratio_name
 from ssanova.inference.validation import diagnose
 from ssanova.report import canvas
+from ssanova.report.bands import plot_band
 from ssanova.report.checks import plot_diagnostics
 from ssanova.report.components import plot_components
-from ssanova.report.estimates import plot_band
 from ssanova.report.markup import Grid, html_text
 from ssanova.report.methods import methods_paragraph
 from ssanova.report.sections import numeric_columns
@@ -50,20 +50,20 @@ figcaption, .note { font-size: 0.88em; text-align: left }
 def _sample_table(fitted: Fitted) -> Grid:
     rows = []
     for name in fitted.schema.predictors:
-        spread = fitted.profile.spreads[name]
-        missing = count(fitted.record.census.missing.get(name, 0))
-        if not spread.is_factor:
+        summary = fitted.profile.summaries[name]
+        missing = count(fitted.record.info.missing.get(name, 0))
+        if not summary.is_factor:
             low, lower, median, upper, high = (
-                describe(spread, value) for value in spread.percentiles[::25]
+                describe(summary, value) for value in summary.percentiles[::25]
             )
             rows.append([name, f"{median} ({lower} to {upper})", f"{low} to {high}", missing])
-        elif len(spread.counts) > _MOST_LEVELS:
-            rows.append([name, f"{len(spread.counts):,} levels", "", missing])
+        elif len(summary.counts) > _MOST_LEVELS:
+            rows.append([name, f"{len(summary.counts):,} levels", "", missing])
         else:
-            for code, total in enumerate(spread.counts):
-                share = f"{count(total)} ({total / spread.counts.sum():.1%})"
+            for code, total in enumerate(summary.counts):
+                share = f"{count(total)} ({total / summary.counts.sum():.1%})"
                 rows.append(
-                    [f"{name}: {describe(spread, code)}", share, "", "" if code else missing]
+                    [f"{name}: {describe(summary, code)}", share, "", "" if code else missing]
                 )
     return Grid(
         rows or [["(none)", "", "", ""]],
@@ -126,22 +126,22 @@ def write_report(fitted: Fitted, path: str | PathLike[str], title: str | None) -
         f"Smoothing spline ANOVA of {fitted.schema.outcome_name}" if title is None else str(title)
     )
     facts, *tables = Summary(fitted).tables
-    lines, cautions = notes(fitted), len(fitted.record.cautions)
+    lines, warnings = notes(fitted), len(fitted.record.warnings)
     with _drawing, muted():  # the page itself carries the fit's warnings
         figures = [_embedded(number, *item) for number, item in enumerate(_figures(fitted), 1)]
-    sampled = " Its figures come from a sample of them." * fitted.record.census.sampled
+    sampled = " Its figures come from a sample of them." * fitted.record.info.sampled
     parts = [
         '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
         f"<title>{html.escape(title)}</title><style>{_STYLE}</style></head><body>",
         f"<h1>{html_text(title)}</h1>",
-        *(f'<p class="warning">{html_text(line)}</p>' for line in lines[:cautions]),
+        *(f'<p class="warning">{html_text(line)}</p>' for line in lines[:warnings]),
         f"<h2>Methods</h2><p>{html_text(methods_paragraph(fitted))}</p>",
         f"<h2>Sample</h2>{_sample_table(fitted).as_html()}",
         f'<p class="note">The table describes the rows used.{sampled} '
         "Missing values are counted in all rows.</p>",
         f"<h2>Model</h2>{facts.as_html()}",
-        *(f'<p class="note">{html_text(line)}</p>' for line in lines[cautions:]),
+        *(f'<p class="note">{html_text(line)}</p>' for line in lines[warnings:]),
         "<h2>Estimates and tests</h2>",
         *(table.as_html() for table in tables),
         *(["<h2>Figures</h2>", *figures] if figures else []),

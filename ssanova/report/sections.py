@@ -12,7 +12,7 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ssanova.data.profile import Spread
+from ssanova.data.profile import ColumnSummary
 from ssanova.errors import SSANOVAError, check_positive
 from ssanova.inference.band import Band
 from ssanova.inference.fitted import Fitted
@@ -21,8 +21,8 @@ from ssanova.inference.grids import (
     grid_table,
     held_values,
     setting_text,
-    spread_of,
     subgroups,
+    summary_of,
 )
 from ssanova.inference.labels import mean_name
 from ssanova.inference.points import Points, warn_outside
@@ -63,7 +63,7 @@ def _layout(
 ) -> tuple[list[dict[str, Any]], dict[str, Any], int | None]:
     """Return each panel's setting, the values held in all of them, and the number of columns."""
     found = [subgroups(fitted, split, varied[0]) for split in splits if split is not None]
-    names = [*varied, *(spread.name for spread, _ in found)]
+    names = [*varied, *(summary.name for summary, _ in found)]
     if len(set(names)) < len(names):
         raise SSANOVAError(
             f"The plot uses a column twice among {names}. Give each argument a different one."
@@ -81,7 +81,7 @@ def _layout(
 
 
 def _settings_text(fitted: Fitted, setting: Mapping[str, Any]) -> str:
-    pairs = (setting_text(fitted.profile.spreads[name], value) for name, value in setting.items())
+    pairs = (setting_text(fitted.profile.summaries[name], value) for name, value in setting.items())
     return ", ".join(pair.replace(" ", "\u00a0") for pair in pairs)
 
 
@@ -105,14 +105,14 @@ def _titles(
         )
 
 
-def _first(fitted: Fitted, given: list[Any], purpose: str) -> list[Spread]:
+def _first(fitted: Fitted, given: list[Any], purpose: str) -> list[ColumnSummary]:
     spare = [name for name in numeric_columns(fitted, len(given) > 1) if name not in given]
     spare += [name for name in fitted.schema.predictors if len(given) == 1]
     if len(spare) < given.count(None):
         raise SSANOVAError(
             f"{purpose} needs {len(given)} numeric predictors, and the model has fewer. Use plot()."
         )
-    return [spread_of(fitted, spare.pop(0) if name is None else name) for name in given]
+    return [summary_of(fitted, spare.pop(0) if name is None else name) for name in given]
 
 
 def plot_sections(
@@ -126,19 +126,19 @@ def plot_sections(
     ax: Any,
     fig: Any,
 ) -> Figure:
-    (spread,) = _first(fitted, [variable], "plot_sections()")
-    splits = [] if by is None else [subgroups(fitted, by, spread.name)]
-    varied, groups = curves(spread, spread.grid(_CURVE_POINTS), splits)
+    (summary,) = _first(fitted, [variable], "plot_sections()")
+    splits = [] if by is None else [subgroups(fitted, by, summary.name)]
+    varied, curve_names = curves(summary, summary.grid(_CURVE_POINTS), splits)
     settings, held, columns = _layout(fitted, list(varied), [row, col], at)
     warn_outside(fitted, *(grid_table(fitted, held | setting | varied) for setting in settings))
     axes = canvas.panels(len(settings), ax, fig, columns)
     for number, (own, setting) in enumerate(zip(axes, settings, strict=True)):
         band = _mean(fitted, held | setting | varied)
         canvas.draw_estimates(
-            own, spread, varied[spread.name], band.predicted, band.interval(alpha), groups
+            own, summary, varied[summary.name], band.predicted, band.interval(alpha), curve_names
         )
-        if not spread.is_factor:
-            canvas.rug(own, spread)
+        if not summary.is_factor:
+            canvas.rug(own, summary)
         own.set_ylabel(canvas.plain(_mean_label(fitted), 32))
         if number and (legend := own.get_legend()):
             legend.remove()
@@ -152,16 +152,16 @@ def plot_sections(
 def plot_surface(
     fitted: Fitted, x: Any, y: Any, col: Any, at: Any, max_se: float | None, ax: Any, fig: Any
 ) -> Figure:
-    spreads = _first(fitted, [x, y], "plot_surface()")
-    if factors := [spread.name for spread in spreads if spread.is_factor]:
+    summaries = _first(fitted, [x, y], "plot_surface()")
+    if factors := [summary.name for summary in summaries if summary.is_factor]:
         raise SSANOVAError(
             f"plot_surface() needs numeric axes, and {factors[0]} is categorical. Pass it as col=."
         )
     if max_se is not None:
         check_positive("max_se", max_se)
-    meshes = np.meshgrid(*(spread.grid(_SURFACE_POINTS) for spread in spreads), indexing="ij")
-    varied = {spread.name: mesh.ravel() for spread, mesh in zip(spreads, meshes, strict=True)}
-    settings, held, _ = _layout(fitted, [spread.name for spread in spreads], [col], at)
+    meshes = np.meshgrid(*(summary.grid(_SURFACE_POINTS) for summary in summaries), indexing="ij")
+    varied = {summary.name: mesh.ravel() for summary, mesh in zip(summaries, meshes, strict=True)}
+    settings, held, _ = _layout(fitted, [summary.name for summary in summaries], [col], at)
     warn_outside(fitted, *(grid_table(fitted, held | setting | varied) for setting in settings))
     bands = [_mean(fitted, held | setting | varied) for setting in settings]
     limit = max_se or 3 * np.nanmin([band.moments[1] for band in bands], initial=np.inf)
@@ -177,6 +177,6 @@ def plot_surface(
     levels = np.asarray(ticker.MaxNLocator(10).tick_values(shown.min(), shown.max()))
     axes = canvas.panels(len(settings), ax, fig, inches=(4.3, 3.3))
     for own, surface in zip(axes, surfaces, strict=True):
-        canvas.draw_contours(own, spreads, surface, levels, "viridis", _mean_label(fitted))
+        canvas.draw_contours(own, summaries, surface, levels, "viridis", _mean_label(fitted))
     _titles(fitted, axes, settings, held, ax is None)
     return canvas.figure_of(axes[0])

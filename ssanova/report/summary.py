@@ -11,9 +11,10 @@ from statsmodels.iolib import summary
 
 from ssanova.data.cleaning import describe_missing
 from ssanova.design.design import Term
+from ssanova.fitting.methods import METHODS
 from ssanova.inference import tables
 from ssanova.inference.fitted import Fitted
-from ssanova.inference.labels import is_binary, method_name, ratio_name
+from ssanova.inference.labels import is_binary, ratio_name
 from ssanova.report.markup import WIDTH, Grid, csv_text, html_text, latex_text
 
 
@@ -41,7 +42,7 @@ def header(fitted: Fitted) -> dict[str, str]:
     record = fitted.record
     goodness = fitted.goodness
     family = fitted.posterior.family
-    tally, options = record.census.tally, record.options
+    totals, options = record.info.totals, record.options
     facts = {
         "Formula": schema.formula.text,
         "Family": family.name.replace("_", " "),
@@ -54,18 +55,18 @@ def header(fitted: Fitted) -> dict[str, str]:
     if is_binary(fitted):
         outcome = schema.formula.outcome
         label = f" = {schema.labels[1] if schema.labels else 1}" * (
-            len(outcome) == 1 and not tally.not_binary
+            len(outcome) == 1 and not totals.not_binary
         )
         facts["Event"] = outcome[0].name + label
-        facts["Events"] = f"{count(tally.outcome)} of {count(tally.weight)}"
-    facts["Rows used"] = count(tally.rows) + f" (for {count(tally.nobs)})" * (
-        tally.nobs != tally.rows
+        facts["Events"] = f"{count(totals.outcome)} of {count(totals.weight)}"
+    facts["Rows used"] = count(totals.rows) + f" (for {count(totals.nobs)})" * (
+        totals.nobs != totals.rows
     )
-    facts["Rows dropped"] = count(record.census.dropped)
+    facts["Rows dropped"] = count(record.info.dropped)
     if len(record.rho):
-        score = "" if options.method == "bayes" else f" = {record.score:.6g}"
+        score = "" if options.method == "bayes" else f" = {record.criterion:.6g}"
         facts["Criterion"] = (
-            method_name(options.method)
+            METHODS[options.method].label
             + score
             + f" (alpha {options.alpha:g})" * (options.alpha != 1)
         )
@@ -122,9 +123,9 @@ def separate_levels(fitted: Fitted, term: Term) -> list[str]:
 
 def notes(fitted: Fitted) -> list[str]:
     record = fitted.record
-    lines = [f"Warning: {text}" for text in record.cautions] + list(record.remarks)
-    if record.census.missing:
-        lines.append(f"Missing values: {describe_missing(record.census.missing)}.")
+    lines = [f"Warning: {text}" for text in record.warnings] + list(record.notes)
+    if record.info.missing:
+        lines.append(f"Missing values: {describe_missing(record.info.missing)}.")
     lines += _term_notes(fitted)
     chosen = np.isnan(record.fixed)
     if not chosen.all():

@@ -8,23 +8,26 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ssanova.arrays import Array
+from ssanova.control import DEFAULT, Tolerance
 from ssanova.data.columns import check_values
 from ssanova.errors import SSANOVAError, check_choice, check_count, check_positive, warn
-from ssanova.families.specification import NAMED
 from ssanova.inference.band import critical_value
 from ssanova.kernels.marginal import triangle
+from ssanova.likelihoods.registry import NAMED
+from ssanova.linalg.cholesky import BreakdownError
+from ssanova.linalg.matrix import Matrix
+from ssanova.linalg.rows import Block, HeldRows
 from ssanova.parallel import one_blas_thread
-from ssanova.solver import direct
-from ssanova.solver.algebra import BreakdownError
-from ssanova.solver.criteria import Gcv, Reml, Ubr
-from ssanova.solver.matrix import Matrix
-from ssanova.solver.objectives import Converged, LeaveOneOut, Objective
-from ssanova.solver.problem import Fit, Problem, settle
-from ssanova.solver.sums import Block, HeldRows
+from ssanova.smoothing import direct
+from ssanova.smoothing.criteria import Gcv, Reml, Ubr
+from ssanova.smoothing.objectives import Converged, LeaveOneOut, Objective
+from ssanova.smoothing.pirls import pirls
+from ssanova.smoothing.problem import Fit, Problem
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_EXACT = Tolerance(DEFAULT.exact)
 _GAUSSIAN = NAMED["gaussian"]
 
 
@@ -144,14 +147,16 @@ def _choose(fit: Fit, objective: Objective) -> tuple[Fit, bool]:
     lower, upper = fit.problem.bounds(fit.sums.gram)
     best, lowest, floor = fit, np.inf, upper
     for rho in np.arange(upper[0], lower[0], -0.7):
-        fit = settle(Fit(fit.problem, fit.family, fit.beta, np.array([rho]), fit.sums))
+        fit = pirls(fit.with_rho(np.array([rho])), _EXACT)[0]
         if fit.problem.count - fit.edf.sum() < 1:
             break
         floor, value = fit.rho, objective.value(fit)
         if value < lowest:
             best, lowest = fit, value
     polished = (
-        direct.quasi_newton(best, objective) if floor[0] < best.rho[0] < upper[0] - 15 else best
+        direct.quasi_newton(direct.Trials(best, objective, -np.inf, True))[0]
+        if floor[0] < best.rho[0] < upper[0] - 15
+        else best
     )
     interpolates = best.rho[0] == floor[0] and best.edf.sum() > best.problem.count - 2
     return (polished if abs(polished.rho[0] - best.rho[0]) < 1.4 else best), interpolates
@@ -226,7 +231,9 @@ def regularize(
         )
         objective = LeaveOneOut() if method == "press" else Converged(criterion)
         try:
-            fit, interpolates = _choose(fit, objective) if lam is None else (settle(fit), False)
+            fit, interpolates = (
+                _choose(fit, objective) if lam is None else (pirls(fit, _EXACT)[0], False)
+            )
         except BreakdownError as error:
             raise SSANOVAError(
                 f"The problem is singular to working precision at lam={lam}. Raise lam."
@@ -237,7 +244,7 @@ def regularize(
                 "Try method='gml', or set lam=."
             )
         variance = scale or fit.scale
-        se = np.sqrt(variance * np.einsum("ij,ij->i", basis @ fit.inverse, basis))
+        se = np.sqrt(variance * np.einsum("ij,ij->i", basis @ fit.factor.inverse, basis))
         solution, chosen = basis @ fit.beta, float(np.exp(fit.rho[0]) / count)
         return Regularized(
             grid,
@@ -245,7 +252,7 @@ def regularize(
             se,
             matrix @ solution,
             chosen,
-            float(objective.score(fit, 0.0)),
+            float(objective.reported(fit, 0.0)),
             float(fit.edf.sum()),
             variance,
         )

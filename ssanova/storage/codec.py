@@ -13,47 +13,55 @@ import numpy as np
 
 from ssanova.arrays import Array
 from ssanova.data.columns import ColumnType
-from ssanova.data.profile import Profile, Spread
+from ssanova.data.profile import ColumnSummary, Profile
 from ssanova.data.schema import Schema
-from ssanova.data.source import Census, Tally
-from ssanova.design.conditioning import Conditioning
+from ssanova.data.source import SampleInfo, Totals
+from ssanova.design.aliasing import Aliasing
 from ssanova.design.design import Design, Term
 from ssanova.design.products import Product
-from ssanova.families.family import Family
-from ssanova.families.links import Link
 from ssanova.fitting.options import Options
+from ssanova.fitting.state import Event
 from ssanova.formula.expression import Expression
 from ssanova.formula.parser import Formula
 from ssanova.formula.terms import Smooth, Variable
 from ssanova.inference.fitted import Digest, Record
 from ssanova.inference.goodness import Goodness
 from ssanova.inference.posterior import Posterior
-from ssanova.kernels.finite import Linear, Lookup, Nominal
+from ssanova.kernels.finite import Levels, Linear, Nominal
 from ssanova.kernels.spline import Spline
 from ssanova.kernels.thin_plate import ThinPlate
+from ssanova.likelihoods.likelihood import Likelihood
+from ssanova.likelihoods.links import Link
+from ssanova.likelihoods.registry import KINDS
 
 
-def _layout(kind: type, fields: str) -> tuple[type, dict[str, str]]:
+def _family(distribution: str, **fields: Any) -> Likelihood:
+    return KINDS[distribution](**fields)
+
+
+def _layout(kind: Any, fields: str) -> tuple[Any, dict[str, str]]:
     """Return a class, and the attribute that each saved name fills."""
     return kind, {word.partition("=")[0]: word.rpartition("=")[2] for word in fields.split()}
 
 
 _RECORDS = {
-    "census": _layout(Census, "tally dropped missing notes sampled"),
+    "census": _layout(SampleInfo, "tally=totals dropped missing notes sampled"),
     "column_type": _layout(ColumnType, "kind levels ordered zone"),
-    "conditioning": _layout(Conditioning, "shift transform kept relations"),
+    "conditioning": _layout(Aliasing, "shift transform kept relations"),
     "design": _layout(
         Design,
-        "terms marginals inputs free penalised labels curved conditioning homes sparse_count",
+        "terms marginals inputs free=unpenalised penalised labels "
+        "curved conditioning=aliasing homes sparse_count",
     ),
     "digest": _layout(Digest, "means goodness term_tests column_tests interaction_tests profile"),
+    "event": _layout(Event, "action criterion step features"),
     "expression": _layout(Expression, "source"),
-    "family": _layout(Family, "distribution link shape quasi estimate_shape"),
+    "family": _layout(_family, "distribution link shape quasi estimate_shape"),
     "formula": _layout(Formula, "text outcome terms offsets"),
     "goodness": _layout(Goodness, "deviance null_deviance pearson llf"),
     "linear": _layout(Linear, "sizes centre"),
     "link": _layout(Link, "kind value"),
-    "lookup": _layout(Lookup, "sizes table"),
+    "lookup": _layout(Levels, "sizes table"),
     "nominal": _layout(Nominal, "sizes"),
     "options": _layout(
         Options,
@@ -62,25 +70,26 @@ _RECORDS = {
     ),
     "posterior": _layout(Posterior, "design family beta root averaged df"),
     "product": _layout(Product, "name term keys parts index anchors mixing"),
-    "profile": _layout(Profile, "spreads axes support"),
+    "profile": _layout(Profile, "spreads=summaries axes support"),
     "record": _layout(
         Record,
-        "options census rho fixed edf score scale criterion_scale converged groups cautions "
-        "remarks",
+        "options census=info rho fixed edf score=criterion scale criterion_scale converged "
+        "groups cautions=warnings "
+        "remarks=notes ending history fallbacks",
     ),
     "schema": _layout(Schema, "formula family columns variables arguments labels learnt functions"),
     "smooth": _layout(Smooth, "kind variables order domain period k"),
     "spline": _layout(Spline, "sizes lower width periodic breaks table"),
-    "spread": _layout(Spread, "name type counts percentiles log"),
+    "spread": _layout(ColumnSummary, "name type counts percentiles log"),
     "tally": _layout(
-        Tally,
+        Totals,
         "rows nobs observations weight outcome squares offset not_binary not_whole not_whole_freq",
     ),
     "term": _layout(Term, "name smooths by variables"),
     "thin_plate": _layout(ThinPlate, "sizes centre scale order knots table"),
     "variable": _layout(Variable, "name expression categorical coding"),
 }
-_TAGS = {kind: tag for tag, (kind, _) in _RECORDS.items()}
+_TAGS = {kind: tag for tag, (kind, _) in _RECORDS.items()} | dict.fromkeys(KINDS.values(), "family")
 
 
 def encode(value: Any, arrays: list[Array]) -> Any:

@@ -11,16 +11,15 @@ from ssanova.data.schema import Schema
 from ssanova.data.variables import columns_of
 from ssanova.design.design import Design
 from ssanova.design.products import keys_of
-from ssanova.families.links import LINKS
-from ssanova.families.specification import CLASS_NAMES
-from ssanova.fitting.options import METHODS
+from ssanova.fitting.methods import METHODS
 from ssanova.formula.parser import term_name
 from ssanova.inference.fitted import Digest, Record
 from ssanova.inference.posterior import Posterior
-from ssanova.kernels.finite import Linear, Lookup, Nominal
+from ssanova.kernels.finite import Levels, Linear, Nominal
 from ssanova.kernels.marginal import NULL, SOLO
 from ssanova.kernels.spline import Spline
 from ssanova.kernels.thin_plate import ThinPlate
+from ssanova.likelihoods.links import LINKS
 
 
 def _require(holds: object, part: str) -> None:
@@ -30,9 +29,9 @@ def _require(holds: object, part: str) -> None:
 
 def check_model(schema: Schema, posterior: Posterior, record: Record, digest: Digest) -> None:
     """Raise ValueError unless the names and shapes agree."""
-    design, family, size = posterior.design, posterior.family, len(posterior.design.groups)
+    design, family, size = posterior.design, posterior.family, len(posterior.design.subspace_of)
     _check_schema(schema)
-    _require(family.distribution in CLASS_NAMES and family.link.kind in LINKS, "family")
+    _require(family.link.kind in LINKS, "family")
     _require((family.name, family.link) == (schema.family.name, schema.family.link), "family")
     for key in design.marginals:
         _check_marginal(key, design, schema)
@@ -79,7 +78,7 @@ def _check_marginal(key: str, design: Design, schema: Schema) -> None:
             free = comb(marginal.order + dimension - 1, dimension)
             valid = marginal.table.shape == (count, free + knots)
             valid = valid and marginal.centre.shape == (dimension,) == (len(inputs),)
-        case Lookup():
+        case Levels():
             valid = marginal.table.shape == (count, levels)
         case Nominal():
             valid = marginal.sizes[SOLO] == levels
@@ -92,17 +91,17 @@ def _check_marginal(key: str, design: Design, schema: Schema) -> None:
 
 def _check_design(design: Design, schema: Schema) -> None:
     _require(set(design.term_named) == set(map(term_name, schema.formula.terms)), "list of terms")
-    for product in (*design.free, *design.penalised):
+    for product in (*design.unpenalised, *design.penalised):
         pairs = zip(product.keys, product.parts, strict=True)
         sizes = [design.marginals[key].sizes[part] for key, part in pairs]
         index = product.index
         _require(product.term in design.term_named, f"term of {product.name}")
         _require(index.shape[1:] == (len(sizes),), f"basis of {product.name}")
         _require(((index >= 0) & (index < sizes)).all(), f"basis of {product.name}")
-    size, null = len(design.labels), design.conditioning
+    size, null = len(design.labels), design.aliasing
     rank = int(null.kept.sum())
     _require(
-        sum(map(len, design.free)) == size
+        sum(map(len, design.unpenalised)) == size
         and design.curved.shape == null.shift.shape == null.kept.shape == (size,)
         and null.transform.shape == (rank, size)
         and null.relations.shape == (size - rank, size),
@@ -115,10 +114,10 @@ def _check_design(design: Design, schema: Schema) -> None:
 
 def _check_profile(profile: Profile, schema: Schema) -> None:
     _require(set(profile.axes) == set(schema.variables), "list of axes")
-    _require(set(profile.spreads) == {*schema.predictors, *profile.axes.values()}, "list of axes")
-    for name, spread in profile.spreads.items():
-        shapes = ((len(spread.type.levels),), (0,)) if spread.is_factor else ((RUG_BINS,), (101,))
-        _require((spread.counts.shape, spread.percentiles.shape) == shapes, f"summary of {name}")
-        _require(spread.type == (schema.variables | schema.columns)[name], f"type of {name}")
+    _require(set(profile.summaries) == {*schema.predictors, *profile.axes.values()}, "list of axes")
+    for name, summary in profile.summaries.items():
+        shapes = ((len(summary.type.levels),), (0,)) if summary.is_factor else ((RUG_BINS,), (101,))
+        _require((summary.counts.shape, summary.percentiles.shape) == shapes, f"summary of {name}")
+        _require(summary.type == (schema.variables | schema.columns)[name], f"type of {name}")
     for cells in profile.support.values():
         _require(cells.shape == (SUPPORT_BINS, SUPPORT_BINS), "map of the data")

@@ -9,6 +9,7 @@ VERSION = 2
 _ADDED: dict[int, dict[str, dict[str, Any]]] = {
     2: {
         "column_type": {"zone": None},
+        "record": {"ending": "not recorded", "history": [], "fallbacks": []},
         "digest": {"interaction_tests": {"pairs": []}},
     },
 }

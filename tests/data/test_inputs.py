@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 
 import ssanova
 from ssanova import SSANOVAError, SSANOVAWarning
+from ssanova.control import Control
 from tests.support import assert_same_fit, fit
 
 
@@ -292,11 +293,11 @@ def test_a_log_link_binomial_that_reaches_one_warns(data):
     assert not results.converged
 
 
-def test_a_failed_search_warns(data, monkeypatch):
-    monkeypatch.setattr("ssanova.solver.search._MOST_REFRESHES", 1)
+def test_a_failed_search_warns(data):
     with pytest.warns(SSANOVAWarning, match=r"s\(x\) did not converge"):
-        monkeypatch.setattr("ssanova.fitting.choice._TOLERANCE", 1e-9)
-        results = fit("binary ~ s(x)", data, "binomial", method="ubr")
+        results = fit(
+            "binary ~ s(x)", data, "binomial", Control(most_steps=1, search=1e-9), method="ubr"
+        )
     assert not results.converged and "Converged: NO" in prose(results)
 
 

@@ -111,10 +111,8 @@ def test_offset_in_three_ways(seed):
 )
 def test_two_runs_are_identical_and_only_random_methods_use_the_seed(options, seed):
     runs = [
-        fit("binary ~ s(x) + z", mixed_data(), "binomial", seed=s, **options)
+        fit("binary ~ s(x) + s(z)", mixed_data(), "binomial", seed=s, **options)
         for s in (seed, seed, 99)
     ]
     assert runs[0].fittedvalues.equals(runs[1].fittedvalues)
-    assert runs[0].fittedvalues.equals(runs[2].fittedvalues) == (not options) or options == {
-        "method": "bayes"
-    }
+    assert runs[0].fittedvalues.equals(runs[2].fittedvalues) == (not options)

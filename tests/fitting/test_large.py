@@ -9,26 +9,30 @@ import threadpoolctl
 from numpy.testing import assert_allclose
 
 import ssanova
+from ssanova.control import Control
+from ssanova.design.rows import exact_rows
+from ssanova.fitting.driver import solve_model
+from ssanova.fitting.options import Options
+from ssanova.fitting.progress import Progress
 from tests.benchmarks.workloads import cohort, random_intercept
 from tests.support import assert_within_reference, fit, mixed_data
 
-
-def without_shortcuts(monkeypatch):
-    """Use exact sums and tight tolerances throughout, on at least twice the basis."""
-    monkeypatch.setattr("ssanova.fitting.course.LARGE_ROWS", 10**9)
-    monkeypatch.setattr("ssanova.fitting.choice._TOLERANCE", 1e-3)
-    for name, value in (
-        ("_THRESHOLD", 2e-4),
-        ("_MAIN_EFFECT_THRESHOLD", 1e-4),
-        ("_BETWEEN_KNOTS", 1e-3),
-    ):
-        monkeypatch.setattr(f"ssanova.design.basis.{name}", value)
+# Exact sums and tight tolerances throughout, on at least twice the basis.
+NO_SHORTCUTS = Control(
+    large_rows=10**9,
+    search=1e-3,
+    feature_information=2e-4,
+    curve_information=1e-4,
+    between_knots=1e-3,
+)
 
 
-def assert_loses_nothing(arguments, monkeypatch, rows=slice(None), **options):
-    fast = fit(*arguments, **options)
-    without_shortcuts(monkeypatch)
-    slow = fit(*arguments, **options)
+def actions(results):
+    return list(results.mle_retvals["history"]["action"])
+
+
+def assert_loses_nothing(arguments, rows=slice(None), **options):
+    fast, slow = fit(*arguments, **options), fit(*arguments, NO_SHORTCUTS, **options)
     estimate, reference = (
         results.get_prediction(arguments[1][rows], "linear") for results in (fast, slow)
     )
@@ -38,9 +42,9 @@ def assert_loses_nothing(arguments, monkeypatch, rows=slice(None), **options):
     return fast, slow
 
 
-def test_100000_rows_match_a_converged_fit_on_a_doubled_basis(monkeypatch):
+def test_100000_rows_match_a_converged_fit_on_a_doubled_basis():
     work = cohort(100_000)
-    fast, slow = assert_loses_nothing((work.ours, work.data, "binomial"), monkeypatch)
+    fast, slow = assert_loses_nothing((work.ours, work.data, "binomial"))
     assert len(slow._fitted.posterior.beta) >= 2 * len(fast._fitted.posterior.beta)
 
 
@@ -55,29 +59,61 @@ def test_100000_rows_match_a_converged_fit_on_a_doubled_basis(monkeypatch):
         ("spread ~ s(x) + z", "negative_binomial"),
     ],
 )
-def test_other_large_models(formula, family, monkeypatch):
+def test_other_large_models(formula, family):
     data = mixed_data(15_000)
     data["precise"] = np.sin(5 * data["x"]) + 0.005 * np.random.default_rng(1).normal(
         size=len(data)
     )
     data["near"] = np.sin(4 * data["x"]) + 0.003 * data["w"]
-    assert_loses_nothing((formula, data, family), monkeypatch, slice(3000), method="reml")
+    assert_loses_nothing((formula, data, family), slice(3000), method="reml")
 
 
-def test_streamed_and_sampled_paths_agree_with_held_rows(monkeypatch):
-    data = mixed_data(20_000)
-    held = fit("count ~ s(x) + s(z)*g", data, "poisson", method="reml").get_prediction(data[:999])
-    monkeypatch.setattr("ssanova.fitting.start._PILOT_ROWS", 0)
-    sampled = fit("count ~ s(x) + s(z)*g", data, "poisson", method="reml").get_prediction(
-        data[:999]
+@pytest.mark.parametrize("method", ["reml", "gacv"])
+def test_a_start_from_a_sample_of_binned_rows_loses_nothing(method):
+    work = cohort(80_000)
+    sampled, whole = (
+        fit(work.ours, work.data, "binomial", Control(sampled_start_rows=rows), method=method)
+        for rows in (0, 10**9)
     )
-    monkeypatch.setattr("ssanova.fitting.rows._CACHED_BYTES", 0)
-    monkeypatch.setattr("ssanova.design.rounding._MOST_CELLS", 0)
-    streamed = fit("count ~ s(x) + s(z)*g", data, "poisson", method="reml").get_prediction(
-        data[:999]
+    history = sampled.mle_retvals["history"]
+    assert "leave the sample" in actions(sampled) and "leave the sample" not in actions(whole)
+    # The criterion grows with the rows, so its first value shows that they were only some.
+    on_sample = history["criterion"][: actions(sampled).index("leave the sample")].dropna().iloc[-1]
+    assert on_sample < 0.7 * history["criterion"].dropna().iloc[-1]
+    reference = whole.get_prediction(work.data[::20], "linear")
+    assert_within_reference(
+        sampled.get_prediction(work.data[::20], "linear"), reference.predicted, reference.se
     )
-    for other in (sampled, streamed):
-        assert_within_reference(other, held.predicted, held.se)
+
+
+def test_streamed_rows_agree_with_binned_ones(monkeypatch):
+    arguments = ("count ~ s(x) + s(z)*g", mixed_data(20_000), "poisson")
+    binned = fit(*arguments, method="reml")
+    monkeypatch.setattr("ssanova.discrete.bins._MOST_CELLS", 0)
+    streamed = fit(*arguments, Control(held_bytes=0), method="reml")
+    assert "correct the score" in actions(binned) and "leave the sample" in actions(streamed)
+    reference = binned.get_prediction(arguments[1][:999])
+    assert_within_reference(
+        streamed.get_prediction(arguments[1][:999]), reference.predicted, reference.se
+    )
+
+
+@pytest.mark.parametrize(
+    ("terms", "method", "control"),
+    [
+        ("s(x) + s(w, order=1)", "bayes", Control()),
+        ("s(x, order=1)", "reml", Control()),
+        ("s(x) + s(z)", "gcv", Control(most_steps=1, binned_slack=1)),  # L-BFGS has to finish
+    ],
+)
+def test_a_binned_fit_ends_on_the_exact_score_equations(terms, method, control):
+    source = ssanova.SSANOVA(f"y ~ {terms}", mixed_data(13_000))._source
+    options = Options(method).resolved(source.schema.family)
+    state = solve_model(source, {}, options, control, Progress(False))
+    rows = exact_rows(source, state.basis.design)
+    exact = state.fit.family.sums(rows, state.fit.beta, gram=False).score
+    assert state.converged and "correct the score" in [event.action for event in state.history]
+    assert state.fit.distance(state.fit.factor.solve(exact - state.fit.sums.score)) < 0.05
 
 
 @pytest.mark.parametrize(
@@ -144,7 +180,7 @@ def test_an_interrupt_leaves_no_threads_and_restores_blas(monkeypatch):
 
     with threadpoolctl.threadpool_limits(2, "blas"), monkeypatch.context() as patch:
         before = threadpoolctl.threadpool_info(), threading.active_count()
-        patch.setattr("ssanova.solver.problem.block_drift", interrupt)
+        patch.setattr("ssanova.likelihoods.likelihood.Likelihood._block_gradient", interrupt)
         with pytest.raises(KeyboardInterrupt):
             model.fit()
         assert (threadpoolctl.threadpool_info(), threading.active_count()) == before

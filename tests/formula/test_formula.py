@@ -184,7 +184,7 @@ def test_any_string_gives_a_model_or_a_refusal(data):
     ],
 )
 def test_a_limit_is_counted_before_anything_is_decomposed(terms, levels, limit, monkeypatch):
-    monkeypatch.delattr("ssanova.design.basis.skeleton")
+    monkeypatch.delattr("ssanova.design.basis.learn_null_space")
     row = np.arange(4200)
     data = {"g": row % levels, "h": row // levels % 2, "x": np.cos(row), "y": np.sin(row)}
     with pytest.raises(ssanova.SSANOVAError, match=limit):

@@ -1,0 +1,126 @@
+"""Learning the unpenalised part of a design."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from ssanova.arrays import Array
+from ssanova.data.source import Source
+from ssanova.data.table import Table
+from ssanova.design.aliasing import find_aliasing
+from ssanova.design.design import Design
+from ssanova.design.products import Product, grid
+from ssanova.design.structure import Structure
+from ssanova.errors import SSANOVAError
+from ssanova.kernels.marginal import NULL, Marginal, triangle
+
+
+class _Root:
+    """A triangular factor; adding two gives the factor of both sets of rows."""
+
+    def __init__(self, rows: Array) -> None:
+        self.value = triangle(rows)
+
+    def __add__(self, other: _Root) -> _Root:
+        return _Root(np.vstack([self.value, other.value]))
+
+
+def _root(table: Table, design: Design, shift: Array) -> _Root:
+    return _Root(((design.raw_null(table) - shift[:, None]) * np.sqrt(table.count)).T)
+
+
+def learn_null_space(
+    structure: Structure, smooths: dict[str, Marginal], source: Source
+) -> tuple[Design, float]:
+    """Return the design without its penalised features, and the greatest length of its rows."""
+    products = tuple(product for product, _, _ in structure.unpenalised)
+    labels = tuple(label for _, labels, _ in structure.unpenalised for label in labels)
+    curved = np.concatenate(
+        [np.zeros(0, dtype=bool), *(flags for _, _, flags in structure.unpenalised)]
+    )
+    marginals = structure.fixed | {
+        key: marginal.truncated(0, 0) for key, marginal in smooths.items()
+    }
+    unknown = find_aliasing(np.zeros((0, 0)), np.zeros(0))
+    design = Design(
+        tuple(structure.terms),
+        marginals,
+        structure.inputs,
+        products,
+        (),
+        labels,
+        curved,
+        unknown,
+        {},
+    )
+
+    sample, totals = source.sample, source.info.totals
+    if len(labels) > totals.observations:
+        raise _too_few_rows(products, totals.observations)
+    with np.errstate(over="ignore", invalid="ignore"):
+        raw, share = design.raw_null(sample), sample.count / sample.count.sum()
+    for label, size in zip(labels, np.abs(raw).max(axis=1, initial=0), strict=True):
+        if not size < 1e140 or 0 < size < 1e-140:
+            raise SSANOVAError(
+                f"{label} reaches {size:g}, beyond what can be computed with. Change its units."
+            )
+    shift = np.zeros(len(raw))
+    if products and not products[0].keys:
+        shift[1:] = raw[1:] @ share
+    aliasing = find_aliasing(triangle(((raw - shift[:, None]) * np.sqrt(share)).T), shift)
+    reach = np.linalg.norm(aliasing.apply(raw), axis=0).max()
+    if not aliasing.kept.all() and len(sample) < totals.rows:
+        # Columns that are aliased in a sample may differ in a few other rows.
+        root = source.sum(partial(_root, design=design, shift=shift)).value
+        aliasing = find_aliasing(root / np.sqrt(totals.observations), shift)
+        reach = np.sqrt(totals.observations)  # that of a row with a column to itself
+    rank = int(aliasing.kept.sum())
+    if rank >= totals.observations:
+        raise _too_few_rows(products, totals.observations)
+    if not rank and not structure.subspaces:
+        raise SSANOVAError(
+            f"{labels[0]} is zero in every row, so there is nothing to fit. Add a term."
+        )
+    design = replace(design, aliasing=aliasing)
+    return replace(design, homes=_homes(design, structure, sample, raw)), float(reach)
+
+
+def _too_few_rows(products: Sequence[Product], rows: float) -> SSANOVAError:
+    widest = max(products, key=len)
+    return SSANOVAError(
+        f"The model has {sum(map(len, products))} unpenalised columns ({len(widest)} in "
+        f"{widest.term}), and needs more rows than that, but has {rows:g}. Remove terms, or shrink "
+        "them with ridge() or s(g)."
+    )
+
+
+def _homes(
+    design: Design, structure: Structure, sample: Table, raw: Array
+) -> dict[tuple[str, ...], Array]:
+    """Write each product of multipliers, the empty one included, in the parametric columns."""
+    homes: dict[tuple[str, ...], Array] = {}
+    columns = design.parametric
+    if not len(columns):
+        return homes
+    shift = design.aliasing.shift[columns]
+    shifted = raw[columns] - shift[:, None]
+    scale = np.abs(shifted).max(axis=1) + 1e-300
+    for keys in {
+        tuple(sorted(key for key in subspace.keys if key in structure.fixed))
+        for subspace in structure.subspaces
+    }:
+        if not keys and not design.unpenalised[0].keys:
+            homes[keys] = np.eye(len(columns))[:, :1]
+            continue
+        index = grid([design.marginals[key].sizes[NULL] for key in keys])
+        product = Product("", "", keys, (NULL,) * len(keys), index)
+        wanted = product.columns(design.marginals, design.evaluate(sample, keys), len(sample))
+        weights = np.linalg.lstsq(shifted.T / scale, wanted.T, rcond=None)[0] / scale[:, None]
+        if np.abs(weights.T @ shifted - wanted).max() <= 1e-6 * np.abs(wanted).max():
+            weights[0] -= shift @ weights
+            homes[keys] = weights
+    return homes

@@ -1,0 +1,109 @@
+"""The bins of the variables in smooth terms, and the cells that they make together."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from math import prod
+
+import numpy as np
+
+from ssanova.arrays import Array, bin_numbers, distinct
+from ssanova.data.source import Source
+from ssanova.data.table import Table
+from ssanova.design.design import Design, as_block
+from ssanova.design.products import gathered
+from ssanova.design.structure import Structure
+from ssanova.kernels.knots import pooled, spaced_positions, thinned
+from ssanova.linalg.matrix import Matrix
+from ssanova.linalg.rows import Block
+
+_MOST_CELLS = 25_000
+_BLOCK_ENTRIES = 1_100_000
+
+
+def bins_of(values: Array, weights: Array, count: int) -> tuple[Array, Array]:
+    """Return the centres of about `count` bins of sorted values, and the edges between them."""
+    values, weights = thinned(values, weights)
+    starts = (
+        np.arange(len(values))
+        if len(values) <= 1.25 * count
+        else spaced_positions(values, weights, 2, count)
+    )
+    return pooled(values, weights, starts)[0], (values[starts[1:] - 1] + values[starts[1:]]) / 2
+
+
+@dataclass(frozen=True, eq=False)
+class _VariableBins:
+    """A variable's bins. A factor has no `edges`: its codes are its bins."""
+
+    centres: Array
+    edges: Array | None = None
+    period: float | None = None
+
+    @classmethod
+    def learn(cls, name: str, count: int, structure: Structure, source: Source) -> _VariableBins:
+        kind, table = source.schema.variables[name], source.overview
+        if kind.kind == "factor":
+            return cls(np.arange(len(kind.levels)))
+        for recipe in structure.recipes.values():
+            if recipe.is_curve and recipe.inputs == (name,):
+                return cls(*bins_of(recipe.points, recipe.weights, count), recipe.smooth.period)
+        return cls(*bins_of(*distinct(table.values[name], table.count), count))
+
+    def codes(self, x: Array) -> Array:
+        if self.edges is None:
+            return x.astype(np.intp)
+        return bin_numbers(self.edges, x % self.period if self.period else x)
+
+
+@dataclass(frozen=True, eq=False)
+class Bins:
+    """Bins by variable, and the sets of variables whose combinations of bins are tabulated."""
+
+    variables: dict[str, _VariableBins]
+    sets: tuple[tuple[str, ...], ...]
+    fineness: float
+
+    @classmethod
+    def learn(cls, structure: Structure, source: Source, fineness: float) -> Bins | None:
+        """Choose bins; return None if a term would have too many cells to gain by them."""
+        sets = list(gathered([term.variables for term in structure.terms if term.smooths]))
+        rows, kinds = source.info.totals.rows, source.schema.variables
+        numeric = [[name for name in names if kinds[name].kind != "factor"] for names in sets]
+        paired = {name for names in numeric if len(names) > 1 for name in names}
+        # A fine grid is cheap only if it is never tabulated, as for one pair of curves.
+        surfaces = any(len(recipe.inputs) > 1 for recipe in structure.recipes.values())
+        lone = not surfaces and [len(names) for names in sets if len(names) > 1] == [2]
+        across = fineness * min(np.sqrt(rows / 3.4), 40 * rows**0.08, 150)
+        bins = {}
+        for name in sorted({name for names in sets for name in names}):
+            share = 2 if name not in paired else 1 if lone else 0.62
+            bins[name] = _VariableBins.learn(name, int(across * share), structure, source)
+        cells = [prod(len(bins[name].centres) for name in names) for names in sets]
+        most = min(rows / 3, _MOST_CELLS) * (2.5 if lone else 1)
+        return cls(bins, tuple(sets), fineness) if cells and max(cells) <= most else None
+
+    def sizes(self, names: Sequence[str]) -> list[int]:
+        return [len(self.variables[name].centres) for name in names]
+
+    def cells(self, table: Table) -> list[Array]:
+        """Return each row's cell in each set."""
+        codes = {name: bins.codes(table.values[name]) for name, bins in self.variables.items()}
+        cells = []
+        for first, *others in self.sets:
+            cells.append(codes[first])
+            for name in others:
+                cells[-1] = cells[-1] * len(self.variables[name].centres) + codes[name]
+        return cells
+
+    def outline(self, table: Table, design: Design) -> tuple[Block, list[Array]]:
+        """Return a block with only its unpenalised features, and its cells."""
+        table = table.single_trials()
+        return as_block(Matrix(design.null_matrix(table)), table), self.cells(table)
+
+    def block_rows(self, design: Design) -> int:
+        """Every block pays for the cells once, so there must be many rows to a cell."""
+        cells = max(prod(self.sizes(names)) for names in self.sets)
+        fitting = _BLOCK_ENTRIES // (len(design.labels) + 24)
+        return int(np.clip(20 * cells, fitting, 3 * fitting))

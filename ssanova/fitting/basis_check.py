@@ -1,0 +1,73 @@
+"""Noticing a fast oscillation that a small first basis cannot see, and so would never grow for."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ssanova.arrays import TINY, Array, run_starts
+from ssanova.data.source import MemorySource
+from ssanova.fitting.state import FitState
+from ssanova.kernels.spline import Spline
+
+_CLEAR = 6.0  # standard deviations of a chi-square
+_BINS = (24, 48, 96, 192, 384)
+_LARGEST_SQUARE = 9  # keeps one wild row from passing for a pattern
+_ROWS_A_BIN = 3
+_LEADING = 8
+
+
+def _pattern(x: Array, total: Array, variance: Array, most: float) -> int:
+    """Return the fewest bins of x in which the residuals have a clearly large chi-square, or 0."""
+    order = np.argsort(x)
+    x, total, variance = x[order], total[order], variance[order]
+    starts = run_starts(x)
+    for bins in _BINS:
+        if bins <= min(len(starts), most):
+            edges = starts[np.arange(bins) * len(starts) // bins]
+            squares = np.add.reduceat(total, edges) ** 2 / (np.add.reduceat(variance, edges) + TINY)
+            if np.minimum(squares, _LARGEST_SQUARE).sum() > bins + _CLEAR * np.sqrt(2 * bins):
+                return bins
+    return 0
+
+
+def rougher_start(state: FitState) -> Array | None:
+    """Return rho that is small enough to fit any pattern in main effects' residuals, or None."""
+    basis, fit, source = state.basis, state.fit, state.task.source
+    design = basis.design
+    candidates = {
+        j: design.inputs[subspace.keys[0]][0]
+        for j, subspace in enumerate(basis.subspaces)
+        if len(subspace.keys) == 1
+        and fit.problem.chosen[j]
+        and isinstance(design.marginals[subspace.keys[0]], Spline)
+        and not basis.structure.recipes[subspace.keys[0]].smooth.k
+    }
+    if not candidates:
+        return None
+    is_whole = len(source.sample) == source.info.totals.rows
+    sample = source.sample.single_trials()
+    if is_whole and isinstance(source, MemorySource):  # then X is at hand
+        eta = np.concatenate(fit.problem.rows.sum(lambda block: [block.x.predict(fit.beta)]))
+    else:
+        cheapest = state.layout.binned or design
+        eta = cheapest.block(sample).x.predict(fit.beta)
+    by_row = fit.family.derivatives(sample.y, eta + sample.offset)
+    count = sample.freq if is_whole else np.ones(len(sample))
+    weight = count * sample.weight
+    total, variance = weight * by_row.score, weight * by_row.weight
+    dispersion = max(
+        total @ by_row.standardised / count.sum(), 0.0 if fit.family.has_scale else 1.0
+    )
+    # Bins need a few rows each, and a few events.
+    most = min(count.sum() / _ROWS_A_BIN, np.inf if fit.family.has_scale else variance.sum())
+    rho = fit.rho.copy()
+    for j, name in candidates.items():
+        if bins := _pattern(sample.values[name], total, dispersion * variance, most):
+            # Continue the strengths' decay to the feature with a half wave in two bins.
+            order = basis.structure.recipes[basis.subspaces[j].keys[0]].order
+            strongest = np.sort(fit.sums.gram.diagonal()[fit.problem.subspace_of == j])[::-1][
+                :_LEADING
+            ]
+            strength = strongest[-1] * (2 * len(strongest) / bins) ** (2 * order)
+            rho[j] = min(rho[j], np.log(strength + TINY))
+    return rho if (rho < fit.rho).any() else None

@@ -1,0 +1,126 @@
+"""The one loop that advances a fit."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ssanova.control import UNCHECKED, Tolerance
+from ssanova.design.basis import Basis
+from ssanova.design.rows import exact_rows
+from ssanova.discrete.correction import binning_errors, corrected, reach
+from ssanova.discrete.rows import bin_rows
+from ssanova.fitting.optimizers import Optimizer, Step
+from ssanova.fitting.state import FitState
+from ssanova.linalg.cholesky import BreakdownError
+from ssanova.smoothing.pirls import Status, pirls
+
+_CORRECTION = "correct the score"
+_LEAST_REFINEMENT = 1.5
+
+
+@dataclass(frozen=True)
+class Goal:
+    """An optimiser, with tolerances for its own steps and for the `last_step` in beta.
+
+    A search whose last step is unchecked only gives another its start, and leaves the score of
+    binned rows uncorrected. Any search gives up above `most_edf`.
+    """
+
+    optimizer: Optimizer
+    tolerance: float
+    last_step: Tolerance = UNCHECKED
+    most_edf: float = np.inf
+
+
+def refine(state: FitState, goal: Goal) -> FitState:
+    """Take outer steps, grow the basis and correct the score, until none of them is needed."""
+    last: Step | None = None
+    try:
+        for _ in range(state.task.control.most_steps):
+            if _is_binned(state, goal) and state.fit.correction is None:
+                state = _correct_score(state, goal)
+            step = goal.optimizer(state, goal.tolerance, last)
+            step = replace(
+                step, state=step.state.recording(step.action, step.criterion, step.length)
+            )
+            informed = _is_informed(step)
+            if informed and step.demand.edf.sum() + state.fit.problem.null_size > goal.most_edf:
+                return replace(step.state, status=Status.AT_BOUND)
+            if informed and (basis := _larger_basis(step)):
+                state, last = step.state.on_basis(basis, step.beta), None
+            elif step.remaining > goal.tolerance:
+                state, last = step.taken(), step
+                if state.status is Status.AT_LIMIT:
+                    return state
+            else:
+                state, last = _solve(step, goal), None
+                if not state.converged or goal.last_step is UNCHECKED:
+                    return state
+                # PIRLS goes far beyond what the working model foresaw when an outlier lets go.
+                foreseen = Tolerance(state.task.control.rough, np.inf)
+                if not state.fit.is_short(state.beta - step.beta, foreseen):
+                    continue
+                if not _is_binned(state, goal) or _solves_exact_equations(state, goal):
+                    return state
+                state = _correct_score(state, goal)
+        return replace(state, status=Status.STALLED)
+    except BreakdownError:
+        return replace(state, status=Status.SINGULAR)
+
+
+def _is_informed(step: Step) -> bool:
+    """Whether the step's weights are near enough the final ones for its edf to be believed."""
+    fit, control = step.state.fit, step.state.task.control
+    near = control.near * max(control.trusted_move * np.sqrt(fit.problem.count), 1)
+    return step.newton is None or fit.family.quadratic or step.length < near
+
+
+def _larger_basis(step: Step) -> Basis | None:
+    state, demand = step.state, step.demand
+    slack = 1 if state.fit.correction is None else state.task.control.binned_slack
+    return state.basis.grown(replace(demand, information=demand.information / slack))
+
+
+def _solve(step: Step, goal: Goal) -> FitState:
+    """Bring beta to the penalties of the last outer step."""
+    if not step.state.converged or goal.last_step is UNCHECKED or step.state.mixture is not None:
+        return step.state
+    fit, status = pirls(step.state.fit, goal.last_step)
+    return replace(step.state, fit=fit, status=status)
+
+
+def _is_binned(state: FitState, goal: Goal) -> bool:
+    return state.layout.bins is not None and goal.last_step is not UNCHECKED
+
+
+def _solves_exact_equations(state: FitState, goal: Goal) -> bool:
+    correction = state.fit.correction
+    return correction is not None and correction.holds_at(state.fit, state.beta, goal.tolerance)
+
+
+def _correct_score(state: FitState, goal: Goal) -> FitState:
+    """Make an exact pass, first refining bins that are too coarse."""
+    task, control = state.task, state.task.control
+    passes = sum(event.action == _CORRECTION for event in state.history)
+    while (binned := state.layout.binned) is not None:
+        error, step_error = binning_errors(state.fit, binned, task.source)
+        if error < control.variance_error and passes < control.most_corrections:
+            # An outlier that lost its weight afterwards would leave its error in the correction.
+            near = Tolerance(reach(step_error, goal.tolerance) / 2, control.rough)
+            fit = pirls(state.fit, near)[0]
+            exact = task.progress.counting(exact_rows(task.source, state.basis.design))
+            return replace(state, fit=corrected(fit, exact, step_error), mixture=None).recording(
+                _CORRECTION
+            )
+        # The error falls with the square of the width; aim for half of what is allowed.
+        fineness = binned.bins.fineness * max(
+            np.sqrt(2 * error / control.variance_error), _LEAST_REFINEMENT
+        )
+        pays = fineness < control.finest_bins and passes < control.most_corrections
+        bins = bin_rows(task.source, state.basis, fineness) if pays else None
+        note = "The bins were " + ("refined." if bins else "given up for the exact rows.")
+        state = state.on(replace(state.layout, bins=bins)).after(state, note)
+        state = replace(state, fit=pirls(state.fit, Tolerance(control.rough, np.inf))[0])
+    return state

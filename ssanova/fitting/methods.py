@@ -1,0 +1,150 @@
+"""The table of methods: what each minimises, how, and what it is called."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ssanova.data.source import Source
+from ssanova.data.table import Table
+from ssanova.design.design import Design
+from ssanova.errors import SSANOVAError
+from ssanova.fitting.papers.rangacv import RandomGacv
+from ssanova.likelihoods.likelihood import Likelihood
+from ssanova.smoothing.criteria import Criterion, Gacv, Gacv2, Gcv, Reml, Ubr
+from ssanova.smoothing.objectives import Converged, KFold, LeaveOneOut, Objective, deal_folds
+from ssanova.smoothing.problem import Fit
+
+if TYPE_CHECKING:
+    from ssanova.fitting.options import Options
+
+
+@dataclass(frozen=True)
+class Method:
+    """A way to choose lambda, with its `label` in a table and its `phrase` in a paper.
+
+    It has a `criterion`, made from the options and any known dispersion, if sums and traces are
+    enough; otherwise an `objective`. The first of its `optimizers` is the default. It `needs` a
+    property of the family, `takes` some arguments of `fit`, and is `bounded` if it can fall to
+    interpolation.
+    """
+
+    label: str
+    phrase: str
+    criterion: Callable[[Options, float | None], Criterion] | None = None
+    objective: Callable[[Options, Source, Design], Objective] = lambda *_: LeaveOneOut()
+    optimizers: tuple[str, ...] = ("newton", "lbfgs", "simplex")
+    needs: str | None = None
+    takes: tuple[str, ...] = ()
+    bounded: bool = True
+
+    def applies_to(self, family: Likelihood) -> bool:
+        return self.needs is None or getattr(family, self.needs)
+
+
+def _observations(options: Options, source: Source) -> Table:
+    return source.in_memory(f"method={options.method!r}").overview.single_trials()
+
+
+def _kfold(options: Options, source: Source, design: Design) -> Objective:
+    table = _observations(options, source)
+    units = int(table.freq.sum()) if table.groups is None else int(table.groups.max()) + 1
+    if options.folds > units:
+        kind = "observations" if table.groups is None else "groups"
+        raise SSANOVAError(
+            f"folds={options.folds} is more than the {units} {kind}. Use fewer folds."
+        )
+    rng = np.random.default_rng(options.seed)
+    return KFold(
+        design.block(table), deal_folds(np.asarray(table.freq), table.groups, options.folds, rng)
+    )
+
+
+def _rangacv(options: Options, source: Source, design: Design) -> Objective:
+    table = _observations(options, source)
+    probes = np.random.default_rng(options.seed).standard_normal((len(table), options.replicates))
+    return RandomGacv(design.block(table), probes, options.alpha, options.multistep)
+
+
+_APPROXIMATE = "approximate cross-validation (Xiang and Wahba 1996)"
+_DIRECT = ("lbfgs", "simplex")
+_Generalised = partial(Method, needs="approximate_cv", takes=("alpha",))
+METHODS = {
+    "gacv": _Generalised("GACV", f"generalised {_APPROXIMATE}", lambda o, _: Gacv(o.alpha)),
+    "rangacv": _Generalised(
+        "ranGACV",
+        "randomised generalised approximate cross-validation (Lin et al. 2000)",
+        objective=_rangacv,
+        optimizers=("simplex",),
+        takes=("alpha", "replicates", "multistep"),
+    ),
+    "acv": Method("ACV", _APPROXIMATE, optimizers=_DIRECT, needs="approximate_cv"),
+    "gacv2": _Generalised(
+        "GACV2", f"the second form of generalised {_APPROXIMATE}", lambda o, _: Gacv2(o.alpha)
+    ),
+    "ubr": Method(
+        "UBR",
+        "the unbiased risk estimate (Wahba et al. 1993)",
+        lambda o, scale: Ubr(o.alpha, scale or 1.0),
+        optimizers=("iteration",),
+        takes=("alpha",),
+    ),
+    "gcv": Method(
+        "GCV",
+        "generalised cross-validation (Wahba 1976; O'Sullivan, Yandell and Raynor 1986)",
+        lambda o, _: Gcv(o.alpha),
+        optimizers=("newton", "iteration", *_DIRECT),
+        takes=("alpha",),
+    ),
+    "reml": Method(
+        "REML", "restricted maximum likelihood", lambda _, scale: Reml(scale), bounded=False
+    ),
+    "press": Method(
+        "PRESS", "leave-one-out cross-validation", optimizers=_DIRECT, needs="quadratic"
+    ),
+    "kfold": Method(
+        "k-fold CV",
+        "{folds}-fold cross-validation",
+        objective=_kfold,
+        optimizers=_DIRECT,
+        takes=("folds",),
+    ),
+    "bayes": Method(
+        "Bayes", "", lambda _, scale: Reml(scale), optimizers=("newton",), bounded=False
+    ),
+}
+
+
+def known_scale(options: Options, source: Source) -> float | None:
+    """Return the dispersion at which to choose lambda, if it is not to be estimated.
+
+    A binary outcome has no dispersion of its own, and estimating one rewards separating it.
+    """
+    family, totals = source.schema.family, source.info.totals
+    binary = family.quasi and family.proportions and not totals.not_binary
+    return options.scale or (totals.weight / totals.observations if binary else None)
+
+
+def make_objective(
+    options: Options, source: Source, design: Design, fit: Fit, scale: float | None
+) -> Objective:
+    """Return what a method minimises at convergence. Its random draws depend on the seed alone."""
+    method = METHODS[options.method]
+    if method.criterion is None:
+        return method.objective(options, source, design)
+    return Converged(method.criterion(options, scale).adapted(fit))
+
+
+def _saturated(table: Table, family: Likelihood) -> float:
+    return float((table.freq * table.weight) @ family.saturated_loss(table.y))
+
+
+def saturated_loss(source: Source) -> float:
+    """Return the papers' OBS less half the deviance."""
+    family = source.schema.family
+    differs = family.saturated_loss(np.zeros(0)) is not None
+    return source.sum(partial(_saturated, family=family)) if differs else 0.0

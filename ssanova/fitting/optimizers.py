@@ -1,0 +1,121 @@
+"""The outer steps that the loop can take. Each proposes a move, and changes nothing."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ssanova.arrays import Array
+from ssanova.control import Tolerance
+from ssanova.design.basis import Demand
+from ssanova.fitting.methods import make_objective
+from ssanova.fitting.papers.hypercube import hypercube_start
+from ssanova.fitting.state import FitState, demand_of
+from ssanova.smoothing import bayes, direct
+from ssanova.smoothing.criteria import Criterion
+from ssanova.smoothing.newton import NewtonStep, newton_step, with_best_shape
+from ssanova.smoothing.pirls import Status, pirls
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """A `state` with new penalties, the `beta` expected of them, and what that asks of the basis.
+
+    `length` is the move in standard errors, and `remaining` the move expected after it.
+    """
+
+    action: str
+    state: FitState
+    beta: Array
+    demand: Demand
+    criterion: float = np.nan
+    length: float = 0.0
+    remaining: float = 0.0
+    newton: NewtonStep | None = None
+
+    def taken(self) -> FitState:
+        if self.newton is None:
+            return self.state
+        fit, status = self.newton.taken()
+        return replace(self.state, fit=fit, status=status)
+
+
+Optimizer = Callable[[FitState, float, Step | None], Step]  # of the tolerance and the last step
+
+
+@dataclass(frozen=True)
+class Newton:
+    """Minimise the criterion with W held; `per_iteration` ignores how W will then move."""
+
+    criterion: Criterion
+    per_iteration: bool = False
+
+    def __call__(self, state: FitState, tolerance: float, last: Step | None) -> Step:
+        previous, control = last.newton if last else None, state.task.control
+        step = newton_step(
+            state.fit, self.criterion, state.lower_bound, tolerance, self.per_iteration, previous
+        )
+        point, remaining = step.point, step.length
+        if (
+            last is not None
+            and step.length * control.contraction < last.length
+            and tolerance < control.averaged
+        ):
+            remaining /= control.contraction
+        return Step(
+            f"{type(self.criterion).__name__.upper()} step",
+            replace(state, fit=step.proposed, status=Status.CONVERGED),
+            point.beta,
+            demand_of(step.fit, point.rho, point.edf),
+            point.value,
+            step.length,
+            remaining,
+            step,
+        )
+
+
+@dataclass(frozen=True)
+class Direct:
+    """Minimise the method's objective by "lbfgs" or "simplex", with any nuisance values held."""
+
+    name: str
+
+    def __call__(self, state: FitState, tolerance: float, last: Step | None) -> Step:
+        options, exact = state.options, Tolerance(state.task.control.exact)
+        start = pirls(state.fit, exact)[0]
+        objective = make_objective(
+            options, state.task.source, state.basis.design, start, state.scale
+        )
+        trials = direct.Trials(start, objective, state.lower_bound, self.name == "lbfgs")
+        if self.name == "lbfgs":
+            fit, status = direct.quasi_newton(trials)
+        else:
+            first = (
+                hypercube_start(trials, options.hypercube, options.seed)
+                if options.hypercube
+                else trials.start
+            )
+            fit, status = direct.simplex(trials, first)
+        if fit.family.estimate_shape:
+            fit = pirls(with_best_shape(fit)[0], exact)[0]
+        # The search is complete, unless what it held depends on the fit.
+        profiled = options.method == "reml" and fit.family.has_scale and not fit.family.quadratic
+        length = start.distance(fit.beta - start.beta)
+        remaining = length * (fit.family.estimate_shape or profiled) * (status is Status.CONVERGED)
+        state = replace(state, fit=fit, status=status)
+        return Step(
+            f"{self.name} search", state, fit.beta, state.demand, trials.lowest, length, remaining
+        )
+
+
+def average(state: FitState, tolerance: float, last: Step | None) -> Step:
+    """Average over lambda, on the working model."""
+    basis, rng = state.basis, np.random.default_rng(state.options.seed)
+    fit = pirls(state.fit, Tolerance(tolerance))[0]
+    terms = [basis.frame.term_named[item.term] for item in basis.subspaces]
+    interactions = np.array([len(term.smooths) > 1 for term in terms])
+    mixture = bayes.average(fit, state.scale or fit.scale, interactions, rng)
+    state = replace(state, fit=fit, mixture=mixture)
+    return Step("average over lambda", state, mixture.beta, state.demand)

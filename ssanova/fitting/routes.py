@@ -1,0 +1,123 @@
+"""From REML's rough optimum to each method's own, with its fallbacks."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ssanova.control import Tolerance
+from ssanova.fitting.loop import Goal, refine
+from ssanova.fitting.methods import METHODS, make_objective
+from ssanova.fitting.optimizers import Direct, Newton, Optimizer, average
+from ssanova.fitting.restarts import other_minima
+from ssanova.fitting.safeguards import at_lower_bound, bounded, gacv_failure
+from ssanova.fitting.state import FitState
+from ssanova.smoothing.criteria import Gacv, Reml
+from ssanova.smoothing.pirls import Status, pirls
+
+GCV_FALLBACK = (
+    "GCV at convergence has no minimum short of interpolating these data, so Gu's per-iteration "
+    "GCV was used. Pass optimizer='iteration' to ask for it, or use method='reml'."
+)
+
+
+def choose_lambdas(start: FitState) -> FitState:
+    """Finish a fit that has been started."""
+    options, family, control = start.options, start.fit.family, start.task.control
+    reml = Newton(Reml(start.scale))
+    if options.method == "ubr" and start.scale is None and family.has_scale:
+        start = _search(start, reml)
+        start = replace(start, scale=start.fit.scale)
+    if start.status is Status.AT_LIMIT:
+        return start
+    if not start.fit.problem.chosen.any():
+        return _search(
+            start, reml, control.exact / control.search if family.estimate_shape else None
+        )
+    if options.method == "bayes":
+        mode = _minimise(start, control.averaged)
+        return _search(mode, average, control.averaged) if mode.converged else mode
+    unbounded, start = start, bounded(start) if METHODS[options.method].bounded else start
+    if options.automatic and (options.method, options.optimizer) == ("gacv", "newton"):
+        least, times = control.runaway_edf
+        gacv = _search(
+            start, Newton(Gacv(options.alpha)), most_edf=least + times * start.fit.edf.sum()
+        )
+        if reason := gacv_failure(gacv, start):
+            note = f"GACV {reason}, so the smoothing parameters were chosen by REML."
+            return _minimise(_using(unbounded.after(gacv, note), method="reml"))
+        return gacv
+    found = _minimise(start)
+    if (options.method, options.optimizer) == ("gcv", "newton") and not (
+        family.quadratic or found.status.is_final
+    ):
+        return _minimise(_using(start.after(found, GCV_FALLBACK), optimizer="iteration"))
+    return _restarted(found) if METHODS[options.method].bounded else found
+
+
+def _using(state: FitState, **options: Any) -> FitState:
+    return replace(state, options=replace(state.options, **options))
+
+
+def _search(
+    state: FitState, optimizer: Optimizer, tolerance: float | None = None, most_edf: float = np.inf
+) -> FitState:
+    large, chosen = state.task.large and bool(state.basis.subspaces), state.fit.problem.chosen.any()
+    usual, last_step = state.task.control.final(large, bool(chosen))
+    if state.layout.bins is not None and isinstance(optimizer, Newton):
+        # One step that costs no pass brings the exact one nearer to where the search will end.
+        state = refine(state, Goal(replace(optimizer, per_iteration=True), np.inf))
+    found = refine(state, Goal(optimizer, tolerance or usual, last_step, most_edf))
+    held = found.converged and at_lower_bound(found).any()
+    return replace(found, status=Status.AT_BOUND) if held else found
+
+
+def _minimise(start: FitState, tolerance: float | None = None) -> FitState:
+    """Search with the optimiser that was asked for, and then with each slower and surer one."""
+    options, criterion = start.options, METHODS[start.options.method].criterion
+    names = {"newton": ["newton", "lbfgs", "simplex"], "lbfgs": ["lbfgs", "simplex"]}
+    first, *others = names.get(options.optimizer, [options.optimizer])
+    optimizer: Optimizer = Direct(first)
+    if criterion is not None and first in ("newton", "iteration"):
+        optimizer = Newton(criterion(options, start.scale), first == "iteration")
+    found = _search(start, optimizer, tolerance)
+    for name in others:
+        too_slow = name == "simplex" and start.task.large
+        if too_slow or found.status not in (Status.STALLED, Status.SINGULAR):
+            break
+        note = f"The search stopped because {found.status.value}, and went on by {name}."
+        origin = _recovered(start, found)
+        if origin.status is Status.SEPARATED:
+            return origin
+        found = _search(origin.after(found, note), Direct(name))
+    return _recovered(start, found)
+
+
+def _recovered(start: FitState, found: FitState) -> FitState:
+    """Go back from a singular fit to the start's lambdas, where separation may be the cause."""
+    if found.status is not Status.SINGULAR:
+        return found
+    fit, status = pirls(start.fit, Tolerance(start.task.control.last_step))
+    return replace(
+        start.after(found), fit=fit, status=status if status is Status.SEPARATED else found.status
+    )
+
+
+def _restarted(found: FitState) -> FitState:
+    """On few rows, go on to a lower minimum of a Gaussian criterion if other starts show one."""
+    task, options = found.task, found.options
+    criterion, small = (
+        METHODS[options.method].criterion,
+        task.source.info.totals.rows <= task.control.restart_rows,
+    )
+    if criterion is None or not (small and found.converged and found.fit.family.quadratic):
+        return found
+    objective = make_objective(options, task.source, found.basis.design, found.fit, found.scale)
+    for rho in other_minima(found, criterion(options, found.scale)):
+        other = _minimise(replace(found, fit=found.fit.with_rho(rho)).recording("restart"))
+        if other.converged and objective.value(other.fit) < objective.value(found.fit):
+            return other
+        found = found.after(other)
+    return found

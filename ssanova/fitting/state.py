@@ -1,0 +1,160 @@
+"""The state of a fit: a value, from which each step makes a new one."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ssanova.arrays import Array
+from ssanova.control import Tolerance
+from ssanova.data.sampling import thin
+from ssanova.data.source import SAMPLE_ROWS
+from ssanova.data.table import Table
+from ssanova.design.basis import Basis, Demand
+from ssanova.design.rows import held_rows, rows_of
+from ssanova.discrete.binned import BinnedDesign
+from ssanova.discrete.rows import BinnedRows
+from ssanova.fitting.options import Options
+from ssanova.fitting.task import Task
+from ssanova.linalg.cholesky import Factor
+from ssanova.smoothing.bayes import Mixture
+from ssanova.smoothing.pirls import Status, pirls
+from ssanova.smoothing.problem import Fit, Problem
+
+_WORSE = 1.05  # times the objective: a step that ends there is not carried to a new basis
+_LIGHT, _RIDGE = 1e-2, 1e-11  # of the penalty and of the information, to project a fit
+
+
+class Event(NamedTuple):
+    """A line in a fit's record: what was done, the criterion after it, and the basis's size."""
+
+    action: str
+    criterion: float
+    step: float
+    features: int
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """The X that sums are made over: its basis, any bins, and any sample in place of the rows."""
+
+    basis: Basis
+    bins: BinnedRows | None = None
+    sample: Table | None = None
+
+    @cached_property
+    def binned(self) -> BinnedDesign | None:
+        return None if self.bins is None else BinnedDesign(self.basis.design, self.bins.bins)
+
+    def problem(self, task: Task) -> Problem:
+        design, sample = self.basis.design, self.sample
+        if self.bins is not None and self.binned is not None:
+            rows = self.bins.of(self.binned, sample)
+        elif sample is not None:
+            rows = held_rows(sample, design)
+        else:
+            rows = rows_of(task.source, design, task.control.held_bytes)
+        count = None if sample is None else float(sample.count.sum())
+        return task.make_problem(design, rows, self.basis.reach, count)
+
+
+def demand_of(fit: Fit, rho: Array, edf: Array) -> Demand:
+    members = fit.problem.members
+    return Demand(np.diag(fit.sums.gram) @ members * np.exp(-rho), edf @ members)
+
+
+@dataclass(frozen=True, eq=False)
+class FitState:
+    """A fit, and how it was reached.
+
+    `options` are those in use, after any `fallbacks`, and `scale` is the dispersion that their
+    criterion takes as known. No search takes rho below `lower_bound`. `status` says why the last
+    one stopped.
+    """
+
+    task: Task
+    options: Options
+    layout: Layout
+    fit: Fit
+    scale: float | None = None
+    lower_bound: Array | float = -np.inf
+    mixture: Mixture | None = None
+    status: Status = Status.STALLED
+    history: tuple[Event, ...] = ()
+    fallbacks: tuple[str, ...] = ()
+
+    @classmethod
+    def first(cls, task: Task, options: Options, layout: Layout) -> FitState:
+        fit = task.first_fit(layout.problem(task), layout.basis.design)
+        return cls(task, options, layout, fit, task.scale)
+
+    @property
+    def basis(self) -> Basis:
+        return self.layout.basis
+
+    @property
+    def converged(self) -> bool:
+        return self.status is Status.CONVERGED
+
+    @property
+    def beta(self) -> Array:
+        """The estimate: the average over lambda, or the fit with its last, short step taken."""
+        if self.mixture is not None:
+            return self.mixture.beta
+        return self.fit.beta + self.fit.step if self.converged else self.fit.beta
+
+    @property
+    def demand(self) -> Demand:
+        """What the estimate asks of the basis."""
+        if self.mixture is None:
+            return demand_of(self.fit, self.fit.rho, self.fit.edf)
+        rho = -np.log(np.exp(-self.mixture.rho).mean(axis=0))
+        return demand_of(self.fit, rho, self.mixture.edf)
+
+    def recording(self, action: str, criterion: float = np.nan, step: float = np.nan) -> FitState:
+        event = Event(action, float(criterion), float(step), len(self.fit.beta))
+        return replace(self, history=(*self.history, event))
+
+    def after(self, attempt: FitState, fallback: str | None = None) -> FitState:
+        """Return this state with the record of an attempt that was given up."""
+        state = replace(self, history=attempt.history, fallbacks=attempt.fallbacks)
+        if fallback is None:
+            return state
+        return replace(state.recording("fall back"), fallbacks=(*state.fallbacks, fallback))
+
+    def on(self, layout: Layout, proposal: Array | None = None) -> FitState:
+        """Carry the fit to another layout; or a proposal for its beta, unless that is far worse."""
+        old, new, fit, correction = self.basis, layout.basis, self.fit, None
+        betas = [fit.beta] if proposal is None else [proposal, fit.beta]
+        if new.expansions is old.expansions:
+            betas = [new.carried(old, beta) for beta in betas]
+            if fit.correction is not None and layout.bins is self.layout.bins:
+                correction = fit.correction.carried(partial(new.carried, old))
+        else:
+            betas = list(self._projected(new, np.array(betas)))
+        problem = layout.problem(self.task)
+        for beta in betas:
+            moved = Fit.at(problem, fit.family, beta, fit.rho, correction)
+            if moved.objective <= _WORSE * fit.objective:
+                break
+        if not np.isfinite(moved.objective):
+            first = self.task.first_fit(problem, new.design).with_rho(fit.rho)
+            moved = pirls(first, Tolerance(self.task.control.rough, np.inf))[0]
+        return replace(self, layout=layout, fit=moved, mixture=None)
+
+    def on_basis(self, basis: Basis, proposal: Array | None = None) -> FitState:
+        return self.on(replace(self.layout, basis=basis), proposal).recording("grow the basis")
+
+    def _projected(self, basis: Basis, betas: Array) -> Array:
+        """Return the coefficients on other knots that best match these (rows) on a sample."""
+        fit, source, sample = self.fit, self.task.source, self.layout.sample
+        sample = source.sample if sample is None else thin(sample, source.schema, SAMPLE_ROWS)
+        before, after = self.basis.design.block(sample), basis.design.block(sample)
+        weight = before.count * before.precision
+        weight = weight * fit.family.derivatives(before.y, before.eta(fit.beta)).weight
+        gram = after.x.gram(weight)
+        factor = Factor(gram, _LIGHT * basis.design.penalty(fit.rho) + _RIDGE * np.diag(gram))
+        return factor.solve(after.x.project((weight * before.x.predict(betas)).T)).T

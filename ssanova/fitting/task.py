@@ -1,0 +1,100 @@
+"""What does not change during a fit, and the problem that it sets the solver."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
+
+from ssanova.arrays import Array
+from ssanova.control import DEFAULT, Control
+from ssanova.data.source import Source
+from ssanova.design.basis import Basis
+from ssanova.design.design import Design
+from ssanova.errors import SSANOVAError, check_positive, nearest
+from ssanova.fitting.progress import Progress
+from ssanova.formula.tokens import match_name
+from ssanova.linalg.cholesky import BreakdownError, Factor
+from ssanova.linalg.rows import Rows
+from ssanova.smoothing.problem import Fit, Problem
+
+_ROUNDING_SQUARED = 1e-29
+_LAMBDA_RANGE = (1e-200, 1e200)
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """The rows and the settings. `fixed` and `scale` are as in `Problem`."""
+
+    source: Source
+    fixed: Array
+    scale: float | None = None
+    control: Control = DEFAULT
+    progress: Progress = field(default_factory=partial(Progress, False))
+
+    @property
+    def large(self) -> bool:
+        return self.source.info.totals.rows > self.control.large_rows
+
+    def make_problem(
+        self, design: Design, rows: Rows, reach: float = 0.0, count: float | None = None
+    ) -> Problem:
+        totals, family = self.source.info.totals, self.source.schema.family
+        size = family.size(totals.outcome / totals.weight, totals.squares / totals.weight)
+        noise, count = _ROUNDING_SQUARED * totals.weight * size, count or totals.observations
+        rows = self.progress.counting(rows)
+        return Problem(
+            rows, design.subspace_of, count, self.fixed, noise, self.scale, reach, self.control
+        )
+
+    def first_fit(self, problem: Problem, design: Design) -> Fit:
+        """Start from the constant that gives the mean outcome; failing that, from a regression."""
+        totals, sample, family = (
+            self.source.info.totals,
+            self.source.sample,
+            self.source.schema.family,
+        )
+        level = totals.outcome / totals.weight
+        if not np.isfinite(family.link(np.array(level))):
+            level = float(np.sqrt(totals.squares / totals.weight))
+        if design.unpenalised and not design.unpenalised[0].keys:
+            beta = np.zeros(len(design.subspace_of))
+            beta[0] = family.constant(level, sample.offset, sample.freq * sample.weight)
+            beta[0] /= design.aliasing.transform[0, 0]
+            fit = Fit.at(problem, family, beta, np.zeros(len(self.fixed)))
+            if np.isfinite(fit.objective):
+                return fit.with_rho(problem.start(fit.sums.gram))
+        gram, target = problem.rows.sum(partial(family.starting_sums, level=level))
+        rho = problem.start(gram)
+        fit = Fit.at(problem, family, Factor(gram, problem.penalty(rho)).solve(target), rho)
+        if not np.isfinite(fit.objective):
+            raise BreakdownError
+        return fit
+
+
+def fixed_penalties(lambdas: Mapping[str, float] | None, basis: Basis, nobs: float) -> Array:
+    """Return rho for each subspace that `lambdas` names, and NaN for the rest."""
+    rho = np.full(len(basis.subspaces), np.nan)
+    if lambdas is None:
+        return rho
+    if not hasattr(lambdas, "items"):
+        example = basis.subspaces[0].name if basis.subspaces else "s(x)"
+        raise SSANOVAError(
+            f"lambdas={lambdas!r} must map subspaces to values, as in {{{example!r}: 1e-4}}."
+        )
+    names = np.array([[item.general_name, item.name] for item in basis.subspaces]).reshape(-1, 2)
+    given = {}
+    for typed, value in lambdas.items():
+        if (name := match_name(typed, names.ravel().tolist())) is None:
+            raise SSANOVAError(
+                f"lambdas= names {typed!r}, which is not a subspace of the model. "
+                f"{nearest(typed, names[:, 1])}"
+            )
+        check_positive(f"lambdas[{typed!r}]", value)
+        given[name] = np.log(nobs) + np.log(np.clip(value, *_LAMBDA_RANGE))
+    for spellings in names.T:  # a level's own name overrides the name of all levels
+        for name, value in given.items():
+            rho[spellings == name] = value
+    return rho

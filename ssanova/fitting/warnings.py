@@ -1,0 +1,169 @@
+"""What a user must be told about a finished fit."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from ssanova.arrays import Array
+from ssanova.design.piecewise import PiecewiseDesign
+from ssanova.fitting.offsets import misread_offset
+from ssanova.fitting.routes import GCV_FALLBACK
+from ssanova.fitting.safeguards import at_lower_bound, swamped
+from ssanova.fitting.state import FitState
+from ssanova.likelihoods.poisson import Poisson
+from ssanova.smoothing.pirls import Status
+
+_MOST_LISTED = 8
+_NOTABLE_SHORTFALL = 0.05  # of a standard error, or of the largest part of a diverging step
+_SATURATED = 0.9  # edf a row
+# A smooth separates if the loss a row is small, and few rows, and few of each class, overlap.
+_SMALL_LOSS, _FEW_ROWS, _FEW_OF_A_CLASS = 0.25, 0.03, 0.1
+_OVERDISPERSED, _CLEARLY = 1.5, 6  # a ratio of variances, and its standard errors above 1
+
+
+def _listed(names: Iterable[str]) -> str:
+    items = list(dict.fromkeys(names))
+    more = len(items) - _MOST_LISTED
+    return ", ".join(items[:_MOST_LISTED]) + f" and {more} more" * (more > 0)
+
+
+def _terms(state: FitState) -> str:
+    terms = state.basis.design.fitted_terms
+    return _listed(term.name for term in terms if term.variables) or "Intercept"
+
+
+def _subspaces(state: FitState, flags: Array) -> str:
+    return _listed(
+        item.name for item, flag in zip(state.basis.subspaces, flags, strict=True) if flag
+    )
+
+
+def judged(state: FitState) -> tuple[FitState, tuple[str, ...]]:
+    """Return the state with the status that its fitted means show, and its warnings."""
+    design, fit, source = state.basis.design, state.fit, state.task.source
+    family, sample, found = fit.family, source.sample, []
+    if not design.aliasing.kept.all():
+        dropped = _listed(np.array(design.labels)[~design.aliasing.kept].tolist())
+        found.append(f"Dropped, because no row has it or other terms determine it: {dropped}.")
+    found += [GCV_FALLBACK] * (GCV_FALLBACK in state.fallbacks)
+
+    binary = family.proportions and not source.info.totals.not_binary
+    suspect = (
+        binary
+        and bool(design.penalised)
+        and fit.sums.loss < _SMALL_LOSS * source.info.totals.weight
+    )
+    limit, separated = None, False
+    if suspect or source.schema.has_offsets or family.is_bounded:
+        eta = PiecewiseDesign(design).matrix(sample).predict(fit.beta) + sample.offset
+        if misread := misread_offset(source, family, eta):
+            return state, (*found, misread)  # the rest would follow from this
+        mean = family.link.mean(eta)
+        limit, separated = family.limit_reached(mean), suspect and _hardly_overlap(mean, sample.y)
+    if state.status is Status.AT_LIMIT:  # it stopped just short, so the next step shows which
+        eta = PiecewiseDesign(design).matrix(sample).predict(fit.beta + fit.step) + sample.offset
+        limit = family.limit_reached(np.nan_to_num(family.link.mean(eta))) or 0
+    if state.status is Status.SEPARATED:
+        found.append(
+            f"Separation: {_diverging(state)} predicts the outcome perfectly in some rows, so its "
+            "estimate is infinite and the one shown is arbitrary. Merge sparse levels, shrink them "
+            "with s(g) or ridge(), correct any far outlier, or remove the term."
+        )
+    elif limit is not None:
+        state = replace(state, status=Status.AT_LIMIT)
+        remedy = (
+            "For risk ratios use family='poisson' with cov_type='HC0'; or fit the logit link, and "
+            "call standardize(measure='ratio')."
+        )
+        found.append(
+            f"With the {family.link.name} link, {_terms(state)} takes the fitted mean to its limit "
+            f"of {limit}, where the standard errors do not hold. "
+            + (remedy if limit else "Use the default link.")
+        )
+        return state, tuple(found)  # its weights say nothing of the basis or the dispersion
+    else:
+        if separated:
+            found.append(
+                f"Separation: with {_listed(t.name for t in design.terms if t.smooths)} the model "
+                "all but separates events from nonevents, so the size of the effects comes from "
+                "the penalty and not from the data. Check for a predictor that defines the outcome."
+            )
+        found += _of_the_search(state)
+        if separated and 2 * fit.sums.loss < 1:  # with no loss left, lambda has no optimum either
+            state = replace(state, status=Status.SEPARATED)
+    return state, (*found, *_of_the_model(state))
+
+
+def _diverging(state: FitState) -> str:
+    """Name the terms along which Newton's step still moves."""
+    design = state.basis.design
+    transform, kept = design.aliasing.transform, design.aliasing.kept
+    coefficients = state.fit.step[design.subspace_of < 0] @ transform
+    sizes = np.abs(coefficients[kept]) * np.linalg.norm(np.linalg.inv(transform[:, kept]), axis=1)
+    names = design.null_terms[kept]
+    others = names != "Intercept"
+    if not others.any():
+        return "Intercept"
+    return _listed(names[others & (sizes >= _NOTABLE_SHORTFALL * sizes[others].max())].tolist())
+
+
+def _hardly_overlap(mean: Array, y: Array) -> bool:
+    overlap = (mean[y == 1].min(initial=1) <= mean) & (mean <= mean[y == 0].max(initial=0))
+    classes = max(overlap[y == 1].mean(), overlap[y == 0].mean())
+    return bool(overlap.mean() <= _FEW_ROWS and classes <= _FEW_OF_A_CLASS)
+
+
+def _of_the_search(state: FitState) -> Iterator[str]:
+    fit, method, chosen = state.fit, state.options.method, state.fit.problem.chosen
+    if (held := at_lower_bound(state)).any():
+        yield (
+            f"The search did not converge: {method.upper()} keeps falling as "
+            f"{_subspaces(state, held)} gets rougher, and was stopped short of interpolating the "
+            "data. The fit is too rough. Use method='reml' or 'bayes'."
+        )
+        return
+    if not state.converged:
+        remedy = "Simplify" if method == "reml" else "Try method='reml', or simplify"
+        yield (
+            f"The fit of {_terms(state)} did not converge, so its numbers are not reliable. "
+            f"{remedy} the model."
+        )
+    rough = chosen & (fit.rho < fit.problem.bounds(fit.sums.gram, state.lower_bound)[0] + 2)
+    saturated = chosen.any() and fit.edf.sum() > _SATURATED * fit.problem.count
+    if state.mixture is None and (rough.any() or saturated):
+        yield (
+            f"{method.upper()} leaves {_subspaces(state, rough if rough.any() else chosen)} all "
+            "but unpenalised: the fit interpolates or separates the data, and its standard errors "
+            "may be wrong. Unless the data have no noise, try method='bayes' or fix lambdas=."
+        )
+    if method in ("gacv", "rangacv") and chosen.any() and state.converged and swamped(fit):
+        yield (
+            f"{method.upper()} is ruled here by a few rows with extreme fitted means, so it may "
+            "have chosen far too smooth or too rough a fit. Look for outliers, or use "
+            "method='reml' or 'bayes'."
+        )
+
+
+def _of_the_model(state: FitState) -> Iterator[str]:
+    fit, options, source = state.fit, state.options, state.task.source
+    for name, share in state.basis.shortfalls(state.demand).items():
+        if share > _NOTABLE_SHORTFALL:
+            yield (
+                f"The basis of {name} is at its cap, so the fit may be too smooth and its "
+                f"standard errors about {share:.0%} too small. Raise k= if you set it; otherwise "
+                "simplify the term."
+            )
+    trusted = options.cov_type == "bayes" and not options.scale and not fit.family.has_scale
+    if trusted and isinstance(fit.family, Poisson) and source.info.totals.not_binary:
+        left = max(fit.problem.count - fit.edf.sum(), 1.0)
+        # Twice the deviance caps Pearson's statistic, which one row with a tiny mean can rule.
+        ratio = min(fit.sums.pearson, 2 * 2 * fit.sums.loss) / left
+        if ratio >= max(_OVERDISPERSED, 1 + _CLEARLY * np.sqrt(2 / left)):
+            yield (
+                f"{source.schema.outcome_name} varies {fit.sums.pearson / left:.1f} times as much "
+                "as a Poisson count, so the standard errors are too small and any curves too "
+                "rough. Use family='negative_binomial' or 'quasipoisson'."
+            )

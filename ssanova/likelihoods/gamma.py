@@ -1,0 +1,22 @@
+"""Positive outcomes with a constant coefficient of variation."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ssanova.arrays import Array
+from ssanova.likelihoods.likelihood import Likelihood
+from ssanova.likelihoods.links import LOG
+
+
+class Gamma(Likelihood):
+    distribution, statsmodels, positive = "gamma", "Gamma", True
+    names = {"gamma": {"link": LOG, "shape": 2.0}}
+
+    def half_deviance(self, y: Array, mu: Array) -> Array:
+        return (y - mu) / mu - np.log(y / mu)
+
+    def outcome_distribution(self, stats: Any, mean: Array, scale: float, weight: Any) -> Any:
+        return stats.gamma(weight / scale, scale=mean * scale / weight)

@@ -1,0 +1,234 @@
+"""What a family provides. A new one is a file in this folder, with a subclass."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+from scipy.special import logsumexp
+
+from ssanova.arrays import Array
+from ssanova.likelihoods.links import LOG, Link
+from ssanova.linalg.rows import Block, Rows
+
+_LEAST_LOG_MEAN = -300.0  # a mean that underflowed to zero would pass for an invalid one
+_AT_ZERO = 1e-6  # of the average mean
+
+
+class RowDerivatives(NamedTuple):
+    """A row's likelihood near eta, at unit weight and dispersion.
+
+    `loss` is half the deviance, `score` minus its slope, `curvature` its second derivative and
+    `weight` that one's expectation. `dlog_weight` is the slope of log `weight`.
+    """
+
+    mean: Array
+    loss: Array
+    score: Array
+    weight: Array
+    dlog_weight: Array
+    curvature: Array
+
+    @property
+    def standardised(self) -> Array:
+        """The score over its variance: the working residual."""
+        return self.score / np.maximum(self.weight, 1e-150)
+
+
+class Sums(NamedTuple):
+    """Sums over the rows at one value of beta.
+
+    `covariation` is the sum of y (y - mu) in GACV. `hessian` is the observed information where it
+    is not `gram`, X'WX.
+    """
+
+    loss: float
+    pearson: float
+    covariation: float
+    score: Array
+    gram: Any
+    hessian: Any
+
+
+class Adjoint(NamedTuple):
+    """A criterion's derivatives in the sums that move with beta, other than the loss."""
+
+    gram: Array
+    covariation: float = 0.0
+    pearson: float = 0.0
+
+
+@dataclass(frozen=True)
+class Likelihood(ABC):
+    """A distribution and a link. Unless a subclass says otherwise, the variance is mu^`shape`."""
+
+    link: Link
+    shape: float = 0.0
+    quasi: bool = False
+    estimate_shape: bool = False
+
+    distribution: ClassVar[str]
+    names: ClassVar[dict[str, dict[str, Any]]] = {}  # for family=, each with its fields
+    statsmodels: ClassVar[str] = ""  # the name of its class there
+    discrete: ClassVar[bool] = False  # so that it has no dispersion, unless it is `quasi`
+    counts: ClassVar[bool] = False  # of events, over an exposure
+    proportions: ClassVar[bool] = False  # of trials, whose number is a row's weight
+    positive: ClassVar[bool] = False  # so that an outcome of 0 is refused
+
+    @property
+    def name(self) -> str:
+        return ("quasi" if self.quasi else "") + self.distribution
+
+    @property
+    def has_scale(self) -> bool:
+        """Whether the dispersion is estimated."""
+        return self.quasi or not self.discrete
+
+    @property
+    def canonical(self) -> bool:
+        """Whether the observed and the expected information agree."""
+        return self.link == (LOG if self.shape == 1 else Link("power", 1 - self.shape))
+
+    @property
+    def quadratic(self) -> bool:
+        """Whether the loss is quadratic in eta."""
+        return False
+
+    @property
+    def has_units(self) -> bool:
+        """Whether the size of an effect on eta can be judged only against the noise."""
+        return self.link.kind == "power"
+
+    @property
+    def can_separate(self) -> bool:
+        """Whether a row can be fitted perfectly, and lose its weight, as its eta goes far out."""
+        return not self.positive and not self.has_units
+
+    @property
+    def is_bounded(self) -> bool:
+        """Whether the likelihood can be greatest where the link takes a mean to its limit."""
+        return self.link.kind in ("power", "logc") and not self.positive
+
+    @property
+    def can_bin(self) -> bool:
+        """Whether binned sums can serve: no error in eta makes a mean invalid, or moves a shape."""
+        return not self.estimate_shape and (self.quadratic or self.link.kind != "power")
+
+    @property
+    def approximate_cv(self) -> bool:
+        """Whether Xiang and Wahba's criteria apply."""
+        return self.canonical and not self.has_scale
+
+    @abstractmethod
+    def half_deviance(self, y: Array, mu: Array) -> Array:
+        """Return each row's loss; NaN where the mean is."""
+
+    def variance(self, mu: Array) -> tuple[Array, Array]:
+        """Return the variance function, and the slope of its logarithm."""
+        return mu**self.shape, self.shape / mu
+
+    def valid_mean(self, mu: Array) -> Array:
+        return np.where(mu > 0, mu, np.nan)
+
+    def derivatives(self, y: Array, eta: Array) -> RowDerivatives:
+        """Evaluate the rows; the loss is NaN or infinite where eta gives no valid mean."""
+        with np.errstate(all="ignore"):
+            eta = np.maximum(eta, _LEAST_LOG_MEAN) if self.link == LOG else eta
+            mu, slope, bend = self.link.derivatives(eta)
+            loss = self.half_deviance(y, self.valid_mean(mu))
+            if self.quadratic or self.approximate_cv:  # the variance is the slope of the mean
+                return RowDerivatives(mu, loss, y - mu, slope, bend, slope)
+            variance, growth = self.variance(mu)
+            score, weight = (y - mu) * slope / variance, slope**2 / variance
+            turn = bend - growth * slope
+            return RowDerivatives(mu, loss, score, weight, bend + turn, weight - score * turn)
+
+    def sums(self, rows: Rows, beta: Array, gram: bool = True) -> Sums:
+        """Make one pass over the rows; the loss is not finite if beta is not valid."""
+        return rows.sum(partial(self._block_sums, beta=beta, gram=gram))
+
+    def _block_sums(self, block: Block, beta: Array, gram: bool) -> Sums:
+        row, weight = self.derivatives(block.y, block.eta(beta)), block.count * block.precision
+        with np.errstate(all="ignore"):
+            score = weight * row.score
+            return Sums(
+                float(weight @ row.loss),
+                float(score @ row.standardised),
+                float(score @ (block.precision * block.y)),
+                block.x.project(score),
+                block.x.gram(weight * row.weight) if gram else None,
+                block.x.gram(weight * row.curvature) if gram and not self.canonical else None,
+            )
+
+    def weight_gradient(self, rows: Rows, beta: Array, adjoint: Adjoint) -> Array:
+        """Make one pass for the gradient in beta that a criterion has by way of the weights."""
+        return rows.sum(partial(self._block_gradient, beta=beta, adjoint=adjoint))
+
+    def _block_gradient(self, block: Block, beta: Array, adjoint: Adjoint) -> Array:
+        row = self.derivatives(block.y, block.eta(beta))
+        slope = row.weight * row.dlog_weight * block.x.quadratic(adjoint.gram)
+        if adjoint.covariation:
+            slope -= adjoint.covariation * block.precision * block.y * row.weight
+        if adjoint.pearson:
+            # Less the part that moves as twice the loss, which the working model has already.
+            excess = 2 * (row.curvature - row.weight) + row.score * row.dlog_weight
+            slope -= adjoint.pearson * row.standardised * excess
+        return block.x.project(block.count * block.precision * slope)
+
+    def starting_sums(self, block: Block, level: float) -> tuple[Array, Array]:
+        """Return the normal equations for the linked outcome, pulled towards a typical mean."""
+        eta = self.link((block.y + level) / 2)
+        weight = block.count * block.precision * self.derivatives(block.y, eta).weight
+        return block.x.gram(weight), block.x.project(weight * (eta - block.offset))
+
+    def constant(self, level: float, offset: Array, weight: Array) -> float:
+        """Return the eta that, beside these offsets, gives about this mean outcome."""
+        if self.link == LOG and not self.proportions:
+            return float(np.log(level) - logsumexp(offset, b=weight / weight.sum()))
+        return float(self.link(np.array(level)) - np.average(offset, weights=weight))
+
+    def size(self, mean: float, mean_square: float) -> float:
+        """Return a row's typical y^2 / V(y), against which rounding error is judged."""
+        return mean ** (2 - self.shape)
+
+    def with_best_shape(self, rows: Rows, beta: Array, smoothing: float) -> tuple[Self, float]:
+        """Estimate the shape, and say how far it moved in SEs; `smoothing` is the edf a row."""
+        return self, 0.0
+
+    def saturated_loss(self, y: Array) -> Array | None:
+        """Return what the papers' OBS has beyond half the deviance, if anything."""
+        return None
+
+    def limit_reached(self, mean: Array) -> int | None:
+        """Return the end of its range, 0 or 1, to which the link has let a fitted mean run."""
+        return 0 if self.is_bounded and mean.min() < _AT_ZERO * mean.mean() else None
+
+    def refusal(self, y: Array) -> tuple[Array, str]:
+        """Return which outcomes are impossible, and the rule that they break."""
+        if self.positive:
+            return y <= 0, f"The {self.name} family needs positive values: correct these."
+        return y < 0, f"The {self.name} family allows no negative values: correct these."
+
+    @classmethod
+    def shape_of(cls, theirs: Any) -> float:
+        """Return the shape of a statsmodels family."""
+        return cls.names[cls.distribution].get("shape", 0.0)
+
+    def log_likelihood(self, y: Array, row: RowDerivatives, weight: Array, scale: float) -> Array:
+        """Return each row's log likelihood; by default, statsmodels'."""
+        from statsmodels.genmod import families
+
+        theirs = getattr(families, self.statsmodels)(**self.statsmodels_options)
+        with np.errstate(all="ignore"):
+            return theirs.loglike_obs(y, row.mean, weight, 1.0 if self.discrete else scale)
+
+    @property
+    def statsmodels_options(self) -> dict[str, float]:
+        return {}
+
+    def outcome_distribution(self, stats: Any, mean: Array, scale: float, weight: Any) -> Any:
+        """Return the distribution in `scipy.stats` of the outcome, or of a count's total."""
+        return None

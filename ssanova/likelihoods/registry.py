@@ -1,0 +1,56 @@
+"""Families from their names and from statsmodels' objects, which serve as specifications only."""
+
+from __future__ import annotations
+
+import importlib
+import pkgutil
+from typing import Any
+
+from ssanova import likelihoods
+from ssanova.errors import SSANOVAError, nearest
+from ssanova.likelihoods.likelihood import Likelihood
+from ssanova.likelihoods.links import Link
+
+for _module in pkgutil.iter_modules(likelihoods.__path__):
+    importlib.import_module(f"{likelihoods.__name__}.{_module.name}")
+
+KINDS: dict[str, Any] = {kind.distribution: kind for kind in Likelihood.__subclasses__()}
+NAMED: dict[str, Likelihood] = {
+    name: kind(**fields) for kind in KINDS.values() for name, fields in kind.names.items()
+}
+
+
+def _from_statsmodels(thing: object) -> str:
+    """Return the exact class name: several of statsmodels' links subclass an unrelated one."""
+    kind = type(thing)
+    return kind.__name__ if kind.__module__.startswith("statsmodels.") else ""
+
+
+def _link(link: Any) -> Link:
+    name = _from_statsmodels(link).lower()
+    if name in ("logit", "probit", "cloglog", "loglog", "cauchy", "log", "logc"):
+        return Link(name)
+    if name in ("negativebinomial", "nbinom"):
+        return Link("nbinom", float(link.alpha))
+    if name and hasattr(link, "power") and link.power:
+        return Link("power", float(link.power))
+    raise SSANOVAError(
+        f"The link {type(link).__name__} is not supported. Use statsmodels' Identity, Log, Logit, "
+        "Probit, CLogLog, LogLog, LogC, Cauchy, Sqrt, InversePower, InverseSquared or Power."
+    )
+
+
+def resolve_family(family: Any) -> Likelihood:
+    """Return the family for a name or a statsmodels family object."""
+    if isinstance(family, str):
+        key = family.strip().lower().replace(" ", "_").replace("-", "_").replace(".", "_")
+        if key not in NAMED:
+            raise SSANOVAError(f"There is no family {family!r}. {nearest(family, NAMED)}")
+        return NAMED[key]
+    kinds = {kind.statsmodels: kind for kind in KINDS.values() if kind.statsmodels}
+    if (kind := kinds.get(_from_statsmodels(family))) is None:
+        raise SSANOVAError(
+            f"family={family!r} is neither a name nor a statsmodels family object. "
+            "Write, for example, family='binomial' or family=sm.families.Binomial()."
+        )
+    return kind(_link(family.link), kind.shape_of(family))

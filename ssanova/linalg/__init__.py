@@ -1,0 +1,1 @@
+"""Matrices of rows, sums over blocks of them, and factorisations. Arrays only."""

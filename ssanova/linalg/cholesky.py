@@ -1,0 +1,76 @@
+"""Factoring the penalised information, X'WX + S."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import lapack
+
+from ssanova.arrays import Array
+
+_CANCELLED = 1e-4
+
+
+class BreakdownError(ArithmeticError):
+    """The information matrix is singular to working precision, or the fit is not valid."""
+
+
+def cholesky(gram: Array, penalty: Array) -> Array:
+    """Return the lower factor of ``gram + diag(penalty)``."""
+    matrix = gram.copy()
+    matrix.flat[:: len(matrix) + 1] += penalty
+    factor, info = lapack.dpotrf(matrix.T, lower=True, overwrite_a=True)
+    if info or not np.isfinite(factor[-1, -1]):
+        raise BreakdownError
+    return factor
+
+
+def solve(factor: Array, right: Array) -> Array:
+    """Solve with a lower Cholesky factor."""
+    return lapack.dpotrs(factor, right, lower=True)[0]
+
+
+def invert(factor: Array) -> Array:
+    """Return the inverse of the matrix that has this lower Cholesky factor."""
+    root = lapack.dtrtri(factor, lower=True)[0]
+    return root.T @ root
+
+
+@dataclass(frozen=True, eq=False)
+class Factor:
+    """X'WX + S, for a diagonal S, with what follows from it when first needed."""
+
+    gram: Array
+    penalty: Array
+
+    @cached_property
+    def lower(self) -> Array:
+        return cholesky(self.gram, self.penalty)
+
+    def solve(self, right: Array) -> Array:
+        return solve(self.lower, right)
+
+    @property
+    def is_positive(self) -> bool:
+        try:
+            return self.lower is not None
+        except BreakdownError:
+            return False
+
+    @property
+    def logdet(self) -> float:
+        return float(2 * np.log(self.lower.diagonal()).sum())
+
+    @cached_property
+    def inverse(self) -> Array:
+        return invert(self.lower)
+
+    @cached_property
+    def edf(self) -> Array:
+        """The diagonal of V G, by whichever formula does not cancel."""
+        result = 1 - self.inverse.diagonal() * self.penalty
+        small = np.flatnonzero(result < _CANCELLED)
+        result[small] = np.maximum(np.einsum("ij,ij->i", self.inverse[small], self.gram[small]), 0)
+        return result

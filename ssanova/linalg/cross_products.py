@@ -1,0 +1,119 @@
+"""X'WX and quadratic forms, where some features are dense and the rest are in lookups."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ssanova.arrays import Array
+from ssanova.linalg.lookup import Indicators, Lookup
+from ssanova.parallel import add_up
+
+_MOST_PAIRS = 100_000
+_CHUNK = 1024
+_lock = threading.Lock()
+
+
+@dataclass(frozen=True, eq=False)
+class GramTotals:
+    """X'WX before the lookups are applied, which is worth doing once for many blocks."""
+
+    parts: tuple[Any, ...]
+
+    def __add__(self, other: GramTotals) -> GramTotals:
+        return GramTotals(add_up([self.parts, other.parts]))
+
+
+def _by_pair(one: Lookup, other: Lookup) -> bool:
+    """Whether to keep a value for every pair of codes, or else to use the second's table."""
+    return one.size * other.size <= _MOST_PAIRS or isinstance(other, Indicators)
+
+
+class CrossProducts:
+    """The lookups of a design, which follow its dense features."""
+
+    def __init__(self, lookups: Sequence[Lookup]) -> None:
+        self.lookups = lookups
+        self.width = sum(len(lookup.columns) for lookup in lookups)
+        # The second lookup of a pair may have to be tabulated, so it is the one with fewer entries.
+        entries = [
+            np.inf if isinstance(lookup, Indicators) else lookup.size * len(lookup.columns)
+            for lookup in lookups
+        ]
+        self._pairs = list(combinations(np.argsort(entries, kind="stable")[::-1].tolist(), 2))
+        self._last: tuple[Any, Any] = (None, None)
+
+    def gram_totals(self, dense: Array, codes: Sequence[Array], weights: Array) -> GramTotals:
+        weighted = np.empty((len(dense) + 1, len(weights)))
+        np.multiply(dense, weights, out=weighted[1:])
+        weighted[0] = weights
+        crosses = []
+        for a, b in self._pairs:
+            one, other = self.lookups[a], self.lookups[b]
+            shape = (one.size, other.size)
+            if _by_pair(one, other):
+                cells = codes[a] * other.size + codes[b]
+                crosses.append(np.bincount(cells, weights, one.size * other.size).reshape(shape))
+            else:
+                pairs = sparse.coo_array((weights, (codes[a], codes[b])), shape)
+                crosses.append(pairs @ other.by_code)
+        sides = tuple(
+            lookup.totals(code, weighted) for lookup, code in zip(self.lookups, codes, strict=True)
+        )
+        return GramTotals((weighted[1:] @ dense.T, sides, tuple(crosses)))
+
+    def gram(self, totals: GramTotals) -> Array:
+        top, sides, crosses = totals.parts
+        split = len(top)
+        result = np.empty((split + self.width, split + self.width))
+        result[:split, :split] = (top + top.T) / 2
+        for lookup, side in zip(self.lookups, sides, strict=True):
+            result[np.ix_(lookup.columns, lookup.columns)] = lookup.gram(side[0])
+            result[:split, lookup.columns] = block = lookup.to_features(side[1:])
+            result[lookup.columns, :split] = block.T
+        for (a, b), cross in zip(self._pairs, crosses, strict=True):
+            one, other = self.lookups[a], self.lookups[b]
+            block = one.to_features((other.to_features(cross) if _by_pair(one, other) else cross).T)
+            result[np.ix_(other.columns, one.columns)] = block
+            result[np.ix_(one.columns, other.columns)] = block.T
+        return result
+
+    def _forms(self, middle: Array, split: int) -> tuple[list[Array], list[Array]]:
+        """Return a quadratic form's values by code; blocks of one pass share them."""
+        with _lock:
+            if self._last[0] is not middle:
+                sides, crosses = [], []
+                for lookup in self.lookups:
+                    square = lookup.squares(middle[np.ix_(lookup.columns, lookup.columns)])
+                    linear = lookup.to_codes(2 * middle[:split, lookup.columns])
+                    sides.append(np.vstack([square, linear]))
+                for one, other in ((self.lookups[a], self.lookups[b]) for a, b in self._pairs):
+                    half = one.to_codes(2 * middle[np.ix_(other.columns, one.columns)]).T
+                    whole = other.to_codes(half) if _by_pair(one, other) else half
+                    crosses.append(np.ascontiguousarray(whole))
+                self._last = middle, (sides, crosses)
+            return self._last[1]
+
+    def quadratic(self, dense: Array, codes: Sequence[Array], middle: Array) -> Array:
+        split = len(dense)
+        sides, crosses = self._forms(middle, split)
+        product, result = middle[:split, :split] @ dense, np.zeros(dense.shape[1])
+        for side, code in zip(sides, codes, strict=True):
+            for target, values in zip((result, *product), side, strict=True):
+                target += values.take(code)
+        result += np.einsum("ij,ij->j", product, dense)
+        for (a, b), cross in zip(self._pairs, crosses, strict=True):
+            one, other = self.lookups[a], self.lookups[b]
+            if _by_pair(one, other):
+                result += cross.take(codes[a] * other.size + codes[b])
+                continue
+            for span in (slice(start, start + _CHUNK) for start in range(0, len(result), _CHUNK)):
+                left, right = cross.take(codes[a][span], 0), other.by_code.take(codes[b][span], 0)
+                result[span] += np.einsum("ij,ij->i", left, right)
+        return result

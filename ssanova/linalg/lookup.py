@@ -1,0 +1,79 @@
+"""Features that depend on a row only through its code, so that sums over rows are sums by code."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import blas
+
+from ssanova.arrays import Array
+
+
+def weighted_gram(features: Array, weights: Array) -> Array:
+    """Return the weighted sum of the outer products of the columns."""
+    if weights.min() < 0:
+        return (features * weights) @ features.T
+    scaled = features * np.sqrt(weights)
+    return scaled @ scaled.T
+
+
+def quadratic_form(features: Array, middle: Array) -> Array:
+    """Return ``z' middle z`` for each column z, from one triangle of the symmetric middle."""
+    half = middle * 2
+    half.flat[:: len(half) + 1] = middle.diagonal()
+    return np.einsum("ij,ji->j", features, blas.dtrmm(1.0, half.T, features.T, side=1))
+
+
+class Lookup(ABC):
+    """Features with a value at each of `size` codes, and their `columns` in X."""
+
+    size: int
+    columns: Array
+
+    def totals(self, codes: Array, values: Array) -> Array:
+        """Sum a vector, or each row of a matrix, by code."""
+        if values.ndim == 1:
+            return np.bincount(codes, values, self.size)
+        return np.array([self.totals(codes, row) for row in values]).reshape(len(values), self.size)
+
+    @cached_property
+    def by_code(self) -> Array:
+        """The features (columns) at each code (rows)."""
+        return np.ascontiguousarray(self.to_codes(np.eye(len(self.columns))).T)
+
+    @abstractmethod
+    def to_codes(self, weights: Array) -> Array:
+        """Combine the features by the last axis of `weights`, giving a value for each code."""
+
+    @abstractmethod
+    def to_features(self, totals: Array) -> Array:
+        """The transpose of `to_codes`."""
+
+    @abstractmethod
+    def gram(self, weights: Array) -> Array:
+        """Return the features' Gram matrix, given the weight of each code."""
+
+    @abstractmethod
+    def squares(self, middle: Array) -> Array:
+        """Return a quadratic form of the features at each code."""
+
+
+class Indicators(Lookup):
+    """A feature for each code, which is 1 there and 0 elsewhere."""
+
+    def __init__(self, columns: Array) -> None:
+        self.size, self.columns = len(columns), columns
+
+    def to_codes(self, weights: Array) -> Array:
+        return weights
+
+    def to_features(self, totals: Array) -> Array:
+        return totals
+
+    def gram(self, weights: Array) -> Array:
+        return np.diag(weights)
+
+    def squares(self, middle: Array) -> Array:
+        return middle.diagonal()

@@ -1,0 +1,72 @@
+"""A block of the design matrix."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ssanova.arrays import Array
+from ssanova.linalg.cross_products import CrossProducts
+from ssanova.linalg.lookup import Lookup, quadratic_form, weighted_gram
+
+_NO_LOOKUPS = CrossProducts(())
+
+
+@dataclass(frozen=True, eq=False)
+class Matrix:
+    """X', as a row for each of the leading features, and then `codes` for those in `lookups`.
+
+    If `deferred`, `gram` returns totals that the lookups finish once all blocks are summed.
+    """
+
+    dense: Array
+    lookups: CrossProducts = _NO_LOOKUPS
+    codes: Sequence[Array] = ()
+    deferred: bool = False
+
+    def _coded(self) -> Iterator[tuple[Lookup, Array]]:
+        return zip(self.lookups.lookups, self.codes, strict=True)
+
+    def predict(self, beta: Array) -> Array:
+        """Return X beta, for a vector or for each row of a matrix."""
+        result = beta[..., : len(self.dense)] @ self.dense
+        for lookup, codes in self._coded():
+            result += lookup.to_codes(beta[..., lookup.columns]).take(codes, axis=-1)
+        return result
+
+    def project(self, values: Array) -> Array:
+        """Return X' values, for a vector or for each column of a matrix."""
+        if not self.codes:
+            return self.dense @ values
+        result = np.empty((len(self.dense) + self.lookups.width, *values.shape[1:]))
+        result[: len(self.dense)] = self.dense @ values
+        for lookup, codes in self._coded():
+            result[lookup.columns] = lookup.to_features(lookup.totals(codes, values.T)).T
+        return result
+
+    def gram(self, weights: Array) -> Any:
+        """Return X' diag(weights) X."""
+        if not self.codes:
+            return weighted_gram(self.dense, weights)
+        totals = self.lookups.gram_totals(self.dense, self.codes, weights)
+        return totals if self.deferred else self.lookups.gram(totals)
+
+    def quadratic(self, middle: Array) -> Array:
+        """Return the diagonal of X middle X', for a symmetric middle."""
+        if self.codes:
+            return self.lookups.quadratic(self.dense, self.codes, middle)
+        return quadratic_form(self.dense, middle)
+
+    def group_totals(self, values: Array, groups: Array) -> Array:
+        """Return X' values within each group (rows); groups are numbered from 0."""
+        summing = sparse.csr_array((values, (groups, np.arange(len(groups)))))
+        result = np.empty((summing.shape[0], len(self.dense) + self.lookups.width))
+        result[:, : len(self.dense)] = summing @ self.dense.T
+        for lookup, codes in self._coded():
+            by_code = sparse.coo_array((values, (groups, codes)), (len(result), lookup.size))
+            result[:, lookup.columns] = lookup.to_features(by_code.toarray())
+        return result

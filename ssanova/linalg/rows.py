@@ -1,0 +1,45 @@
+"""Rows in blocks. Everything that a fit needs from the data is a sum over them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Protocol, TypeVar
+
+from ssanova.arrays import Array
+from ssanova.linalg.matrix import Matrix
+from ssanova.parallel import add_up, in_order
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """Rows of a problem. Each stands for `count` observations of weight `precision`."""
+
+    x: Matrix
+    y: Array
+    offset: Array
+    count: Array
+    precision: Array
+
+    def eta(self, beta: Array) -> Array:
+        return self.x.predict(beta) + self.offset
+
+
+class Rows(Protocol):
+    """Blocks that can be summed over, wherever they are kept."""
+
+    def sum(self, function: Callable[[Block], T]) -> T: ...
+
+
+@dataclass(frozen=True, eq=False)
+class HeldRows:
+    """Blocks held in memory."""
+
+    blocks: Sequence[Block]
+
+    def sum(self, function: Callable[[Block], T]) -> T:
+        if len(self.blocks) == 1:
+            return function(self.blocks[0])
+        return add_up(in_order(function, self.blocks))

@@ -1,0 +1,97 @@
+"""An outer step for rho: minimise the criterion on the working model, and then refresh W."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ssanova.arrays import Array
+from ssanova.control import Tolerance
+from ssanova.linalg.cholesky import BreakdownError
+from ssanova.smoothing.criteria import Criterion
+from ssanova.smoothing.pirls import Status, pirls, rounding_error
+from ssanova.smoothing.problem import Fit
+from ssanova.smoothing.secant import Secant
+from ssanova.smoothing.working import Point, WorkingModel
+
+# Early working models are poor: each is minimised only to a share of the last step, or to a limit.
+_EARLY_SHARE, _LOOSEST = 0.01, 0.3
+_LEARNING_STEP = 3  # after a longer step, the change in a gradient says nothing of curvature
+# PIRLS within a search; the gradient in rho needs more where the information is not the expected.
+_INNER = {True: Tolerance(1e-2, np.inf), False: Tolerance(1e-4, np.inf)}
+
+
+@dataclass(frozen=True, eq=False)
+class NewtonStep:
+    """A move from `fit` to the minimum, `point`, of its working model; `length` is in SEs."""
+
+    fit: Fit
+    point: Point
+    length: float
+    secant: Secant
+
+    @property
+    def proposed(self) -> Fit:
+        """The fit at the new rho, before its coefficients have moved."""
+        return self.point.fit
+
+    def taken(self) -> tuple[Fit, Status]:
+        """Move to the working model's solution, or go on by PIRLS if that was a poor guide."""
+        before, statistics = self.proposed, self.point.statistics
+        after, canonical = before.with_beta(self.point.beta), before.family.canonical
+        promised = before.objective - statistics.loss - statistics.roughness / 2
+        if canonical and before.objective - after.objective >= promised / 2 - rounding_error(
+            before
+        ):
+            return after, Status.CONVERGED
+        return pirls(after if after.objective < before.objective else before, _INNER[canonical])
+
+
+def with_best_shape(fit: Fit) -> tuple[Fit, float]:
+    """Return the fit at the family's best shape for its means, and how far that moved in SEs."""
+    if not fit.family.estimate_shape:
+        return fit, 0.0
+    problem = fit.problem
+    smoothing = float(fit.edf[problem.null_size :].sum()) / problem.count
+    family, moved = fit.family.with_best_shape(problem.rows, fit.beta, smoothing)
+    return (Fit.at(problem, family, fit.beta, fit.rho) if moved else fit), moved
+
+
+def newton_step(
+    fit: Fit,
+    criterion: Criterion,
+    floor: Array | float,
+    tolerance: float,
+    per_iteration: bool,
+    last: NewtonStep | None,
+) -> NewtonStep:
+    """Minimise a working model. `per_iteration` is Gu's algorithm, which ignores how W moves."""
+    fit, shape_move = with_best_shape(fit)
+    problem, quadratic = fit.problem, fit.family.quadratic
+    follows_weights = not (per_iteration or quadratic) and bool(problem.chosen.any())
+    model = WorkingModel(fit, criterion.adapted(fit))
+    lower, upper = problem.bounds(fit.sums.gram, floor)
+    point = model.at(np.clip(fit.rho, lower, upper))
+    if not np.isfinite(point.value):
+        point = model.at(upper)
+    if follows_weights:
+        model = model.following_weights(point)
+        point = replace(point, value=point.value + model.weight_gradient @ (point.beta - fit.beta))
+    slopes = model.slopes(point)
+    if problem.chosen.any() and not np.isfinite(point.value + slopes[0].sum()):
+        raise BreakdownError
+    secant = Secant.first(fit, follows_weights) if last is None else last.secant
+    model = replace(model, secant=(secant := secant.updated(point.rho, slopes[0])))
+
+    early = 0.0 if quadratic or last is None else _EARLY_SHARE * last.length
+    aim = min(max(tolerance, early), _LOOSEST)
+    point, final = model.minimise(point, *secant.trusted(lower, upper), (aim / 2) ** 2, slopes)
+    move = fit.distance(point.beta - fit.beta, np.minimum(fit.penalty, point.penalty))
+    # A short step from a loosely minimised model shows nothing.
+    length = max(move, shape_move, aim / problem.control.contraction)
+    if (follows_weights or length < _LEARNING_STEP) and not quadratic and length > tolerance:
+        secant = secant.expecting(
+            point.rho, model.with_secant(point, final or model.slopes(point))[0]
+        )
+    return NewtonStep(fit, point, length, secant)

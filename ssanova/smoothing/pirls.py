@@ -1,0 +1,74 @@
+"""Penalised iteratively reweighted least squares: the coefficients at given penalties."""
+
+from __future__ import annotations
+
+from enum import Enum
+
+import numpy as np
+
+from ssanova.arrays import Array
+from ssanova.control import Tolerance
+from ssanova.smoothing.problem import Fit
+
+_ROUNDING = 1e-12  # of the objective
+
+
+class Status(Enum):
+    """Why an iteration stopped."""
+
+    CONVERGED = "converged"
+    SEPARATED = "an estimate is infinite"
+    AT_LIMIT = "a fitted mean is at the limit of its range"
+    AT_BOUND = "the criterion keeps falling towards interpolation"
+    STALLED = "no step made progress"
+    SINGULAR = "the information is singular to working precision"
+
+    @property
+    def is_final(self) -> bool:
+        """Whether another optimiser would end in the same way."""
+        return self in (Status.CONVERGED, Status.SEPARATED, Status.AT_LIMIT)
+
+
+def rounding_error(fit: Fit) -> float:
+    """Return the rise in the objective that rounding alone can explain."""
+    return _ROUNDING * abs(fit.objective) + fit.problem.noise
+
+
+def pirls(fit: Fit, tolerance: Tolerance) -> tuple[Fit, Status]:
+    """Take Newton steps for beta until the next is short, halving any that does not descend."""
+    control = fit.problem.control
+    for _ in range(control.most_pirls_steps):
+        if fit.is_short(fit.step, tolerance):
+            return fit, Status.CONVERGED
+        step, trial = fit.step, fit.with_beta(fit.beta + fit.step)
+        if outside := fit.family.is_bounded and not np.isfinite(trial.objective):
+            # Expected weights grow without bound at a limit of the mean, so scoring steps slide
+            # along it where Newton's would cross it. Once they are short, the optimum is on it.
+            step = fit.factor.solve(fit.gradient)
+            trial = fit.with_beta(fit.beta + step)
+        lower, length = _descent(fit, step, trial), fit.distance(fit.step)
+        if outside and (lower is None or fit.distance(lower.beta - fit.beta) < control.at_limit):
+            return fit, Status.AT_LIMIT
+        if lower is None:
+            return fit, _ending(fit) if length < control.last_step else Status.STALLED
+        # A separated sample has no residuals, so its own dispersion cannot be the yardstick.
+        unit = min(np.sqrt(fit.dispersion), 1) if fit.family.can_separate else 1
+        slowed = lower.distance(lower.step) > length / 2
+        if slowed and (length * unit < control.negligible or fit.family.quadratic):
+            return lower, _ending(lower)
+        fit = lower
+    return fit, Status.STALLED
+
+
+def _descent(fit: Fit, step: Array, trial: Fit) -> Fit | None:
+    """Return the trial at the end of a step, or the first on the way back that is lower."""
+    for halving in range(1, fit.problem.control.most_halvings):
+        if trial.objective <= fit.objective + rounding_error(fit) and trial.factor.is_positive:
+            return trial
+        trial = fit.with_beta(fit.beta + step / 2**halving)
+    return None
+
+
+def _ending(fit: Fit) -> Status:
+    """Judge a fit that has nothing left to gain: its step is rounding error, or never ends."""
+    return Status.CONVERGED if fit.is_short(fit.step, Tolerance(np.inf)) else Status.SEPARATED

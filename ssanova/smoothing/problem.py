@@ -1,0 +1,206 @@
+"""A penalised problem, and coefficients and penalties for it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ssanova.arrays import TINY, Array
+from ssanova.control import DEFAULT, Control, Tolerance
+from ssanova.likelihoods.likelihood import Likelihood, Sums
+from ssanova.linalg.cholesky import Factor
+from ssanova.linalg.rows import Block, Rows
+
+# Penalties, over a subspace's information, that remove it and that leave it free.
+VANISHED, _UNPENALISED = 1e7, 1e-8
+_RESOLVED, _SEEN = 1e-15, 1e-13  # of a sum, and of the largest eigenvalue, beside rounding error
+_STARTING_EDF = 3
+_MOST_TO_DECOMPOSE = 200
+_LEAST_DF = 1e-8
+
+
+def _plain_gram(block: Block) -> Array:
+    return block.x.gram(block.count)
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Rows, and the subspace of each feature, in order; the unpenalised come first, as -1.
+
+    `count` is the number of observations. `fixed` holds rho where it is given and NaN where it is
+    to be chosen. `noise` is the Pearson statistic that rounding error alone would give. `scale` is
+    the dispersion, if it is known. `reach` is the greatest length of a row's unpenalised features.
+    """
+
+    rows: Rows
+    subspace_of: Array
+    count: float
+    fixed: Array
+    noise: float = 0.0
+    scale: float | None = None
+    reach: float = 0.0
+    control: Control = DEFAULT
+
+    @cached_property
+    def members(self) -> Array:
+        """Indicators with a row for each feature and a column for each subspace."""
+        return (self.subspace_of[:, None] == np.arange(len(self.fixed))).astype(float)
+
+    @cached_property
+    def chosen(self) -> Array:
+        return np.isnan(self.fixed)
+
+    @cached_property
+    def null_size(self) -> int:
+        return int((self.subspace_of < 0).sum())
+
+    @cached_property
+    def sizes(self) -> Array:
+        return self.members.sum(axis=0)
+
+    @cached_property
+    def plain_gram(self) -> Array:
+        """X'X over the observations."""
+        return self.rows.sum(_plain_gram)
+
+    def penalty(self, rho: Array) -> Array:
+        """Return the diagonal of S."""
+        return self.members @ np.exp(rho)
+
+    def bounds(self, gram: Array, floor: Array | float = -np.inf) -> tuple[Array, Array]:
+        """Return the rho at which each subspace is all but unpenalised, and all but removed."""
+        if not len(self.fixed):
+            return self.fixed, self.fixed
+        diagonal = np.maximum(gram.diagonal()[self.null_size :], TINY)
+        starts = (np.cumsum(self.sizes) - self.sizes).astype(np.intp)
+        total, least = np.add.reduceat(diagonal, starts), np.minimum.reduceat(diagonal, starts)
+        lower = np.log(np.maximum(_UNPENALISED * least, _RESOLVED * total))
+        upper = np.log(VANISHED * total)
+        lower = np.minimum(np.maximum(lower, floor), upper)
+        return np.where(self.chosen, lower, self.fixed), np.where(self.chosen, upper, self.fixed)
+
+    def start(self, gram: Array) -> Array:
+        """Return rho that gives each subspace a few degrees of freedom."""
+        result = self.fixed.copy()
+        for j in np.flatnonzero(self.chosen):
+            own = np.flatnonzero(self.subspace_of == j)
+            # Eigenvalues do not depend on the order of a factor's levels, as the diagonal does.
+            small = len(own) <= _MOST_TO_DECOMPOSE
+            block = gram[own[0] : own[-1] + 1, own[0] : own[-1] + 1]
+            strengths = np.linalg.eigvalsh(block) if small else np.sort(block.diagonal())
+            strongest = np.maximum(strengths[-_STARTING_EDF:], TINY)
+            result[j] = np.log(strongest[strongest >= _SEEN * strongest[-1]][0])
+        return result
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """Coefficients and penalties, with the sums at those coefficients and their factor.
+
+    Over binned rows, a `correction` mends every later sum.
+    """
+
+    problem: Problem
+    family: Likelihood
+    beta: Array
+    rho: Array
+    sums: Sums
+    factor: Factor
+    correction: Any = None
+
+    @classmethod
+    def at(
+        cls,
+        problem: Problem,
+        family: Likelihood,
+        beta: Array,
+        rho: Array,
+        correction: Any = None,
+        gram: Array | None = None,
+    ) -> Fit:
+        """Make one pass over the rows; X'WX is left out of it if it is given."""
+        sums = family.sums(problem.rows, beta, gram is None)
+        sums = sums._replace(
+            pearson=sums.pearson + problem.noise, gram=sums.gram if gram is None else gram
+        )
+        sums = sums if correction is None else correction.applied(sums, beta)
+        return cls(
+            problem, family, beta, rho, sums, Factor(sums.gram, problem.penalty(rho)), correction
+        )
+
+    def with_beta(self, beta: Array) -> Fit:
+        if not self.family.quadratic:
+            return Fit.at(self.problem, self.family, beta, self.rho, self.correction)
+        fit = Fit.at(self.problem, self.family, beta, self.rho, self.correction, self.sums.gram)
+        return replace(fit, factor=self.factor)
+
+    def with_rho(self, rho: Array) -> Fit:
+        if (rho == self.rho).all():
+            return self
+        return replace(self, rho=rho, factor=Factor(self.sums.gram, self.problem.penalty(rho)))
+
+    @property
+    def penalty(self) -> Array:
+        return self.factor.penalty
+
+    @property
+    def edf(self) -> Array:
+        """Each feature's share of the trace of the influence matrix."""
+        return self.factor.edf
+
+    @cached_property
+    def objective(self) -> float:
+        """The penalised loss; infinite where the coefficients are not valid."""
+        value = self.sums.loss + self.beta @ (self.penalty * self.beta) / 2
+        return float(value) if np.isfinite(value + self.sums.gram.trace()) else np.inf
+
+    @cached_property
+    def observed(self) -> Factor:
+        """The factor of the observed information, or of the expected where that is not positive."""
+        factor = (
+            self.factor if self.sums.hessian is None else Factor(self.sums.hessian, self.penalty)
+        )
+        return factor if factor.is_positive else self.factor
+
+    @cached_property
+    def scale(self) -> float:
+        """The Pearson estimate of the dispersion, or 1 if the family has none."""
+        if not self.family.has_scale:
+            return 1.0
+        return self.sums.pearson / max(self.problem.count - self.edf.sum(), _LEAST_DF)
+
+    @property
+    def gradient(self) -> Array:
+        """The score of the penalised likelihood."""
+        return self.sums.score - self.penalty * self.beta
+
+    @cached_property
+    def step(self) -> Array:
+        """Newton's step for beta."""
+        return self.observed.solve(self.gradient)
+
+    @property
+    def dispersion(self) -> float:
+        """The dispersion by which steps are measured; unlike `scale`, it needs no inverse."""
+        estimate = self.sums.pearson / self.problem.count if self.family.has_scale else 1.0
+        return self.problem.scale or estimate
+
+    def distance(self, change: Array, penalty: Array | float | None = None) -> float:
+        """Return the most, in standard errors, that a change in beta can move any estimate."""
+        stiffness = self.penalty if penalty is None else penalty
+        squared = change @ (self.sums.gram @ change + stiffness * change)
+        return float(np.sqrt(max(squared, 0.0) / self.dispersion))
+
+    def is_short(self, change: Array, tolerance: Tolerance) -> bool:
+        """The test of convergence: whether a step is short in standard errors and in eta.
+
+        Standard errors alone will not do. Rows that are fitted almost perfectly have no weight, so
+        they move far for nothing: for ever under separation, and until it has gone for a far
+        outlier, whose last scrap of weight holds its coefficient still.
+        """
+        in_eta = self.problem.reach * np.linalg.norm(change[: self.problem.null_size])
+        is_held = self.family.can_separate and in_eta > tolerance.eta
+        return not is_held and self.distance(change) <= tolerance.se
