@@ -1,12 +1,16 @@
 """Each study and the benchmark run, at a tiny size and without R."""
 
+import json
+
 import numpy as np
 import pytest
+from numpy.testing import assert_allclose
 
 from tests.benchmarks.__main__ import run
 from tests.benchmarks.workloads import cohort
 from tests.studies import (
     accuracy,
+    findings,
     lin_2000,
     osullivan_1986,
     stress,
@@ -47,3 +51,28 @@ def test_benchmark_shows_a_missing_peer_as_not_run(monkeypatch, capsys):
     run("small", cohort(500), ["bam"])
     ours, theirs = capsys.readouterr().out.splitlines()
     assert ours.split()[3] == "1.0" and theirs.endswith("not run: not installed")
+
+
+PAPERS_SAY = {
+    # At low noise GCV is nearly efficient, and GML is not.
+    "wahba_1976": lambda t: np.median(t[:, 0]) < 3 and np.median(t[:, 1]) > 10,
+    "osullivan_1986": lambda t: np.median(t[:, 0]) > 0.8,
+    "wahba_1993": lambda t: np.ptp(t.reshape(4, 4)[:, :2], axis=1).max() < 0.005,  # UBR and GCV
+    # GACV's worst runs are better than GCV's and UBR's.
+    "xiang_wahba_1996": lambda t: t[:, 2].min() > t[:, :2].min(axis=0).max(),
+    "lin_2000": lambda t: np.median(np.abs(t[:, 3] - t[:, 0])) < lin_2000.SAME,
+}
+
+
+@pytest.mark.parametrize("name", findings.RUNS)
+def test_a_papers_result_holds_and_has_not_moved(name):
+    found, recorded = findings.table(name), json.loads(findings.RECORD.read_text())[name]
+    assert PAPERS_SAY[name](found)
+    assert_allclose(np.median(found, axis=0), np.median(recorded, axis=0), rtol=0.02)
+
+
+def test_term_tests_keep_their_size():
+    """In 200 runs of three tests, a true size of 5% is within these limits 99 times in 100."""
+    p = np.array([term_tests.one_run("binomial", 300, 0, 5000 + seed) for seed in range(200)])
+    assert 0.025 < np.mean(p < 0.05) < 0.075 and (np.mean(p < 0.05, axis=0) < 0.1).all()
+    assert_allclose(p.mean(axis=0), 0.5, atol=0.07)
