@@ -30,7 +30,8 @@ def load(name: str) -> pd.DataFrame:
     Parameters
     ----------
     name : str
-        "wesdr", "nhefs", "colocan", "lakes", "ozone" or "beaver_dam_simulated".
+        "wesdr", "nhefs", "colocan", "lakes", "ozone", "sleepstudy", "rotterdam", "nhanes" or
+        "beaver_dam_simulated".
 
     Returns
     -------
