@@ -129,6 +129,11 @@ class SSANOVA:
         self.formula: str = parsed.text
         self.endog_names: str = self._source.schema.outcome_name
 
+    @property
+    def _has_groups(self) -> bool:
+        schema = self._source.schema
+        return bool(schema.groupings or schema.formula.random)
+
     def _grouped(self, groups: Any) -> Source:
         self._source.in_memory("Grouping rows")
         with muted():  # the model has warned of its rows already
@@ -226,7 +231,7 @@ class SSANOVA:
             multistep,
             folds,
             use_t,
-        ).resolved(self._request.family)
+        ).resolved(self._request.family, self._has_groups)
         groups = _groups(options, cov_kwds, groups)
         source = self._source if groups is None else self._grouped(groups)
         count = count_groups(source, options.cov_type == "cluster")

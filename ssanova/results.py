@@ -20,6 +20,7 @@ from ssanova.fitting.state import Event
 from ssanova.inference import (
     components,
     contrasts,
+    groups,
     predictions,
     slopes,
     standardization,
@@ -139,11 +140,8 @@ class SSANOVAResults:
         -------
         statsmodels ContrastResults
         """
-        df = self._fitted.posterior.df
-        use_t = df is not None if use_t is None else use_t
-        return wald.t_test(
-            r_matrix, self.params, self._fitted.parameters[1], df or self.df_resid, use_t
-        )
+        root, degrees = self._fitted.parameters[1], self._fitted.posterior.degrees
+        return wald.t_test(r_matrix, self.params, root, degrees, self.df_resid, use_t)
 
     def wald_test(self, r_matrix: Any, *, use_f: bool | None = None, scalar: bool = True) -> Any:
         """Test linear hypotheses on `params` jointly.
@@ -161,19 +159,29 @@ class SSANOVAResults:
         -------
         statsmodels ContrastResults
         """
-        df = self._fitted.posterior.df
-        use_f = df is not None if use_f is None else use_f
-        return wald.wald_test(
-            r_matrix, self.params, self._fitted.parameters[1], df or self.df_resid, use_f, scalar
-        )
+        root, degrees = self._fitted.parameters[1], self._fitted.posterior.degrees
+        return wald.wald_test(r_matrix, self.params, root, degrees, self.df_resid, use_f, scalar)
 
     @property
     def lambdas(self) -> pd.Series:
         """The smoothing parameter of each subspace; the posterior median under "bayes"."""
-        names = pd.Index(
-            [product.name for product in self._fitted.design.penalised], name="subspace"
-        )
-        return pd.Series(np.exp(self._fitted.record.rho) / self.nobs, names, name="lambda")
+        return tables.lambdas(self._fitted)
+
+    @property
+    def variance_components(self) -> pd.DataFrame:
+        """The standard deviations and correlations of the random effects, with 95% intervals.
+
+        Indexed by grouping and parameter, with the columns ``estimate``, ``lower`` and ``upper``.
+        """
+        return groups.variance_components(self._fitted)
+
+    @property
+    def random_effects(self) -> dict[str, pd.DataFrame]:
+        """For each grouping, each level's predicted effects, and their errors as ``<effect>_se``.
+
+        As in lme4, the errors take the population's curve and the variances as known.
+        """
+        return groups.random_effects(self._fitted)
 
     @property
     def edf(self) -> pd.Series:

@@ -14,7 +14,17 @@ from tests.releases.record import public_objects
 
 PACKAGE = Path(ssanova.__file__).parent
 LAYERS = ["_version", "errors", "arrays", "parallel", "files", "control"]
-LAYERS += ["kernels", "linalg", "likelihoods", "smoothing", "formula", "data", "design", "discrete"]
+LAYERS += [
+    "kernels",
+    "linalg",
+    "likelihoods",
+    "smoothing",
+    "formula",
+    "data",
+    "design",
+    "discrete",
+    "mixed",
+]
 LAYERS += ["fitting", "inference", "report", "storage", "estimate", "evaluation", "results"]
 LAYERS += ["model", "standalone", "sklearn", "datasets", "__init__"]
 
@@ -61,6 +71,8 @@ def test_public_objects_and_their_arguments_are_documented_in_the_code_and_the_m
         ("colocan", 184),
         ("lakes", 112),
         ("ozone", 330),
+        ("sleepstudy", 180),
+        ("rotterdam", 2982),
         ("beaver_dam_simulated", 2585),
     ],
 )

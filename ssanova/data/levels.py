@@ -36,7 +36,7 @@ def distinct_labels(series: pd.Series, name: str) -> tuple[Array, list[Any]]:
         raise SSANOVAError(
             f"Column {name!r} holds lists or other collections. Give one value a row."
         ) from error
-    return codes, [_decoded(value) for value in uniques]
+    return codes, uniques.tolist() if series.dtype.kind in "iu" else list(map(_decoded, uniques))
 
 
 def _decoded(value: Any) -> Any:
@@ -75,8 +75,9 @@ def make_factor(
 
     Blank text, as Stata, SPSS and SAS write it, is missing. The number 1 and the text "1" are one.
     """
-    labels = [_label(value) for value in values]
-    numbers = {_spelling(label): label for label in labels if not isinstance(label, str)}
+    labels = [value if type(value) in (int, float) else _label(value) for value in values]
+    mixed = any(isinstance(label, str) for label in labels)
+    numbers = {_spelling(label): label for label in labels if mixed and not isinstance(label, str)}
     levels = labels if order is None else [_label(value) for value in order]
     levels = list(
         dict.fromkeys(numbers.get(label, label) for label in levels if not is_blank(label))
@@ -118,7 +119,7 @@ def matched(column: pd.Categorical, levels: Sequence[Any], ordered: bool) -> pd.
 def warn_of_lookalikes(levels: Sequence[Any], name: str) -> None:
     """Warn of levels that differ only by case, spaces, encoding or a final full stop."""
     alike: dict[str, list[Any]] = {}
-    for level in levels:
+    for level in (level for level in levels if isinstance(level, str)):
         plain = unicodedata.normalize("NFKC", str(level)).casefold().strip().rstrip(".")
         alike.setdefault("".join(plain.split()), []).append(level)
     if twins := [level for group in alike.values() if len(group) > 1 for level in group]:

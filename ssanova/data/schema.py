@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,13 +18,14 @@ from ssanova.data.columns import (
     read_like,
     with_levels,
 )
-from ssanova.data.frames import as_column, as_frame, get_column
+from ssanova.data.frames import as_column, as_frame, column_names, get_column
+from ssanova.data.levels import levels_present, matched
 from ssanova.data.outcome import encode_outcome
 from ssanova.data.table import Table, constant
 from ssanova.data.variables import as_numbers, columns_of, compute, find_gaps, select, weighted_rows
-from ssanova.errors import SSANOVAError
+from ssanova.errors import SSANOVAError, quoted, warn
 from ssanova.formula.functions import Calls
-from ssanova.formula.parser import Formula
+from ssanova.formula.parser import Formula, variables_of
 from ssanova.formula.terms import Variable
 from ssanova.likelihoods.likelihood import Likelihood
 
@@ -88,16 +90,40 @@ class Schema:
         named = [*self.arguments.values(), *(given or {}).values()]
         return as_frame(data, {*self.columns, *(name for name in named if isinstance(name, str))})
 
+    @cached_property
+    def groupings(self) -> tuple[Variable, ...]:
+        """The variables whose levels are a sample from a population; it has the code -1."""
+        formula = self.formula
+        uses: dict[Variable, bool] = {}
+        for factor in (factor for term in formula.terms for factor in term):
+            for item in variables_of((factor,)):
+                kind = self.variables[item.name]
+                is_random = factor != item and kind.kind == "factor" and not kind.ordered
+                uses[item] = uses.get(item, True) and is_random
+        for term in formula.random:
+            uses |= {item: uses.get(item, True) and item in term.groups for item in term.variables}
+        return tuple(item for item, is_random in uses.items() if is_random)
+
+    @cached_property
+    def grouping_columns(self) -> list[str]:
+        """The columns that only groupings use."""
+        others = (item for item in self.formula.variables if item not in self.groupings)
+        needed = columns_of([*(item.expression for item in others), *self.formula.offsets])
+        return [name for name in self.predictors if name not in needed]
+
     def variable(self, name: str) -> Variable:
         return next(variable for variable in self.formula.variables if variable.name == name)
 
     def values(
-        self, columns: Mapping[str, Column], variables: Iterable[Variable]
+        self, columns: Mapping[str, Column], variables: Iterable[Variable], size: int = 0
     ) -> dict[str, Array]:
-        """Compute variables from clean columns."""
+        """Compute variables from clean columns. A grouping that is absent or new is -1."""
         values = {}
         for variable in variables:
             kind = self.variables[variable.name]
+            if variable in self.groupings and not set(variable.expression.columns) <= set(columns):
+                values[variable.name] = np.full(size, -1)
+                continue
             result = compute(
                 variable.expression,
                 columns,
@@ -105,7 +131,10 @@ class Schema:
                 self.calls,
                 kind.kind == "factor",
             )
-            if kind.kind == "factor":
+            if variable in self.groupings:
+                codes = matched(result, kind.levels, kind.ordered).codes
+                values[variable.name] = np.where(codes < len(kind.levels), codes, -1)
+            elif kind.kind == "factor":
                 values[variable.name] = with_levels(result, kind, variable.name).codes
             else:
                 values[variable.name] = as_numbers(result, variable.name)
@@ -122,7 +151,7 @@ class Schema:
         outcome: bool,
     ) -> Table:
         """Build a table from columns, and from offsets and weights, with nothing missing."""
-        table = replace(Table.of(self.values(columns, variables), size), columns=columns)
+        table = replace(Table.of(self.values(columns, variables, size), size), columns=columns)
         for name, values in extras.items():
             subject = f"{name} ({self.arguments[name]})" if self.arguments[name] else name
             low = values <= 0 if name == "exposure" else (values < 0) & (name in WEIGHTS)
@@ -174,9 +203,12 @@ class Schema:
         `roles` names the weights to read. `given` replaces the columns for offsets and weights.
         """
         variables = self.formula.variables if variables is None else tuple(variables)
-        expressions = [variable.expression for variable in variables]
+        absent = set(self.grouping_columns) - set(column_names(frame))
+        expressions = [
+            item.expression for item in variables if not absent & set(item.expression.columns)
+        ]
         expressions += self.formula.offsets if offsets else ()
-        predictors = columns_of(expressions)
+        predictors = [name for name in columns_of(expressions) if name not in self.grouping_columns]
         outcomes = [variable.expression for variable in self.formula.outcome if outcome]
         columns = {
             name: read_like(get_column(frame, name), name, self.columns[name])
@@ -201,6 +233,18 @@ class Schema:
         }
         size = int(keep.sum())
         table = self.table(columns, extras, size, variables, offsets=offsets, outcome=outcome)
+        for item in (item for item in self.groupings if item in variables):
+            new = table.values[item.name] < 0
+            if new.any() and item.expression in expressions:
+                labels = compute(
+                    item.expression, select(columns, new), self.columns, self.calls, True
+                )
+                labels = levels_present(labels)
+                warn(
+                    f"{int(new.sum()):,} rows have {len(labels):,} new levels of "
+                    f"{item.expression.name} ({quoted(labels, 3)}), and get the population's "
+                    "value. Leave out the column to ask for that."
+                )
         return Encoded(table, keep, int(gaps.sum()))
 
 

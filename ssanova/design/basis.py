@@ -301,5 +301,5 @@ def _first_rank(subspace: Subspace, structure: Structure, copies: int, size: flo
 def _too_large(name: str) -> SSANOVAError:
     return SSANOVAError(
         f"The model needs more than {MOST_FEATURES:,} features, which is the limit; {name} has "
-        "the most. Remove interactions, or merge levels."
+        "the most. Remove interactions, merge levels, or write groups as (1|g)."
     )

@@ -13,8 +13,6 @@ from ssanova.data.source import BLOCK_ROWS
 from ssanova.data.table import Table, contiguous
 from ssanova.design.aliasing import Aliasing
 from ssanova.design.products import Product, keys_of, stacked
-from ssanova.errors import SSANOVAError, nearest
-from ssanova.formula.tokens import match_name
 from ssanova.kernels.marginal import Marginal
 from ssanova.linalg.cross_products import CrossProducts
 from ssanova.linalg.lookup import Indicators
@@ -120,16 +118,6 @@ class Design:
     def term_named(self) -> dict[str, Term]:
         return {term.name: term for term in self.terms}
 
-    def term(self, name: str) -> Term:
-        """Find a term, whatever the spacing, the backticks and the order of its factors."""
-        if (found := match_name(name, self.term_named, any_order=True)) is not None:
-            if self.term_named[found] not in self.fitted_terms:
-                raise SSANOVAError(f"{found} was dropped: the other terms determine it. Use those.")
-            return self.term_named[found]
-        raise SSANOVAError(
-            f"The model has no term {name!r}. {nearest(name, (t.name for t in self.fitted_terms))}"
-        )
-
     def evaluate(self, table: Table, keys: Iterable[str]) -> dict[str, Array]:
         """Return the functions of some marginals."""
         return {
@@ -176,8 +164,9 @@ class Design:
         lookups, codes = [], []
         for j in range(len(self.penalised) - self.sparse_count, len(self.penalised)):
             (key,), columns = self.penalised[j].keys, np.flatnonzero(self.subspace_of == j)
-            lookups.append(Indicators(columns))
-            codes.append(table.values[self.inputs[key][0]].astype(np.intp))
+            own = table.values[self.inputs[key][0]].astype(np.intp)
+            lookups.append(Indicators(columns, spare=bool((own < 0).any())))
+            codes.append(own % lookups[-1].size)
         return CrossProducts(lookups), codes
 
     def block(self, table: Table) -> Block:

@@ -106,7 +106,7 @@ class _PiecewiseMatrix(Matrix):
         result = np.zeros(len(self.dense) + own + self.lookups.width)
         result[: len(self.dense)] = self.dense @ values
         for lookup, codes in self._coded():
-            result[lookup.columns] = lookup.totals(codes, values)
+            result[lookup.columns] = lookup.to_features(lookup.totals(codes, values))
         for tensor, cell, positions in self._cells():
             shape = [
                 *(len(table) for table in tensor.tables),

@@ -16,6 +16,7 @@ from ssanova.data.sampling import spaced_rows, thin
 from ssanova.data.schema import Schema
 from ssanova.data.source import Source
 from ssanova.data.table import Table
+from ssanova.design.identifiers import warn_of_identifier
 from ssanova.errors import SSANOVAError, quoted, warn
 from ssanova.formula.terms import Smooth
 from ssanova.kernels.finite import Linear, Nominal, ordinal
@@ -23,7 +24,7 @@ from ssanova.kernels.marginal import Expansion, Marginal
 from ssanova.kernels.spline import expand_spline
 from ssanova.kernels.thin_plate import expand_thin_plate, polynomials
 
-_MOST_LEVELS = 4000
+MOST_LEVELS = 4000
 _SPLINE_ROWS = 60_000
 _THIN_PLATE_ROWS = 6000
 
@@ -125,6 +126,8 @@ def make_recipe(smooth: Smooth, source: Source, joint: bool, has_constant: bool)
         )
     if factors:
         return Recipe(smooth, joint, _shrunk_levels(smooth, kinds[0], joint))
+    if len(kinds) == 1 and kinds[0].kind == "number" and not smooth.period:
+        warn_of_identifier(smooth, table)
     return (
         _spline(smooth, table, kinds[0], joint)
         if len(kinds) == 1
@@ -135,10 +138,10 @@ def make_recipe(smooth: Smooth, source: Source, joint: bool, has_constant: bool)
 def _shrunk_levels(smooth: Smooth, kind: ColumnType, joint: bool) -> Marginal:
     _refuse_options(smooth, ("order", "domain", "period", "k"), "a smooth of a factor")
     count = len(kind.levels)
-    if not 2 <= count <= _MOST_LEVELS:
+    if not 2 <= count <= (MOST_LEVELS if kind.ordered else count):
         raise SSANOVAError(
             f"{smooth.name} has {count:,} level{'s' * (count > 1)} ({quoted(kind.levels, 3)}), "
-            f"and needs from 2 to {_MOST_LEVELS:,}. Remove the term, or merge levels."
+            f"and needs from 2 to {MOST_LEVELS:,}. Remove the term, or merge levels."
         )
     return ordinal(count) if kind.ordered else Nominal((0, count, count * joint))
 

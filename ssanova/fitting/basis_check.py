@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from ssanova.arrays import TINY, Array, run_starts
 from ssanova.data.source import MemorySource
 from ssanova.fitting.state import FitState
 from ssanova.kernels.spline import Spline
+from ssanova.mixed.rows import whole
 
 _CLEAR = 6.0  # standard deviations of a chi-square
 _BINS = (24, 48, 96, 192, 384)
@@ -46,7 +49,12 @@ def rougher_start(state: FitState) -> Array | None:
         return None
     is_whole = len(source.sample) == source.info.totals.rows
     sample = source.sample.single_trials()
-    if is_whole and isinstance(source, MemorySource):  # then X is at hand
+    if state.task.is_mixed:  # the pattern is sought in what the groups leave
+        sample, is_whole, block = source.overview.single_trials(), True, whole(fit.problem.rows)
+        mixed: Any = fit.family
+        mean = mixed.mode(block, fit.beta).rows.mean
+        eta = fit.family.link(mean) - sample.offset
+    elif is_whole and isinstance(source, MemorySource):  # then X is at hand
         eta = np.concatenate(fit.problem.rows.sum(lambda block: [block.x.predict(fit.beta)]))
     else:
         cheapest = state.layout.binned or design

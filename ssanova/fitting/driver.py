@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from ssanova.control import Control
-from ssanova.data.source import Source
+from ssanova.data.source import MemorySource, Source
 from ssanova.design.basis import Basis
 from ssanova.design.representers import all_representers
 from ssanova.design.structure import build_structure
-from ssanova.errors import SSANOVAError
+from ssanova.errors import SSANOVAError, check_choice
 from ssanova.fitting.methods import known_scale
 from ssanova.fitting.offsets import misread_offset
 from ssanova.fitting.options import Options
@@ -23,6 +23,8 @@ from ssanova.fitting.start import start
 from ssanova.fitting.state import FitState
 from ssanova.fitting.task import Task, fixed_penalties
 from ssanova.linalg.cholesky import BreakdownError
+from ssanova.mixed.likelihood import Mixed
+from ssanova.mixed.structure import can_eliminate, random_design
 
 
 def solve_model(
@@ -30,6 +32,14 @@ def solve_model(
 ) -> FitState:
     """Fit a model."""
     structure = build_structure(source, scope)
+    family: Any = source.schema.family
+    scale = known_scale(options, source)
+    as_smooths = _can_eliminate_smooths(options, source) and can_eliminate(structure, source)
+    if source.schema.formula.random or as_smooths:
+        _check_mixed(options)
+        table = source.in_memory("A random effect").overview
+        structure, random = random_design(structure, source, scope, as_smooths)
+        family = Mixed.first(family, random, random.matrix(table.single_trials()), scale)
     kind = options.basis if structure.subspaces else "eigen"
     try:
         if kind == "cluster":
@@ -40,9 +50,7 @@ def solve_model(
             )
             basis = Basis.first(structure, source, control, exact or None)
         fixed = fixed_penalties(options.lambdas, basis, source.info.totals.nobs)
-        state = start(
-            Task(source, fixed, known_scale(options, source), control, progress), options, basis
-        )
+        state = start(Task(source, family, fixed, scale, control, progress), options, basis)
         state = until_settled(state, larger) if kind == "cluster" else choose_lambdas(state)
         if not state.fit.factor.is_positive:
             raise BreakdownError
@@ -57,3 +65,21 @@ def solve_model(
             f"family and the {family.link.name} link. {advice}"
         ) from error
     return state
+
+
+def _can_eliminate_smooths(options: Options, source: Source) -> bool:
+    """Whether s(g) may be fitted as (1|g) is. A named method keeps the fit that it always gave."""
+    plain = (options.basis, options.cov_type, options.optimizer) == ("eigen", "bayes", "newton")
+    wanted = options.automatic or bool(source.schema.formula.random)
+    return wanted and plain and options.lambdas is None and isinstance(source, MemorySource)
+
+
+def _check_mixed(options: Options) -> None:
+    check_choice(
+        "With a random effect such as (1|g), method", options.method, ("auto", "reml", "bayes")
+    )
+    if options.cov_type != "bayes":
+        raise SSANOVAError(
+            f"cov_type={options.cov_type!r} cannot be combined with a random effect such as (1|g). "
+            "Each allows for the groups: use one."
+        )

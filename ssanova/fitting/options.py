@@ -29,15 +29,18 @@ class Options:
     use_t: bool = False
     automatic: bool = False
 
-    def resolved(self, family: Likelihood) -> Options:
+    def resolved(self, family: Likelihood, has_groups: bool = False) -> Options:
         """Check everything, and replace each "auto"."""
         method = self.method.lower() if isinstance(self.method, str) else self.method
         check_choice("method", method, ("auto", *METHODS, "gml"))
         available = [name for name, item in METHODS.items() if item.applies_to(family)]
         automatic = method == "auto"
-        method = {"auto": "gacv" if "gacv" in available else "reml", "gml": "reml"}.get(
-            method, method
-        )
+        method = {
+            "auto": "gacv"
+            if "gacv" in available and not (has_groups and self.alpha == 1)
+            else "reml",
+            "gml": "reml",
+        }.get(method, method)
         if method not in available:
             raise SSANOVAError(
                 f"method={method!r} does not apply to the {family.name} family with the "

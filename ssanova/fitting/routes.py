@@ -34,7 +34,11 @@ def choose_lambdas(start: FitState) -> FitState:
         return start
     if not start.fit.problem.chosen.any():
         return _search(
-            start, reml, control.exact / control.search if family.estimate_shape else None
+            start,
+            reml,
+            control.exact / control.search
+            if start.task.source.schema.family.estimate_shape and not start.task.is_mixed
+            else None,
         )
     if options.method == "bayes":
         mode = _minimise(start, control.averaged)

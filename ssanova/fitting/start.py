@@ -28,10 +28,11 @@ _EDF_GROWTH = 0.25  # the power of n at which a cubic spline's edf grows, at fix
 def start(task: Task, options: Options, basis: Basis) -> FitState:
     """Return the first fit; on many rows, by way of bins and of a sample's fit."""
     by_sums = options.basis == "eigen" and options.optimizer in ("newton", "iteration")
-    bins = task.large and by_sums and task.source.schema.family.can_bin
+    bins = task.large and by_sums and task.family.can_bin
     layout = Layout(basis, bin_rows(task.source, basis) if bins else None)
     rows, note = task.source.info.totals.rows, None
-    if task.large if layout.bins is None else rows > task.control.sampled_start_rows:
+    many = task.large if layout.bins is None else rows > task.control.sampled_start_rows
+    if many and not task.is_mixed:
         share, fewest, most = _SAMPLE[layout.bins is not None]
         sample = thin(
             task.source.overview, task.source.schema, int(np.clip(share * rows, fewest, most))

@@ -20,6 +20,7 @@ from ssanova.discrete.rows import BinnedRows
 from ssanova.fitting.options import Options
 from ssanova.fitting.task import Task
 from ssanova.linalg.cholesky import Factor
+from ssanova.mixed.rows import GroupedRows
 from ssanova.smoothing.bayes import Mixture
 from ssanova.smoothing.pirls import Status, pirls
 from ssanova.smoothing.problem import Fit, Problem
@@ -53,6 +54,8 @@ class Layout:
         design, sample = self.basis.design, self.sample
         if self.bins is not None and self.binned is not None:
             rows = self.bins.of(self.binned, sample)
+        elif task.is_mixed:
+            rows = GroupedRows.of(task.source.overview, design, task.family.z)
         elif sample is not None:
             rows = held_rows(sample, design)
         else:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from ssanova.fitting.progress import Progress
 from ssanova.formula.tokens import match_name
 from ssanova.linalg.cholesky import BreakdownError, Factor
 from ssanova.linalg.rows import Rows
+from ssanova.mixed.likelihood import Mixed
 from ssanova.smoothing.problem import Fit, Problem
 
 _ROUNDING_SQUARED = 1e-29
@@ -26,9 +28,13 @@ _LAMBDA_RANGE = (1e-200, 1e200)
 
 @dataclass(frozen=True, eq=False)
 class Task:
-    """The rows and the settings. `fixed` and `scale` are as in `Problem`."""
+    """The rows, their likelihood with any random effects, and the settings.
+
+    `fixed` and `scale` are as in `Problem`.
+    """
 
     source: Source
+    family: Any
     fixed: Array
     scale: float | None = None
     control: Control = DEFAULT
@@ -37,6 +43,11 @@ class Task:
     @property
     def large(self) -> bool:
         return self.source.info.totals.rows > self.control.large_rows
+
+    @property
+    def is_mixed(self) -> bool:
+        """Whether rows depend on one another, and so are held together and never sampled."""
+        return isinstance(self.family, Mixed)
 
     def make_problem(
         self, design: Design, rows: Rows, reach: float = 0.0, count: float | None = None
@@ -54,7 +65,7 @@ class Task:
         totals, sample, family = (
             self.source.info.totals,
             self.source.sample,
-            self.source.schema.family,
+            self.family,
         )
         level = totals.outcome / totals.weight
         if not np.isfinite(family.link(np.array(level))):

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Any
 
 from ssanova.errors import SSANOVAError
 from ssanova.formula.expression import Expression
@@ -12,6 +13,7 @@ from ssanova.formula.terms import (
     SMOOTHS,
     Factor,
     Offset,
+    RandomTerm,
     Smooth,
     Variable,
     called,
@@ -35,10 +37,14 @@ class Formula:
     outcome: tuple[Variable, ...]
     terms: tuple[Term, ...]
     offsets: tuple[Expression, ...]
+    random: tuple[RandomTerm, ...] = ()
 
     @property
     def variables(self) -> tuple[Variable, ...]:
-        return tuple(dict.fromkeys(item for term in self.terms for item in variables_of(term)))
+        fixed = (item for term in self.terms for item in variables_of(term))
+        return tuple(
+            dict.fromkeys((*fixed, *(item for term in self.random for item in term.variables)))
+        )
 
     @property
     def smooths(self) -> tuple[Smooth, ...]:
@@ -86,7 +92,7 @@ class _Algebra:
 
     def fail(self) -> SSANOVAError:
         if self._peek() == "|":
-            return SSANOVAError("(1 | g) is lme4's spelling. Write s(g) for a random intercept.")
+            return SSANOVAError("Put a random effect in brackets, as in y ~ x + (1|g).")
         where = (
             f"at {spelled(self.tokens[self.position :][:6])!r}" if self._peek() else "at its end"
         )
@@ -171,6 +177,11 @@ class _Algebra:
         return {frozenset([number]): (number,)}
 
     def _atom(self) -> _Terms:
+        if self._peek() == "(":
+            end = closing(self.tokens, self.position)
+            if found := random_terms(self.tokens[self.position + 1 : end], self.columns):
+                self.position = end + 1
+                return {key: term for item in found for key, term in self._single(item).items()}
         if self._take("("):
             terms = self.sum({})
             if not self._take(")"):
@@ -195,6 +206,41 @@ class _Algebra:
         return self._single(read_factor(self.tokens[start : self.position], self.columns))
 
 
+def _plain_terms(tokens: list[Token], columns: frozenset[str], first: _Terms, text: str) -> Any:
+    """Read one side of a random term."""
+    algebra = _Algebra(tokens, columns, [])
+    numbered, factors = algebra.sum(first), list(algebra.factors)
+    if algebra.position < len(tokens):
+        raise algebra.fail()
+    if not numbered or not all(isinstance(factor, Variable) for factor in factors):
+        raise SSANOVAError(
+            f"({text}) needs plain variables on each side, as in (1 + t|g). For a curve in each "
+            "group write s(t)*s(g)."
+        )
+    return [
+        tuple(factors[number] for number in term) for term in sorted(numbered.values(), key=bool)
+    ]
+
+
+def random_terms(tokens: list[Token], columns: frozenset[str]) -> list[RandomTerm]:
+    """Read what is between brackets as lme4 would, if it has a bar; ``a/b`` gives two terms."""
+    bar = _outer(tokens, "|")
+    if bar is None:
+        return []
+    bars, text = 1 + (_outer(tokens[bar + 1 :], "|") == 0), spelled(tokens)
+    terms = _plain_terms(tokens[:bar], columns, {_ONE: ()}, text)
+    found = []
+    for groups in _plain_terms(tokens[bar + bars :], columns, {}, text):
+        if not groups:
+            raise SSANOVAError(f"({text}) names no grouping. Write a column after the bar.")
+        name = f"({spelled(tokens[:bar])}{'|' * bars}{':'.join(item.name for item in groups)})"
+        levels = (
+            v if v.categorical else Variable(f"C({v.name})", v.expression, True) for v in groups
+        )
+        found.append(RandomTerm(name, tuple(terms), tuple(levels), bars == 1))
+    return found
+
+
 def parse(text: str, columns: Iterable[str], reserved: Iterable[str] = ()) -> Formula:
     """Read a formula. `.` stands for the columns outside the outcome, smooths and `reserved`."""
     if not isinstance(text, str):
@@ -212,32 +258,52 @@ def parse(text: str, columns: Iterable[str], reserved: Iterable[str] = ()) -> Fo
     for position, token in enumerate(right[:-1]):
         if token.text in (*SMOOTHS, "offset") and right[position + 1].text == "(":
             factor = read_factor(right[position : closing(right, position + 1) + 1], known)
-            inside = factor.variables if isinstance(factor, Smooth) else [factor]
+            inside: Any = factor.variables if isinstance(factor, Smooth) else [factor]
             used |= {name for item in inside for name in item.expression.columns}
+    for position in (i for i, token in enumerate(right) if token.text == "("):
+        if not position or right[position - 1].kind == "symbol" and _is_outer(right, position):
+            for bar in random_terms(right[position + 1 : closing(right, position)], known):
+                used |= {name for item in bar.groups for name in item.expression.columns}
     algebra = _Algebra(right, known, [name for name in names if name not in used])
     numbered = algebra.sum({_ONE: ()})
     if algebra.position < len(right):
         raise algebra.fail()
 
     factors = list(algebra.factors)
-    terms, offsets = [], []
+    terms, offsets, random = [], [], []
     for numbers in sorted(numbered.values(), key=bool):
-        term = tuple(item for number in numbers if not isinstance(item := factors[number], Offset))
+        term = tuple(
+            item for number in numbers if isinstance(item := factors[number], Variable | Smooth)
+        )
         if len(term) == len(numbers):
             terms.append(term)
         elif len(numbers) == 1 and isinstance(offset := factors[numbers[0]], Offset):
             offsets.append(offset.expression)
+        elif len(numbers) == 1 and isinstance(effect := factors[numbers[0]], RandomTerm):
+            random.append(effect)
         else:
-            raise SSANOVAError("An offset cannot be part of an interaction. Add it with +.")
-    formula = Formula(" ".join(text.split()), outcome, tuple(terms), tuple(offsets))
+            raise SSANOVAError(
+                "An offset or a random effect cannot be part of an interaction. Add it with +."
+            )
+    formula = Formula(" ".join(text.split()), outcome, tuple(terms), tuple(offsets), tuple(random))
     _check(formula)
     return formula
 
 
 def outer_tilde(tokens: list[Token]) -> int | None:
     """Return the position of the tilde that follows the outcome, and not of one that negates."""
+    return _outer(tokens, "~")
+
+
+def _is_outer(tokens: list[Token], position: int) -> bool:
+    texts = [token.text for token in tokens[:position]]
+    return texts.count("(") == texts.count(")")
+
+
+def _outer(tokens: list[Token], symbol: str) -> int | None:
+    """Return where a symbol first stands outside all brackets."""
     position = 0
-    while position < len(tokens) and tokens[position].text != "~":
+    while position < len(tokens) and tokens[position].text != symbol:
         position = closing(tokens, position) + 1
     return position if position < len(tokens) else None
 

@@ -16,7 +16,7 @@ _OPTIONS = ("order", "domain", "period", "k")
 _OUR_SPELLING = {
     "by": "Write g + s(x):g for a curve for each level, or s(x)*z for a varying coefficient.",
     "bs": "Write s(x) for a cubic spline, s(x, period=24) for a cyclic one, s(x, y) for a "
-    "thin-plate spline and s(g) for a random intercept.",
+    "thin-plate spline and (1|g) for a random intercept.",
     "m": "Write order= instead.",
     "sp": "Pass lambdas= to fit() instead.",
     "df": "Leave it out: the smoothness is chosen from the data, or fixed by fit(lambdas=...).",
@@ -64,7 +64,21 @@ class Offset:
     name: str = field(default="offset()", compare=False)
 
 
-Factor = Variable | Smooth | Offset
+@dataclass(frozen=True)
+class RandomTerm:
+    """lme4's ``(terms | groups)``; ``()`` among the terms is the intercept."""
+
+    name: str = field(compare=False)
+    terms: tuple[tuple[Variable, ...], ...]
+    groups: tuple[Variable, ...]
+    correlated: bool = True
+
+    @property
+    def variables(self) -> tuple[Variable, ...]:
+        return tuple(dict.fromkeys((*(item for term in self.terms for item in term), *self.groups)))
+
+
+Factor = Variable | Smooth | Offset | RandomTerm
 
 
 def called(tokens: list[Token]) -> str:

@@ -5,23 +5,46 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import special
+from scipy import sparse, special
 
 from ssanova.arrays import Array
 from ssanova.data.profile import ColumnSummary
 from ssanova.errors import SSANOVAError, check_positive
 from ssanova.inference.minimum import Minimum, locate_minimum
+from ssanova.inference.posterior import satterthwaite
 from ssanova.likelihoods.links import IDENTITY, Link
 from ssanova.parallel import in_order, one_blas_thread
 
 _DRAWS = 10_000
 _ROWS_AT_ONCE = 500
 
-Piece = Callable[[], tuple[Array, Array]]
+
+class Part(NamedTuple):
+    """Some values, and their deviations in the independent normals (rows) that all parts share.
+
+    A value in a known group has `own` deviations too, as a sparse row. `instability` is what the
+    errors of variance components do to the shared deviations.
+    """
+
+    values: Array
+    deviations: Array
+    own: Any = None
+    instability: Array | None = None
+
+    @property
+    def own_variance(self) -> Any:
+        return 0.0 if self.own is None else np.ravel(self.own.multiply(self.own).sum(axis=1))
+
+    @property
+    def se(self) -> Array:
+        return np.sqrt(np.einsum("ij,ij->j", self.deviations, self.deviations) + self.own_variance)
+
+
+Piece = Callable[[], Part]
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,9 +58,9 @@ class Axis:
     period: float | None = None
 
 
-def critical_value(alpha: float, df: float | None) -> float:
+def critical_value(alpha: float, df: Any) -> Any:
     check_positive("alpha", alpha, 1)
-    return float(-special.ndtri(alpha / 2) if df is None else -special.stdtrit(df, alpha / 2))
+    return -special.ndtri(alpha / 2) if df is None else -special.stdtrit(df, alpha / 2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,14 +92,30 @@ class Band:
         return result
 
     @cached_property
-    def moments(self) -> Array:
-        """The values on the link scale, above their standard errors."""
-
+    def _summaries(self) -> Array:
         def summarise(piece: Piece) -> Array:
-            values, deviations = piece()
-            return np.array([values, np.sqrt(np.einsum("ij,ij->j", deviations, deviations))])
+            part = piece()
+            if part.instability is None:
+                return np.array([part.values, part.se])
+            return np.array(
+                [
+                    part.values,
+                    part.se,
+                    satterthwaite(part.instability, part.deviations, part.own_variance),
+                ]
+            )
 
         return self._placed(np.hstack(list(in_order(summarise, self.pieces))))
+
+    @property
+    def moments(self) -> Array:
+        """The values on the link scale, above their standard errors."""
+        return self._summaries[:2]
+
+    @property
+    def degrees(self) -> Any:
+        """The degrees of freedom of each value, or of all; None for the normal."""
+        return self._summaries[2] if len(self._summaries) > 2 else self.df
 
     @cached_property
     def predicted(self) -> Array:
@@ -91,20 +130,25 @@ class Band:
 
     def _noise(self, size: int, rng: np.random.Generator) -> Iterator[tuple[Array, Array, Array]]:
         """Yield values, standard errors and draws of the error, for a few points at a time."""
-        normals = None
+        normals, shrinkage, seed, df = None, np.ones((size, 1)), 0, self.degrees
         for piece in self.pieces:
-            values, deviations = piece()
+            part = piece()
             if normals is None:
-                normals = rng.standard_normal((size, len(deviations)))
-                if self.df is not None:
-                    normals /= np.sqrt(rng.chisquare(self.df, (size, 1)) / self.df)
-            for start in range(0, max(len(values), 1), _ROWS_AT_ONCE):
-                part = deviations[:, start : start + _ROWS_AT_ONCE]
-                yield (
-                    values[start : start + _ROWS_AT_ONCE],
-                    np.linalg.norm(part, axis=0),
-                    normals @ part,
-                )
+                normals = rng.standard_normal((size, len(part.deviations)))
+                if df is not None:
+                    df = np.median(np.nan_to_num(df, nan=np.nanmax(df, initial=1)))
+                    shrinkage = np.sqrt(rng.chisquare(df, (size, 1)) / df)
+                seed = int(rng.integers(2**32))
+            se = part.se
+            for start in range(0, max(len(se), 1), _ROWS_AT_ONCE):
+                span = slice(start, start + _ROWS_AT_ONCE)
+                noise = normals @ part.deviations[:, span]
+                if part.own is not None and (own := part.own[span]).nnz:
+                    # Each effect has a stream of its own, so that its rows agree across the parts.
+                    used = np.unique(own.indices)
+                    streams = [np.random.default_rng([seed, j]).standard_normal(size) for j in used]
+                    noise += (own[:, used] @ np.array(streams)).T
+                yield part.values[span], se[span], noise / shrinkage
 
     def draws(self, size: int, rng: np.random.Generator) -> Array:
         """Return draws (rows) of all the estimates together."""
@@ -133,7 +177,7 @@ class Band:
         return self.link.mean(np.minimum(eta, -1e-320) if self.link.kind == "nbinom" else eta)
 
     def interval(self, alpha: float, simultaneous: bool = False, obs: bool = False) -> Array:
-        critical, (values, se) = critical_value(alpha, self.df), self.moments
+        critical, (values, se) = critical_value(alpha, self.degrees), self.moments
         if obs:
             if self.observed is None or simultaneous:
                 raise SSANOVAError(
@@ -142,7 +186,7 @@ class Band:
                 )
             return self.observed(values, se, alpha)
         if simultaneous:
-            critical = max(critical, float(np.quantile(self._largest_errors, 1 - alpha)))
+            critical = np.maximum(critical, np.quantile(self._largest_errors, 1 - alpha))
         return np.sort(self._mean(values + critical * se * np.array([[-1], [1]])), axis=0).T
 
     def minimum(self, alpha: float) -> Minimum:
@@ -175,10 +219,15 @@ class Band:
 
 
 def _at_points(pieces: tuple[Piece, ...], points: Array) -> tuple[Piece, ...]:
-    def gather() -> tuple[Array, Array]:
-        values, deviations = (
-            np.hstack(parts) for parts in zip(*(piece() for piece in pieces), strict=True)
+    def gather() -> Part:
+        parts = [piece() for piece in pieces]
+        values = np.hstack([part.values for part in parts])
+        deviations = np.hstack([part.deviations for part in parts])
+        own = (
+            None
+            if parts[0].own is None
+            else sparse.csr_array(sparse.vstack([part.own for part in parts]))[points]
         )
-        return values[points], deviations[:, points]
+        return Part(values[points], deviations[:, points], own, parts[0].instability)
 
     return (gather,)

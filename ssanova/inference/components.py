@@ -18,7 +18,7 @@ from ssanova.errors import SSANOVAError, check_choice
 from ssanova.inference.band import Band
 from ssanova.inference.fitted import Fitted
 from ssanova.inference.labels import link_scale_name
-from ssanova.inference.linear import linear_pieces
+from ssanova.inference.linear import at_rows, linear_pieces
 from ssanova.inference.points import axis_of, points_of
 from ssanova.parallel import add_up
 
@@ -26,7 +26,8 @@ from ssanova.parallel import add_up
 def _component_rows(
     centring: Centring, terms: Sequence[Term], table: Table, reference: Table | None, span: slice
 ) -> Array:
-    rows = add_up(centring.component(term, table[span]) for term in terms)
+    rows = np.zeros((centring.design.raw_size, len(table.y[span])))
+    rows = add_up([rows, *(centring.component(term, table[span]) for term in terms)])
     return (
         rows
         if reference is None
@@ -43,8 +44,12 @@ def component_band(
 ) -> Band:
     """Estimate a sum of terms at some rows, less its value at any `reference` rows."""
     centring = fitted.centring if center == "data" else fitted.centring.over_domain()
-    weights = partial(_component_rows, centring, terms, table, reference)
-    pieces = linear_pieces(fitted.posterior, weights, np.zeros(len(table)), check=False)
+    fixed = [term for term in terms if term in fitted.design.terms]
+    weights = partial(_component_rows, centring, fixed, table, reference)
+    tables = [(table, 1.0)] + ([] if reference is None else [(reference, -1.0)])
+    random = [term.name for term in terms if term not in fixed]
+    groups = partial(at_rows, tables, random) if random else None
+    pieces = linear_pieces(fitted.posterior, weights, np.zeros(len(table)), False, groups)
     label = f"{' + '.join(term.name for term in terms)}, {link_scale_name(fitted)}"
     return Band(pieces, pd.RangeIndex(len(table)), label, df=fitted.posterior.df, baseline=0.0)
 
@@ -52,7 +57,7 @@ def component_band(
 def component(fitted: Fitted, term: Any, data: Any, center: str) -> Band:
     check_choice("center", center, ("data", "domain"))
     names = list(term) if pd.api.types.is_list_like(term) else [term]
-    terms = [fitted.design.term(name) for name in names]
+    terms = [fitted.term(name) for name in names]
     if not terms or len(set(terms)) < len(terms):
         raise SSANOVAError(f"get_component() needs one or more different terms, not {names!r}.")
     variables = list(dict.fromkeys(name for item in terms for name in item.variables))

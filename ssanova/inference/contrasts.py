@@ -29,7 +29,7 @@ from ssanova.inference.grids import (
     summary_of,
 )
 from ssanova.inference.labels import link_scale_name, p_text, ratio_name
-from ssanova.inference.linear import linear_pieces
+from ssanova.inference.linear import at_rows, linear_pieces
 from ssanova.inference.points import warn_outside
 from ssanova.likelihoods.links import LOG
 
@@ -49,7 +49,12 @@ def _difference(
 ) -> Band:
     warn_outside(fitted, table, reference)
     weights = partial(_difference_rows, fitted.design, table, reference)
-    pieces = linear_pieces(fitted.posterior, weights, table.offset - reference.offset)
+    pieces = linear_pieces(
+        fitted.posterior,
+        weights,
+        table.offset - reference.offset,
+        groups=partial(at_rows, [(table, 1.0), (reference, -1.0)], None),
+    )
     return Band(
         pieces,
         index,
@@ -114,9 +119,8 @@ def ratio_curve(
         )
     held = held_values(fitted, at, varied)
     table = grid_table(fitted, held | varied)
-    band = _difference(
-        fitted, table, grid_table(fitted, held | varied | {summary.name: base}), index
-    )
+    at_base = grid_table(fitted, held | varied | {summary.name: np.full(len(table), base)})
+    band = _difference(fitted, table, at_base, index)
 
     own, summaries = set(fitted.terms_using(summary.name)), fitted.profile.summaries
     matter = {

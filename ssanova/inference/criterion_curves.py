@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +16,8 @@ from ssanova.fitting.methods import known_scale, make_objective, saturated_loss
 from ssanova.fitting.task import Task
 from ssanova.inference.fitted import Fitted
 from ssanova.linalg.cholesky import BreakdownError
+from ssanova.mixed.likelihood import Mixed
+from ssanova.mixed.rows import GroupedRows
 from ssanova.smoothing.direct import DECADE
 from ssanova.smoothing.pirls import pirls
 from ssanova.smoothing.problem import VANISHED, Fit
@@ -37,12 +40,19 @@ def criterion_curves(fitted: Fitted, source: Source) -> list[CriterionCurve]:
             "The model has no smooth terms, so it has no criterion to plot. Add s() to one."
         )
     options, control = record.options, fitted.control
-    task = Task(source, np.full(len(record.rho), np.nan), control=control)
-    problem = task.make_problem(design, rows_of(source, design, control.held_bytes))
+    family: Any = posterior.family
+    if (effects := posterior.random) is None:
+        rows = rows_of(source, design, control.held_bytes)
+    else:
+        z = effects.design.matrix(source.overview.single_trials())
+        rows = GroupedRows.of(source.overview, design, z)
+        family = Mixed(
+            family, effects.design, z, known_scale(options, source), effects.theta, effects.u
+        )
+    task = Task(source, family, np.full(len(record.rho), np.nan), control=control)
+    problem = task.make_problem(design, rows)
     close = Tolerance(control.negligible / 10)
-    fit = pirls(
-        Fit.at(problem, posterior.family, posterior.beta, record.rho), Tolerance(control.exact)
-    )[0]
+    fit = pirls(Fit.at(problem, family, posterior.beta, record.rho), Tolerance(control.exact))[0]
     scale = record.criterion_scale if options.method == "ubr" else known_scale(options, source)
     objective = make_objective(options, source, design, fit, scale)
     saturated = saturated_loss(source)

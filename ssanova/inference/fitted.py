@@ -5,19 +5,20 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 
-from ssanova.arrays import Array
+from ssanova.arrays import TINY, Array
 from ssanova.control import DEFAULT, Control
 from ssanova.data.profile import Profile, make_profile
 from ssanova.data.schema import Schema
 from ssanova.data.source import BLOCK_ROWS, SampleInfo, Source
 from ssanova.design.centring import Centring, marginal_totals
-from ssanova.design.design import Design
+from ssanova.design.design import Design, Term
 from ssanova.design.products import keys_of
 from ssanova.discrete.bins import Bins
-from ssanova.errors import SSANOVAError, muted
+from ssanova.errors import SSANOVAError, muted, nearest
 from ssanova.fitting.driver import solve_model
 from ssanova.fitting.methods import make_objective, saturated_loss
 from ssanova.fitting.options import Options
@@ -25,18 +26,27 @@ from ssanova.fitting.progress import Progress
 from ssanova.fitting.state import Event, FitState
 from ssanova.fitting.warnings import judged
 from ssanova.formula.parser import term_name
+from ssanova.formula.tokens import match_name
 from ssanova.inference.covariance import covariance_root, meat, posterior_inverse, robust_scale
 from ssanova.inference.edf import edf_transfers
 from ssanova.inference.goodness import Goodness, measure_goodness
+from ssanova.inference.groups import (
+    Component,
+    eliminated_components,
+    intraclass_correlation,
+    smooth_components,
+)
 from ssanova.inference.interactions import shared_terms, with_main_effects
 from ssanova.inference.posterior import Posterior
-from ssanova.inference.term_tests import ScoreTests, working_sums
-from ssanova.inference.wald import joint_test
+from ssanova.inference.term_tests import ScoreTests, mixed_sums, working_sums
+from ssanova.inference.wald import joint_degrees, joint_test
 from ssanova.kernels.marginal import NULL
 from ssanova.kernels.spline import Spline
 from ssanova.linalg.cholesky import BreakdownError
-from ssanova.parallel import one_blas_thread
+from ssanova.mixed.effects import Working
+from ssanova.parallel import add_up, one_blas_thread
 
+_DF_ROWS = 300
 TestResult = tuple[float, float, float]  # statistic, p, p for the non-linear part
 
 
@@ -63,6 +73,8 @@ class Record:
     ending: str
     history: tuple[Event, ...]
     fallbacks: tuple[str, ...]
+    components: tuple[Component, ...] = ()
+    icc: float = np.nan
 
     @property
     def df_resid(self) -> float:
@@ -93,9 +105,11 @@ class Fitted:
         digest: Digest | None = None,
         bins: Bins | None = None,
         control: Control = DEFAULT,
+        working: Working | None = None,
     ) -> None:
         self.schema, self.posterior, self.record = schema, posterior, record
         self.source, self._digest, self._bins, self.control = source, digest, bins, control
+        self._working = working
         self._column_tests = dict(digest.column_tests) if digest else {}
         self._interaction_tests = dict(digest.interaction_tests) if digest else {}
 
@@ -110,6 +124,17 @@ class Fitted:
         for product, share in zip(design.penalised, state.demand.edf, strict=True):
             edf[product.term] += float(share)
         total, scale = sum(edf.values()), options.scale or fit.scale
+        family, working, effects = fit.family, None, None
+        rho = fit.rho if mixture is None else np.median(mixture.rho, axis=0)
+        if state.task.is_mixed:
+            working = Working(fit)
+            family, (effects, shares) = working.mixed.base, working.effects(beta, scale)
+            order = list(map(term_name, sorted(source.schema.formula.terms, key=len)))
+            edf |= shares
+            edf = {name: edf[name] for name in (*order, *edf) if name in edf}
+            components = eliminated_components(effects, family.has_scale)
+        else:
+            components = smooth_components(fit, design, source.schema, rho, scale)
         df = None
         if options.use_t:
             df = groups - 1.0 if options.cov_type == "cluster" else source.info.totals.nobs - total
@@ -122,7 +147,7 @@ class Fitted:
         record = Record(
             options=replace(options, lambdas=None),
             info=source.info,
-            rho=fit.rho if mixture is None else np.median(mixture.rho, axis=0),
+            rho=rho,
             fixed=fit.problem.fixed,
             edf=edf,
             criterion=criterion,
@@ -135,14 +160,35 @@ class Fitted:
             ending=state.status.value,
             history=state.history,
             fallbacks=state.fallbacks,
+            components=components,
         )
-        posterior = Posterior(design, fit.family, beta, root, mixture is not None, df)
+        posterior = Posterior(design, family, beta, root, mixture is not None, df, effects)
+        record = replace(record, icc=intraclass_correlation(posterior, record, source.sample))
         bins = state.layout.bins.bins if state.layout.bins else None
-        return cls(source.schema, posterior, record, source, None, bins, state.task.control)
+        return cls(
+            source.schema, posterior, record, source, None, bins, state.task.control, working
+        )
 
     @property
     def design(self) -> Design:
         return self.posterior.design
+
+    @cached_property
+    def terms(self) -> list[Term]:
+        """The terms that have a coefficient, the random ones included."""
+        random = () if self.posterior.random is None else self.posterior.random.design.terms
+        named = {term.name: term for term in (*self.design.fitted_terms, *random)}
+        return [named[name] for name in self.record.edf]
+
+    def term(self, name: Any) -> Term:
+        """Find a term, whatever the spacing, the backticks and the order of its factors."""
+        named = {term.name: term for term in self.terms}
+        found = match_name(name, [*named, *self.design.term_named], any_order=True)
+        if found is None:
+            raise SSANOVAError(f"The model has no term {name!r}. {nearest(name, named)}")
+        if found not in named:
+            raise SSANOVAError(f"{found} was dropped: the other terms determine it. Use those.")
+        return named[found]
 
     def rows(self, purpose: str, remedy: str = "Pass them as data=.") -> Source:
         if self.source is None:
@@ -202,7 +248,10 @@ class Fitted:
         centres, options, design = self.centring.side_conditions(), record.options, self.design
         # A robust covariance is summed over the exact X, and the two must match.
         bins = self._bins if options.cov_type == "bayes" else None
-        working = working_sums(source, posterior, centres, bins)
+        if self._working is not None:
+            working = mixed_sums(self._working, source, posterior, centres)
+        else:
+            working = working_sums(source, posterior, centres, bins)
         robust, df, scale = None, posterior.df, record.scale
         if options.cov_type != "bayes":
             edf = sum(record.edf.values())
@@ -218,16 +267,34 @@ class Fitted:
             design, posterior.family, working, record.rho, record.fixed, count, scale, df, robust
         )
 
+    def _tests_of(self, names: list[str]) -> ScoreTests:
+        """With random effects, a test has the degrees of freedom of its terms' own curves."""
+        posterior, tests = self.posterior, self._score_tests
+        if posterior.instability is None:
+            return tests
+        sample = self.rows("a test").sample
+        rows = sample[:: max(len(sample) // _DF_ROWS, 1)]
+        terms = (self.design.term_named[name] for name in names)
+        deviations = posterior.linear(
+            add_up(self.centring.component(term, rows) for term in terms)
+        )[1]
+        variances = np.square(deviations).sum(axis=0) + TINY
+        return replace(
+            tests, df=1 / np.average(1 / posterior.degrees(deviations), weights=variances)
+        )
+
     def _test(self, names: list[str], nonlinear: bool = True) -> TestResult:
         design = self.design
+        if self._working is not None and names[0] not in design.term_named:
+            with one_blas_thread():
+                return *self._working.test(names[0]), np.nan
         if not any(design.term_named[name].smooths for name in names):
             own = np.isin(design.null_terms[design.parametric], names)
-            statistic, _, p = joint_test(
-                self.parameters[0][own], self.parameters[1][own], self.posterior.df
-            )
+            values, root = (part[own] for part in self.parameters)
+            statistic, _, p = joint_test(values, root, joint_degrees(self.posterior.degrees, root))
             return statistic, p, np.nan
         with one_blas_thread():
-            tests = self._score_tests
+            tests = self._tests_of(names)
             return (
                 *tests.test(names),
                 tests.test(names, nonlinear=True)[1]
@@ -241,8 +308,8 @@ class Fitted:
             return self._digest.term_tests
         return {
             term.name: self._test([term.name])
-            for term in self.design.fitted_terms
-            if term.variables
+            for term in self.terms
+            if term.variables and (term.smooths or term in self.design.terms)
         }
 
     def terms_using(self, column: str) -> list[str]:
@@ -267,7 +334,7 @@ class Fitted:
                 marginal = self.design.marginals[key := keys.pop()]
                 if isinstance(marginal, Spline) and marginal.sizes[NULL]:
                     with one_blas_thread():
-                        curved = self._score_tests.test_curvature(key)
+                        curved = self._tests_of(names).test_curvature(key)
             self._column_tests[column] = (statistic, p, curved)
         return self._column_tests[column]
 

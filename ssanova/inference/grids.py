@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from itertools import islice, product
 from typing import Any, NamedTuple
 
@@ -96,20 +96,23 @@ def decoded(summary: ColumnSummary, coded: Array) -> Column:
 
 
 def held_values(
-    fitted: Fitted, at: Mapping[str, Any] | None, varied: Iterable[str]
+    fitted: Fitted, at: Mapping[str, Any] | None, varied: Collection[str]
 ) -> dict[str, Any]:
-    """Return each other predictor's value in `at`, or else its median or commonest level."""
+    """Return each other predictor's value in `at`, or else its median or commonest level.
+
+    A grouping has none unless it is given, which leaves the population.
+    """
     held = {
         name: fitted.profile.summaries[name].typical
         for name in fitted.schema.predictors
-        if name not in varied
+        if name not in varied and name not in fitted.schema.grouping_columns
     }
     if at is not None and not hasattr(at, "items"):
         raise SSANOVAError(f"at={at!r} must map columns to values, as in {{'age': 60}}.")
     for name, value in ({} if at is None else at).items():
         summary = summary_of(fitted, name)
         coded = coded_values(summary, value)
-        if summary.name not in held or len(coded) != 1:
+        if summary.name in varied or len(coded) != 1:
             raise SSANOVAError(
                 "at= must give one value for a column that is not being varied, not "
                 f"{name}={value!r}."
@@ -125,7 +128,10 @@ def grid_table(fitted: Fitted, coded: Mapping[str, Any]) -> Table:
         name: decoded(fitted.profile.summaries[name], x)
         for name, x in zip(coded, arrays, strict=True)
     }
-    return Table.of(fitted.schema.values(columns, fitted.schema.formula.variables), len(arrays[0]))
+    return Table.of(
+        fitted.schema.values(columns, fitted.schema.formula.variables, len(arrays[0])),
+        len(arrays[0]),
+    )
 
 
 def subgroups(fitted: Fitted, by: Any, varied: str) -> tuple[ColumnSummary, Array]:

@@ -7,15 +7,18 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from ssanova.arrays import Array
 from ssanova.data.table import Table
 from ssanova.design.design import Design
 from ssanova.errors import warn
-from ssanova.inference.band import Piece
+from ssanova.inference.band import Part, Piece
 from ssanova.inference.posterior import Posterior
 
 _PIECE_ENTRIES = 1_000_000
+# For a slice of rows, the tables whose random effects enter, each with multipliers and its terms.
+Combination = Callable[[slice], list[tuple[Table, Array, Any]]] | None
 
 
 def estimable(design: Design, raw: Array) -> Array:
@@ -24,16 +27,37 @@ def estimable(design: Design, raw: Array) -> Array:
 
 
 def _evaluated(
-    posterior: Posterior, weights: Callable[[Any], Array], shift: Array, check: bool, span: slice
-) -> tuple[Array, Array]:
+    posterior: Posterior,
+    weights: Callable[[Any], Array],
+    shift: Array,
+    check: bool,
+    groups: Combination,
+    span: slice,
+) -> Part:
     raw = weights(span)
     blank = estimable(posterior.design, raw) if check else 0.0
     values, deviations = posterior.linear(raw)
-    return values + shift[span] + blank, deviations + blank
+    own, effects = None, posterior.random
+    if effects is not None and groups is not None:
+        rows = sum(
+            effects.rows(table, terms).multiply(multiplier[:, None])
+            for table, multiplier, terms in groups(span)
+        )
+        rows = sparse.csr_array(rows)
+        values, deviations = (
+            values + rows @ effects.u,
+            deviations - posterior.root.T @ (rows @ effects.gain).T,
+        )
+        own = np.sqrt(effects.scale) * effects.factor.whiten(rows)
+    return Part(values + shift[span] + blank, deviations + blank, own, posterior.instability)
 
 
 def linear_pieces(
-    posterior: Posterior, weights: Callable[[Any], Array], shift: Array, check: bool = True
+    posterior: Posterior,
+    weights: Callable[[Any], Array],
+    shift: Array,
+    check: bool = True,
+    groups: Combination = None,
 ) -> tuple[Piece, ...]:
     """Split ``L beta + shift`` into pieces; `weights` gives L's raw columns for a slice of rows."""
     design = posterior.design
@@ -43,7 +67,16 @@ def linear_pieces(
         warn_inestimable(
             sum(int(np.isnan(estimable(design, weights(span))).sum()) for span in spans), design
         )
-    return tuple(partial(_evaluated, posterior, weights, shift, check, span) for span in spans)
+    return tuple(
+        partial(_evaluated, posterior, weights, shift, check, groups, span) for span in spans
+    )
+
+
+def at_rows(
+    tables: list[tuple[Table, float]], terms: Any, span: slice
+) -> list[tuple[Table, Array, Any]]:
+    """The `Combination` of some tables, each times a number."""
+    return [(table[span], np.full(len(table.y[span]), sign), terms) for table, sign in tables]
 
 
 def warn_inestimable(count: int, design: Design) -> None:

@@ -97,6 +97,12 @@ def warn_outside(fitted: Fitted, *tables: Table) -> None:
 def axis_of(fitted: Fitted, points: Points, variables: Collection[str]) -> Axis | None:
     """Return the axis for a plot, if the variables vary in one column, or in one and a factor."""
     columns = columns_of(fitted.schema.variable(name).expression for name in variables)
+    columns = [name for name in columns if name in points.table.columns]
+    if any(
+        name in points.table.values and points.table.values[name].min(initial=0) < 0
+        for name in (item.name for item in fitted.schema.groupings)
+    ):
+        columns = [name for name in columns if name not in fitted.schema.grouping_columns]
     codes = {name: codes_of(points.table.columns[name]) for name in columns}
     if any(is_missing(points.table.columns[name]).any() for name in columns):
         return None
@@ -114,7 +120,13 @@ def axis_of(fitted: Fitted, points: Points, variables: Collection[str]) -> Axis 
     return Axis(first, codes[first.name], names[codes[factor.name]])
 
 
+def in_population(schema: Schema, table: Table, keep: str | None = None) -> Table:
+    """Return rows that are in no group, except by the column to `keep`."""
+    names = [item.name for item in schema.groupings if keep not in item.expression.columns]
+    return replace(table, values={**table.values, **dict.fromkeys(names, np.full(len(table), -1))})
+
+
 def with_column(schema: Schema, table: Table, name: str, column: Column) -> Table:
     """Return rows with one column replaced, and the variables that use it computed again."""
-    fresh = schema.values({**table.columns, name: column}, schema.formula.using(name))
+    fresh = schema.values({**table.columns, name: column}, schema.formula.using(name), len(table))
     return replace(table, values={**table.values, **fresh})

@@ -4,15 +4,19 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cache, cached_property
+from typing import Any
 
 import numpy as np
 
-from ssanova.arrays import Array
+from ssanova.arrays import TINY, Array
 from ssanova.data.table import Table
 from ssanova.design.design import Design
 from ssanova.design.piecewise import PiecewiseDesign
 from ssanova.likelihoods.likelihood import Likelihood
 from ssanova.likelihoods.links import IDENTITY, Link
+from ssanova.mixed.effects import RandomEffects
+
+_NORMAL_DF = 1e7
 
 
 @cache
@@ -34,6 +38,15 @@ def expected_mean(link: Link, eta: Array, se: Array) -> Array:
     return weights @ link.mean(eta + nodes[:, None] * se)
 
 
+def satterthwaite(instability: Array, deviations: Array, other: Array | float = 0.0) -> Array:
+    """Return 2 over the relative variance of each variance, of which an `other` part is exact."""
+    changes = np.array(
+        [np.einsum("ij,ij->j", change @ deviations, deviations) for change in instability]
+    )
+    variance = np.einsum("ij,ij->j", deviations, deviations) + other
+    return np.clip(2 / (np.square(changes / (variance + TINY)).sum(axis=0) + TINY), 1, _NORMAL_DF)
+
+
 @dataclass(frozen=True, eq=False)
 class Posterior:
     """Coefficients with covariance ``root root'``.
@@ -47,6 +60,7 @@ class Posterior:
     root: Array
     averaged: bool = False
     df: float | None = None
+    random: RandomEffects | None = None
 
     @cached_property
     def _moments(self) -> Array:
@@ -70,10 +84,25 @@ class Posterior:
         return (self.design if self.averaged else self.piecewise).block_rows
 
     def eta(self, table: Table) -> Array:
-        return self.piecewise.matrix(table).predict(self.beta) + table.offset
+        eta = self.piecewise.matrix(table).predict(self.beta) + table.offset
+        return eta if self.random is None else eta + self.random.rows(table) @ self.random.u
+
+    @cached_property
+    def instability(self) -> Array | None:
+        """What each error of the variance components does to the covariance, whitened."""
+        if self.random is None:
+            return None
+        inverse = (
+            np.linalg.pinv(self.root / (size := np.linalg.norm(self.root, axis=1))[:, None]) / size
+        )
+        return inverse @ self.random.changes @ inverse.T
+
+    def degrees(self, deviations: Array) -> Any:
+        """Return the degrees of freedom of each estimate (columns); None for the normal."""
+        return self.df if self.instability is None else satterthwaite(self.instability, deviations)
 
     def mean(self, table: Table) -> Array:
-        if not self.averaged or self.family.link == IDENTITY:
+        if not self.averaged or self.family.link == IDENTITY or self.random is not None:
             return self.family.link.mean(self.eta(table))
         eta, deviations = self.linear(self.design.raw(table))
         return expected_mean(

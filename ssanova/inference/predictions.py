@@ -19,8 +19,9 @@ from ssanova.design.design import Design
 from ssanova.errors import SSANOVAError, check_choice
 from ssanova.inference.band import Band
 from ssanova.inference.fitted import Fitted
+from ssanova.inference.groups import group_variance
 from ssanova.inference.labels import link_scale_name, mean_name
-from ssanova.inference.linear import estimable, linear_pieces, warn_inestimable
+from ssanova.inference.linear import at_rows, estimable, linear_pieces, warn_inestimable
 from ssanova.inference.points import Points, axis_of, points_of
 from ssanova.inference.posterior import Posterior, expected_mean
 from ssanova.inference.predictive import observation_interval
@@ -72,7 +73,10 @@ def prediction_at(fitted: Fitted, points: Points, which: str) -> Band:
     check_choice("which", which, ("mean", "linear"))
     posterior, record = fitted.posterior, fitted.record
     pieces = linear_pieces(
-        posterior, partial(_raw_rows, fitted.design, points.table), points.table.offset
+        posterior,
+        partial(_raw_rows, fitted.design, points.table),
+        points.table.offset,
+        groups=partial(at_rows, [(points.table, 1.0)], None),
     )
     band = Band(pieces, points.index, link_scale_name(fitted), IDENTITY, posterior.df, points.keep)
     if which == "linear":
@@ -83,8 +87,24 @@ def prediction_at(fitted: Fitted, points: Points, which: str) -> Band:
         band,
         label=mean_name(fitted),
         link=family.link,
-        average=partial(expected_mean, family.link) if posterior.averaged else None,
-        observed=partial(observation_interval, family=family, scale=record.scale, df=df),
+        average=partial(expected_mean, family.link)
+        if posterior.averaged and posterior.random is None
+        else None,
+        observed=partial(_new_observation, fitted, points, df),
+    )
+
+
+def _new_observation(
+    fitted: Fitted, points: Points, df: float | None, eta: Array, se: Array, alpha: float
+) -> Array:
+    """A new observation in an unknown group varies with the groups too."""
+    between = np.zeros(len(eta))
+    between[slice(None) if points.keep is None else points.keep] = group_variance(
+        fitted.posterior, fitted.record, points.table, True
+    )
+    family, scale = fitted.posterior.family, fitted.record.scale
+    return observation_interval(
+        eta, np.sqrt(se**2 + between), alpha, family=family, scale=scale, df=df
     )
 
 

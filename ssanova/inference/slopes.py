@@ -18,7 +18,7 @@ from ssanova.inference.fitted import Fitted
 from ssanova.inference.grids import summary_of
 from ssanova.inference.labels import link_scale_name
 from ssanova.inference.linear import linear_pieces
-from ssanova.inference.points import axis_of, points_of, with_column
+from ssanova.inference.points import axis_of, in_population, points_of, with_column
 
 
 def _slope_rows(
@@ -34,6 +34,21 @@ def _slope_rows(
     if order == 1:
         return (above - below) / (2 * step)
     return (above + below - 2 * fitted.design.raw(block)) / step**2
+
+
+def _slope_groups(
+    fitted: Fitted, table: Table, name: str, steps: Array, order: int, span: slice
+) -> list[tuple[Table, Array, Any]]:
+    block, step = table[span], steps[span]
+    signs = {1: 0.5, -1: -0.5} if order == 1 else {1: 1, 0: -2, -1: 1}
+    return [
+        (
+            with_column(fitted.schema, block, name, block.columns[name] + side * step),
+            sign / step**order,
+            None,
+        )
+        for side, sign in signs.items()
+    ]
 
 
 def _warn_if_rough(formula: Formula, column: str, order: int) -> None:
@@ -70,9 +85,12 @@ def derivative(fitted: Fitted, variable: str, data: Any, order: int) -> Band:
             f"order={order!r} is not available. Choose 1 for the slope or 2 for the curvature."
         )
     _warn_if_rough(schema.formula, summary.name, order)
-    names = fitted.terms_using(summary.name)
-    needed = dict.fromkeys(item for name in names for item in fitted.design.term(name).variables)
+    terms = (term for term in fitted.terms if {item.name for item in users} & set(term.variables))
+    needed = dict.fromkeys(item for term in terms for item in term.variables)
     points = points_of(fitted, data, "derivative()", needed or [users[0].name])
+    if data is None:  # the population's slope, at the fitted rows
+        points = replace(points, table=in_population(schema, points.table))
+        needed = {name: None for name in needed if schema.variable(name) not in schema.groupings}
     # The other variables cancel, so any value will do for them.
     size, x = len(points.table), points.table.columns[summary.name]
     spare = {
@@ -84,7 +102,12 @@ def derivative(fitted: Fitted, variable: str, data: Any, order: int) -> Band:
     rows = partial(_slope_rows, fitted, table, summary.name, steps, order)
     kind = "Slope" if order == 1 else "Curvature"
     return Band(
-        linear_pieces(fitted.posterior, rows, np.zeros(size)),
+        linear_pieces(
+            fitted.posterior,
+            rows,
+            np.zeros(size),
+            groups=partial(_slope_groups, fitted, table, summary.name, steps, order),
+        ),
         points.index,
         f"{kind} of {link_scale_name(fitted)} in {summary.name}",
         df=fitted.posterior.df,

@@ -16,8 +16,8 @@ from ssanova.data.source import map_blocks
 from ssanova.data.table import Table, contiguous
 from ssanova.data.variables import columns_of
 from ssanova.errors import SSANOVAError, check_choice
-from ssanova.inference.band import Axis, Band
-from ssanova.inference.fitted import Fitted
+from ssanova.inference.band import Axis, Band, Part
+from ssanova.inference.fitted import Fitted, Record
 from ssanova.inference.grids import (
     coded_values,
     decoded,
@@ -29,13 +29,15 @@ from ssanova.inference.grids import (
     setting_text,
     summary_of,
 )
+from ssanova.inference.groups import group_variance
 from ssanova.inference.labels import has_rates, mean_name
 from ssanova.inference.linear import estimable, warn_inestimable
-from ssanova.inference.points import warn_outside, with_column
-from ssanova.inference.posterior import Posterior
+from ssanova.inference.points import in_population, warn_outside, with_column
+from ssanova.inference.posterior import Posterior, normal_quadrature
 from ssanova.likelihoods.links import IDENTITY, LOG
 from ssanova.parallel import add_up
 
+_NODES = 40
 _RATES = ("rate", "rate_difference")
 
 
@@ -43,6 +45,7 @@ def _totals(
     table: Table,
     schema: Schema,
     posterior: Posterior,
+    record: Record,
     summary: ColumnSummary,
     values: Array,
     rates: bool,
@@ -55,21 +58,23 @@ def _totals(
         rows = with_column(
             schema, table, summary.name, decoded(summary, np.full(len(table), value))
         )
-        x = posterior.piecewise.matrix(rows)
+        rows = in_population(schema, rows, summary.name)
+        x, eta = posterior.piecewise.matrix(rows), posterior.eta(rows)
         with np.errstate(all="ignore"):
-            mean, slope, _ = posterior.family.link.derivatives(
-                x.predict(posterior.beta) + rows.offset
-            )
-        if posterior.averaged:
-            mean = posterior.mean(rows)
+            if schema.groupings:  # the mean over groups, which is not the mean of the average group
+                nodes, weights = normal_quadrature(_NODES)
+                spread = np.sqrt(group_variance(posterior, record, rows, True))
+                mean, slope = (
+                    weights @ item
+                    for item in posterior.family.link.derivatives(eta + nodes[:, None] * spread)[:2]
+                )
+            else:
+                mean, slope, _ = posterior.family.link.derivatives(eta)
+                mean = posterior.mean(rows) if posterior.averaged else mean
         if not design.aliasing.kept.all():
             mean = mean + estimable(design, design.raw_null(rows))
         sums[position], gradients[:, position] = count @ mean, x.project(count * slope)
     return float(count @ table.time_at_risk if rates else count.sum()), sums, gradients
-
-
-def _given(values: Array, deviations: Array) -> tuple[Array, Array]:
-    return values, deviations
 
 
 def standardize(
@@ -91,6 +96,11 @@ def standardize(
             f"measure={measure!r} needs a model of counts with exposure=, or with its logarithm as "
             "an offset. Use measure='mean'."
         )
+    if posterior.random is not None and summary.name in schema.grouping_columns:
+        raise SSANOVAError(
+            f"{summary.name} is a grouping, which standardize() averages over. For each group see "
+            "random_effects, or name a method, as in fit('reml'), with s(g)."
+        )
     if is_level and reference is not None:
         raise SSANOVAError(
             "reference= is for measure='difference' or 'ratio'. Choose one, or leave it out."
@@ -102,7 +112,13 @@ def standardize(
         grid_table(fitted, held_values(fitted, None, [summary.name]) | {summary.name: settings}),
     )
     function = partial(
-        _totals, schema=schema, posterior=posterior, summary=summary, values=settings, rates=rates
+        _totals,
+        schema=schema,
+        posterior=posterior,
+        record=fitted.record,
+        summary=summary,
+        values=settings,
+        rates=rates,
     )
     if data is None:
         count, sums, gradients = fitted.rows("standardize()").sum(function, posterior.block_rows)
@@ -148,7 +164,7 @@ def standardize(
     period = period_of(fitted, summary.name)
     index = pd.Index(labels_of(summary, x), name=summary.name)
     band = Band(
-        (partial(_given, linear, deviations),),
+        (partial(Part, linear, deviations, None, posterior.instability),),
         index,
         f"{name}{unit}, standardised",
         link,

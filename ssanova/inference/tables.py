@@ -18,7 +18,8 @@ def parameter_names(fitted: Fitted) -> list[str]:
 
 def coefficient_columns(fitted: Fitted, alpha: float = 0.05) -> dict[str, Array]:
     """Return the parametric coefficients, with their tests and intervals."""
-    (values, root), df = fitted.parameters, fitted.posterior.df
+    values, root = fitted.parameters
+    df = fitted.posterior.degrees(root.T)
     se = np.linalg.norm(root, axis=1)
     with np.errstate(all="ignore"):
         ratio, half = values / se, critical_value(alpha, df) * se
@@ -30,7 +31,7 @@ def coefficient_columns(fitted: Fitted, alpha: float = 0.05) -> dict[str, Array]
         "p": p,
         "lower": values - half,
         "upper": values + half,
-    }
+    } | ({} if fitted.posterior.random is None else {"df": df})
 
 
 def coefficients(fitted: Fitted, alpha: float = 0.05) -> pd.DataFrame:
@@ -69,3 +70,20 @@ def information_criteria(fitted: Fitted) -> tuple[float, float]:
     size = sum(fitted.record.edf.values()) + fitted.posterior.family.estimate_shape
     loss = -2 * fitted.goodness.llf
     return loss + 2 * size, float(loss + size * np.log(fitted.record.info.totals.nobs))
+
+
+def lambdas(fitted: Fitted) -> pd.Series:
+    values = dict(
+        zip(
+            (product.name for product in fitted.design.penalised),
+            np.exp(fitted.record.rho),
+            strict=True,
+        )
+    )
+    if (effects := fitted.posterior.random) is not None:
+        for grouping, root in zip(effects.design.groupings, effects.roots, strict=True):
+            for covariance, span in grouping.spans():
+                if not covariance.correlated:
+                    values[covariance.name] = 1 / max(root[span, span][0, 0] ** 2, 1e-100)
+    series = pd.Series(values, dtype=float, name="lambda").rename_axis("subspace")
+    return series / fitted.record.info.totals.nobs

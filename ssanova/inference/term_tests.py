@@ -35,6 +35,7 @@ from ssanova.likelihoods.likelihood import Likelihood, RowDerivatives, Sums
 from ssanova.linalg.cholesky import BreakdownError, Factor, cholesky, solve
 from ssanova.linalg.matrix import Matrix
 from ssanova.linalg.rows import HeldRows
+from ssanova.mixed.rows import GroupedRows, whole
 from ssanova.smoothing.criteria import Reml
 from ssanova.smoothing.problem import Fit, Problem
 from ssanova.smoothing.working import WorkingModel
@@ -46,7 +47,7 @@ _LEAST_FEATURES = 5
 _EXACT_ROWS = 200_000
 
 
-class Working(NamedTuple):
+class WorkingSums(NamedTuple):
     """X'WX, X'Wz and z'Wz for the working response z."""
 
     gram: Any
@@ -54,7 +55,7 @@ class Working(NamedTuple):
     squares: float
 
 
-def _exact_sums(table: Table, posterior: Posterior, centres: Centres) -> Working:
+def _exact_sums(table: Table, posterior: Posterior, centres: Centres) -> WorkingSums:
     eta, x = posterior.eta(table), posterior.design.matrix(table, centres)
     return _sums(table, posterior.family.derivatives(table.y, eta), eta - table.offset, x, x)
 
@@ -65,24 +66,26 @@ def _binned_sums(
     centred: BinnedDesign,
     fitted: BinnedDesign,
     exact: PiecewiseDesign,
-) -> Working:
+) -> WorkingSums:
     """Only the score needs the exact X."""
     by_row = posterior.family.derivatives(table.y, posterior.eta(table))
     eta = fitted.matrix(table).predict(posterior.beta)
     return _sums(table, by_row, eta, centred.matrix(table), exact.matrix(table))
 
 
-def _sums(table: Table, by_row: RowDerivatives, eta: Array, x: Matrix, scored: Matrix) -> Working:
+def _sums(
+    table: Table, by_row: RowDerivatives, eta: Array, x: Matrix, scored: Matrix
+) -> WorkingSums:
     weight = table.freq * table.weight
     information, score = weight * by_row.weight, weight * by_row.score
     target = x.project(information * eta) + scored.project(score)
     squares = (information * eta + score) @ (eta + by_row.standardised)
-    return Working(x.gram(information), target, float(squares))
+    return WorkingSums(x.gram(information), target, float(squares))
 
 
 def working_sums(
     source: Source, posterior: Posterior, centres: Centres, bins: Bins | None
-) -> Working:
+) -> WorkingSums:
     """Sum over the rows, with columns centred on the data so that each term holds its component."""
     design = posterior.design
     if bins is None or source.info.totals.rows <= _EXACT_ROWS:
@@ -101,13 +104,30 @@ def working_sums(
     return total._replace(gram=centred.lookups.gram(total.gram))
 
 
+def mixed_sums(working: Any, source: Source, posterior: Posterior, centres: Centres) -> WorkingSums:
+    """Return the sums of the working model with its random effects integrated out."""
+    mode, fit = working.mode, working.fit
+    rows, eta = (
+        GroupedRows.of(source.overview, posterior.design, mode.z, centres),
+        whole(fit.problem.rows).x.predict(fit.beta),
+    )
+    gram = rows.crossproducts(mode.information).eliminated(mode.roots, gain=False)[2]
+    weighted, precision = mode.information * eta, mode.expected
+    effects = precision.scaled(
+        precision.factor.solve(precision.scaled(mode.z.sparse.T @ weighted, transposed=True))
+    )
+    weighted -= mode.information * (mode.z.sparse @ effects)  # what the groups leave of eta
+    squares = eta @ (weighted + 2 * mode.residual) + fit.sums.pearson
+    return WorkingSums(gram, rows.x.project(weighted + mode.residual), float(squares))
+
+
 @dataclass(frozen=True, eq=False)
 class ScoreTests:
     """The working model. `meat` is a robust covariance of the score; `df` is that of `scale`."""
 
     design: Design
     family: Likelihood
-    working: Working
+    working: WorkingSums
     rho: Array
     fixed: Array
     count: float

@@ -18,7 +18,9 @@ from ssanova.inference.fitted import Fitted
 from ssanova.inference.goodness import fitted_rows, residuals
 from ssanova.inference.labels import has_rates, is_binary
 from ssanova.inference.linear import estimable
+from ssanova.inference.points import Points
 from ssanova.inference.posterior import Posterior
+from ssanova.inference.predictions import prediction_at
 from ssanova.inference.predictive import outcome_distribution
 from ssanova.likelihoods.binomial import saturated_binomial
 from ssanova.likelihoods.likelihood import RowDerivatives
@@ -194,5 +196,11 @@ def diagnose(fitted: Fitted, table: Table) -> Diagnostics:
     leverage = information * np.concatenate(
         [design.matrix(table[span]).quadratic(inverse) for span in spans]
     )
+    if posterior.random is not None:
+        leverage = (
+            information
+            * prediction_at(fitted, Points(table, pd.RangeIndex(len(table))), "linear").se ** 2
+            / record.scale
+        )
     ranked, bins = _calibration_of(fitted, table, by_row.mean, 10)
     return Diagnostics(ranked, residual, name, leverage, bins)

@@ -32,6 +32,15 @@ def joint_test(values: Array, root: Array, df: float | None) -> tuple[float, int
     )
 
 
+def joint_degrees(degrees: Any, root: Array) -> float | None:
+    """Return the denominator degrees of freedom of a joint test, given a function for each row's.
+
+    They are the least of those of its principal contrasts.
+    """
+    found = degrees(np.linalg.svd(root, full_matrices=False)[2].T)
+    return None if found is None else float(np.min(found))
+
+
 def _constraint(hypothesis: Any, params: pd.Series) -> tuple[Array, Array]:
     import patsy
 
@@ -46,13 +55,21 @@ def _constraint(hypothesis: Any, params: pd.Series) -> tuple[Array, Array]:
     return constraint.coefs, constraint.constants.ravel()
 
 
-def t_test(hypothesis: Any, params: pd.Series, root: Array, df_resid: float, use_t: bool) -> Any:
+def t_test(
+    hypothesis: Any,
+    params: pd.Series,
+    root: Array,
+    degrees: Any,
+    df_resid: float,
+    use_t: bool | None,
+) -> Any:
     from statsmodels.stats.contrast import ContrastResults
 
     matrix, constants = _constraint(hypothesis, params)
     effect, se = matrix @ params.to_numpy(), np.linalg.norm(matrix @ root, axis=1)
-    ratio = (effect - constants) / se
-    if use_t:
+    ratio, df = (effect - constants) / se, degrees((matrix @ root).T)
+    df_resid = df_resid if df is None else np.min(df)
+    if df is not None if use_t is None else use_t:
         return ContrastResults(effect=effect, t=ratio, sd=se, df_denom=df_resid)
     return ContrastResults(
         effect=effect, statistic=ratio, sd=se, df_denom=df_resid, distribution="norm"
@@ -60,15 +77,22 @@ def t_test(hypothesis: Any, params: pd.Series, root: Array, df_resid: float, use
 
 
 def wald_test(
-    hypothesis: Any, params: pd.Series, root: Array, df_resid: float, use_f: bool, scalar: bool
+    hypothesis: Any,
+    params: pd.Series,
+    root: Array,
+    degrees: Any,
+    df_resid: float,
+    use_f: bool | None,
+    scalar: bool,
 ) -> Any:
     from statsmodels.stats.contrast import ContrastResults
 
     matrix, constants = _constraint(hypothesis, params)
     value, rank, _ = joint_test(matrix @ params.to_numpy() - constants, matrix @ root, None)
     statistic: Any = value if scalar else np.array([[value]])
-    if use_f:
-        return ContrastResults(F=statistic / rank, df_denom=df_resid, df_num=rank)
+    df = joint_degrees(degrees, matrix @ root)
+    if df is not None if use_f is None else use_f:
+        return ContrastResults(F=statistic / rank, df_denom=df or df_resid, df_num=rank)
     return ContrastResults(
         chi2=statistic, df_denom=rank, statistic=statistic, distribution="chi2", dist_args=(rank,)
     )

@@ -34,7 +34,10 @@ class Levels(Marginal):
 
 @dataclass(frozen=True, eq=False)
 class Nominal(Marginal):
-    """Levels shrunk to their mean: the kernel is ``I - 1/K``, and SOLO features are indicators."""
+    """Levels shrunk to their mean: the kernel is ``I - 1/K``, and SOLO features are indicators.
+
+    The code -1 is the population, where every indicator is zero.
+    """
 
     def _parts(self, indicators: Array, ones: Array | float) -> Array:
         if not self.sizes[JOINT]:
@@ -45,7 +48,8 @@ class Nominal(Marginal):
         return self._parts((np.arange(self.sizes[1])[:, None] == x[0]).astype(float), 1.0)
 
     def total(self, weights: Array, *x: Array) -> Array:
-        return self._parts(np.bincount(x[0], weights, self.sizes[1]), weights.sum())
+        """The levels are a sample, so a term is centred on their population and not on them."""
+        return self._parts(np.zeros(self.sizes[1]), weights.sum())
 
     def domain_mean(self) -> Array:
         return self._parts(np.full(self.sizes[1], 1 / self.sizes[1]), 1.0)

@@ -194,9 +194,11 @@ class Likelihood(ABC):
         """Return a row's typical y^2 / V(y), against which rounding error is judged."""
         return mean ** (2 - self.shape)
 
-    def with_best_shape(self, rows: Rows, beta: Array, smoothing: float) -> tuple[Self, float]:
-        """Estimate the shape, and say how far it moved in SEs; `smoothing` is the edf a row."""
-        return self, 0.0
+    def with_best_shape(
+        self, rows: Rows, beta: Array, penalty: Array, smoothing: Any
+    ) -> tuple[Self, Array, float]:
+        """Return the best shape, beta, and the move in SEs. `smoothing` is the edf a row."""
+        return self, beta, 0.0
 
     def saturated_loss(self, y: Array) -> Array | None:
         """Return what the papers' OBS has beyond half the deviance, if anything."""

@@ -61,7 +61,9 @@ class NegativeBinomial(Likelihood):
             )
         return np.array(slopes)
 
-    def with_best_shape(self, rows: Rows, beta: Array, smoothing: float) -> tuple[Self, float]:
+    def with_best_shape(
+        self, rows: Rows, beta: Array, penalty: Array, smoothing: Any
+    ) -> tuple[Self, Array, float]:
         start = current = float(np.log(self.shape))
         longest, last, curvature = 2.0, 0.0, 0.0
         for _ in range(_MOST_STEPS):
@@ -78,7 +80,7 @@ class NegativeBinomial(Likelihood):
             if abs(last) < _SOLVED:
                 break
         moved = abs(current - start) * float(np.sqrt(abs(curvature)))
-        return replace(self, shape=float(np.exp(current))), moved
+        return replace(self, shape=float(np.exp(current))), beta, moved
 
     @classmethod
     def shape_of(cls, theirs: Any) -> float:

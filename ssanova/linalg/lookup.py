@@ -61,19 +61,21 @@ class Lookup(ABC):
 
 
 class Indicators(Lookup):
-    """A feature for each code, which is 1 there and 0 elsewhere."""
+    """A feature for each code, which is 1 there and 0 elsewhere. A `spare` last code has none."""
 
-    def __init__(self, columns: Array) -> None:
-        self.size, self.columns = len(columns), columns
+    def __init__(self, columns: Array, spare: bool = False) -> None:
+        self.size, self.columns = len(columns) + spare, columns
 
     def to_codes(self, weights: Array) -> Array:
-        return weights
+        if self.size == len(self.columns):
+            return weights
+        return np.concatenate([weights, np.zeros((*weights.shape[:-1], 1))], axis=-1)
 
     def to_features(self, totals: Array) -> Array:
-        return totals
+        return totals[..., : len(self.columns)]
 
     def gram(self, weights: Array) -> Array:
-        return np.diag(weights)
+        return np.diag(self.to_features(weights))
 
     def squares(self, middle: Array) -> Array:
-        return middle.diagonal()
+        return self.to_codes(middle.diagonal())

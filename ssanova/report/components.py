@@ -78,7 +78,7 @@ class _Component:
         ridged = [
             name
             for key in term.smooths
-            if isinstance(design.marginals[key], Linear)
+            if isinstance(design.marginals.get(key), Linear)
             for name in design.inputs[key]
         ]
         multipliers = [name for name in (*term.by, *ridged) if not self._summary(name).is_factor]
@@ -198,13 +198,18 @@ def _supported(cells: Array) -> Array:
     return KDTree((np.argwhere(cells) + 0.5) / SUPPORT_BINS / reach).query(points / reach)[0] < 1
 
 
+def plotted_terms(fitted: Fitted) -> list[Term]:
+    """Return the terms with a variable, the smooth first; lme4's are drawn only when named."""
+    terms = (term for term in fitted.terms if term.smooths or term in fitted.design.terms)
+    return sorted((term for term in terms if term.variables), key=lambda term: not term.smooths)
+
+
 def plot_components(fitted: Fitted, names: Any, alpha: float, ax: Any, fig: Any) -> Figure:
-    design = fitted.design
     if names is None:
-        terms = sorted(design.fitted_terms, key=lambda term: not term.smooths)
+        terms = plotted_terms(fitted)
     else:
         terms = [
-            design.term(name) for name in (names if pd.api.types.is_list_like(names) else [names])
+            fitted.term(name) for name in (names if pd.api.types.is_list_like(names) else [names])
         ]
     drawings = [
         panel
@@ -214,7 +219,7 @@ def plot_components(fitted: Fitted, names: Any, alpha: float, ax: Any, fig: Any)
     ]
     if not drawings:
         (ax,) = canvas.panels(1, ax, fig)
-        band = component_band(fitted, [design.term("Intercept")], Table.of({}, 1))
+        band = component_band(fitted, [fitted.term("Intercept")], Table.of({}, 1))
         ax.errorbar(
             [0], band.predicted, np.ptp(band.interval(alpha)) / 2, fmt="o", color=canvas.colour(0)
         )

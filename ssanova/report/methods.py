@@ -10,6 +10,7 @@ from ssanova._version import __version__
 from ssanova.fitting.methods import METHODS
 from ssanova.formula.terms import Smooth
 from ssanova.inference.fitted import Fitted
+from ssanova.inference.groups import group_counts
 from ssanova.report.summary import count, separate_levels
 
 
@@ -37,7 +38,8 @@ def _smooth_phrase(smooth: Smooth, fitted: Fitted) -> str:
 
 
 def _terms(fitted: Fitted) -> list[str]:
-    terms, schema = fitted.design.fitted_terms, fitted.schema
+    schema = fitted.schema
+    terms = [term for term in fitted.terms if term.smooths or term in fitted.design.terms]
     parts = [_smooth_phrase(smooth, fitted) for smooth in schema.formula.smooths]
     separate = [term.name for term in terms if separate_levels(fitted, term)]
     parts += [f"a separate curve for each level in {name}" for name in separate]
@@ -48,6 +50,8 @@ def _terms(fitted: Fitted) -> list[str]:
         parts.append(
             f"{'parametric terms' if len(plain) > 1 else 'a parametric term'} for {_joined(plain)}"
         )
+    if random := [term.name for term in schema.formula.random]:
+        parts.append(f"normal random effects {_joined(random)}")
     sentences = (
         [f"The model had {'; '.join(parts[:-1]) + '; and ' if len(parts) > 1 else ''}{parts[-1]}."]
         if parts
@@ -85,9 +89,32 @@ def _smoothing(fitted: Fitted) -> list[str]:
     return [f"{subject} were chosen by {phrase}{inflated}."]
 
 
+def _groups(fitted: Fitted) -> list[str]:
+    counts = [f"{size:,} levels of {name}" for name, size in group_counts(fitted).items()]
+    if fitted.posterior.random is None:
+        return [f"Estimates are for the population of the {_joined(counts)}."] if counts else []
+    family = fitted.posterior.family
+    how = (
+        ""
+        if family.quadratic
+        else " on the working model"
+        if family.has_scale
+        else ", by Laplace's approximation"
+    )
+    return [
+        f"The variances of the random effects ({_joined(counts)}) were estimated by restricted "
+        f"maximum likelihood{how}. Estimates are for a group whose effects are zero, with "
+        "Satterthwaite's degrees of freedom."
+    ]
+
+
 def methods_paragraph(fitted: Fitted) -> str:
     record, family, smooth = fitted.record, fitted.posterior.family, bool(fitted.design.penalised)
-    kind = "smoothing spline ANOVA model" if smooth else "generalised linear model"
+    kind = (
+        "smoothing spline ANOVA model"
+        if smooth
+        else "generalised linear " + "mixed " * bool(record.components) + "model"
+    )
     distribution = (
         family.name.replace("_", " ")
         .replace("gaussian", "Gaussian")
@@ -102,6 +129,7 @@ def methods_paragraph(fitted: Fitted) -> str:
         f"{family.link.name} link), fitted to {count(record.info.totals.rows)} rows{dropped}.",
         *_terms(fitted),
         *_smoothing(fitted),
+        *_groups(fitted),
     ]
     if record.options.cov_type == "bayes":
         sentences.append(

@@ -22,7 +22,7 @@ from ssanova.inference.validation import diagnose
 from ssanova.report import canvas
 from ssanova.report.bands import plot_band
 from ssanova.report.checks import plot_diagnostics
-from ssanova.report.components import plot_components
+from ssanova.report.components import plot_components, plotted_terms
 from ssanova.report.markup import Grid, html_text
 from ssanova.report.methods import methods_paragraph
 from ssanova.report.sections import numeric_columns
@@ -72,10 +72,7 @@ def _sample_table(fitted: Fitted) -> Grid:
 
 
 def _figures(fitted: Fitted) -> Iterator[tuple[Figure, str]]:
-    terms = sorted(
-        (term for term in fitted.design.fitted_terms if term.variables),
-        key=lambda term: not term.smooths,
-    )
+    terms = plotted_terms(fitted)
     for start in range(0, len(terms), _PER_FIGURE):
         names = [term.name for term in terms[start : start + _PER_FIGURE]]
         yield (

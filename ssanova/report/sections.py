@@ -107,7 +107,11 @@ def _titles(
 
 def _first(fitted: Fitted, given: list[Any], purpose: str) -> list[ColumnSummary]:
     spare = [name for name in numeric_columns(fitted, len(given) > 1) if name not in given]
-    spare += [name for name in fitted.schema.predictors if len(given) == 1]
+    spare += [
+        name
+        for name in fitted.schema.predictors
+        if len(given) == 1 and name not in fitted.schema.grouping_columns
+    ]
     if len(spare) < given.count(None):
         raise SSANOVAError(
             f"{purpose} needs {len(given)} numeric predictors, and the model has fewer. Use plot()."

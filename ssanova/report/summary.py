@@ -14,8 +14,11 @@ from ssanova.design.design import Term
 from ssanova.fitting.methods import METHODS
 from ssanova.inference import tables
 from ssanova.inference.fitted import Fitted
+from ssanova.inference.groups import group_counts, variance_components
 from ssanova.inference.labels import is_binary, ratio_name
 from ssanova.report.markup import WIDTH, Grid, csv_text, html_text, latex_text
+
+_MANY_DF = 999
 
 
 def number(value: float, decimals: int = 4) -> str:
@@ -63,8 +66,16 @@ def header(fitted: Fitted) -> dict[str, str]:
         totals.nobs != totals.rows
     )
     facts["Rows dropped"] = count(record.info.dropped)
-    if len(record.rho):
-        score = "" if options.method == "bayes" else f" = {record.criterion:.6g}"
+    if counts := group_counts(fitted):
+        facts["Groups"] = ", ".join(f"{name} {size:,}" for name, size in counts.items())
+    if not np.isnan(record.icc):
+        facts["ICC"] = f"{record.icc:.3f}"
+    if len(record.rho) or counts:
+        score = (
+            ""
+            if options.method == "bayes" or fitted.posterior.random
+            else f" = {record.criterion:.6g}"
+        )
         facts["Criterion"] = (
             METHODS[options.method].label
             + score
@@ -127,6 +138,13 @@ def notes(fitted: Fitted) -> list[str]:
     if record.info.missing:
         lines.append(f"Missing values: {describe_missing(record.info.missing)}.")
     lines += _term_notes(fitted)
+    for item in (
+        item for item in record.components if item.at_boundary and item.grouping != "Residual"
+    ):
+        lines.append(
+            f"{item.grouping}: {item.parameter} is at its boundary of {item.at(0):.0f}. The fit is "
+            "valid: the data do not call for that parameter."
+        )
     chosen = np.isnan(record.fixed)
     if not chosen.all():
         names = [
@@ -139,12 +157,16 @@ def notes(fitted: Fitted) -> list[str]:
 
 
 def _parametric_grid(fitted: Fitted, frame: pd.DataFrame, alpha: float) -> Grid:
-    letter, ratio = "z" if fitted.posterior.df is None else "t", ratio_name(fitted)
+    letter, ratio = (
+        "z" if fitted.posterior.df is None and "df" not in frame else "t",
+        ratio_name(fitted),
+    )
     limits = [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
     headers = [
         "Parametric terms",
         "coef",
         "std err",
+        *["df"] * ("df" in frame),
         letter,
         f"P>|{letter}|",
         *([ratio] if ratio else []),
@@ -162,6 +184,11 @@ def _parametric_grid(fitted: Fitted, frame: pd.DataFrame, alpha: float) -> Grid:
                 str(name),
                 number(row["coef"]),
                 number(row["se"]),
+                *(
+                    [f"{row['df']:.1f}" if row["df"] < _MANY_DF else f">{_MANY_DF}"]
+                    if "df" in row
+                    else []
+                ),
                 f"{row['statistic']:.2f}",
                 _p(row["p"]),
                 *tail,
@@ -202,12 +229,17 @@ class Summary(summary.Summary):
         if len(self.parametric):
             self.tables.append(_parametric_grid(fitted, self.parametric, alpha))
         smooth = np.array(
-            [bool(fitted.design.term_named[name].smooths) for name in self.terms.index], dtype=bool
+            [bool(fitted.term(name).smooths) for name in self.terms.index], dtype=bool
         )
         if smooth.any():
             self.tables.append(_term_grid(self.terms[smooth], "Smooth terms", True))
         if (joint := ~smooth & (self.terms["edf"] > 1).to_numpy()).any():
             self.tables.append(_term_grid(self.terms[joint], "Joint tests", False))
+        if len(components := variance_components(fitted, alpha)):
+            rows = [[": ".join(name), *map(number, row)] for name, row in components.iterrows()]
+            self.tables.append(
+                Grid(rows, ["Random effects", "estimate", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"])
+            )
         self.extra_txt = "\n".join(notes(fitted)) or None
 
     def _notes(self) -> list[str]:

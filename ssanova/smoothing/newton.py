@@ -54,8 +54,8 @@ def with_best_shape(fit: Fit) -> tuple[Fit, float]:
         return fit, 0.0
     problem = fit.problem
     smoothing = float(fit.edf[problem.null_size :].sum()) / problem.count
-    family, moved = fit.family.with_best_shape(problem.rows, fit.beta, smoothing)
-    return (Fit.at(problem, family, fit.beta, fit.rho) if moved else fit), moved
+    family, beta, moved = fit.family.with_best_shape(problem.rows, fit.beta, fit.penalty, smoothing)
+    return (Fit.at(problem, family, beta, fit.rho) if moved else fit), moved
 
 
 def newton_step(

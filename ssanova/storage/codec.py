@@ -10,6 +10,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from ssanova.arrays import Array
 from ssanova.data.columns import ColumnType
@@ -23,9 +24,10 @@ from ssanova.fitting.options import Options
 from ssanova.fitting.state import Event
 from ssanova.formula.expression import Expression
 from ssanova.formula.parser import Formula
-from ssanova.formula.terms import Smooth, Variable
+from ssanova.formula.terms import RandomTerm, Smooth, Variable
 from ssanova.inference.fitted import Digest, Record
 from ssanova.inference.goodness import Goodness
+from ssanova.inference.groups import Component
 from ssanova.inference.posterior import Posterior
 from ssanova.kernels.finite import Levels, Linear, Nominal
 from ssanova.kernels.spline import Spline
@@ -33,10 +35,19 @@ from ssanova.kernels.thin_plate import ThinPlate
 from ssanova.likelihoods.likelihood import Likelihood
 from ssanova.likelihoods.links import Link
 from ssanova.likelihoods.registry import KINDS
+from ssanova.linalg.elimination import DenseTail, Elimination
+from ssanova.mixed.design import Covariance, Grouping, RandomDesign
+from ssanova.mixed.effects import RandomEffects
 
 
 def _family(distribution: str, **fields: Any) -> Likelihood:
     return KINDS[distribution](**fields)
+
+
+def _sparse(data: Array, indices: Array, indptr: Array, shape: tuple[int, int]) -> Any:
+    matrix = sparse.csr_array((data, indices, indptr), shape)
+    matrix.check_format()
+    return matrix
 
 
 def _layout(kind: Any, fields: str) -> tuple[Any, dict[str, str]]:
@@ -55,9 +66,20 @@ _RECORDS = {
     ),
     "digest": _layout(Digest, "means goodness term_tests column_tests interaction_tests profile"),
     "event": _layout(Event, "action criterion step features"),
+    "component": _layout(Component, "grouping parameter centre error unit"),
+    "covariance": _layout(Covariance, "name term labels whitening correlated"),
+    "dense_tail": _layout(DenseTail, "lower"),
+    "elimination": _layout(Elimination, "inverse logdet gain tail"),
+    "grouping": _layout(Grouping, "name variables counts cells products covariances"),
+    "random_design": _layout(RandomDesign, "groupings marginals inputs terms"),
+    "random_effects": _layout(
+        RandomEffects, "design theta scale u gain factor errors changes noise"
+    ),
+    "random_term": _layout(RandomTerm, "name terms groups correlated"),
+    "sparse": _layout(_sparse, "data indices indptr shape"),
     "expression": _layout(Expression, "source"),
     "family": _layout(_family, "distribution link shape quasi estimate_shape"),
-    "formula": _layout(Formula, "text outcome terms offsets"),
+    "formula": _layout(Formula, "text outcome terms offsets random"),
     "goodness": _layout(Goodness, "deviance null_deviance pearson llf"),
     "linear": _layout(Linear, "sizes centre"),
     "link": _layout(Link, "kind value"),
@@ -68,14 +90,14 @@ _RECORDS = {
         "method lambdas basis cov_type seed alpha scale optimizer hypercube replicates "
         "multistep folds use_t automatic",
     ),
-    "posterior": _layout(Posterior, "design family beta root averaged df"),
+    "posterior": _layout(Posterior, "design family beta root averaged df random"),
     "product": _layout(Product, "name term keys parts index anchors mixing"),
     "profile": _layout(Profile, "spreads=summaries axes support"),
     "record": _layout(
         Record,
         "options census=info rho fixed edf score=criterion scale criterion_scale converged "
         "groups cautions=warnings "
-        "remarks=notes ending history fallbacks",
+        "remarks=notes ending history fallbacks components icc",
     ),
     "schema": _layout(Schema, "formula family columns variables arguments labels learnt functions"),
     "smooth": _layout(Smooth, "kind variables order domain period k"),
@@ -89,7 +111,11 @@ _RECORDS = {
     "thin_plate": _layout(ThinPlate, "sizes centre scale order knots table"),
     "variable": _layout(Variable, "name expression categorical coding"),
 }
-_TAGS = {kind: tag for tag, (kind, _) in _RECORDS.items()} | dict.fromkeys(KINDS.values(), "family")
+_TAGS = (
+    {kind: tag for tag, (kind, _) in _RECORDS.items()}
+    | dict.fromkeys(KINDS.values(), "family")
+    | {sparse.csr_array: "sparse"}
+)
 
 
 def encode(value: Any, arrays: list[Array]) -> Any:

@@ -35,15 +35,31 @@ def check_model(schema: Schema, posterior: Posterior, record: Record, digest: Di
     _require((family.name, family.link) == (schema.family.name, schema.family.link), "family")
     for key in design.marginals:
         _check_marginal(key, design, schema)
-    _check_design(design, schema)
+    _check_design(design)
     _require(posterior.beta.shape == (size,) and np.isfinite(posterior.beta).all(), "estimate")
     _require(posterior.root.shape == (size, size), "covariance")
 
-    terms = design.fitted_terms
+    terms, random = list(design.fitted_terms), posterior.random
+    if random is not None:
+        effects = sum(levels * width for levels, width in random.design.shapes)
+        _require(
+            random.u.shape == (effects,) and random.gain.shape == (effects, size), "random part"
+        )
+        terms += random.design.terms
+    named = {term.name for term in (*design.terms, *terms)}
+    written = {
+        *map(term_name, schema.formula.terms),
+        *(item.name for item in schema.formula.random),
+    }
+    _require(named == written, "list of terms")
     _require(record.rho.shape == record.fixed.shape == (len(design.penalised),), "lambda")
-    _require(list(record.edf) == [term.name for term in terms], "table of edf")
+    _require(set(record.edf) == {term.name for term in terms}, "table of edf")
     _require(record.options.method in METHODS, "method")
-    _require(list(digest.term_tests) == [t.name for t in terms if t.variables], "table of tests")
+    _require(
+        set(digest.term_tests)
+        == {t.name for t in terms if t.variables} - {t.name for t in schema.formula.random},
+        "table of tests",
+    )
     _require(list(digest.column_tests) == schema.predictors, "table of tests")
     _require(set(digest.means) == set(keys_of(design.penalised)), "centring")
     for key, mean in digest.means.items():
@@ -89,8 +105,7 @@ def _check_marginal(key: str, design: Design, schema: Schema) -> None:
     _require(valid and set(inputs) <= set(schema.variables), f"basis of {key}")
 
 
-def _check_design(design: Design, schema: Schema) -> None:
-    _require(set(design.term_named) == set(map(term_name, schema.formula.terms)), "list of terms")
+def _check_design(design: Design) -> None:
     for product in (*design.unpenalised, *design.penalised):
         pairs = zip(product.keys, product.parts, strict=True)
         sizes = [design.marginals[key].sizes[part] for key, part in pairs]

@@ -9,7 +9,15 @@ VERSION = 2
 _ADDED: dict[int, dict[str, dict[str, Any]]] = {
     2: {
         "column_type": {"zone": None},
-        "record": {"ending": "not recorded", "history": [], "fallbacks": []},
+        "record": {
+            "ending": "not recorded",
+            "history": [],
+            "fallbacks": [],
+            "components": [],
+            "icc": {"float": "nan"},
+        },
+        "formula": {"random": []},
+        "posterior": {"random": None},
         "digest": {"interaction_tests": {"pairs": []}},
     },
 }

@@ -103,7 +103,7 @@ def test_missing_values_at_prediction_keep_their_rows(data):
 )
 def test_dtypes_indexes_and_containers_do_not_matter(data, convert):
     plain = data[["y", "id", "g"]].assign(flag=data["z"] > 0.5)
-    formula, other = "y ~ s(id) + I(id^2 * (g == 'a')) + g + flag", convert(plain)
+    formula, other = "y ~ s(I(id)) + I(id^2 * (g == 'a')) + g + flag", convert(plain)
     results = fit(formula, other)
     assert_same_fit(results, fit(formula, plain))
     assert_allclose(results.predict(other), results.predict(plain))
@@ -149,7 +149,7 @@ def test_levels_that_look_alike_warn(data, twin):
     ("formula", "new", "text"),
     [
         ("y ~ g", {"g": ["d"]}, "'g' has the value 'd'"),
-        ("y ~ s(g)", {"g": ["d"]}, "'g' has the value 'd'"),
+        ("y ~ s(o)", {"o": [7]}, "'o' has the value 7"),
         ("y ~ g", {"g": [1]}, "fitted as categorical"),
         ("y ~ C(f)", {"f": [2.5]}, "2.5"),
         ("y ~ x", {"x": ["low"]}, "fitted as a number"),

@@ -81,13 +81,13 @@ def test_every_term_is_tested_plotted_and_saved(results, tmp_path):
         ("s(x)*g", "s(x):g", "xg"),
         ("s(x)*z", "s(x):z", "xz"),
         ("g + s(x):g", "s(x):g", "x"),
-        ("s(x)*s(g)", "s(x):s(g)", "xg"),
+        ("s(x)*s(o)", "s(x):s(o)", "xo"),
     ],
 )
 def test_component_averages_to_zero_over_each_variable(data, formula, term, variables):
     results = fit(f"y ~ {formula}", data)
     for varied in variables:
-        rows = data.assign(**{name: data[name][5] for name in "xzg" if name != varied})
+        rows = data.assign(**{name: data[name][5] for name in "xzgo" if name != varied})
         values = results.get_component(term, rows).predicted
         assert abs(values.mean()) < 1e-10 < values.std()
 

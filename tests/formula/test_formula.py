@@ -102,7 +102,6 @@ def test_functions_come_from_the_callers_scope_and_variables_do_not(data):
         ("y ~ s(x, by=g)", "g + s(x):g"),
         ('y ~ s(x, bs="cr")', "s(x) for a cubic spline"),
         ("y ~ bs(x, df=4)", "Write s(x)"),
-        ("y ~ x + (1 | g)", "s(g)"),
         ("y ~ s(x):s(z)", "s(x)*s(z)"),
         ("y ~ s(x):g", "Add g"),
         ("y ~ s(x) + s(x, order=3)", "same options"),

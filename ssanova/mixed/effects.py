@@ -1,0 +1,183 @@
+"""The random effects of a finished fit, and the uncertainty of their variances."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from math import prod
+from typing import Any
+
+import numpy as np
+from scipy.special import chdtrc, comb
+
+from ssanova.arrays import TINY, Array
+from ssanova.data.table import Table
+from ssanova.linalg.elimination import by_grouping
+from ssanova.mixed.design import RandomDesign
+from ssanova.mixed.likelihood import Laplace, Mixed
+from ssanova.mixed.reml import Restricted, bfgs
+from ssanova.mixed.rows import whole
+from ssanova.smoothing.problem import Fit
+
+_ENTRIES = 1_000_000
+_STEP = 1e-4  # in theta, for differences
+_WIDEST = 3.0  # the greatest standard error of theta, where the data say nothing of it
+
+
+@dataclass(frozen=True, eq=False)
+class RandomEffects:
+    """u has mean ``u - gain (beta - its estimate)`` and covariance `scale` M^-1; `factor` is M's.
+
+    Each row of `errors` is an independent move of one standard error in theta, and last in the log
+    of the scale. Each of `changes` is what that move does to the covariance of beta. `noise` is,
+    for each effect, the variance of a level's own estimate of it, at unit dispersion.
+    """
+
+    design: RandomDesign
+    theta: Array
+    scale: float
+    u: Array
+    gain: Array
+    factor: Any
+    errors: Array
+    changes: Array
+    noise: Array
+
+    @cached_property
+    def roots(self) -> list[Array]:
+        return self.design.roots(self.theta)
+
+    @cached_property
+    def modes(self) -> Array:
+        return by_grouping(self.roots, self.design.shapes, self.u)
+
+    def rows(self, table: Table, terms: Sequence[str] | None = None) -> Any:
+        """Return A at some rows, as a sparse matrix."""
+        return self.design.matrix(table, terms).times(self.roots).sparse
+
+    def variance(self, table: Table, unknown_only: bool) -> Array:
+        """Return the variance of eta between groups; or only between those that a row lacks."""
+        result = np.zeros(len(table))
+        for grouping, root in zip(self.design.groupings, self.roots, strict=True):
+            own = np.square(self.design.columns(grouping, table) @ root).sum(axis=1)
+            result += own * (grouping.codes(table) < 0) if unknown_only else own
+        return self.scale * result
+
+
+@dataclass(frozen=True, eq=False)
+class Working:
+    """The working linear model of a finished fit."""
+
+    fit: Fit
+
+    @property
+    def mixed(self) -> Mixed:
+        mixed: Any = self.fit.family
+        return mixed
+
+    @cached_property
+    def mode(self) -> Any:
+        return self.mixed.mode(whole(self.fit.problem.rows), self.fit.beta)
+
+    @cached_property
+    def restricted(self) -> Restricted:
+        return self.mixed.restricted(
+            whole(self.fit.problem.rows), self.mode, self.fit.beta, self.fit.penalty
+        )
+
+    def effects(self, beta: Array, scale: float) -> tuple[RandomEffects, dict[str, float]]:
+        """Return the effects at an estimate of beta, and the degrees of freedom of each term."""
+        mixed, fit, model, count = self.mixed, self.fit, self.restricted, len(self.mixed.theta)
+        block, solution = whole(fit.problem.rows), model.at(mixed.theta)
+        design, is_whole = mixed.design, len(model.beta) == len(beta)
+        gain = (
+            solution.gain[:, :-1]
+            if is_whole
+            else mixed.crossproducts(block, self.mode).eliminated(self.mode.roots)[1]
+        )
+        laplace = None if mixed.base.has_scale else Laplace(mixed, block, model)
+
+        def measures(theta: Array) -> tuple[Array, Array, float]:
+            """The gradient, the covariance of beta and the log of the scale."""
+            own = solution if theta is mixed.theta else model.at(theta)
+            gradient = (
+                design.gradient(theta, own.gradient())
+                if laplace is None
+                else laplace(np.append(theta, 0 * beta))[1]
+            )
+            return gradient, own.scale * own.factor.inverse, float(np.log(own.scale))
+
+        here, near = (
+            measures(mixed.theta),
+            [measures(mixed.theta + _STEP * axis) for axis in np.eye(count)],
+        )
+        hessian, changes, in_scale = (
+            np.array([(item[i] - here[i]) / _STEP for item in near]) for i in range(3)
+        )
+        hessian = hessian[:, :count] - hessian[:, count:] @ hessian[:, count:].T  # beta is whitened
+        values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
+        moves = (vectors / np.sqrt(np.maximum(values, _WIDEST**-2))).T
+        errors, changes = (
+            np.column_stack([moves, moves @ in_scale]),
+            np.tensordot(moves, changes, 1),
+        )
+        if model.scale is None:
+            own = np.sqrt(2 / solution.residual_df)
+            errors = np.vstack([errors, np.append(np.zeros(count), own)])
+            changes = np.concatenate([changes, own * here[1][None]])
+        if not is_whole:  # so many levels leave no doubt of the covariance
+            changes = np.zeros((1, len(beta), len(beta)))
+
+        # The trace of the influence matrix, split among the effects: 1 - Var(u) at unit dispersion.
+        parts = np.array_split(gain, gain.size // _ENTRIES + 1)
+        explained = np.concatenate(
+            [np.einsum("ij,ij->i", part @ fit.factor.inverse, part) for part in parts]
+        )
+        diagonals = [
+            np.einsum("ljj->lj", blocks).ravel() for blocks in solution.precision.inverse.blocks
+        ]
+        shares, edf, start = (
+            1 - np.concatenate(diagonals) - explained,
+            dict.fromkeys((t.name for t in design.terms), 0.0),
+            0,
+        )
+        for grouping in design.groupings:
+            own = shares[start : (start := start + prod(grouping.shape))].reshape(grouping.shape)
+            for covariance, span in grouping.spans():
+                edf[covariance.term] += max(float(own[:, span].sum()), 0.0)
+        noise = np.concatenate(
+            [
+                1 / (np.einsum("ljj->j", blocks) / len(blocks) + TINY)
+                for blocks in model.products.zz.blocks
+            ]
+        )
+        u = self.mode.u - gain @ (beta - fit.beta)
+        return RandomEffects(
+            design, mixed.theta, scale, u, gain, solution.precision.factor, errors, changes, noise
+        ), edf
+
+    def test(self, term: str) -> tuple[float, float]:
+        """Return the restricted likelihood ratio of a term's variances, and its p-value.
+
+        Each is zero under the null, at the edge of its range, and so has a degree of freedom half
+        the time (Self and Liang 1987).
+        """
+        design, theta = self.mixed.design, self.mixed.theta
+        covariances = [item for grouping in design.groupings for item in grouping.covariances]
+        kept = np.concatenate(
+            [np.full(len(item.pattern), item.term != term) for item in covariances]
+        )
+
+        def least(free: Array) -> float:
+            def function(point: Array) -> tuple[float, Array]:
+                value, gradient = self.restricted(np.where(free, point, _STEP**2))
+                return value, gradient * free
+
+            start = np.where(design.is_diagonal, np.maximum(np.abs(theta), np.sqrt(_STEP)), theta)
+            return bfgs(function, start, np.eye(len(theta)) / design.shapes[-1][0])[3]
+
+        statistic, count = max(2 * (least(kept) - least(kept | True)), 0.0), int((~kept).sum())
+        degrees = np.arange(1, count + 1)
+        p = comb(count, degrees) @ chdtrc(degrees, statistic) / 2**count
+        return statistic, float(p) if statistic > _STEP else 1.0

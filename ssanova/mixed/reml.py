@@ -1,0 +1,137 @@
+"""The restricted likelihood of a linear mixed model in theta, and a search for its maximum."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ssanova.arrays import TINY, Array
+from ssanova.linalg.cholesky import BreakdownError, Factor
+from ssanova.mixed.design import RandomDesign, RandomMatrix
+from ssanova.mixed.marginal import Crossproducts, Precision
+
+_LEAST_GAIN = 2e-6  # of log likelihood, left to gain: theta is then within 0.002 standard errors
+_MOST_STEPS, _MOST_HALVINGS = 200, 25
+_LONGEST_STEP = 5.0
+_SUFFICIENT = 1e-4
+
+
+@dataclass(frozen=True, eq=False)
+class Restricted:
+    """A linear model whose outcome, less X `beta`, is the last column of its `products`.
+
+    With no `scale`, the dispersion is profiled out.
+    """
+
+    design: RandomDesign
+    z: RandomMatrix
+    products: Crossproducts
+    beta: Array
+    penalty: Array
+    count: float
+    scale: float | None
+
+    def at(self, theta: Array) -> Solution:
+        return Solution(self, *self.products.eliminated(self.design.roots(theta)))
+
+    def __call__(self, theta: Array) -> tuple[float, Array]:
+        """Return minus the log restricted likelihood, and its gradient."""
+        solution = self.at(theta)
+        return solution.value, self.design.gradient(theta, solution.gradient())
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """The model at one theta: M, E and the Schur complement."""
+
+    model: Restricted
+    precision: Precision
+    gain: Array
+    schur: Array
+
+    @cached_property
+    def factor(self) -> Factor:
+        return Factor(self.schur[:-1, :-1], self.model.penalty)
+
+    @cached_property
+    def _residual(self) -> Array:
+        """The combination of the columns that is the residual at the best beta."""
+        model = self.model
+        return np.append(-self.factor.solve(self.schur[:-1, -1] - model.penalty * model.beta), 1.0)
+
+    @cached_property
+    def misfit(self) -> float:
+        """The penalised sum of squares."""
+        beta = self.model.beta - self._residual[:-1]
+        return max(
+            self._residual @ self.schur @ self._residual + beta @ (self.model.penalty * beta), TINY
+        )
+
+    @property
+    def residual_df(self) -> float:
+        return max(self.model.count - np.count_nonzero(self.model.penalty == 0), 1)
+
+    @property
+    def scale(self) -> float:
+        return self.model.scale or self.misfit / self.residual_df
+
+    @property
+    def value(self) -> float:
+        logdet = self.precision.factor.logdet + self.factor.logdet
+        if self.model.scale:
+            return (self.misfit / self.model.scale + logdet) / 2
+        return (self.residual_df * float(np.log(self.misfit)) + logdet) / 2
+
+    def _gradient(self, middle: Array) -> list[Array]:
+        """Return the gradient in each Lambda of half the trace of `middle` times the complement."""
+        products = self.model.products
+        left = products.zz.times(self.precision.scaled(self.gain)) - products.zx
+        return self.model.z.outer(left @ middle, self.gain)
+
+    def fixed_logdet_gradient(self) -> list[Array]:
+        return self._gradient(np.pad(self.factor.inverse, (0, 1)))
+
+    def gradient(self) -> list[Array]:
+        middle = (
+            np.pad(self.factor.inverse, (0, 1))
+            + np.outer(self._residual, self._residual) / self.scale
+        )
+        return list(map(np.add, self._gradient(middle), self.precision.logdet_gradient()))
+
+
+def bfgs(
+    function: Callable[[Array], tuple[float, Array]], point: Array, inverse: Array
+) -> tuple[Array, Array, float, float]:
+    """Minimise from a guess at the inverse Hessian; return both, and the first and last values.
+
+    SciPy's stops on the size of the gradient, which has no one meaning here, and its line search
+    costs several evaluations where a search that is resumed needs none.
+    """
+    value, gradient = function(point)
+    first = value
+    for _ in range(_MOST_STEPS):
+        step = -inverse @ gradient
+        if not -gradient @ step / 2 > _LEAST_GAIN:
+            break
+        step /= max(np.abs(step).max() / _LONGEST_STEP, 1)
+        for _ in range(_MOST_HALVINGS):
+            try:
+                trial, slope = function(point + step)
+            except BreakdownError:
+                trial = np.inf
+            if trial <= value + _SUFFICIENT * gradient @ step:
+                break
+            step = step / 2
+        else:
+            break
+        change = slope - gradient
+        if (bend := change @ step) > 0:
+            shear = np.eye(len(step)) - np.outer(step, change) / bend
+            inverse = shear @ inverse @ shear.T + np.outer(step, step) / bend
+        else:  # near a saddle, where the step should have been longer
+            inverse = 2 * inverse
+        point, value, gradient = point + step, trial, slope
+    return point, inverse, first, value
