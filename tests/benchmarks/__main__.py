@@ -12,15 +12,15 @@ from pathlib import Path
 
 import numpy as np
 
+from tests.benchmarks.designs import DESIGNS
 from tests.benchmarks.workloads import WORKLOADS
 from tests.studies.peers import has_r_package
 
 HERE = Path(__file__).parent
-# The most rows that each peer is given, so that a whole run takes minutes.
-MOST_ROWS = {"ssanova": np.inf, "bam": 1e6, "gam": 1e5, "gss": 2e4, "pygam": 2e4}
+ALL = WORKLOADS | DESIGNS
 
 
-def commands(package, folder):
+def commands(package, work, folder):
     """Yield each way of running a package, with its environment.
 
     mgcv gets one thread, two of its own, and two in BLAS. The best of three runs gains from a noisy
@@ -30,20 +30,16 @@ def commands(package, folder):
         if importlib.util.find_spec(package):
             command = [sys.executable, "-m", "tests.benchmarks.measure", package, folder]
             yield from [(command, {})] * (3 if package == "ssanova" else 1)
-    elif has_r_package("gss" if package == "gss" else "mgcv"):
-        for own, blas in [(1, 1)] if package == "gss" else [(1, 1), (2, 1), (1, 2)]:
+    elif has_r_package(library := work.calls[package][0]):
+        for own, blas in [(1, 1), (2, 1), (1, 2)] if library == "mgcv" else [(1, 1)]:
             command = ["Rscript", HERE / "measure.R", package, folder, str(own)]
             yield command, {"OPENBLAS_NUM_THREADS": str(blas)}
 
 
 def measure(package, work, folder, timeout):
     """Return the best seconds, with the megabytes and loss of that run; or why there are none."""
-    able = ["ssanova"] if work.random else ["ssanova", "bam"]
-    special = work.random or len(work.smooths) > 3 or work.family != "binomial"
-    if len(work.data) > MOST_ROWS[package] or (special and package not in able):
-        return "not run on this workload"
     runs, reason = [], "not run: not installed"
-    for command, variables in commands(package, folder):
+    for command, variables in commands(package, work, folder):
         try:
             environment = os.environ | variables
             subprocess.run(
@@ -64,11 +60,10 @@ def run(name, work, packages, timeout=300):
         folder = Path(directory)
         (folder / "workload.pickle").write_bytes(pickle.dumps(work))
         work.data.to_numpy(float).T.tofile(folder / "data.bin")
-        spec = {key: getattr(work, key) for key in ("family", "mgcv", "gss", "linear", "random")}
-        spec |= {"rows": len(work.data), "columns": list(work.data)}
+        spec = {"calls": work.calls, "rows": len(work.data), "columns": list(work.data)}
         (folder / "workload.json").write_text(json.dumps(spec))
         ours = measure("ssanova", work, folder, timeout)
-        for package in ("ssanova", *packages):
+        for package in ("ssanova", *(name for name in work.calls if name in (packages or [name]))):
             result = ours if package == "ssanova" else measure(package, work, folder, timeout)
             if not isinstance(result, str) and not isinstance(ours, str):
                 seconds, memory, loss = result
@@ -86,12 +81,12 @@ def import_seconds(module):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("workloads", nargs="*", help=f"any of {', '.join(WORKLOADS)}")
-    parser.add_argument("--peers", nargs="*", default=["bam", "gam", "gss", "pygam"])
+    parser.add_argument("workloads", nargs="*", help=f"any of {', '.join(ALL)}")
+    parser.add_argument("--peers", nargs="*", help="by default, all that can run a workload")
     arguments = parser.parse_args()
     print(f"{'workload':14} {'package':8}   seconds   / ours      MB    KL loss  / ours")
-    for key in arguments.workloads or WORKLOADS:
-        run(key, WORKLOADS[key](), arguments.peers)
+    for key in arguments.workloads or ALL:
+        run(key, ALL[key](), arguments.peers)
     if not arguments.workloads:
         own, other = import_seconds("ssanova"), import_seconds("statsmodels.api")
         print(f"import ssanova {own:.2f} s, statsmodels.api {other:.2f} s: {other / own:.1f} times")

@@ -3,11 +3,11 @@ args <- commandArgs(TRUE)
 peer <- args[1]
 path <- function(name) file.path(args[2], name)
 threads <- as.integer(args[3])
-suppressMessages(library(if (peer == "gss") "gss" else "mgcv", character.only = TRUE))
 spec <- jsonlite::fromJSON(path("workload.json"))
+package <- spec$calls[[peer]][1]
+suppressMessages(library(package, character.only = TRUE))
 values <- readBin(path("data.bin"), "double", spec$rows * length(spec$columns))
 data <- setNames(as.data.frame(matrix(values, spec$rows)), spec$columns)
-for (name in spec$random) data[[name]] <- factor(data[[name]])
 rm(values)
 invisible(gc())
 
@@ -15,16 +15,10 @@ megabytes <- function(field) {
   if (!file.exists("/proc/self/status")) return(NaN)
   as.numeric(gsub("\\D", "", grep(field, readLines("/proc/self/status"), value = TRUE))) / 1024
 }
-partial <- if (length(spec$linear)) reformulate(spec$linear)
-fit <- function(d) switch(peer,
-  gam = gam(as.formula(spec$mgcv), spec$family, d, method = "REML",
-            control = gam.control(nthreads = threads)),
-  bam = bam(as.formula(spec$mgcv), spec$family, d, discrete = TRUE, nthreads = threads),
-  gss = if (spec$family == "gaussian") ssanova(as.formula(spec$gss), data = d, partial = partial)
-        else gssanova(as.formula(spec$gss), spec$family, data = d, partial = partial))
+fit <- function(d) eval(str2lang(spec$calls[[peer]][2]))
 
 set.seed(1)
-if (peer != "gss" && !length(spec$random)) invisible(fit(head(data, 600)))
+if (package != "gss") invisible(fit(head(data, 600)))
 if (file.exists("/proc/self/clear_refs")) writeLines("5", "/proc/self/clear_refs")
 before <- megabytes("VmRSS")
 times <- c()
@@ -34,5 +28,5 @@ while (length(times) < 15 && sum(times) < 4) {
   times <- c(times, as.numeric(Sys.time() - start, units = "secs"))
   if (length(times) == 1) peak <- megabytes("VmHWM") - before
 }
-eta <- if (peer == "gss") fitted(model) else model$linear.predictors
+eta <- switch(peer, gss = fitted(model), bam = , gam = model$linear.predictors, 0)
 writeBin(c(median(times), peak, as.vector(eta)), path("result.bin"))

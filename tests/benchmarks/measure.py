@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 import ssanova
+from tests.benchmarks.designs import Comparison
 
 
 def megabytes(field):
@@ -21,8 +22,10 @@ def megabytes(field):
 
 
 def fit_ssanova(work, data):
-    results = ssanova.SSANOVA(work.ours, data, work.family).fit()
+    results = ssanova.SSANOVA(work.ours, data, work.family, **work.arguments).fit()
     assert results.converged and results.bse.notna().all()
+    if isinstance(work, Comparison):
+        results.summary()
     return lambda: results.predict(which="linear").to_numpy()
 
 

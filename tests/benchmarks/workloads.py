@@ -1,6 +1,6 @@
 """The speed workloads: data with a known truth, and the same model in each package's spelling."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -8,6 +8,8 @@ import pandas as pd
 import ssanova
 from datasets.beaver_dam_simulated import simulate, true_logit
 from tests.studies.common import draw, kl_loss
+
+MOST_ROWS = {"bam": 1e6, "gam": 1e5, "gss": 2e4, "pygam": 2e4}
 
 
 @dataclass
@@ -19,6 +21,7 @@ class Workload:
     pairs: tuple = ()
     linear: tuple = ()
     random: tuple = ()
+    arguments: dict = field(default_factory=dict)
 
     @property
     def ours(self):
@@ -26,12 +29,25 @@ class Workload:
         return "y ~ " + " + ".join([*terms, *self.linear, *(f"s(C({g}))" for g in self.random)])
 
     @property
+    def calls(self):
+        """Each peer's package and call, if it can fit the model within minutes."""
+        partial = f", partial = ~ {' + '.join(self.linear)}" * bool(self.linear)
+        common = f"{self.mgcv}, {self.family}, d"
+        calls = {
+            "bam": ("mgcv", f"bam({common}, discrete = TRUE, nthreads = threads)"),
+            "gam": ("mgcv", f'gam({common}, method = "REML", control = list(nthreads = threads))'),
+            "gss": ("gss", f'gssanova({self.gss}, "binomial", data = d{partial})'),
+            "pygam": ("pygam", ""),
+        }
+        special = len(self.smooths) > 3 or self.family != "binomial"
+        able = [] if self.random else ["bam"] if special else calls
+        return {name: calls[name] for name in able if len(self.data) <= MOST_ROWS[name]}
+
+    @property
     def mgcv(self):
         terms = [f's({name}, bs="cr")' for name in self.smooths]
         terms += [f"ti({a}, {b})" for a, b in self.pairs]
-        return "y ~ " + " + ".join(
-            [*terms, *self.linear, *(f's({g}, bs="re")' for g in self.random)]
-        )
+        return "y ~ " + " + ".join([*terms, *self.linear])
 
     @property
     def gss(self):
