@@ -121,6 +121,24 @@ class SSANOVAResults:
         """
         return tables.coefficients(self._fitted, alpha)[["lower", "upper"]].set_axis([0, 1], axis=1)
 
+    def debiased(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return `params` without the bias that smoothing a confounder leaves in them.
+
+        Smoothing shrinks a confounder's curve, and what is left leaks into the coefficient of any
+        variable that follows that curve. `summary` says when this matters.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the coverage.
+
+        Returns
+        -------
+        DataFrame
+            By coefficient: ``coef``, ``se``, ``lower``, ``upper`` and ``p``.
+        """
+        return tables.debiased(self._fitted, alpha)
+
     def cov_params(self) -> pd.DataFrame:
         """Return the covariance of `params`, as a DataFrame."""
         root, names = self._fitted.parameters[1], tables.parameter_names(self._fitted)
@@ -164,7 +182,10 @@ class SSANOVAResults:
 
     @property
     def lambdas(self) -> pd.Series:
-        """The smoothing parameter of each subspace; the posterior median under "bayes"."""
+        """The smoothing parameter of each subspace; the mode, or under "bayes" the median.
+
+        A key such as ``local(x)`` says that the values for `x` are for the local penalty.
+        """
         return tables.lambdas(self._fitted)
 
     @property

@@ -91,7 +91,7 @@ class Basis:
             ]
             if np.prod(sizes, dtype=float) > MOST_FEATURES:
                 raise _too_large(subspace.name)
-        caps = _caps(structure)
+        caps = feature_caps(structure)
         most = MOST_IN_SUBSPACE if representers is None else MOST_FEATURES
         rankings = tuple(rank_products(item, expansions, caps, most) for item in subspaces)
         if representers is None:  # counted before the null space is decomposed, which is slow
@@ -129,7 +129,7 @@ class Basis:
         return rank_products(
             subspace,
             self.expansions,
-            _caps(self.structure),
+            feature_caps(self.structure),
             MOST_IN_SUBSPACE if self.representers is None else MOST_FEATURES,
         )
 
@@ -206,17 +206,33 @@ class Basis:
 
     def _with_knots(self, knots: dict[str, int]) -> Basis:
         fresh = {key: self.structure.recipes[key].expand(count) for key, count in knots.items()}
-        basis = replace(self, expansions=self.expansions | fresh, knots=self.knots | knots)
+        return replace(self, knots=self.knots | knots)._with_expansions(fresh)
+
+    def _with_expansions(self, fresh: dict[str, Expansion], sample: Table | None = None) -> Basis:
+        basis = replace(self, expansions=self.expansions | fresh)
         rankings = tuple(
-            basis._ranking(subspace) if knots.keys() & subspace.keys else old
+            basis._ranking(subspace, sample) if fresh.keys() & subspace.keys else old
             for subspace, old in zip(self.subspaces, self.rankings, strict=True)
         )
         return replace(basis, rankings=rankings)
 
-    def grown(self, demand: Demand) -> Basis | None:
+    def with_structure(
+        self, structure: Structure, fresh: dict[str, Expansion], source: Source
+    ) -> Basis:
+        """Return a basis of the same size, where some splines have other recipes and expansions."""
+        expansions = self.expansions | fresh
+        frame, reach = learn_null_space(
+            structure, {key: expansions[key].marginal for key in structure.recipes}, source
+        )
+        basis = replace(self, structure=structure, frame=frame, reach=reach)._with_expansions(
+            fresh, source.sample
+        )
+        return replace(basis, ranks=tuple(map(min, self.ranks, map(len, basis.rankings))))
+
+    def grown(self, demand: Demand, new_knots: bool = True) -> Basis | None:
         """Return a larger basis if this one is too small for a fit and can grow."""
         units, edfs = self._units(demand), demand.edf.tolist()
-        knots = self._more_knots(units, edfs) if self.representers is None else {}
+        knots = self._more_knots(units, edfs) if new_knots and self.representers is None else {}
         states = list(enumerate(zip(self.ranks, units, edfs, strict=True)))
         enough = (self._needed(j, unit, edf, 1.0) <= rank for j, (rank, unit, edf) in states)
         if not knots and all(enough):
@@ -262,7 +278,7 @@ def _is_sparse(subspace: Subspace, expansions: dict[str, Expansion]) -> bool:
     )
 
 
-def _caps(structure: Structure) -> dict[str, int]:
+def feature_caps(structure: Structure) -> dict[str, int]:
     """Return the most features that k= allows each marginal."""
     return {
         key: max(recipe.smooth.k - 1 - recipe.null_size, 1)

@@ -10,18 +10,20 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from functools import partial
 from itertools import combinations
 
 import numpy as np
 
 from ssanova.arrays import Array
+from ssanova.data.source import BLOCK_ROWS, Source
 from ssanova.data.table import Table, contiguous
 from ssanova.design.design import Design, Term
 from ssanova.design.products import Product, grid, keys_of
 from ssanova.kernels.marginal import NULL
 
 
-def marginal_totals(table: Table, design: Design) -> tuple[Array, ...]:
+def _marginal_totals(table: Table, design: Design) -> tuple[Array, ...]:
     """Sum over a block the functions of each marginal that a penalised subspace uses."""
     count = contiguous(table.count)
     return tuple(
@@ -36,6 +38,15 @@ class Centring:
 
     design: Design
     means: Mapping[str, Array]
+
+    @classmethod
+    def on(cls, design: Design, source: Source) -> Centring:
+        """Return the centring on some rows."""
+        keys, count = keys_of(design.penalised), source.info.totals.observations
+        totals = (
+            source.sum(partial(_marginal_totals, design=design), 4 * BLOCK_ROWS) if keys else ()
+        )
+        return cls(design, {key: total / count for key, total in zip(keys, totals, strict=True)})
 
     def over_domain(self) -> Centring:
         """Return the centring by the papers' side conditions."""

@@ -110,6 +110,11 @@ class Design:
             return BLOCK_ROWS
         return int(np.clip(400_000 // max(self.dense_size, 1), 2048, BLOCK_ROWS))
 
+    @cached_property
+    def interactions(self) -> Array:
+        """Which subspaces belong to a product of smooths."""
+        return np.array([len(self.term_named[item.term].smooths) > 1 for item in self.penalised])
+
     def penalty(self, rho: Array) -> Array:
         """Return the penalty on each column of X."""
         return np.append(np.exp(rho), 0.0)[self.subspace_of]

@@ -20,6 +20,7 @@ from ssanova.design.identifiers import warn_of_identifier
 from ssanova.errors import SSANOVAError, quoted, warn
 from ssanova.formula.terms import Smooth
 from ssanova.kernels.finite import Linear, Nominal, ordinal
+from ssanova.kernels.local import Bandwidth
 from ssanova.kernels.marginal import Expansion, Marginal
 from ssanova.kernels.spline import expand_spline
 from ssanova.kernels.thin_plate import expand_thin_plate, polynomials
@@ -40,6 +41,11 @@ class Recipe:
     weights: Any = None
     order: int = 1
     domain: tuple[float, float] = (0.0, 1.0)
+    local: bool = False
+
+    @cached_property
+    def bandwidth(self) -> Bandwidth:
+        return Bandwidth.of(self.points, self.weights)
 
     @cached_property
     def inputs(self) -> tuple[str, ...]:
@@ -76,6 +82,7 @@ class Recipe:
             periodic=bool(self.smooth.period),
             knots=places if isinstance(places, int) else places[0],
             joint=self.joint,
+            bandwidth=self.bandwidth if self.local else None,
         )
 
 
@@ -86,7 +93,7 @@ def _wrapped(x: Array, recipe: Recipe) -> Array:
 
 def _refuse_options(smooth: Smooth, names: tuple[str, ...], kind: str) -> None:
     for name in names:
-        if getattr(smooth, name) is not None:
+        if getattr(smooth, name) not in (None, "uniform"):
             raise SSANOVAError(f"{smooth.name} is {kind}, which has no {name}=. Leave it out.")
 
 
@@ -136,7 +143,7 @@ def make_recipe(smooth: Smooth, source: Source, joint: bool, has_constant: bool)
 
 
 def _shrunk_levels(smooth: Smooth, kind: ColumnType, joint: bool) -> Marginal:
-    _refuse_options(smooth, ("order", "domain", "period", "k"), "a smooth of a factor")
+    _refuse_options(smooth, ("order", "domain", "period", "k", "penalty"), "a smooth of a factor")
     count = len(kind.levels)
     if not 2 <= count <= (MOST_LEVELS if kind.ordered else count):
         raise SSANOVAError(
@@ -168,7 +175,7 @@ def _spline(smooth: Smooth, table: Table, kind: ColumnType, joint: bool) -> Reci
         )
     domain = None
     if smooth.period:
-        _refuse_options(smooth, ("domain",), "periodic")
+        _refuse_options(smooth, ("domain", "penalty"), "periodic")
         domain, x = (0.0, smooth.period), x % smooth.period
     elif smooth.domain:
         low, high = read_like(pd.Series(smooth.domain), f"the domain of {smooth.name}", kind)
@@ -200,11 +207,11 @@ def _spline(smooth: Smooth, table: Table, kind: ColumnType, joint: bool) -> Reci
             f"{bulk:g}. {smooth.name} cannot resolve a curve among those. Check for outliers, or "
             "transform it."
         )
-    return Recipe(smooth, joint, None, values, weights, order, domain)
+    return Recipe(smooth, joint, None, values, weights, order, domain, smooth.penalty == "local")
 
 
 def _thin_plate(smooth: Smooth, table: Table, schema: Schema, joint: bool) -> Recipe:
-    _refuse_options(smooth, ("domain", "period"), "a thin-plate spline")
+    _refuse_options(smooth, ("domain", "period", "penalty"), "a thin-plate spline")
     dimension = len(smooth.variables)
     order = smooth.order or dimension // 2 + 1
     separate = "*".join(f"s({variable.name})" for variable in smooth.variables)

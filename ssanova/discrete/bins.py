@@ -15,6 +15,7 @@ from ssanova.design.design import Design, as_block
 from ssanova.design.products import gathered
 from ssanova.design.structure import Structure
 from ssanova.kernels.knots import pooled, spaced_positions, thinned
+from ssanova.kernels.local import Bandwidth
 from ssanova.linalg.matrix import Matrix
 from ssanova.linalg.rows import Block
 
@@ -22,13 +23,16 @@ _MOST_CELLS = 25_000
 _BLOCK_ENTRIES = 1_100_000
 
 
-def bins_of(values: Array, weights: Array, count: int) -> tuple[Array, Array]:
+def bins_of(
+    values: Array, weights: Array, count: int, bandwidth: Bandwidth | None = None
+) -> tuple[Array, Array]:
     """Return the centres of about `count` bins of sorted values, and the edges between them."""
     values, weights = thinned(values, weights)
+    need = weights if bandwidth is None else weights / bandwidth(values) ** 2
     starts = (
         np.arange(len(values))
         if len(values) <= 1.25 * count
-        else spaced_positions(values, weights, 2, count)
+        else spaced_positions(values, need, 2, count)
     )
     return pooled(values, weights, starts)[0], (values[starts[1:] - 1] + values[starts[1:]]) / 2
 
@@ -48,7 +52,10 @@ class _VariableBins:
             return cls(np.arange(len(kind.levels)))
         for recipe in structure.recipes.values():
             if recipe.is_curve and recipe.inputs == (name,):
-                return cls(*bins_of(recipe.points, recipe.weights, count), recipe.smooth.period)
+                bandwidth = recipe.bandwidth if recipe.local else None
+                return cls(
+                    *bins_of(recipe.points, recipe.weights, count, bandwidth), recipe.smooth.period
+                )
         return cls(*bins_of(*distinct(table.values[name], table.count), count))
 
     def codes(self, x: Array) -> Array:

@@ -17,6 +17,7 @@ from ssanova.fitting.methods import known_scale
 from ssanova.fitting.offsets import misread_offset
 from ssanova.fitting.options import Options
 from ssanova.fitting.papers.cluster_basis import cluster_bases, until_settled
+from ssanova.fitting.penalties import first_penalties
 from ssanova.fitting.progress import Progress
 from ssanova.fitting.routes import choose_lambdas
 from ssanova.fitting.start import start
@@ -32,6 +33,9 @@ def solve_model(
 ) -> FitState:
     """Fit a model."""
     structure = build_structure(source, scope)
+    structure, lambdas, splines = first_penalties(
+        structure, options.lambdas, options.method == "auto"
+    )
     family: Any = source.schema.family
     scale = known_scale(options, source)
     as_smooths = _can_eliminate_smooths(options, source) and can_eliminate(structure, source)
@@ -49,9 +53,11 @@ def solve_model(
                 source.in_memory("basis='exact'").overview, structure
             )
             basis = Basis.first(structure, source, control, exact or None)
-        fixed = fixed_penalties(options.lambdas, basis, source.info.totals.nobs)
+        fixed = fixed_penalties(lambdas, basis, source.info.totals.nobs)
         state = start(Task(source, family, fixed, scale, control, progress), options, basis)
-        state = until_settled(state, larger) if kind == "cluster" else choose_lambdas(state)
+        state = (
+            until_settled(state, larger) if kind == "cluster" else choose_lambdas(state, splines)
+        )
         if not state.fit.factor.is_positive:
             raise BreakdownError
     except (BreakdownError, np.linalg.LinAlgError) as error:

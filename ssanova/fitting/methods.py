@@ -15,8 +15,16 @@ from ssanova.design.design import Design
 from ssanova.errors import SSANOVAError
 from ssanova.fitting.papers.rangacv import RandomGacv
 from ssanova.likelihoods.likelihood import Likelihood
+from ssanova.smoothing.averaging import prior_rho
 from ssanova.smoothing.criteria import Criterion, Gacv, Gacv2, Gcv, Reml, Ubr
-from ssanova.smoothing.objectives import Converged, KFold, LeaveOneOut, Objective, deal_folds
+from ssanova.smoothing.objectives import (
+    Converged,
+    KFold,
+    LeaveOneOut,
+    Objective,
+    WithPrior,
+    deal_folds,
+)
 from ssanova.smoothing.problem import Fit
 
 if TYPE_CHECKING:
@@ -113,6 +121,13 @@ METHODS = {
         optimizers=_DIRECT,
         takes=("folds",),
     ),
+    "auto": Method(
+        "lambda averaged",
+        "",
+        lambda _, scale: Reml(scale),
+        optimizers=("newton",),
+        bounded=False,
+    ),
     "bayes": Method(
         "Bayes", "", lambda _, scale: Reml(scale), optimizers=("newton",), bounded=False
     ),
@@ -136,7 +151,10 @@ def make_objective(
     method = METHODS[options.method]
     if method.criterion is None:
         return method.objective(options, source, design)
-    return Converged(method.criterion(options, scale).adapted(fit))
+    objective = Converged(method.criterion(options, scale).adapted(fit))
+    if options.method != "auto":
+        return objective
+    return WithPrior(objective, prior_rho(fit, scale or fit.scale, design.interactions))
 
 
 def _saturated(table: Table, family: Likelihood) -> float:

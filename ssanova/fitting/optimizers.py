@@ -13,7 +13,8 @@ from ssanova.design.basis import Demand
 from ssanova.fitting.methods import make_objective
 from ssanova.fitting.papers.hypercube import hypercube_start
 from ssanova.fitting.state import FitState, demand_of
-from ssanova.smoothing import bayes, direct
+from ssanova.fitting.variance import dispersions
+from ssanova.smoothing import averaging, bayes, direct
 from ssanova.smoothing.criteria import Criterion
 from ssanova.smoothing.newton import NewtonStep, newton_step, with_best_shape
 from ssanova.smoothing.pirls import Status, pirls
@@ -110,12 +111,28 @@ class Direct:
         )
 
 
-def average(state: FitState, tolerance: float, last: Step | None) -> Step:
-    """Average over lambda, on the working model."""
-    basis, rng = state.basis, np.random.default_rng(state.options.seed)
-    fit = pirls(state.fit, Tolerance(tolerance))[0]
-    terms = [basis.frame.term_named[item.term] for item in basis.subspaces]
-    interactions = np.array([len(term.smooths) > 1 for term in terms])
-    mixture = bayes.average(fit, state.scale or fit.scale, interactions, rng)
+def sample(state: FitState, tolerance: float, last: Step | None) -> Step:
+    """Average over lambda by sampling, on the working model."""
+    rng, fit = np.random.default_rng(state.options.seed), pirls(state.fit, Tolerance(tolerance))[0]
+    mixture = bayes.average(fit, state.scale or fit.scale, state.basis.design.interactions, rng)
     state = replace(state, fit=fit, mixture=mixture)
     return Step("average over lambda", state, mixture.beta, state.demand)
+
+
+def integrate(state: FitState, tolerance: float, last: Step | None) -> Step:
+    """Average over lambda by quadrature, and refresh the weights if that moved the fit far."""
+    fit, shape_move = with_best_shape(state.fit)
+    state = replace(state, fit=fit, mixture=None, status=Status.CONVERGED)
+    noise = dispersions(state)
+    mixture = averaging.average(
+        fit, noise, state.basis.design.interactions, state.task.control.sweep
+    )
+    fit = mixture.fit
+    length = max(fit.distance(fit.step) * np.sqrt(fit.dispersion / noise.max()), shape_move)
+    if length <= tolerance and fit.is_short(fit.step, Tolerance(np.inf)):
+        state = replace(state, fit=fit, mixture=mixture)
+        return Step("average over lambda", state, mixture.beta, state.demand, length=length)
+    fit, status = pirls(fit, Tolerance(tolerance / 2))
+    state = replace(state, fit=fit, status=status)
+    remaining = np.inf if state.converged else 0.0
+    return Step("average over lambda", state, fit.beta, state.demand, np.nan, length, remaining)

@@ -29,18 +29,22 @@ class Options:
     use_t: bool = False
     automatic: bool = False
 
+    @property
+    def leaves_out_clusters(self) -> bool:
+        return (self.method, self.cov_type) == ("auto", "cluster")
+
     def resolved(self, family: Likelihood, has_groups: bool = False) -> Options:
         """Check everything, and replace each "auto"."""
         method = self.method.lower() if isinstance(self.method, str) else self.method
-        check_choice("method", method, ("auto", *METHODS, "gml"))
+        check_choice("method", method, (*METHODS, "gml"))
         available = [name for name, item in METHODS.items() if item.applies_to(family)]
         automatic = method == "auto"
-        method = {
-            "auto": "gacv"
-            if "gacv" in available and not (has_groups and self.alpha == 1)
-            else "reml",
-            "gml": "reml",
-        }.get(method, method)
+        method = "reml" if method == "gml" else method
+        searched = self.alpha != 1 or self.hypercube or self.optimizer != "auto"
+        if automatic and (searched or self.basis == "cluster"):  # these are for one criterion
+            method = (
+                "gacv" if "gacv" in available and not (has_groups and self.alpha == 1) else "reml"
+            )
         if method not in available:
             raise SSANOVAError(
                 f"method={method!r} does not apply to the {family.name} family with the "

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,7 +11,8 @@ import numpy as np
 from ssanova.control import Tolerance
 from ssanova.fitting.loop import Goal, refine
 from ssanova.fitting.methods import METHODS, make_objective
-from ssanova.fitting.optimizers import Direct, Newton, Optimizer, average
+from ssanova.fitting.optimizers import Direct, Newton, Optimizer, integrate, sample
+from ssanova.fitting.penalties import with_best_penalties
 from ssanova.fitting.restarts import other_minima
 from ssanova.fitting.safeguards import at_lower_bound, bounded, gacv_failure
 from ssanova.fitting.state import FitState
@@ -23,8 +25,8 @@ GCV_FALLBACK = (
 )
 
 
-def choose_lambdas(start: FitState) -> FitState:
-    """Finish a fit that has been started."""
+def choose_lambdas(start: FitState, splines: Sequence[str] = ()) -> FitState:
+    """Finish a fit that has been started; the penalties of some `splines` are still to choose."""
     options, family, control = start.options, start.fit.family, start.task.control
     reml = Newton(Reml(start.scale))
     if options.method == "ubr" and start.scale is None and family.has_scale:
@@ -33,6 +35,8 @@ def choose_lambdas(start: FitState) -> FitState:
     if start.status is Status.AT_LIMIT:
         return start
     if not start.fit.problem.chosen.any():
+        if options.method == "auto":  # which then only names the score
+            start = _using(start, method="gacv" if family.approximate_cv else "reml")
         return _search(
             start,
             reml,
@@ -40,9 +44,11 @@ def choose_lambdas(start: FitState) -> FitState:
             if start.task.source.schema.family.estimate_shape and not start.task.is_mixed
             else None,
         )
+    if options.method == "auto":
+        return _averaged(start, splines)
     if options.method == "bayes":
         mode = _minimise(start, control.averaged)
-        return _search(mode, average, control.averaged) if mode.converged else mode
+        return _search(mode, sample, control.averaged) if mode.converged else mode
     unbounded, start = start, bounded(start) if METHODS[options.method].bounded else start
     if options.automatic and (options.method, options.optimizer) == ("gacv", "newton"):
         least, times = control.runaway_edf
@@ -59,6 +65,18 @@ def choose_lambdas(start: FitState) -> FitState:
     ):
         return _minimise(_using(start.after(found, GCV_FALLBACK), optimizer="iteration"))
     return _restarted(found) if METHODS[options.method].bounded else found
+
+
+def _averaged(start: FitState, splines: Sequence[str]) -> FitState:
+    if splines and start.options.leaves_out_clusters:
+        start = refine(start, Goal(integrate, start.task.control.near))
+    if splines and start.converged:
+        start = with_best_penalties(start, splines)
+    found = _search(start, integrate, start.task.control.averaged)
+    if found.status.is_final:
+        return found
+    note = f"Averaging over lambda stopped because {found.status.value}, so REML was used."
+    return _minimise(_using(start.after(found, note), method="reml"))
 
 
 def _using(state: FitState, **options: Any) -> FitState:

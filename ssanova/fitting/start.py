@@ -67,6 +67,9 @@ def start(task: Task, options: Options, basis: Basis) -> FitState:
 def rough_reml(state: FitState) -> FitState:
     control = state.task.control
     tolerance = max(control.trusted_move * np.sqrt(state.fit.problem.count), control.rough)
+    if state.options.leaves_out_clusters:  # REML would follow them, and leave no residuals
+        fit, status = pirls(state.fit, Tolerance(tolerance, np.inf))
+        return replace(state, fit=fit, status=status)
     return refine(state, Goal(Newton(Reml(state.task.scale), per_iteration=True), tolerance))
 
 
@@ -80,7 +83,9 @@ def _predicts_well(state: FitState) -> bool:
 
 def _checked(state: FitState) -> FitState:
     """Where residuals oscillate, search again from a rough curve; keep the better fit."""
-    rho = rougher_start(state) if state.converged else None
+    rho = (
+        rougher_start(state) if state.converged and not state.options.leaves_out_clusters else None
+    )
     if rho is None:
         return state
     close = Tolerance(state.task.control.search, np.inf)

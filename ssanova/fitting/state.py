@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -14,6 +14,7 @@ from ssanova.data.sampling import thin
 from ssanova.data.source import SAMPLE_ROWS
 from ssanova.data.table import Table
 from ssanova.design.basis import Basis, Demand
+from ssanova.design.design import Design
 from ssanova.design.rows import held_rows, rows_of
 from ssanova.discrete.binned import BinnedDesign
 from ssanova.discrete.rows import BinnedRows
@@ -21,6 +22,7 @@ from ssanova.fitting.options import Options
 from ssanova.fitting.task import Task
 from ssanova.linalg.cholesky import Factor
 from ssanova.mixed.rows import GroupedRows
+from ssanova.smoothing.averaging import Average
 from ssanova.smoothing.bayes import Mixture
 from ssanova.smoothing.pirls import Status, pirls
 from ssanova.smoothing.problem import Fit, Problem
@@ -50,10 +52,12 @@ class Layout:
     def binned(self) -> BinnedDesign | None:
         return None if self.bins is None else BinnedDesign(self.basis.design, self.bins.bins)
 
-    def problem(self, task: Task) -> Problem:
-        design, sample = self.basis.design, self.sample
+    def problem(self, task: Task, other: Design | None = None) -> Problem:
+        """Return the problem of the basis, or of an `other` design with its null space."""
+        design, sample = other or self.basis.design, self.sample
         if self.bins is not None and self.binned is not None:
-            rows = self.bins.of(self.binned, sample)
+            binned = self.binned if other is None else BinnedDesign(other, self.bins.bins)
+            rows = self.bins.of(binned, sample)
         elif task.is_mixed:
             rows = GroupedRows.of(task.source.overview, design, task.family.z)
         elif sample is not None:
@@ -75,7 +79,8 @@ class FitState:
 
     `options` are those in use, after any `fallbacks`, and `scale` is the dispersion that their
     criterion takes as known. No search takes rho below `lower_bound`. `status` says why the last
-    one stopped.
+    one stopped. `compared` has the prior log odds of the local penalty, for each spline whose
+    penalty the data chose.
     """
 
     task: Task
@@ -84,10 +89,11 @@ class FitState:
     fit: Fit
     scale: float | None = None
     lower_bound: Array | float = -np.inf
-    mixture: Mixture | None = None
+    mixture: Average | Mixture | None = None
     status: Status = Status.STALLED
     history: tuple[Event, ...] = ()
     fallbacks: tuple[str, ...] = ()
+    compared: dict[str, float] = field(default_factory=dict)
 
     @classmethod
     def first(cls, task: Task, options: Options, layout: Layout) -> FitState:
@@ -114,8 +120,7 @@ class FitState:
         """What the estimate asks of the basis."""
         if self.mixture is None:
             return demand_of(self.fit, self.fit.rho, self.fit.edf)
-        rho = -np.log(np.exp(-self.mixture.rho).mean(axis=0))
-        return demand_of(self.fit, rho, self.mixture.edf)
+        return demand_of(self.fit, self.mixture.lightest, self.mixture.edf)
 
     def recording(self, action: str, criterion: float = np.nan, step: float = np.nan) -> FitState:
         event = Event(action, float(criterion), float(step), len(self.fit.beta))

@@ -9,11 +9,11 @@ import numpy as np
 
 from ssanova.arrays import Array
 from ssanova.design.piecewise import PiecewiseDesign
+from ssanova.fitting.dispersion import variance_findings
 from ssanova.fitting.offsets import misread_offset
 from ssanova.fitting.routes import GCV_FALLBACK
 from ssanova.fitting.safeguards import at_lower_bound, swamped
 from ssanova.fitting.state import FitState
-from ssanova.likelihoods.poisson import Poisson
 from ssanova.smoothing.pirls import Status
 
 _MOST_LISTED = 8
@@ -21,7 +21,6 @@ _NOTABLE_SHORTFALL = 0.05  # of a standard error, or of the largest part of a di
 _SATURATED = 0.9  # edf a row
 # A smooth separates if the loss a row is small, and few rows, and few of each class, overlap.
 _SMALL_LOSS, _FEW_ROWS, _FEW_OF_A_CLASS = 0.25, 0.03, 0.1
-_OVERDISPERSED, _CLEARLY = 1.5, 6  # a ratio of variances, and its standard errors above 1
 
 
 def _listed(names: Iterable[str]) -> str:
@@ -41,8 +40,8 @@ def _subspaces(state: FitState, flags: Array) -> str:
     )
 
 
-def judged(state: FitState) -> tuple[FitState, tuple[str, ...]]:
-    """Return the state with the status that its fitted means show, and its warnings."""
+def judged(state: FitState) -> tuple[FitState, tuple[str, ...], tuple[str, ...]]:
+    """Return the state with the status that its fitted means show, its warnings and its notes."""
     design, fit, source = state.basis.design, state.fit, state.task.source
     family, sample, found = fit.family, source.sample, []
     if not design.aliasing.kept.all():
@@ -60,7 +59,7 @@ def judged(state: FitState) -> tuple[FitState, tuple[str, ...]]:
     if suspect or source.schema.has_offsets or family.is_bounded:
         eta = PiecewiseDesign(design).matrix(sample).predict(fit.beta) + sample.offset
         if misread := misread_offset(source, family, eta):
-            return state, (*found, misread)  # the rest would follow from this
+            return state, (*found, misread), ()  # the rest would follow from this
         mean = family.link.mean(eta)
         limit, separated = family.limit_reached(mean), suspect and _hardly_overlap(mean, sample.y)
     if state.status is Status.AT_LIMIT:  # it stopped just short, so the next step shows which
@@ -83,7 +82,7 @@ def judged(state: FitState) -> tuple[FitState, tuple[str, ...]]:
             f"of {limit}, where the standard errors do not hold. "
             + (remedy if limit else "Use the default link.")
         )
-        return state, tuple(found)  # its weights say nothing of the basis or the dispersion
+        return state, tuple(found), ()  # its weights say nothing of the basis or the dispersion
     else:
         if separated:
             found.append(
@@ -94,7 +93,9 @@ def judged(state: FitState) -> tuple[FitState, tuple[str, ...]]:
         found += _of_the_search(state)
         if separated and 2 * fit.sums.loss < 1:  # with no loss left, lambda has no optimum either
             state = replace(state, status=Status.SEPARATED)
-    return state, (*found, *_of_the_model(state))
+    findings = list(variance_findings(state))
+    found += [*_of_the_basis(state), *(text for text, grave in findings if grave)]
+    return state, tuple(found), tuple(f"Warning: {text}" for text, grave in findings if not grave)
 
 
 def _diverging(state: FitState) -> str:
@@ -147,23 +148,11 @@ def _of_the_search(state: FitState) -> Iterator[str]:
         )
 
 
-def _of_the_model(state: FitState) -> Iterator[str]:
-    fit, options, source = state.fit, state.options, state.task.source
+def _of_the_basis(state: FitState) -> Iterator[str]:
     for name, share in state.basis.shortfalls(state.demand).items():
         if share > _NOTABLE_SHORTFALL:
             yield (
                 f"The basis of {name} is at its cap, so the fit may be too smooth and its "
                 f"standard errors about {share:.0%} too small. Raise k= if you set it; otherwise "
                 "simplify the term."
-            )
-    trusted = options.cov_type == "bayes" and not options.scale and not fit.family.has_scale
-    if trusted and isinstance(fit.family, Poisson) and source.info.totals.not_binary:
-        left = max(fit.problem.count - fit.edf.sum(), 1.0)
-        # Twice the deviance caps Pearson's statistic, which one row with a tiny mean can rule.
-        ratio = min(fit.sums.pearson, 2 * 2 * fit.sums.loss) / left
-        if ratio >= max(_OVERDISPERSED, 1 + _CLEARLY * np.sqrt(2 / left)):
-            yield (
-                f"{source.schema.outcome_name} varies {fit.sums.pearson / left:.1f} times as much "
-                "as a Poisson count, so the standard errors are too small and any curves too "
-                "rough. Use family='negative_binomial' or 'quasipoisson'."
             )

@@ -5,14 +5,14 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import Any
 
-from ssanova.errors import SSANOVAError, check_count, check_positive, nearest
+from ssanova.errors import SSANOVAError, check_choice, check_count, check_positive, nearest
 from ssanova.formula.expression import Expression
 from ssanova.formula.functions import Calls
 from ssanova.formula.tokens import Token, arguments, closing, spelled
 
 SMOOTHS = {"s": "s(x)", "ridge": "ridge(a, b, c)"}  # each with an example
 _AS_FACTOR = ("C", "factor", "as.factor")
-_OPTIONS = ("order", "domain", "period", "k")
+_OPTIONS = ("order", "domain", "period", "k", "penalty")
 _OUR_SPELLING = {
     "by": "Write g + s(x):g for a curve for each level, or s(x)*z for a varying coefficient.",
     "bs": "Write s(x) for a cubic spline, s(x, period=24) for a cyclic one, s(x, y) for a "
@@ -48,6 +48,7 @@ class Smooth:
     domain: tuple[Any, Any] | None = None
     period: float | None = None
     k: int | None = None
+    penalty: str | None = None
 
     @property
     def arguments(self) -> str:
@@ -164,6 +165,9 @@ def _option(call: str, key: str, tokens: list[Token]) -> Any:
             raise SSANOVAError(f"In {call}, write the domain as a pair: domain=(0, 100).")
         return tuple(_plain(end) for end in value)
     value = _plain(value)
+    if key == "penalty":
+        check_choice(f"In {call}, penalty", value, ("uniform", "local"))
+        return value
     if key == "period":
         check_positive(f"In {call}, period", value)
         return float(value)

@@ -2,21 +2,18 @@
 
 from __future__ import annotations
 
-from functools import partial
-
 import numpy as np
 from scipy.linalg import lapack
 
 from ssanova.arrays import Array
 from ssanova.data.source import Source
-from ssanova.data.table import Table
 from ssanova.design.design import Design
 from ssanova.errors import SSANOVAError, warn
 from ssanova.fitting.state import FitState
-from ssanova.likelihoods.likelihood import Likelihood
-from ssanova.linalg.cholesky import cholesky, invert
-from ssanova.linalg.matrix import Matrix
+from ssanova.fitting.variance import Scores, left_out_meat, meat
+from ssanova.linalg.cholesky import Factor
 from ssanova.parallel import add_up
+from ssanova.smoothing.averaging import Average
 
 _FEW_GROUPS = 20
 
@@ -26,45 +23,6 @@ def square_root(covariance: Array) -> Array:
     deviation = np.sqrt(np.maximum(covariance.diagonal(), 1e-300))
     values, vectors = np.linalg.eigh(covariance / deviation / deviation[:, None])
     return deviation[:, None] * vectors * np.sqrt(np.maximum(values, 0))
-
-
-def _scores(
-    table: Table, design: Design, family: Likelihood, beta: Array, centres: dict[str, Array]
-) -> tuple[Matrix, Array]:
-    x = design.matrix(table)
-    score = table.weight * family.derivatives(table.y, x.predict(beta) + table.offset).score
-    return design.matrix(table, centres) if centres else x, score
-
-
-def _row_meat(table: Table, scores: partial[tuple[Matrix, Array]]) -> Array:
-    x, score = scores(table)
-    return x.gram(table.freq * score**2)
-
-
-def meat(
-    source: Source,
-    design: Design,
-    family: Likelihood,
-    beta: Array,
-    cov_type: str,
-    edf: float,
-    centres: dict[str, Array],
-) -> Array:
-    """Return the empirical covariance of the score, with statsmodels' small-sample factors."""
-    scores = partial(_scores, design=design, family=family, beta=beta, centres=centres)
-    nobs = source.info.totals.nobs
-    if cov_type != "cluster":
-        total = source.sum(partial(_row_meat, scores=scores), design.block_rows)
-        return total * (nobs / max(nobs - edf, 1e-8) if cov_type == "HC1" else 1.0)
-    table = source.in_memory("cov_type='cluster'").overview
-    assert table.groups is not None
-    count = int(table.groups.max()) + 1
-    totals = np.zeros((count, len(beta)))
-    for span in table.spans(design.block_rows):
-        x, score = scores(table[span])
-        present, member = np.unique(table.groups[span], return_inverse=True)
-        totals[present] += x.group_totals(table.freq[span] * score, member)
-    return totals.T @ totals * count / (count - 1) * (nobs - 1) / max(nobs - edf, 1e-8)
 
 
 def count_groups(source: Source, for_covariance: bool) -> int:
@@ -81,9 +39,9 @@ def count_groups(source: Source, for_covariance: bool) -> int:
     return count
 
 
-def posterior_inverse(design: Design, gram: Array, rho: Array) -> Array:
-    """Return V for another Gram matrix than the fit's, which may be singular."""
-    return invert(cholesky(gram, design.penalty(rho) + 1e-13 * gram.diagonal() + 1e-200))
+def posterior_factor(design: Design, gram: Array, rho: Array) -> Factor:
+    """Return the factor for another Gram matrix than the fit's, which may be singular."""
+    return Factor(gram, design.penalty(rho) + 1e-13 * gram.diagonal() + 1e-200)
 
 
 def robust_scale(inverse: Array, middle: Array, gram: Array, penalty: Array) -> float:
@@ -107,7 +65,13 @@ def covariance_root(state: FitState, scale: float, edf: float) -> Array:
     inverse = fit.observed.inverse if mixture is None else mixture.inverse
     if cov_type == "bayes":
         return square_root(add_up([*parts, scale * inverse]))
-    middle = meat(state.task.source, state.basis.design, fit.family, state.beta, cov_type, edf, {})
+    if isinstance(mixture, Average):
+        return square_root(
+            mixture.between + inverse @ (left_out_meat(state) + mixture.bias) @ inverse
+        )
+    middle = meat(
+        state.task.source, Scores(state.basis.design, fit.family, state.beta), cov_type, edf, None
+    )
     scale = robust_scale(inverse, middle, fit.sums.gram, fit.penalty)
     if mixture is None:
         return square_root(inverse @ (middle + scale * np.diag(fit.penalty)) @ inverse)

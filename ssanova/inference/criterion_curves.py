@@ -49,7 +49,9 @@ def criterion_curves(fitted: Fitted, source: Source) -> list[CriterionCurve]:
         family = Mixed(
             family, effects.design, z, known_scale(options, source), effects.theta, effects.u
         )
-    task = Task(source, family, np.full(len(record.rho), np.nan), control=control)
+    task = Task(
+        source, family, np.full(len(record.rho), np.nan), known_scale(options, source), control
+    )
     problem = task.make_problem(design, rows)
     close = Tolerance(control.negligible / 10)
     fit = pirls(Fit.at(problem, family, posterior.beta, record.rho), Tolerance(control.exact))[0]

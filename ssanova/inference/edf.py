@@ -11,7 +11,7 @@ import numpy as np
 from ssanova.arrays import Array
 from ssanova.data.table import Table
 from ssanova.design.centring import Centring
-from ssanova.inference.covariance import posterior_inverse
+from ssanova.inference.covariance import posterior_factor
 from ssanova.inference.posterior import Posterior
 from ssanova.linalg.cholesky import BreakdownError
 from ssanova.parallel import add_up
@@ -38,7 +38,7 @@ def edf_transfers(
     spans = rows.spans(max(_ENTRIES // design.raw_size, 256))
     gram = add_up(design.matrix(rows[span]).gram(weights[span]) for span in spans)
     try:
-        inverse = posterior_inverse(design, gram, rho)
+        inverse = posterior_factor(design, gram, rho).inverse
     except BreakdownError:  # at a limit of the mean, which has its warning
         return {}
     before = dict.fromkeys(design.term_named, 0.0)

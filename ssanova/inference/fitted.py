@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import combinations
 from typing import Any
 
@@ -13,10 +13,9 @@ from ssanova.arrays import TINY, Array
 from ssanova.control import DEFAULT, Control
 from ssanova.data.profile import Profile, make_profile
 from ssanova.data.schema import Schema
-from ssanova.data.source import BLOCK_ROWS, SampleInfo, Source
-from ssanova.design.centring import Centring, marginal_totals
+from ssanova.data.source import SampleInfo, Source
+from ssanova.design.centring import Centring
 from ssanova.design.design import Design, Term
-from ssanova.design.products import keys_of
 from ssanova.discrete.bins import Bins
 from ssanova.errors import SSANOVAError, muted, nearest
 from ssanova.fitting.driver import solve_model
@@ -24,10 +23,12 @@ from ssanova.fitting.methods import make_objective, saturated_loss
 from ssanova.fitting.options import Options
 from ssanova.fitting.progress import Progress
 from ssanova.fitting.state import Event, FitState
+from ssanova.fitting.variance import Scores, meat
 from ssanova.fitting.warnings import judged
 from ssanova.formula.parser import term_name
 from ssanova.formula.tokens import match_name
-from ssanova.inference.covariance import covariance_root, meat, posterior_inverse, robust_scale
+from ssanova.inference.covariance import covariance_root, posterior_factor, robust_scale
+from ssanova.inference.debiasing import MATERIAL, Debiasing, Linearised
 from ssanova.inference.edf import edf_transfers
 from ssanova.inference.goodness import Goodness, measure_goodness
 from ssanova.inference.groups import (
@@ -75,6 +76,7 @@ class Record:
     fallbacks: tuple[str, ...]
     components: tuple[Component, ...] = ()
     icc: float = np.nan
+    compared: dict[str, float] = field(default_factory=dict)
 
     @property
     def df_resid(self) -> float:
@@ -91,6 +93,8 @@ class Digest:
     column_tests: dict[str, TestResult]
     interaction_tests: dict[tuple[str, str], float]
     profile: Profile
+    debiased: dict[int, tuple[float, float]]
+    biased: tuple[int, ...]
 
 
 class Fitted:
@@ -106,10 +110,12 @@ class Fitted:
         bins: Bins | None = None,
         control: Control = DEFAULT,
         working: Working | None = None,
+        linearised: Linearised | None = None,
     ) -> None:
         self.schema, self.posterior, self.record = schema, posterior, record
         self.source, self._digest, self._bins, self.control = source, digest, bins, control
-        self._working = working
+        self._working, self._linearised = working, linearised
+        self._debiased = dict(digest.debiased) if digest else {}
         self._column_tests = dict(digest.column_tests) if digest else {}
         self._interaction_tests = dict(digest.interaction_tests) if digest else {}
 
@@ -117,7 +123,7 @@ class Fitted:
     def of(cls, state: FitState, groups: int) -> Fitted:
         fit, mixture, design = state.fit, state.mixture, state.basis.design
         options, source, beta = state.options, state.task.source, state.beta
-        state, warnings = judged(state)
+        state, warnings, notes = judged(state)
         edf = dict.fromkeys((term.name for term in design.fitted_terms), 0.0)
         for name in design.null_terms[design.aliasing.kept]:
             edf[name] += 1.0
@@ -125,7 +131,7 @@ class Fitted:
             edf[product.term] += float(share)
         total, scale = sum(edf.values()), options.scale or fit.scale
         family, working, effects = fit.family, None, None
-        rho = fit.rho if mixture is None else np.median(mixture.rho, axis=0)
+        rho = fit.rho if mixture is None else mixture.rho
         if state.task.is_mixed:
             working = Working(fit)
             family, (effects, shares) = working.mixed.base, working.effects(beta, scale)
@@ -136,12 +142,16 @@ class Fitted:
         else:
             components = smooth_components(fit, design, source.schema, rho, scale)
         df = None
-        if options.use_t:
+        if options.use_t or options.leaves_out_clusters:
             df = groups - 1.0 if options.cov_type == "cluster" else source.info.totals.nobs - total
         root = covariance_root(state, scale, total)
         objective = make_objective(options, source, design, fit, state.scale)
         try:
-            criterion = float(objective.reported(fit, saturated_loss(source)))
+            criterion = float(
+                objective.reported(
+                    fit.with_rho(rho) if options.method == "auto" else fit, saturated_loss(source)
+                )
+            )
         except BreakdownError:  # in one of the objective's own fits
             criterion = np.inf
         record = Record(
@@ -156,17 +166,34 @@ class Fitted:
             converged=state.converged,
             groups=groups,
             warnings=warnings,
-            notes=(*source.info.notes, *(n for n in state.fallbacks if n.startswith("GACV"))),
+            notes=(*notes, *source.info.notes, *(n for n in state.fallbacks if "REML" in n)),
             ending=state.status.value,
             history=state.history,
             fallbacks=state.fallbacks,
             components=components,
+            compared=state.compared,
         )
-        posterior = Posterior(design, family, beta, root, mixture is not None, df, effects)
+        posterior = Posterior(
+            design,
+            family,
+            beta,
+            root,
+            options.method == "bayes" and mixture is not None,
+            df,
+            effects,
+        )
         record = replace(record, icc=intraclass_correlation(posterior, record, source.sample))
         bins = state.layout.bins.bins if state.layout.bins else None
         return cls(
-            source.schema, posterior, record, source, None, bins, state.task.control, working
+            source.schema,
+            posterior,
+            record,
+            source,
+            None,
+            bins,
+            state.task.control,
+            working,
+            Linearised.of(state, scale, total) if design.penalised else None,
         )
 
     @property
@@ -201,14 +228,7 @@ class Fitted:
     def centring(self) -> Centring:
         if self._digest:
             return Centring(self.design, self._digest.means)
-        keys, source = keys_of(self.design.penalised), self.rows("centring")
-        totals = (
-            source.sum(partial(marginal_totals, design=self.design), 4 * BLOCK_ROWS) if keys else ()
-        )
-        count = source.info.totals.observations
-        return Centring(
-            self.design, {key: total / count for key, total in zip(keys, totals, strict=True)}
-        )
+        return Centring.on(self.design, self.rows("centring"))
 
     @cached_property
     def edf(self) -> dict[str, float]:
@@ -227,6 +247,44 @@ class Fitted:
         with one_blas_thread():
             values, deviations = self.posterior.linear(self.centring.parametric_map())
         return values, deviations.T
+
+    @cached_property
+    def _debiasing(self) -> Debiasing:
+        self.rows("debiased()", "Fit it again: it was saved before that method existed.")
+        assert self._linearised is not None
+        return Debiasing(self._linearised, self.centring)
+
+    @property
+    def _debiasable(self) -> list[int]:
+        """The coefficients that a curve can confound: all but the intercept."""
+        terms = self.design.null_terms[self.design.parametric]
+        return np.flatnonzero((terms != "Intercept") & bool(self.design.penalised)).tolist()
+
+    def debiased(self, j: int) -> tuple[float, float]:
+        """Return what a coefficient gains when it is debiased, and its standard error then."""
+        if j not in self._debiasable:
+            return 0.0, float(np.linalg.norm(self.parameters[1][j]))
+        if j not in self._debiased:
+            with one_blas_thread(), np.errstate(all="ignore"):
+                try:
+                    self._debiased[j] = self._debiasing.shift(j)
+                except BreakdownError:  # the fit is separated, and has said so
+                    self._debiased[j] = np.nan, np.nan
+        return self._debiased[j]
+
+    @cached_property
+    def biased(self) -> tuple[int, ...]:
+        """The coefficients that differ materially from their debiased values."""
+        if self._digest:
+            return self._digest.biased
+        if not self._debiasable or not self.record.converged:
+            return ()
+        limit = MATERIAL * np.linalg.norm(self.parameters[1], axis=1)
+        with one_blas_thread():
+            suspect = np.abs(self._debiasing.rough_shifts()) > limit / 2
+        return tuple(
+            j for j in self._debiasable if suspect[j] and abs(self.debiased(j)[0]) > limit[j]
+        )
 
     @cached_property
     def goodness(self) -> Goodness:
@@ -255,16 +313,17 @@ class Fitted:
         robust, df, scale = None, posterior.df, record.scale
         if options.cov_type != "bayes":
             edf = sum(record.edf.values())
+            factor = posterior_factor(design, working.gram, record.rho)
+            scores = Scores(design, posterior.family, posterior.beta, centres)
             robust = meat(
-                source, design, posterior.family, posterior.beta, options.cov_type, edf, centres
+                source, scores, options.cov_type, edf, factor if options.method == "auto" else None
             )
-            inverse = posterior_inverse(design, working.gram, record.rho)
-            scale = robust_scale(inverse, robust, working.gram, design.penalty(record.rho))
+            scale = robust_scale(factor.inverse, robust, working.gram, design.penalty(record.rho))
         elif posterior.family.has_scale and options.scale is None:
             df = max(record.df_resid, 1e-3)
         count = source.info.totals.observations
         return ScoreTests(
-            design, posterior.family, working, record.rho, record.fixed, count, scale, df, robust
+            design, working, record.rho, record.fixed, count, scale, df, robust, record.compared
         )
 
     def _tests_of(self, names: list[str]) -> ScoreTests:
@@ -386,4 +445,6 @@ class Fitted:
             tests,
             interactions,
             self.profile,
+            {j: self.debiased(j) for j in self._debiasable} if self.has_rows else self._debiased,
+            self.biased,
         )

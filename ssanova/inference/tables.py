@@ -7,6 +7,8 @@ import pandas as pd
 from scipy import special
 
 from ssanova.arrays import Array
+from ssanova.fitting.penalties import local_key
+from ssanova.formula.terms import Smooth
 from ssanova.inference.band import critical_value
 from ssanova.inference.fitted import Fitted
 from ssanova.inference.labels import ratio_name
@@ -19,8 +21,18 @@ def parameter_names(fitted: Fitted) -> list[str]:
 def coefficient_columns(fitted: Fitted, alpha: float = 0.05) -> dict[str, Array]:
     """Return the parametric coefficients, with their tests and intervals."""
     values, root = fitted.parameters
-    df = fitted.posterior.degrees(root.T)
-    se = np.linalg.norm(root, axis=1)
+    return _wald_columns(fitted, values, np.linalg.norm(root, axis=1), alpha)
+
+
+def debiased(fitted: Fitted, alpha: float) -> pd.DataFrame:
+    values = fitted.parameters[0]
+    shifts, se = np.reshape([fitted.debiased(j) for j in range(len(values))], (-1, 2)).T
+    table = pd.DataFrame(_wald_columns(fitted, values + shifts, se, alpha), parameter_names(fitted))
+    return table[["coef", "se", "lower", "upper", "p"]]
+
+
+def _wald_columns(fitted: Fitted, values: Array, se: Array, alpha: float) -> dict[str, Array]:
+    df = fitted.posterior.degrees(fitted.parameters[1].T)
     with np.errstate(all="ignore"):
         ratio, half = values / se, critical_value(alpha, df) * se
         p = 2 * (special.ndtr(-np.abs(ratio)) if df is None else special.stdtr(df, -np.abs(ratio)))
@@ -86,4 +98,13 @@ def lambdas(fitted: Fitted) -> pd.Series:
                 if not covariance.correlated:
                     values[covariance.name] = 1 / max(root[span, span][0, 0] ** 2, 1e-100)
     series = pd.Series(values, dtype=float, name="lambda").rename_axis("subspace")
-    return series / fitted.record.info.totals.nobs
+    series /= fitted.record.info.totals.nobs
+    for smooth in local_splines(fitted):
+        if smooth.penalty is None:
+            series[local_key(smooth)] = 1.0
+    return series
+
+
+def local_splines(fitted: Fitted) -> list[Smooth]:
+    marginals, smooths = fitted.design.marginals, fitted.schema.formula.smooths
+    return [item for item in smooths if getattr(marginals.get(item.name), "local", False)]

@@ -31,17 +31,20 @@ from ssanova.inference.chisquare import weighted_tail
 from ssanova.inference.posterior import Posterior
 from ssanova.kernels.marginal import NULL
 from ssanova.kernels.spline import Spline
-from ssanova.likelihoods.likelihood import Likelihood, RowDerivatives, Sums
-from ssanova.linalg.cholesky import BreakdownError, Factor, cholesky, solve
+from ssanova.likelihoods.likelihood import RowDerivatives
+from ssanova.linalg.cholesky import BreakdownError, cholesky, solve
 from ssanova.linalg.matrix import Matrix
 from ssanova.linalg.rows import HeldRows
 from ssanova.mixed.rows import GroupedRows, whole
 from ssanova.smoothing.criteria import Reml
-from ssanova.smoothing.problem import Fit, Problem
-from ssanova.smoothing.working import WorkingModel
+from ssanova.smoothing.problem import Problem
+from ssanova.smoothing.working import least_squares
 
 _LINEAR_WEIGHT = 1.3
+
 _POWER = 1 / 3
+# An even choice of penalty is worth this share of a second test; less beside a linear part.
+_SECOND_LOOK = {False: 0.4, True: 0.25}
 _UNDERSMOOTHING = 20
 _LEAST_FEATURES = 5
 _EXACT_ROWS = 200_000
@@ -126,7 +129,6 @@ class ScoreTests:
     """The working model. `meat` is a robust covariance of the score; `df` is that of `scale`."""
 
     design: Design
-    family: Likelihood
     working: WorkingSums
     rho: Array
     fixed: Array
@@ -134,6 +136,7 @@ class ScoreTests:
     scale: float
     df: float | None
     meat: Array | None
+    compared: dict[str, float]
 
     def has_linear_part(self, names: Collection[str]) -> bool:
         """Whether the terms have a linear part, and also something else."""
@@ -203,16 +206,25 @@ class ScoreTests:
             except BreakdownError:
                 return np.nan, np.nan
         covariance = combine @ (gram + np.diag(bias)) @ combine.T
-        form = _quadratic_form(covariance, np.diag(gram)[tested], subspace_of[tested])
+        form = _quadratic_form(
+            covariance,
+            np.diag(gram)[tested],
+            subspace_of[tested],
+        )
         if not len(form):
             return np.nan, np.nan
         statistic = float(np.sum((form @ combine @ target) ** 2)) / self.scale
         if self.meat is not None:
             covariance = combine @ (rotated(self.meat) / self.scale + np.diag(bias)) @ combine.T
         weights = np.linalg.eigvalsh(form @ covariance @ form.T)
-        return statistic * weights.sum() / (weights @ weights), weighted_tail(
-            statistic, weights, self.df
+        p = weighted_tail(statistic, weights, self.df)
+        used = (
+            item.keys for item, flag in zip(self.design.penalised, subspaces, strict=True) if flag
         )
+        if odds := [self.compared[key] for key in set().union(*used) & set(self.compared)]:
+            looks = 1 + _SECOND_LOOK[bool(removed)] * np.exp(-np.square(odds).min() / 2)
+            p = float(-np.expm1(looks * np.log1p(-min(p, 1 - 1e-16))))
+        return statistic * weights.sum() / (weights @ weights), p
 
     def _lighter(self, penalty: Array, gram: Array, subspace_of: Array) -> Array:
         """Undersmooth the other curves, so that the test hardly depends on their lambdas."""
@@ -233,22 +245,9 @@ class ScoreTests:
         problem = Problem(HeldRows([]), subspace_of, self.count, self.fixed[kept])
         if not problem.chosen.any():
             return problem.penalty(self.rho[kept])
-        lower, upper = problem.bounds(gram)
-        rho = np.clip(self.rho[kept], lower, upper)
-        factor = Factor(gram, problem.penalty(rho))
-        beta = factor.solve(target)
-        score = target - gram @ beta
-        squares = max(self.working.squares - beta @ (target + score), self.scale * self.count)
-        fit = Fit(
-            problem,
-            self.family,
-            beta,
-            rho,
-            Sums(squares / 2, squares, 0.0, score, gram, None),
-            factor,
-        )
-        model = WorkingModel(fit, Reml(self.scale))
-        return model.minimise(model.at(rho), lower, upper, 1e-6)[0].penalty
+        # The criterion needs only differences of the sum of squares, which must stay positive.
+        squares, reml = self.working.squares + self.scale * self.count, Reml(self.scale)
+        return least_squares(problem, gram, target, squares, self.rho[kept], reml, 1e-6).penalty
 
 
 def _quadratic_form(covariance: Array, sizes: Array, subspace_of: Array) -> Array:

@@ -13,7 +13,7 @@ from ssanova.arrays import Array, distinct, quantiles
 from ssanova.data.source import map_blocks
 from ssanova.data.table import Table
 from ssanova.errors import SSANOVAError, check_count, check_positive
-from ssanova.inference.covariance import posterior_inverse
+from ssanova.inference.covariance import posterior_factor
 from ssanova.inference.fitted import Fitted
 from ssanova.inference.goodness import fitted_rows, residuals
 from ssanova.inference.labels import has_rates, is_binary
@@ -192,7 +192,7 @@ def diagnose(fitted: Fitted, table: Table) -> Diagnostics:
     gram = add_up(
         design.matrix(table[span]).gram((table.freq * information)[span]) for span in spans
     )
-    inverse = posterior_inverse(design, gram, record.rho)
+    inverse = posterior_factor(design, gram, record.rho).inverse
     leverage = information * np.concatenate(
         [design.matrix(table[span]).quadratic(inverse) for span in spans]
     )

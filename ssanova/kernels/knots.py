@@ -46,19 +46,21 @@ def spline_knots(values: Array, weights: Array, order: int, count: int) -> Array
     return values[spaced_positions(values, weights, order, count)]
 
 
-def summary_points(values: Array, weights: Array, order: int, count: int) -> tuple[Array, Array]:
-    """Reduce sorted values to a few weighted points for each of `count` knots."""
+def summary_points(
+    values: Array, weights: Array, need: Array, order: int, count: int
+) -> tuple[Array, Array]:
+    """Reduce sorted values to a few weighted points a knot, spaced as knots are by `need`."""
     if len(values) <= 6 * count:
         return values, weights
-    return pooled(values, weights, spaced_positions(values, weights, order, 4 * count))
+    return pooled(values, weights, spaced_positions(values, need, order, 4 * count))
 
 
 def spline_loss(values: Array, weights: Array, breaks: Array, order: int) -> float:
-    """Approximate the mean prior variance at the data, given the values at the breaks."""
+    """Approximate the weighted prior variance at the data, given the values at the breaks."""
     right = np.clip(np.searchsorted(breaks, values), 1, len(breaks) - 1)
     before, after = values - breaks[right - 1], breaks[right] - values
     variance = np.abs(before * after / (before + after)) ** (2 * order - 1)
-    return float(0.75 * weights @ variance / weights.sum())
+    return float(0.75 * weights @ variance)
 
 
 def scattered_knots(points: Array, weights: Array, power: int, count: int) -> Array:

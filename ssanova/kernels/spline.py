@@ -11,6 +11,7 @@ Integrating an orthonormal basis of those m times gives the same features, stabl
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache
 from math import comb
@@ -20,8 +21,10 @@ from scipy import sparse
 
 from ssanova.arrays import Array, bin_numbers, union
 from ssanova.kernels import knots as placement
+from ssanova.kernels.local import Bandwidth
 from ssanova.kernels.marginal import (
     JOINT,
+    NULL,
     SOLO,
     Expansion,
     Marginal,
@@ -34,13 +37,16 @@ from ssanova.kernels.marginal import (
 _WIDEST_GAP = 1 / 10
 _GAP_WEIGHT = 0.05
 _BY_STRENGTH = 10
+_LOCAL_LOSS = 3  # a spline only approximates the local kernel, even at its knots
+_Stiffness = Callable[[Array], Array] | None
 
 
 @dataclass(frozen=True, eq=False)
 class Spline(Marginal):
     """Piecewise polynomials of ``u = (x - lower) / width``.
 
-    `table` has axes (interval, power, function), with an unbounded interval at each end.
+    `table` has axes (interval, power, function), with an unbounded interval at each end. It is
+    `local` if it has that penalty.
     """
 
     lower: float
@@ -48,6 +54,7 @@ class Spline(Marginal):
     periodic: bool
     breaks: Array
     table: Array
+    local: bool = False
 
     def pieces(self) -> Array:
         return self.table
@@ -125,14 +132,16 @@ def _quadrature(order: int) -> tuple[Array, Array, Array]:
     return nodes, weights / 2, np.linalg.inv(np.vander(nodes, increasing=True))
 
 
-def _derivative_basis(breaks: Array, order: int, periodic: bool) -> Array:
-    """Return an orthonormal basis of the features' m-th derivatives."""
+def _derivative_basis(breaks: Array, order: int, periodic: bool, stiffness: _Stiffness) -> Array:
+    """Return a basis of the features' m-th derivatives, orthonormal under the penalty."""
     from scipy.interpolate import BSpline
 
     widths = np.diff(breaks)
     nodes, weights, to_powers = _quadrature(order)
     points = (breaks[:-1, None] + widths[:, None] * nodes).ravel()
     root = np.sqrt(widths[:, None] * weights).reshape(-1, 1)
+    if stiffness is not None:
+        root *= stiffness(points)[:, None]
     padded = np.concatenate([np.zeros(order - 1), breaks, np.ones(order - 1)])
     splines = BSpline.construct_fast(padded, np.eye(len(padded) - order), order - 1)(points)
     values = np.column_stack([splines, points**order])
@@ -144,10 +153,10 @@ def _derivative_basis(breaks: Array, order: int, periodic: bool) -> Array:
     return to_powers @ basis.reshape(len(widths), order + 1, -1)
 
 
-def _functions(breaks: Array, order: int, periodic: bool) -> Array:
+def _functions(breaks: Array, order: int, periodic: bool, stiffness: _Stiffness) -> Array:
     """Tabulate the constant, the null space and the unrotated features."""
     widths = np.diff(breaks)
-    table = _derivative_basis(breaks, order, periodic)
+    table = _derivative_basis(breaks, order, periodic, stiffness)
     for step in range(order):
         table = _integrated(table, widths)
         if not periodic or step == order - 1:
@@ -184,25 +193,30 @@ def expand_spline(
     periodic: bool,
     knots: int | Array,
     joint: bool,
+    bandwidth: Bandwidth | None = None,
 ) -> Expansion:
     """Expand a spline kernel in its eigenfunctions over sorted distinct values.
 
-    `knots` is their number, or the knots themselves. JOINT features are made only if `joint`.
+    `knots` is their number, or the knots themselves. JOINT features are made only if `joint`. With
+    a `bandwidth` the penalty is the local one, and the side conditions are averages over the data.
     """
     lower, width = domain[0], domain[1] - domain[0]
     u, weights = (values - lower) / width, weights / weights.sum()
+    stiffness = None if bandwidth is None else lambda u: bandwidth(lower + width * u)
+    if isinstance(knots, int) and knots < len(u):
+        u, weights = placement.thinned(u, weights)
+    need = weights if stiffness is None else weights / stiffness(u) ** 2
     if isinstance(knots, int):
-        if knots < len(u):
-            u, weights = placement.thinned(u, weights)
-        places = placement.spline_knots(u, weights, order, knots)
+        places = placement.spline_knots(u, need, order, knots)
     else:
         places = np.clip((knots - lower) / width, 0, 1)
     breaks = _breaks(places)
-    lost = 0.0 if len(places) == len(values) else placement.spline_loss(u, weights, breaks, order)
-    table = _functions(breaks, order, periodic)
+    lost = 0.0 if len(places) == len(values) else placement.spline_loss(u, need, breaks, order)
+    lost *= 1 if bandwidth is None else _LOCAL_LOSS
+    table = _functions(breaks, order, periodic, stiffness)
     nullity = 1 if periodic else order
     raw = Spline((nullity, table.shape[2] - nullity, 0), 0.0, 1.0, periodic, breaks, table)
-    points, mass = placement.summary_points(u, weights, order, len(breaks))
+    points, mass = placement.summary_points(u, weights, need, order, len(breaks))
     at_points = raw.evaluate(np.concatenate([points, (np.arange(40) + 0.5) / 40]))
     root = triangle((at_points[:, : len(points)] * np.sqrt(mass)).T)
 
@@ -214,12 +228,15 @@ def expand_spline(
     spectra = {SOLO: Spectrum(strength[ranking], priority[ranking])}
     identity = np.eye(table.shape[2])
     parts = [identity[:, 1:nullity], solo[:, ranking], identity[:, :0]]
-    if joint:
+    if bandwidth is not None:
+        parts[NULL] = parts[NULL] - identity[:, :1] * root[0, 1:nullity] / root[0, 0]
+        if joint:
+            spectra[JOINT], parts[JOINT] = Spectrum(strength, strength), solo
+    elif joint:
         strength, rotation = principal_axes(root[:, nullity:])
         spectra[JOINT] = Spectrum(strength, strength)
         parts[JOINT] = identity[:, nullity:] @ rotation
     sizes = (nullity - 1, parts[SOLO].shape[1], parts[JOINT].shape[1])
     rotated = (table.reshape(-1, len(identity)) @ np.hstack(parts)).reshape(*table.shape[:2], -1)
-    return Expansion(
-        Spline(sizes, lower, width, periodic, breaks, rotated), spectra, len(places), lost
-    )
+    spline = Spline(sizes, lower, width, periodic, breaks, rotated, bandwidth is not None)
+    return Expansion(spline, spectra, len(places), lost)

@@ -17,7 +17,7 @@ class BreakdownError(ArithmeticError):
     """The information matrix is singular to working precision, or the fit is not valid."""
 
 
-def cholesky(gram: Array, penalty: Array) -> Array:
+def cholesky(gram: Array, penalty: Array | float) -> Array:
     """Return the lower factor of ``gram + diag(penalty)``."""
     matrix = gram.copy()
     matrix.flat[:: len(matrix) + 1] += penalty

@@ -29,7 +29,7 @@ def plot_criterion(curves: list[CriterionCurve], method: str, ax: Any, fig: Any)
         own.set_title(canvas.plain(curve.name, 36), fontsize="medium")
         own.set(
             xlabel=r"$\log_{10}\lambda$",
-            ylabel=METHODS["reml" if method == "bayes" else method].label,
+            ylabel={"bayes": "REML", "auto": "REML and prior"}.get(method, METHODS[method].label),
         )
         own.ticklabel_format(axis="y", useOffset=False)
         # The steep side towards interpolation would otherwise flatten the minimum from view.

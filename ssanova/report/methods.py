@@ -11,6 +11,7 @@ from ssanova.fitting.methods import METHODS
 from ssanova.formula.terms import Smooth
 from ssanova.inference.fitted import Fitted
 from ssanova.inference.groups import group_counts
+from ssanova.inference.tables import local_splines
 from ssanova.report.summary import count, separate_levels
 
 
@@ -78,15 +79,29 @@ def _smoothing(fitted: Fitted) -> list[str]:
     subject = (
         "Smoothing parameters" if chosen.all() else "The smoothing parameters not fixed in advance"
     )
-    if options.method == "bayes":
+    if options.method in ("auto", "bayes"):
+        robust = options.method == "auto" and options.cov_type != "bayes"
+        source = "leaving out whole clusters" if record.groups else "the residuals"
         return [
             f"{subject} were given weakly informative priors, and the fit was averaged over their "
-            "posterior."
+            "posterior" + f", with the noise in each term estimated from {source}" * robust + "."
         ]
     phrase = METHODS[options.method].phrase.format(folds=options.folds)
     phrase += " of whole groups" * bool(record.groups and options.method == "kfold")
     inflated = f", with its complexity term multiplied by {options.alpha:g}" * (options.alpha != 1)
     return [f"{subject} were chosen by {phrase}{inflated}."]
+
+
+def _penalties(fitted: Fitted) -> list[str]:
+    if not (local := local_splines(fitted)):
+        return []
+    chosen = any(item.name in fitted.record.compared for item in local)
+    return [
+        f"The roughness penalty on {_joined([item.arguments for item in local])} was weighted by "
+        "the squared half-width of the window that holds a fifth of the rows"
+        + ", which the marginal likelihood favoured over an unweighted one" * chosen
+        + "."
+    ]
 
 
 def _groups(fitted: Fitted) -> list[str]:
@@ -128,6 +143,7 @@ def methods_paragraph(fitted: Fitted) -> str:
         f"We modelled {fitted.schema.outcome_name} with a {kind} ({distribution} family, "
         f"{family.link.name} link), fitted to {count(record.info.totals.rows)} rows{dropped}.",
         *_terms(fitted),
+        *_penalties(fitted),
         *_smoothing(fitted),
         *_groups(fitted),
     ]
@@ -143,8 +159,12 @@ def methods_paragraph(fitted: Fitted) -> str:
             if record.options.cov_type == "cluster"
             else record.options.cov_type
         )
+        if record.options.leaves_out_clusters:
+            which = f"a jackknife of {record.groups:,} clusters, with Student's t"
         independent = (
-            smooth and record.options.cov_type == "cluster" and record.options.method != "kfold"
+            smooth
+            and record.options.cov_type == "cluster"
+            and record.options.method not in ("auto", "kfold")
         )
         sentences.append(
             f"Intervals and tests use a robust covariance ({which})"

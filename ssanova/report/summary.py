@@ -73,7 +73,7 @@ def header(fitted: Fitted) -> dict[str, str]:
     if len(record.rho) or counts:
         score = (
             ""
-            if options.method == "bayes" or fitted.posterior.random
+            if options.method in ("auto", "bayes") or fitted.posterior.random
             else f" = {record.criterion:.6g}"
         )
         facts["Criterion"] = (
@@ -81,6 +81,8 @@ def header(fitted: Fitted) -> dict[str, str]:
             + score
             + f" (alpha {options.alpha:g})" * (options.alpha != 1)
         )
+    if local := tables.local_splines(fitted):
+        facts["Local penalty"] = ", ".join(smooth.name for smooth in local)
     facts["Converged"] = "yes" if record.converged else "NO"
     facts["Covariance"] = {"bayes": "Bayesian", "cluster": f"{record.groups:,} clusters"}.get(
         options.cov_type, options.cov_type
@@ -121,6 +123,17 @@ def _term_notes(fitted: Fitted) -> Iterator[str]:
             )
 
 
+def _bias_notes(fitted: Fitted) -> Iterator[str]:
+    names, values = tables.parameter_names(fitted), fitted.parameters[0]
+    for j in fitted.biased:
+        shift, se = fitted.debiased(j)
+        yield (
+            f"{names[j]} follows a smooth term, so smoothing may bias that curve and its own "
+            f"coefficient of {values[j]:.3g}. debiased() gives {values[j] + shift:.3g} (std err "
+            f"{se:.3g}): if it is the exposure, report that."
+        )
+
+
 def separate_levels(fitted: Fitted, term: Term) -> list[str]:
     """Return the factors whose every level has a whole curve in a term, and not a deviation."""
     present = {frozenset(other.smooths + other.by) for other in fitted.design.terms}
@@ -137,7 +150,7 @@ def notes(fitted: Fitted) -> list[str]:
     lines = [f"Warning: {text}" for text in record.warnings] + list(record.notes)
     if record.info.missing:
         lines.append(f"Missing values: {describe_missing(record.info.missing)}.")
-    lines += _term_notes(fitted)
+    lines += [*_bias_notes(fitted), *_term_notes(fitted)]
     for item in (
         item for item in record.components if item.at_boundary and item.grouping != "Residual"
     ):

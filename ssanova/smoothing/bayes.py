@@ -1,4 +1,4 @@
-"""Averaging the fit over the smoothing parameters.
+"""Averaging the fit over the smoothing parameters by sampling: `method="bayes"`.
 
 On the working Gaussian model, a subspace's rho given the others has a density that one small
 eigendecomposition gives on a whole grid. Gibbs sampling from those grids needs no tuning.
@@ -35,7 +35,17 @@ class Mixture:
     inverse: Array
     between: Array
     edf: Array
-    rho: Array
+    draws: Array
+
+    @property
+    def rho(self) -> Array:
+        """The posterior median."""
+        return np.median(self.draws, axis=0)
+
+    @property
+    def lightest(self) -> Array:
+        """The rho that the mixture gives to features that the data hardly see."""
+        return -np.log(np.exp(-self.draws).mean(axis=0))
 
 
 def log_prior(log_amplitude: Array) -> Array:

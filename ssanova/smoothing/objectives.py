@@ -13,6 +13,7 @@ from ssanova.arrays import Array
 from ssanova.control import Tolerance
 from ssanova.likelihoods.likelihood import Adjoint, Likelihood
 from ssanova.linalg.rows import Block, HeldRows
+from ssanova.smoothing.averaging import log_prior
 from ssanova.smoothing.criteria import Criterion
 from ssanova.smoothing.pirls import pirls
 from ssanova.smoothing.problem import Fit
@@ -60,6 +61,26 @@ class Converged(Objective):
     def reported(self, fit: Fit, saturated: float) -> float:
         statistics = WorkingModel(fit, self.criterion).at(fit.rho).statistics
         return self.criterion.reported(statistics, fit, saturated)
+
+
+@dataclass(frozen=True, eq=False)
+class WithPrior(Objective):
+    """REML less the log prior of the default method, whose scale is at the rho of `unit`."""
+
+    reml: Converged
+    unit: Array
+
+    def _prior(self, fit: Fit) -> float:
+        return float(log_prior((self.unit - fit.rho) / 2) @ fit.problem.chosen)
+
+    def value(self, fit: Fit) -> float:
+        return self.reml.value(fit) - self._prior(fit)
+
+    def reported(self, fit: Fit, saturated: float) -> float:
+        value, problem = self.reml.reported(fit, saturated), fit.problem
+        if problem.scale or not fit.family.has_scale:
+            return value - self._prior(fit) / problem.count
+        return value * float(np.exp(-2 * self._prior(fit) / (problem.count - problem.null_size)))
 
 
 class _LeaveOneSums(NamedTuple):

@@ -62,6 +62,12 @@ class Problem:
         return self.members.sum(axis=0)
 
     @cached_property
+    def spans(self) -> list[slice]:
+        """Each subspace's features."""
+        edges = (self.null_size + np.cumsum([0, *self.sizes], dtype=int)).tolist()
+        return list(map(slice, edges, edges[1:]))
+
+    @cached_property
     def plain_gram(self) -> Array:
         """X'X over the observations."""
         return self.rows.sum(_plain_gram)

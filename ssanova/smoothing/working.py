@@ -10,10 +10,12 @@ import numpy as np
 from scipy.linalg import lapack
 
 from ssanova.arrays import TINY, Array
-from ssanova.likelihoods.likelihood import Adjoint
-from ssanova.linalg.cholesky import BreakdownError
+from ssanova.likelihoods.gaussian import Gaussian
+from ssanova.likelihoods.likelihood import Adjoint, Sums
+from ssanova.likelihoods.links import IDENTITY
+from ssanova.linalg.cholesky import BreakdownError, Factor
 from ssanova.smoothing.criteria import Criterion, Statistics
-from ssanova.smoothing.problem import Fit
+from ssanova.smoothing.problem import Fit, Problem
 from ssanova.smoothing.secant import Secant
 
 _LONGEST_STEP = 2.5  # in rho
@@ -233,3 +235,24 @@ def _boxed_step(gradient: Array, hessian: Array, down: Array, up: Array) -> tupl
         direction[first] = inverse[first] = inverse[:, first] = 0.0
     step[moving] = position * unit
     return step, float(-position @ (slope + convex @ position / 2))
+
+
+def least_squares(
+    problem: Problem,
+    gram: Array,
+    target: Array,
+    squares: float,
+    rho: Array,
+    criterion: Criterion,
+    tolerance: float,
+) -> Point:
+    """Minimise a criterion from rho, for a linear model that is given as X'WX, X'Wz and z'Wz."""
+    lower, upper = problem.bounds(gram)
+    rho = np.clip(rho, lower, upper)
+    factor = Factor(gram, problem.penalty(rho))
+    beta = factor.solve(target)
+    score = target - gram @ beta
+    left = max(squares - beta @ (target + score), _CANCELLING * squares)
+    sums = Sums(left / 2, left, 0.0, score, gram, None)
+    model = WorkingModel(Fit(problem, Gaussian(IDENTITY), beta, rho, sums, factor), criterion)
+    return model.minimise(model.at(rho), lower, upper, tolerance)[0]

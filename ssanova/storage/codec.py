@@ -64,7 +64,9 @@ _RECORDS = {
         "terms marginals inputs free=unpenalised penalised labels "
         "curved conditioning=aliasing homes sparse_count",
     ),
-    "digest": _layout(Digest, "means goodness term_tests column_tests interaction_tests profile"),
+    "digest": _layout(
+        Digest, "means goodness term_tests column_tests interaction_tests profile debiased biased"
+    ),
     "event": _layout(Event, "action criterion step features"),
     "component": _layout(Component, "grouping parameter centre error unit"),
     "covariance": _layout(Covariance, "name term labels whitening correlated"),
@@ -97,11 +99,11 @@ _RECORDS = {
         Record,
         "options census=info rho fixed edf score=criterion scale criterion_scale converged "
         "groups cautions=warnings "
-        "remarks=notes ending history fallbacks components icc",
+        "remarks=notes ending history fallbacks components icc compared",
     ),
     "schema": _layout(Schema, "formula family columns variables arguments labels learnt functions"),
-    "smooth": _layout(Smooth, "kind variables order domain period k"),
-    "spline": _layout(Spline, "sizes lower width periodic breaks table"),
+    "smooth": _layout(Smooth, "kind variables order domain period k penalty"),
+    "spline": _layout(Spline, "sizes lower width periodic breaks table local"),
     "spread": _layout(ColumnSummary, "name type counts percentiles log"),
     "tally": _layout(
         Totals,

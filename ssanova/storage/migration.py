@@ -14,11 +14,14 @@ _ADDED: dict[int, dict[str, dict[str, Any]]] = {
             "history": [],
             "fallbacks": [],
             "components": [],
+            "compared": {"pairs": []},
             "icc": {"float": "nan"},
         },
+        "smooth": {"penalty": None},
+        "spline": {"local": False},
         "formula": {"random": []},
         "posterior": {"random": None},
-        "digest": {"interaction_tests": {"pairs": []}},
+        "digest": {"interaction_tests": {"pairs": []}, "debiased": {"pairs": []}, "biased": []},
     },
 }
 

@@ -41,7 +41,7 @@ def hard_case(name):
 )
 def test_default_basis_matches_the_exact_one(name):
     model = hard_case(name)
-    results = model.fit()
+    results = model.fit("reml")
     exact = model.fit(lambdas=results.lambdas, basis="exact")
     reference = exact.get_prediction()
     assert_within_reference(results.get_prediction(), reference.predicted, reference.se)
@@ -53,9 +53,16 @@ def test_default_basis_matches_the_exact_one(name):
     assert name != "wiggly" or results.edf["s(a)"] > 30
 
 
+@pytest.mark.parametrize("name", ["wiggly", "skewed", "gap", "thin-plate"])
+def test_the_average_over_lambda_has_enough_features(name):
+    model = hard_case(name)
+    reference = model.fit(basis="exact").get_prediction()
+    assert_within_reference(model.fit().get_prediction(), reference.predicted, reference.se)
+
+
 def test_band_inside_a_gap_matches_the_exact_one():
     model, grid = hard_case("gap"), pd.DataFrame({"apart": np.linspace(0.5, 1.5, 21)})
-    results = model.fit()
+    results = model.fit("reml")
     exact = model.fit(lambdas=results.lambdas, basis="exact").get_prediction(grid)
     assert_within_reference(results.get_prediction(grid), exact.predicted, exact.se)
     assert exact.se[10] > 5 * exact.se[0]
@@ -73,8 +80,8 @@ def test_an_oscillation_beyond_the_first_basis_is_found(family):
 
 @pytest.mark.parametrize("outlier", [1e3, 1e6])
 def test_a_far_outlier_leaves_the_curve_as_it_was(data, outlier):
-    plain = fit("y ~ s(x)", data)
-    far = fit("y ~ s(x)", pd.concat([data, data.head(1).assign(x=outlier)]))
+    plain = fit("y ~ s(x)", data, method="reml")
+    far = fit("y ~ s(x)", pd.concat([data, data.head(1).assign(x=outlier)]), method="reml")
     errors = (far.predict(data) - plain.fittedvalues) / plain.get_prediction().se
     assert np.sqrt(np.mean(errors**2)) < 0.15
     assert far.edf["s(x)"] == pytest.approx(plain.edf["s(x)"] + 1, abs=0.4)

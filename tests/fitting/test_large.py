@@ -142,7 +142,7 @@ def test_auto_keeps_a_smoother_gacv_that_reml_is_sure_is_wrong():
     events = rng.binomial(trials, 1 / (1 + np.exp(-truth)))
     data = {"x": x, "events": events, "others": trials - events}
     auto, reml = (
-        fit("cbind(events, others) ~ s(x)", data, "binomial", method=name)
+        fit("cbind(events, others) ~ s(x)", data, "binomial", method=name, optimizer="newton")
         for name in ("auto", "reml")
     )
     at_gacv = fit(
@@ -182,6 +182,6 @@ def test_an_interrupt_leaves_no_threads_and_restores_blas(monkeypatch):
         before = threadpoolctl.threadpool_info(), threading.active_count()
         patch.setattr("ssanova.likelihoods.likelihood.Likelihood._block_gradient", interrupt)
         with pytest.raises(KeyboardInterrupt):
-            model.fit()
+            model.fit("gacv")
         assert (threadpoolctl.threadpool_info(), threading.active_count()) == before
     assert model.fit().converged

@@ -33,24 +33,21 @@ def test_bad_options_are_refused(data, options, text):
         fit("y ~ s(x)", data, **options)
 
 
-def test_auto_chooses_by_family(data):
+def test_an_option_of_a_search_makes_auto_choose_a_criterion_by_family(data):
     cases = [
         ("y", "gaussian"),
         ("binary", "binomial"),
         ("count", "poisson"),
         ("count", "quasipoisson"),
     ]
-    assert [fit(f"{y} ~ s(x) + z", data, family).method for y, family in cases] == [
-        "reml",
-        "gacv",
-        "gacv",
-        "reml",
-    ]
+    assert {fit(f"{y} ~ s(x) + z", data, family).method for y, family in cases} == {"auto"}
+    found = [fit(f"{y} ~ s(x) + z", data, family, optimizer="newton") for y, family in cases]
+    assert [results.method for results in found] == ["reml", "gacv", "gacv", "reml"]
 
 
 def test_auto_gives_up_a_gacv_that_runs_away_and_says_so():
     data = ssanova.datasets.load("colocan")
-    results = fit("event ~ sex + s(x, y) + offset(log(pop))", data, "poisson")
+    results = fit("event ~ sex + s(x, y) + offset(log(pop))", data, "poisson", optimizer="newton")
     assert results.method == "reml" and results.converged
     assert "chosen by REML" in " ".join(results.summary().as_text().split())
 
@@ -86,12 +83,13 @@ def test_a_far_outlier_that_is_predicted_perfectly_changes_nothing(data, family,
 
 @pytest.mark.parametrize("code", [-99_999, -1e7])
 @pytest.mark.parametrize("size", [500, 20_000])
-def test_a_far_outlier_does_not_end_the_search_early(size, code):
+@pytest.mark.parametrize(("options", "method"), [({}, "auto"), ({"optimizer": "newton"}, "reml")])
+def test_a_far_outlier_does_not_end_the_search_early(size, code, options, method):
     data = mixed_data(size)
     rows = pd.concat([data.head(1).assign(z=code, binary=0), data])
-    with_it = fit("binary ~ s(x) + z", rows, "binomial")
-    without = fit("binary ~ s(x) + z", data, "binomial", method="reml")
-    assert with_it.method == "reml" and with_it.converged
+    with_it = fit("binary ~ s(x) + z", rows, "binomial", **options)
+    without = fit("binary ~ s(x) + z", data, "binomial", method=method)
+    assert with_it.method == method and with_it.converged
     reference = without.get_prediction(data, "linear")
     assert_within_reference(
         with_it.get_prediction(data, "linear"), reference.predicted, reference.se
@@ -120,9 +118,8 @@ def test_a_wild_step_is_not_carried_to_a_larger_basis(seed):
 
 
 def test_a_separated_quasibinomial_fit_is_called_separated():
-    arguments, method = stress.case(150)
     with pytest.warns(ssanova.SSANOVAWarning) as caught:
-        ssanova.SSANOVA(*arguments).fit(method)
+        ssanova.SSANOVA(*stress.case(150)[0]).fit("reml")
     assert str(caught[0].message).startswith("Separation")
 
 

@@ -169,7 +169,10 @@ def test_gaussian_prediction_interval_equals_ols(data):
     ],
 )
 def test_prediction_interval_matches_simulated_observations(data, outcome, family):
-    results, rng = fit(f"{outcome} ~ s(x) + z", data, family), np.random.default_rng(0)
+    results, rng = (
+        fit(f"{outcome} ~ s(x) + z", data, family, optimizer="newton"),
+        np.random.default_rng(0),
+    )
     mu, alpha, scale = results.sample(200_000, data[:3]), results.nb_alpha or 1, results.scale
     new = {
         "poisson": lambda: rng.poisson(mu),

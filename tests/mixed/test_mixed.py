@@ -59,7 +59,7 @@ def test_a_balanced_design_has_its_exact_degrees_of_freedom():
 
 @pytest.mark.parametrize("random", STRUCTURES)
 def test_elimination_equals_hendersons_dense_equations(random):
-    results = fit(f"curved ~ s(x) + {random}", ROWS)
+    results = fit(f"curved ~ s(x) + {random}", ROWS, optimizer="newton")
     fitted = results._fitted
     table, effects = fitted.source.overview, fitted.posterior.random
     both = np.hstack([fitted.design.matrix(table).dense.T, effects.rows(table).toarray()])
@@ -175,7 +175,8 @@ def test_units_labels_row_order_and_repeats_do_not_matter():
 def test_a_smooth_of_groups_is_a_random_intercept_and_its_lambdas_come_back():
     smooth = fit("y ~ s(x) + s(C(id))", ROWS)
     assert_same_fit(smooth, fit("y ~ s(x) + (1|id)", ROWS), ROWS, 1e-3)
-    assert_same_fit(smooth, fit("y ~ s(x) + s(C(id))", ROWS, lambdas=smooth.lambdas), ROWS, 1e-2)
+    modal = fit("y ~ s(x) + s(C(id))", ROWS, optimizer="newton")
+    assert_same_fit(modal, fit("y ~ s(x) + s(C(id))", ROWS, lambdas=modal.lambdas), ROWS, 1e-2)
 
 
 def test_many_groups_need_nothing_of_levels_by_levels(tmp_path, monkeypatch):

@@ -53,7 +53,7 @@ def test_lme4(case):
 @pytest.mark.parametrize("method", ["auto", "reml"])
 @pytest.mark.parametrize("case", RECORD["mgcv"], ids=lambda case: case["formula"])
 def test_the_population_curve_is_mgcvs(case, method):
-    results = fit(case["formula"], ROWS, case["family"], method=method)
+    results = fit(case["formula"], ROWS, case["family"], method=method, optimizer="newton")
     found = results.get_prediction(case["grid"], "linear")
     assert_allclose((found.predicted - case["estimate"]) / case["se"], 0, atol=0.5)
     assert_allclose(found.se, case["se"], rtol=0.12)

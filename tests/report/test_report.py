@@ -58,7 +58,7 @@ def test_summary_is_a_statsmodels_summary_that_fits_the_page(cohort_fit):
         "logit",
         "y = 1",
         "316 of 2,585",
-        "GACV",
+        "averaged",
         "odds ratio",
         "p_nonlinear",
     ):

@@ -1,11 +1,9 @@
-"""Loss and coverage of "auto" and "bayes" beside mgcv: python -m tests.studies.accuracy"""
+"""Loss and coverage on thirteen truths, beside mgcv: python -m tests.studies.accuracy"""
 
-import time
 from functools import partial
 
 import numpy as np
 import pandas as pd
-from scipy.special import logit
 
 import ssanova
 from datasets.beaver_dam_simulated import simulate, true_logit
@@ -90,6 +88,7 @@ OTHERS = {
     ),
 }
 ALL = WORKLOADS | OTHERS
+METHODS = ["auto", "bayes", "gacv"]
 
 
 def sample(name, seed):
@@ -98,56 +97,49 @@ def sample(name, seed):
     return data.assign(y=draw(data["truth"].to_numpy(), "binomial", rng))
 
 
-def judged(truth, eta, centre, se):
-    return kl_loss(truth, eta), np.mean(np.abs(centre - truth) <= 1.959964 * se)
+def scores(truth, eta, se):
+    return kl_loss(truth, eta), np.mean(np.abs(eta - truth) <= 1.959964 * se)
+
+
+def judged(data, results):
+    """The loss and the coverage of the linear predictor."""
+    link = results.get_prediction(which="linear")
+    return scores(data["truth"], link.predicted, link.se)
 
 
 def one_run(name, seed):
-    data, row = sample(name, seed), {}
-    for method in ("auto", "bayes"):
-        start = time.perf_counter()
-        results = ssanova.SSANOVA(f"y ~ {ALL[name][1]}", data, "binomial").fit(method)
-        row[f"{method} seconds"] = time.perf_counter() - start
-        link = results.get_prediction(which="linear")
-        eta = logit(results.predict().clip(1e-15, 1 - 1e-15))
-        row[f"{method} loss"], row[f"{method} coverage"] = judged(
-            data["truth"], eta, link.predicted, link.se
-        )
-    return row
+    data = sample(name, seed)
+    model = ssanova.SSANOVA(f"y ~ {ALL[name][1]}", data, "binomial")
+    return [judged(data, model.fit(method)) for method in METHODS]
 
 
-def mgcv(name, runs):
-    frames = [sample(name, seed) for seed in range(runs)]
+def mgcv(frames, terms):
     fits = run_mgcv(
         frames,
-        f"""p <- predict(gam(y ~ {ALL[name][2]}, binomial, d, method = "REML"), se.fit = TRUE)
+        f"""p <- predict(gam(y ~ {terms}, binomial, d, method = "REML"), se.fit = TRUE)
         data.frame(truth = d$truth, eta = p$fit, se = p$se.fit)""",
     )
     if fits is None:
-        return np.nan, np.nan
-    return np.mean(
-        [judged(f["truth"], f["eta"], f["eta"], f["se"]) for _, f in fits.groupby("run")], axis=0
-    )
+        return np.full((len(frames), 2), np.nan)
+    return [scores(f["truth"], f["eta"], f["se"]) for _, f in fits.groupby("run")]
 
 
 def main(runs, folder, peer=mgcv):
-    """The mean KL loss over mgcv's, the coverage of 95% intervals, and the cost of "bayes"."""
+    """The mean KL loss over mgcv's, and the coverage of 95% intervals."""
     rows = {}
     for name in ALL:
-        ours = pd.DataFrame(replicate(partial(one_run, name), runs)).mean()
-        loss, coverage = peer(name, runs)
-        rows[name] = {
-            "auto loss": ours["auto loss"] / loss,
-            "bayes loss": ours["bayes loss"] / loss,
-            "mgcv coverage": coverage,
-            "auto coverage": ours["auto coverage"],
-            "bayes coverage": ours["bayes coverage"],
-            "bayes cost": ours["bayes seconds"] / ours["auto seconds"],
-        }
+        loss, coverage = np.mean(replicate(partial(one_run, name), runs), axis=0).T
+        theirs = np.mean(peer([sample(name, seed) for seed in range(runs)], ALL[name][2]), axis=0)
+        rows[name] = pd.concat(
+            {
+                "loss": pd.Series(loss / theirs[0], METHODS),
+                "coverage": pd.Series([*coverage, theirs[1]], [*METHODS, "mgcv"]),
+            }
+        )
     table = pd.DataFrame(rows).T
-    table.loc["geometric mean"] = np.exp(np.log(table.loc[list(WORKLOADS)]).mean())
-    return [table.drop(index=list(OTHERS)), table.loc[list(OTHERS)]]
+    table.loc["geometric mean"] = np.exp(np.log(table).mean())
+    return [table]
 
 
 if __name__ == "__main__":
-    command(main, 200)
+    command(main, 100)

@@ -78,11 +78,13 @@ def replicate(function, runs):
         )
 
 
-def command(main, runs):
+def command(main, runs, names=()):
     parser = argparse.ArgumentParser(description=main.__doc__)
     parser.add_argument("--runs", type=int, default=runs)
     parser.add_argument("--figures", type=Path, default=FIGURES)
+    if names:
+        parser.add_argument("names", nargs="*", help=f"any of: {'; '.join(names)}")
     arguments = parser.parse_args()
     with pd.option_context("display.float_format", "{:.3g}".format):
-        for table in main(arguments.runs, arguments.figures):
+        for table in main(arguments.runs, arguments.figures, *([arguments.names] if names else [])):
             print(table.to_string(), end="\n\n")

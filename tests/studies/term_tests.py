@@ -51,25 +51,20 @@ def mgcv(family, size, effects, runs):
     return np.full((1, 3), np.nan) if found is None else found.drop(columns="run").to_numpy()
 
 
-def rejections(p):
-    return np.where(np.isnan(p).all(axis=0), np.nan, 100 * np.mean(np.asarray(p) < 0.05, axis=0))
-
-
 def main(runs, folder, peer=mgcv):
-    """Per cent rejected at 5%: the size in all the runs, and the power in 6% as many."""
-    rows, fewer = {}, max(3 * runs // 50, 1)
-    for family, size in product(BASELINES, (300, 2000)):
-        columns = {
-            "size": replicate(partial(one_run, family, size, 0), runs),
-            "power": replicate(partial(one_run, family, size, 1), fewer),
-            "mgcv power": peer(family, size, 1, fewer),
-        }
-        rows[family, size] = pd.DataFrame(
-            {key: rejections(p) for key, p in columns.items()}, TESTS
-        ).unstack()
-    table = pd.DataFrame(rows).T
-    return [table, table.mean().unstack()]
+    """Per cent rejected at 5% under the null, and the power at the cut-offs that give 5%."""
+    cells, ours, theirs = list(product(BASELINES, (300, 2000))), [], []
+    for effects in (0, 1):
+        ours.append([replicate(partial(one_run, *cell, effects), runs) for cell in cells])
+        theirs.append([peer(*cell, effects, runs) for cell in cells])
+    rows = {}
+    for name, (null, other) in {"ssanova": np.array(ours), "mgcv": np.array(theirs)}.items():
+        rows[name, "size"] = 100 * np.mean(null < 0.05, axis=(0, 1))
+        rows[name, "power"] = 100 * np.mean(other < 0.05, axis=(0, 1))
+        cut = np.quantile(null, 0.05, axis=(0, 1))
+        rows[name, "power at equal size"] = 100 * np.mean(other < cut, axis=(0, 1))
+    return [pd.DataFrame(rows, TESTS).T]
 
 
 if __name__ == "__main__":
-    command(main, 1000)
+    command(main, 200)

@@ -13,6 +13,7 @@ from tests.studies import (
     findings,
     lin_2000,
     osullivan_1986,
+    skewed,
     stress,
     term_tests,
     wahba_1976,
@@ -32,13 +33,18 @@ def test_a_papers_study_gives_numbers_and_a_figure(study, tmp_path):
 
 
 def test_accuracy_study(tmp_path):
-    table, _ = accuracy.main(1, tmp_path, lambda name, runs: (1.0, 0.95))
-    assert table["bayes loss"].between(0, 0.1).all()
+    (table,) = accuracy.main(1, tmp_path, lambda frames, terms: [(1.0, 0.95)])
+    assert table["loss", "auto"].between(0, 0.1).all()
+
+
+def test_the_default_covers_skewed_exposures(tmp_path):
+    (table,) = skewed.main(1, tmp_path, lambda frames, terms: [(1.0, 0.95)] * len(frames))
+    assert table.at["all", "coverage"] > 0.93
 
 
 def test_term_test_study(tmp_path):
-    table, _ = term_tests.main(1, tmp_path, lambda *arguments: np.ones((1, 3)))
-    assert table["power"].mean(axis=None) > table["size"].mean(axis=None)
+    (table,) = term_tests.main(1, tmp_path, lambda *arguments: np.ones((1, 3)))
+    assert table.loc["ssanova", "power"].mean() > table.loc["ssanova", "size"].mean()
 
 
 def test_stress_study():

@@ -1,0 +1,134 @@
+"""Noticing residuals that vary otherwise than the standard errors assume."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import chdtri
+
+from ssanova.arrays import TINY, Array
+from ssanova.design.piecewise import PiecewiseDesign
+from ssanova.fitting.state import FitState
+from ssanova.fitting.variance import dispersions
+from ssanova.likelihoods.poisson import Poisson
+
+_MATERIAL = 1.2  # a ratio of variances at which a 95% interval covers 92.6%
+_CLEAR = 3.0  # standard errors
+_GROSS, _GROSSLY_CLEAR = 1.5, 6  # the same, for Pearson's statistic of all the counts
+_WILD = 25  # a squared residual beyond this is an outlier
+_GRAVE = 1.75  # and at which it covers 86%
+_RARELY = 1e-3
+_MOST_LEVELS, _FEWEST_ROWS = 12, 20
+
+
+class Finding(NamedTuple):
+    """A line for the summary, and whether it is `grave` enough to be a warning too."""
+
+    text: str
+    grave: bool
+
+
+def variance_findings(state: FitState) -> Iterator[Finding]:
+    options, family, source = state.options, state.fit.family, state.task.source
+    if options.cov_type == "cluster":
+        yield from _ignored_clusters(state)
+    if options.cov_type != "bayes" or options.scale or not source.info.totals.not_binary:
+        return
+    poisson = isinstance(family, Poisson) and not family.has_scale
+    if poisson and (ratio := _gross_excess(state)):
+        yield Finding(_overdispersed(state, ratio), True)
+    elif state.converged and not state.task.is_mixed:
+        if family.has_scale:
+            yield from _unequal(state)
+        elif (poisson or family.proportions) and (ratio := _count_excess(state)):
+            yield Finding(_overdispersed(state, ratio), ratio > _GRAVE and options.automatic)
+
+
+def _count_excess(state: FitState) -> float:
+    squares, counts, information = _squared_residuals(state)
+    # Large counts rule the standard errors and show an excess best, but no one row may rule.
+    weights = np.minimum(information, np.quantile(information, 0.9))
+    total = counts @ weights
+    error = np.sqrt(counts @ (2 * weights**2 + weights)) / total
+    ratio = (counts * weights) @ np.minimum(squares, _WILD + 1 / weights) / total
+    return ratio * (ratio > max(_MATERIAL, 1 + _CLEAR * error))
+
+
+def _gross_excess(state: FitState) -> float:
+    fit = state.fit
+    left = max(fit.problem.count - fit.edf.sum(), 1.0)
+    # Twice the deviance caps Pearson's statistic, which one row with a tiny mean can rule.
+    ratio = min(fit.sums.pearson, 2 * 2 * fit.sums.loss) / left
+    return fit.sums.pearson / left * (ratio >= max(_GROSS, 1 + _GROSSLY_CLEAR * np.sqrt(2 / left)))
+
+
+def _squared_residuals(state: FitState) -> tuple[Array, Array, Array]:
+    """Return a sample's squared Pearson residuals, repeats and information."""
+    source, rows = state.task.source, state.task.source.sample
+    eta = PiecewiseDesign(state.basis.design).matrix(rows).predict(state.beta) + rows.offset
+    by_row = replace(state.fit.family, quasi=True).derivatives(rows.y, eta)
+    left = max(1 - state.fit.edf.sum() / source.info.totals.nobs, 0.5)
+    counts = rows.freq if len(rows) == source.info.totals.rows else np.ones(len(rows))
+    return (
+        rows.weight * by_row.score * by_row.standardised / left,
+        counts,
+        rows.weight * by_row.weight + TINY,
+    )
+
+
+def _overdispersed(state: FitState, ratio: float) -> str:
+    family = state.fit.family
+    kind = "binomial" if family.proportions else "Poisson"
+    remedy = "'quasibinomial'" if family.proportions else "'negative_binomial' or 'quasipoisson'"
+    return (
+        f"{state.task.source.schema.outcome_name} varies {ratio:.1f} times as much as a {kind} "
+        "count, so the standard errors are too small and any curves too rough. Use "
+        f"family={remedy}."
+    )
+
+
+def _parts(x: Array) -> list[Array]:
+    """Return the rows of each level; or the lowest, middle and highest third of numbers."""
+    if x.dtype.kind != "f":
+        return [x == code for code in range(x.max() + 1)] if x.max() < _MOST_LEVELS else []
+    low, high = np.quantile(x, [1 / 3, 2 / 3], method="nearest")
+    return [x <= low, (x > low) & (x <= high), x > high]
+
+
+def _unequal(state: FitState) -> Iterator[Finding]:
+    source, (squares, counts, _) = state.task.source, _squared_residuals(state)
+    squares, total = squares / (np.average(squares, weights=counts) + TINY), counts.sum()
+    powers, (ratio, worst) = counts * squares ** np.arange(3)[:, None], (_MATERIAL, "")
+    for name, x in source.sample.values.items():
+        for size, first, second in (powers @ rows for rows in _parts(x)):
+            if min(size, total - size) >= _FEWEST_ROWS and (mean := first / size) > ratio:
+                error = np.sqrt(max(second - size * mean**2, 0)) / size
+                if mean - (total - first) / (total - size) > _CLEAR * error:
+                    ratio, worst = mean, name
+    if worst:
+        yield Finding(
+            f"The variance of {source.schema.outcome_name} changes with {worst}, up to {ratio:.1f} "
+            f"times what the {state.fit.family.name} family assumes, so some standard errors are "
+            "too small. Pass cov_type='HC1'.",
+            ratio > _GRAVE and state.options.automatic,
+        )
+
+
+def _ignored_clusters(state: FitState) -> Iterator[Finding]:
+    fit, groups = state.fit, state.task.source.overview.groups
+    if state.options.method in ("auto", "kfold") or not (
+        fit.problem.chosen.any() and state.converged
+    ):
+        return
+    assert groups is not None
+    effects = dispersions(state) / (state.scale or fit.scale) * fit.problem.chosen
+    if effects.max() > max(_GROSS, chdtri(groups.max(), _RARELY) / groups.max()):
+        yield Finding(
+            f"method={state.options.method!r} takes the rows as independent, but the clusters make "
+            f"{state.basis.subspaces[effects.argmax()].name} {effects.max():.1f} times as noisy. "
+            "It may be too rough, and its tests and bands wrong. Use the default method.",
+            True,
+        )

@@ -1,0 +1,146 @@
+"""Letting the data choose, for each spline, between the papers' penalty and the local one.
+
+The two have one null space, so their marginal likelihoods compare directly. A fit starts with the
+local penalty. One pass then scores the papers' features in place of each subspace that holds the
+spline as its only curve, and the spline changes if they are the more likely.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ssanova.arrays import Array
+from ssanova.design.basis import MOST_IN_SUBSPACE, Basis, feature_caps
+from ssanova.design.design import Design
+from ssanova.design.ranking import rank_products
+from ssanova.design.structure import Structure
+from ssanova.discrete.rows import bin_rows
+from ssanova.fitting.state import FitState
+from ssanova.fitting.variance import dispersions
+from ssanova.formula.terms import Smooth
+from ssanova.formula.tokens import match_name
+from ssanova.kernels.finite import Nominal
+from ssanova.kernels.marginal import SOLO, Expansion
+from ssanova.linalg.cholesky import cholesky, invert
+from ssanova.smoothing.averaging import Conditional, Quadrature, conditionals, prior_rho
+from ssanova.smoothing.problem import Fit
+
+# Ranges of the bandwidth: where the penalties are all but the same, and equally likely beforehand.
+_EVEN, _BALANCED = 2.5, 30
+
+
+def local_key(smooth: Smooth) -> str:
+    """Return the key in `lambdas` that says a spline's values are for the local penalty."""
+    return f"local({smooth.arguments})"
+
+
+def first_penalties(
+    structure: Structure, lambdas: Any, choose: bool
+) -> tuple[Structure, Any, list[str]]:
+    """Return the first structure, `lambdas` less its local keys, and the splines to choose for."""
+    given = dict(lambdas.items()) if hasattr(lambdas, "items") else {}
+    recipes, open_keys = dict(structure.recipes), []
+    held = {
+        key
+        for item in structure.subspaces
+        if any(match_name(name, [item.name, item.general_name]) for name in given)
+        or any(isinstance(recipes[key].finite, Nominal) for key in item.keys if key in recipes)
+        for key in item.keys
+    }
+    for key, recipe in structure.recipes.items():
+        smooth = recipe.smooth
+        if not recipe.is_curve or smooth.period or smooth.penalty:
+            continue
+        if marks := [name for name in given if match_name(name, [local_key(smooth)])]:
+            lambdas = given = {name: given[name] for name in given if name not in marks}
+            recipes[key] = replace(recipe, local=True)
+        elif choose and recipe.order == 2 and key not in held:
+            local = replace(recipe, local=True)
+            if local.bandwidth.range > _EVEN:
+                recipes[key] = local
+                open_keys.append(key)
+    return replace(structure, recipes=recipes), lambdas, open_keys
+
+
+def _rivals(basis: Basis, fresh: Mapping[str, Expansion]) -> tuple[Design, list[tuple[str, int]]]:
+    """Return the design with rival subspaces before its own, and whose rival each is."""
+    design, products, rivals = basis.design, [], []
+    marginals, inputs = dict(design.marginals), dict(design.inputs)
+    for key, expansion in fresh.items():
+        other, used = f"{key} uniform", 0
+        for j, (subspace, rank) in enumerate(zip(basis.subspaces, basis.ranks, strict=True)):
+            if (key, SOLO) in zip(subspace.keys, subspace.parts, strict=True):
+                expansions, caps = (
+                    basis.expansions | {key: expansion},
+                    feature_caps(basis.structure),
+                )
+                ranking = rank_products(subspace, expansions, caps, MOST_IN_SUBSPACE)
+                product = ranking.leading(min(rank, len(ranking)))[0]
+                keys = tuple(other if name == key else name for name in product.keys)
+                products.append(replace(product, keys=keys))
+                rivals.append((key, j))
+                used = max(used, min(rank, len(ranking)))
+        marginals[other], inputs[other] = expansion.marginal.truncated(used, 0), inputs[key]
+    penalised = (*products, *design.penalised)
+    return replace(design, marginals=marginals, inputs=inputs, penalised=penalised), rivals
+
+
+def _log_odds(state: FitState, design: Design, subspaces: list[int]) -> Array:
+    """Return the log Bayes factor of each rival against the subspace that it would replace."""
+    fit, count = state.fit, len(subspaces)
+    own = (design.subspace_of < 0) | (design.subspace_of >= count)
+    beta = np.zeros(len(own))
+    beta[own] = fit.beta
+    problem = replace(
+        state.layout.problem(state.task, design), fixed=np.append(np.full(count, np.nan), fit.rho)
+    )
+    both = Fit.at(problem, fit.family, beta, np.append(fit.rho[subspaces], fit.rho))
+    gram, score, inverse = both.sums.gram, both.sums.score, fit.factor.inverse
+    step = fit.factor.solve(score[own] - fit.penalty * fit.beta)
+    parts = []
+    for span, j in zip(problem.spans, subspaces, strict=False):
+        cross, replaced = gram[own, span], fit.problem.spans[j]
+        explained = inverse @ cross
+        # What the replaced subspace explained is given back.
+        back = explained[replaced].T @ invert(cholesky(inverse[replaced, replaced], 0.0))
+        information = gram[span, span] - cross.T @ explained + back @ explained[replaced]
+        left = score[span] - step @ cross + back @ (fit.beta + step)[replaced]
+        parts.append(Conditional.of(information, left))
+    dispersion, interactions = dispersions(state), state.basis.design.interactions
+    order = np.concatenate([np.arange(count), count + np.array(subspaces)])
+    noise, kinds = (np.append(item[subspaces], item) for item in (dispersion, interactions))
+    unit, lower = prior_rho(both, noise, kinds)[order], problem.bounds(gram)[0][order]
+    lower[count:] = fit.problem.bounds(fit.sums.gram)[0][subspaces]
+    parts += conditionals(replace(fit, sums=fit.sums._replace(score=score[own])), subspaces)
+    centre = np.minimum(both.rho[order], unit)
+    evidence = Quadrature(parts, noise[order], unit, lower, centre).evidence
+    return evidence[:count] - evidence[count:]
+
+
+def with_best_penalties(state: FitState, keys: Sequence[str]) -> FitState:
+    """Give the papers' penalty to those of some local splines that are more likely under it."""
+    basis, source = state.basis, state.task.source
+    recipes = {key: replace(basis.structure.recipes[key], local=False) for key in keys}
+    fresh = {
+        key: recipe.expand(basis.representers or basis.knots[key])
+        for key, recipe in recipes.items()
+    }
+    design, rivals = _rivals(basis, fresh)
+    odds = _log_odds(state, design, [j for _, j in rivals])
+    owners = np.array([key for key, _ in rivals])
+    # The more uneven the data, the less likely is one smoothness in the variable's own units.
+    prior = {
+        key: float(np.log(basis.structure.recipes[key].bandwidth.range / _BALANCED)) for key in keys
+    }
+    fresh = {key: item for key, item in fresh.items() if odds[owners == key].sum() > prior[key]}
+    state = replace(state, compared=prior)
+    if not fresh:
+        return state
+    recipes = basis.structure.recipes | {key: recipes[key] for key in fresh}
+    basis = basis.with_structure(replace(basis.structure, recipes=recipes), fresh, source)
+    bins = state.layout.bins and bin_rows(source, basis, state.layout.bins.bins.fineness)
+    return state.on(replace(state.layout, basis=basis, bins=bins)).recording("change a penalty")

@@ -1,0 +1,108 @@
+"""The empirical covariance of the score, by row or by cluster, and the noise that it implies."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from ssanova.arrays import TINY, Array, run_starts
+from ssanova.data.source import Source
+from ssanova.data.table import Table
+from ssanova.design.design import Centres, Design
+from ssanova.fitting.state import FitState
+from ssanova.likelihoods.likelihood import Likelihood
+from ssanova.linalg.cholesky import Factor
+from ssanova.linalg.matrix import Matrix
+from ssanova.smoothing.jackknife import MOST_LEVERAGE, influential_axes, left_out_residuals
+
+
+@dataclass(frozen=True, eq=False)
+class Scores:
+    """The rows' contributions to the score at beta, in columns with any `centres`."""
+
+    design: Design
+    family: Likelihood
+    beta: Array
+    centres: Centres = None
+
+    def of(self, table: Table) -> tuple[Matrix, Array, Array]:
+        """Return X, and each row's score and information for one of its repeats."""
+        x = self.design.matrix(table)
+        by_row = self.family.derivatives(table.y, x.predict(self.beta) + table.offset)
+        x = self.design.matrix(table, self.centres) if self.centres else x
+        return x, table.weight * by_row.score, table.weight * by_row.weight
+
+    def squares(self, table: Table, inverse: Array | None) -> Array:
+        """Return the sum of the squared scores; given V, each at the fit that leaves it out."""
+        x, score, information = self.of(table)
+        if inverse is not None:
+            score = score / (1 - np.minimum(information * x.quadratic(inverse), MOST_LEVERAGE))
+        return x.gram(table.freq * score**2)
+
+    def totals(self, table: Table, axes: Array | None) -> Array:
+        """Return each cluster's score; given `axes`, that at the fit which leaves it out."""
+        assert table.groups is not None
+        x, score, information = self.of(table)
+        member = np.unique(table.groups, return_inverse=True)[1]
+        totals = x.group_totals(table.freq * score, member)
+        if axes is None:
+            return totals
+        root = np.sqrt(table.freq * information)
+        extra = left_out_residuals((x.predict(axes.T) * root).T, member, totals @ axes)
+        return totals + x.group_totals(root * extra, member)
+
+
+def whole_clusters(table: Table, size: int) -> Iterator[Table]:
+    """Yield blocks of about `size` rows that split no cluster, in the order of the clusters."""
+    assert table.groups is not None
+    order = np.argsort(table.groups, kind="stable")
+    starts = run_starts(table.groups[order])
+    for rows in np.split(order, starts[run_starts(starts // size)][1:]):
+        yield table[rows]
+
+
+def meat(source: Source, scores: Scores, cov_type: str, edf: float, factor: Factor | None) -> Array:
+    """Return the covariance of the score, with statsmodels' small-sample factors.
+
+    Given the `factor` of the fit, rows or clusters are left out in turn instead.
+    """
+    nobs, block_rows = source.info.totals.nobs, scores.design.block_rows
+    if cov_type != "cluster":
+        total = source.sum(
+            partial(scores.squares, inverse=factor.inverse if factor else None), block_rows
+        )
+        return total * (nobs / max(nobs - edf, 1e-8) if cov_type == "HC1" and not factor else 1.0)
+    table = source.in_memory("cov_type='cluster'").overview
+    axes = None if factor is None else influential_axes(factor)
+    totals = np.vstack([scores.totals(block, axes) for block in whole_clusters(table, block_rows)])
+    count = len(totals)
+    if factor is None:
+        return totals.T @ totals * count / (count - 1) * (nobs - 1) / max(nobs - edf, 1e-8)
+    totals -= totals.mean(axis=0)
+    return totals.T @ totals * (count - 1) / count
+
+
+def left_out_meat(state: FitState) -> Array:
+    fit = state.fit
+    scores = Scores(state.basis.design, fit.family, state.beta)
+    return meat(state.task.source, scores, state.options.cov_type, fit.edf.sum(), fit.factor)
+
+
+def dispersions(state: FitState) -> Array:
+    """Return the noise in each subspace: the dispersion, times any design effect.
+
+    That is the empirical over the nominal variance of the directions that are half smoothed away,
+    which are those that lambda depends on.
+    """
+    fit = state.fit
+    if state.options.cov_type == "bayes":
+        return np.full(len(fit.rho), state.scale or fit.scale)
+    inverse, members = fit.factor.inverse, fit.problem.members
+    found, nominal = (
+        np.einsum("ij,ij->i", inverse @ middle, inverse) @ members + TINY
+        for middle in (left_out_meat(state), fit.sums.gram)
+    )
+    return found / nominal

@@ -1,0 +1,55 @@
+r"""The local penalty, :math:`\int h(x)^2 f''(x)^2 dx`.
+
+h(x) is the half-width of the window about x that holds a fifth of the rows. A curve may then bend
+sharply where the data are dense, and tends to a line in a sparse tail. The null space is unchanged.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ssanova.arrays import Array, quantiles
+from ssanova.kernels.knots import thinned
+
+_SHARE = 0.2
+_STARTS = np.linspace(0, 1 - _SHARE, 65)
+
+
+@dataclass(frozen=True, eq=False)
+class Bandwidth:
+    """h, from windows that each hold a fifth of the rows; it is never under the `least` gap.
+
+    Its `unit` makes a lambda give about the degrees of freedom that it does under the papers'.
+    """
+
+    starts: Array
+    ends: Array
+    least: float
+    unit: float = 1.0
+
+    @classmethod
+    def of(cls, values: Array, weights: Array) -> Bandwidth:
+        """Learn it from sorted distinct values."""
+        starts, ends = quantiles(values, weights, [_STARTS, np.minimum(_STARTS + _SHARE, 1)])
+        least = float(np.diff(values).min())
+        values, weights = thinned(values, weights)
+        # The degrees of freedom go as the integral of (density / h^2)^(1/4).
+        mass = (weights[1:] + weights[:-1]) ** 0.25 * np.diff(values) ** 0.75
+        widths = cls(starts, ends, least)((values[1:] + values[:-1]) / 2)
+        return cls(starts, ends, least, float(mass.sum() / (mass @ widths**-0.5)) ** 2)
+
+    @property
+    def range(self) -> float:
+        """The greatest h over the least, which is 2 for evenly spread values."""
+        widths = self(
+            np.concatenate([self.starts[:1], (self.starts + self.ends) / 2, self.ends[-1:]])
+        )
+        return float(widths.max() / widths.min())
+
+    def __call__(self, x: Array) -> Array:
+        # The nearest window is one of the two whose centres lie either side of x.
+        after = np.searchsorted(self.starts + self.ends, 2 * x).clip(1, len(self.starts) - 1)
+        widths = (np.maximum(x - self.starts[j], self.ends[j] - x) for j in (after - 1, after))
+        return np.maximum(np.minimum(*widths), self.least) / self.unit

@@ -1,0 +1,253 @@
+"""Averaging the fit over the smoothing parameters, by quadrature.
+
+On the working model, a subspace given the rest is a sequence of normal means: u_i with information
+d_i. Its posterior in rho is then a sum over a grid. The mean and the within-lambda variance of that
+mixture are exactly those of a ridge with a penalty for each direction, and its between-lambda
+variance is added to the covariance. Each subspace is taken with the others at the rho that is most
+like their own mixtures, until none moves.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+from ssanova.arrays import TINY, Array
+from ssanova.linalg.cholesky import cholesky, invert, solve
+from ssanova.smoothing.problem import Fit
+
+_SPIKE = 0.45
+# Intervals use a prior with this much less of a spike, or a slight bend would be taken for none.
+_CAUTION = 0.75
+_MAIN_EFFECT, _INTERACTION = 1.4, 0.5
+_NOISE_SHARE = 0.5
+_STEPS = 0.2 * np.arange(-20, 21)  # the grid is their sinh: fine at the mode, and wide
+_WIDEST = 2.4  # the grid's unit in rho
+_LARGEST, _MARGIN = 5.0, 3.0  # in log amplitude: where the prior ends, or this far past the mode
+_MOST_SWEEPS, _MOST_GRIDS = 30, 8
+_MOST_Z = 6
+_OFF_THE_SPIKE = 6.0  # in rho: where a vanished subspace starts
+
+
+def log_prior(log_amplitude: Array) -> Array:
+    """Return the log density of the log of a subspace's amplitude, in units of its prior scale."""
+    return _SPIKE * log_amplitude - (_SPIKE + 1) / 2 * np.logaddexp(0, 2 * log_amplitude)
+
+
+def prior_rho(fit: Fit, dispersion: Array | float, interactions: Array) -> Array:
+    """Return the rho at which each subspace's root mean square is the scale of its prior."""
+    problem, diagonal = fit.problem, fit.sums.gram.diagonal()
+    # The unpenalised columns are orthonormal, so each has about the total of the weights.
+    weight = diagonal[: problem.null_size].mean() if problem.null_size else problem.count
+    size = np.where(interactions, _INTERACTION, _MAIN_EFFECT) ** 2
+    if fit.family.has_units:
+        size = size * _NOISE_SHARE**2 * (problem.scale or fit.scale) * problem.count / weight
+    return np.log(dispersion * (diagonal @ problem.members + TINY) / weight / size)
+
+
+class Conditional(NamedTuple):
+    """A subspace's likelihood with the rest integrated out: d and u, along some axes."""
+
+    information: Array
+    score: Array
+    axes: Array
+
+    @classmethod
+    def of(cls, information: Array, score: Array) -> Conditional:
+        values, axes, _ = lapack.dsyevd(information, lower=True)
+        return cls(np.maximum(values, 0), score @ axes, axes)
+
+
+def conditionals(fit: Fit, subspaces: Sequence[int]) -> list[Conditional]:
+    inverse, beta = fit.factor.inverse, fit.beta + fit.factor.solve(fit.gradient)
+    result = []
+    for j in subspaces:
+        own = fit.problem.spans[j]
+        precision = invert(cholesky(inverse[own, own], 0.0))
+        score = precision @ beta[own]
+        precision.flat[:: len(precision) + 1] -= fit.penalty[own]
+        part = Conditional.of(precision, score)
+        if fit.correction is not None:
+            # An exact score over a binned information is boundless where the bins see nothing.
+            seen = part.information * fit.dispersion * (1 + part.information / fit.penalty[own][0])
+            part = part._replace(
+                score=np.clip(part.score, *np.outer([-_MOST_Z, _MOST_Z], seen**0.5))
+            )
+        result.append(part)
+    return result
+
+
+class Quadrature:
+    """The posteriors of several subspaces' rho, each on its own grid (columns)."""
+
+    def __init__(
+        self,
+        parts: Sequence[Conditional],
+        dispersion: Array,
+        unit: Array,
+        lower: Array,
+        centre: Array,
+    ) -> None:
+        sizes = np.array([len(part.score) for part in parts])
+        self.parts, self.starts = parts, np.cumsum(sizes) - sizes
+        self.owner = np.repeat(np.arange(len(parts)), sizes)
+        self.information = d = np.concatenate([part.information for part in parts])
+        self.score = np.concatenate([part.score for part in parts])
+        self.squares = self.score**2 / dispersion[self.owner]
+        for _ in range(_MOST_GRIDS):
+            # Each degree of freedom gives about 1/2 of information on rho.
+            edf = self._totals((d / (d + np.exp(centre)[self.owner])) ** 2)
+            width = np.minimum(_WIDEST * np.sqrt(2 / (edf + TINY)), _WIDEST)
+            grid = centre + width * np.sinh(_STEPS)[:, None]
+            penalty = np.exp(np.maximum(grid, lower))[:, self.owner]
+            self.variance = 1 / (d + penalty)
+            density = self._totals(self.squares * self.variance + np.log(penalty * self.variance))
+            density = density / 2 + log_prior((unit - grid) / 2) - np.maximum(lower - grid, 0) ** 2
+            self.mode = np.maximum(_vertex(grid, density), lower)
+            settled, centre = (np.abs(self.mode - centre) < width / 2).all(), self.mode
+            if settled:
+                break
+        # The prior's tail is tapered, or a direction with no data would have no finite variance.
+        density -= np.exp(np.minimum(unit - 2 * _LARGEST, self.mode - 2 * _MARGIN) - grid)
+        top = density.max(axis=0)
+        mass = np.exp(density - top) * np.cosh(_STEPS)[:, None] * width
+        self.evidence = top + np.log(mass.sum(axis=0))
+        weighted = (mass / mass.sum(axis=0))[:, self.owner] * self.variance
+        self.mean_variance = weighted.sum(axis=0)
+        self.penalty = (weighted * penalty).sum(axis=0) / self.mean_variance
+        self._mass, self._excess = mass, grid - unit
+
+    @property
+    def cautious(self) -> Array:
+        """The weights of the grid under the prior that intervals use, for each direction."""
+        mass = self._mass * np.exp(-_CAUTION / 2 * np.logaddexp(0, self._excess))
+        return (mass / mass.sum(axis=0))[:, self.owner]
+
+    def _totals(self, values: Array) -> Array:
+        return np.add.reduceat(values, self.starts, axis=-1)
+
+    @property
+    def typical(self) -> Array:
+        """The one rho for each subspace that is most like its mixture."""
+        share = self.information * self.penalty * self.mean_variance**2 + TINY
+        return self._totals(share * np.log(self.penalty)) / self._totals(share)
+
+    @property
+    def lightest(self) -> Array:
+        """The rho that the mixture gives to features that the data hardly see."""
+        return np.log(np.minimum.reduceat(self.penalty, self.starts))
+
+    def move(self, old: Array, new: Array) -> float:
+        """Return the most that a change of rho moves one subspace, in standard errors."""
+        before, after = (1 / (self.information + np.exp(rho)[self.owner]) for rho in (old, new))
+        squared = self.squares * (after - before) ** 2 / np.maximum(before, after)
+        return float(np.sqrt(self._totals(squared).max()))
+
+
+def _vertex(grid: Array, density: Array) -> Array:
+    """Return the top of the parabola through each column's highest point and its neighbours."""
+    near = density.argmax(axis=0).clip(1, len(grid) - 2) + np.arange(-1, 2)[:, None]
+    x, y = np.take_along_axis(grid, near, 0), np.take_along_axis(density, near, 0)
+    slopes, middles = (y[1:] - y[:-1]) / (x[1:] - x[:-1]), (x[1:] + x[:-1]) / 2
+    share = slopes[0] / np.maximum(slopes[0] - slopes[1], np.sqrt(TINY))
+    return middles[0] + share.clip(-0.5, 1.5) * (middles[1] - middles[0])
+
+
+@dataclass(frozen=True, eq=False)
+class Average:
+    """The mixture over rho, on the working model at a fit whose rho is the typical one."""
+
+    fit: Fit
+    quadrature: Quadrature
+    dispersion: Array
+
+    def _by_subspace(self, values: Array) -> Array:
+        result = self.fit.rho.copy()
+        result[self.fit.problem.chosen] = values
+        return result
+
+    @property
+    def rho(self) -> Array:
+        """The posterior mode."""
+        return self._by_subspace(self.quadrature.mode)
+
+    @property
+    def lightest(self) -> Array:
+        return self._by_subspace(self.quadrature.lightest)
+
+    def _blocks(self) -> list[tuple[slice, slice, Array]]:
+        """Return each chosen subspace's columns, its place in the quadrature, and its axes."""
+        problem, found = self.fit.problem, self.quadrature
+        return [
+            (problem.spans[j], slice(start, start + len(part.score)), part.axes)
+            for j, start, part in zip(
+                np.flatnonzero(problem.chosen), found.starts, found.parts, strict=True
+            )
+        ]
+
+    @cached_property
+    def penalty(self) -> Array:
+        """S, as a matrix."""
+        result = np.diag(self.fit.penalty)
+        for own, place, axes in self._blocks():
+            result[own, own] = (axes * self.quadrature.penalty[place]) @ axes.T
+        return result
+
+    @cached_property
+    def _lower(self) -> Array:
+        return cholesky(self.fit.sums.gram + self.penalty, 0.0)
+
+    @cached_property
+    def beta(self) -> Array:
+        fit = self.fit
+        return fit.beta + solve(self._lower, fit.sums.score - self.penalty @ fit.beta)
+
+    @cached_property
+    def inverse(self) -> Array:
+        return invert(self._lower)
+
+    @cached_property
+    def edf(self) -> Array:
+        return 1 - np.einsum("ij,ij->i", self.inverse, self.penalty)
+
+    @property
+    def between(self) -> Array:
+        """What the uncertainty of rho adds to the mean squared error of beta."""
+        found, middle = self.quadrature, np.zeros_like(self.inverse)
+        weights, excess = found.cautious, found.variance / found.mean_variance - 1
+        pulls = found.score * excess * np.sqrt(weights)
+        wider = np.maximum((weights * excess).sum(axis=0), 0) / found.mean_variance
+        wider *= self.dispersion[self.fit.problem.chosen][found.owner]
+        for own, place, axes in self._blocks():
+            block = pulls[:, place].T @ pulls[:, place] + np.diag(wider[place])
+            middle[own, own] = axes @ block @ axes.T
+        return self.inverse @ middle @ self.inverse
+
+    @property
+    def bias(self) -> Array:
+        """What smoothing bias adds to the covariance of the score."""
+        return self.penalty * (self.fit.problem.members @ self.dispersion)
+
+
+def average(fit: Fit, dispersion: Array, interactions: Array, tolerance: float) -> Average:
+    """Average over the chosen entries of rho; `dispersion` is the noise in each subspace."""
+    problem, chosen = fit.problem, np.flatnonzero(fit.problem.chosen)
+    unit, lower = prior_rho(fit, dispersion, interactions), problem.bounds(fit.sums.gram)[0]
+    rho = np.where(problem.chosen, np.minimum(fit.rho, unit + _OFF_THE_SPIKE), fit.rho)
+    centre, last, damping = rho[chosen], np.zeros(len(chosen)), np.ones(len(chosen))
+    for _ in range(_MOST_SWEEPS):
+        parts = conditionals(fit.with_rho(rho), chosen.tolist())
+        found = Quadrature(parts, dispersion[chosen], unit[chosen], lower[chosen], centre)
+        old, centre, rho = rho[chosen], found.mode, rho.copy()
+        step = found.typical - old
+        # Subspaces that can stand in for one another overshoot together.
+        damping, last = np.where(step * last < 0, damping / 2, damping), step
+        rho[chosen] = old + damping * step
+        if found.move(old, rho[chosen]) < tolerance:
+            break
+    return Average(fit.with_rho(rho), found, dispersion)

@@ -1,0 +1,41 @@
+"""Leaving out whole clusters without refitting: one Newton step gives each left-out fit."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.linalg import lapack
+
+from ssanova.arrays import Array
+from ssanova.linalg.cholesky import Factor
+
+_LEAST_EDF = 0.01
+MOST_LEVERAGE = 0.95  # a cluster with a coefficient of its own has no left-out fit
+
+
+def influential_axes(factor: Factor) -> Array:
+    """Return T, with T T' equal to V in all the directions where a row can have leverage."""
+    root = lapack.dtrtri(factor.lower, lower=True)[0]
+    values, vectors = np.linalg.eigh(root @ factor.gram @ root.T)
+    return root.T @ vectors[:, values > _LEAST_EDF]
+
+
+def left_out_residuals(rows: Array, member: Array, scores: Array) -> Array:
+    """Return what each row's weighted residual gains when its cluster is left out.
+
+    `rows` is W^(1/2) X T, sorted by `member`, and `scores` holds each cluster's score times T.
+    """
+    sizes, result = np.bincount(member), np.zeros(len(rows))
+    starts, classes = np.cumsum(sizes) - sizes, np.ceil(2 * np.log2(sizes))
+    for similar in (np.flatnonzero(classes == kind) for kind in np.unique(classes)):
+        places = np.arange(sizes[similar].max())
+        present = places < sizes[similar, None]
+        index = (starts[similar, None] + places) * present
+        own, score = rows[index] * present[:, :, None], scores[similar, :, None]
+        if len(places) < rows.shape[1]:
+            hat = MOST_LEVERAGE * own @ own.transpose(0, 2, 1)
+            gained = np.linalg.solve(np.eye(len(places)) - hat, own @ score)
+        else:
+            share = MOST_LEVERAGE * own.transpose(0, 2, 1) @ own
+            gained = own @ np.linalg.solve(np.eye(rows.shape[1]) - share, score)
+        result[index[present]] = gained[:, :, 0][present]
+    return result

@@ -1,0 +1,207 @@
+"""The default method: its quadrature, its choice of penalty, debiasing and left-out clusters."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+from numpy.testing import assert_allclose
+from scipy.special import expit, logsumexp
+
+import ssanova
+from ssanova.kernels.local import Bandwidth
+from ssanova.linalg.cholesky import Factor
+from ssanova.smoothing import averaging
+from ssanova.smoothing.jackknife import influential_axes, left_out_residuals
+from tests.studies import claims
+from tests.studies.designs import DESIGNS
+from tests.support import assert_same_fit, fit, unit
+
+CLUSTER = {"cov_type": "cluster", "cov_kwds": {"groups": "g"}}
+
+
+def skewed(shape, size=1500, seed=0):
+    rng = np.random.default_rng(seed)
+    x, z = rng.lognormal(size=size), rng.normal(size=size)
+    return pd.DataFrame({"x": x, "z": z, "y": shape(x) + 0.3 * z + rng.normal(0, 0.5, size)})
+
+
+def study(name, seed=0):
+    return DESIGNS[name](np.random.default_rng(seed))
+
+
+def test_quadrature_equals_a_dense_sum_over_lambda(data, monkeypatch):
+    monkeypatch.setattr(averaging, "_CAUTION", 0)
+    results = fit("y ~ s(z)", data, scale=0.5)
+    x = results._fitted.design.matrix(results._fitted.source.overview).dense.T
+    y, own = data["y"].to_numpy(), results._fitted.design.subspace_of == 0
+    rhos, density, means, variances = np.linspace(-20, 40, 1500), [], [], []
+    prior = np.log(0.5 * np.mean((x[:, own] ** 2).sum(axis=1)) / (1.4**2 * 0.5**2 * 0.5))
+    for rho in rhos:
+        inverse = np.linalg.inv(x.T @ x + np.diag(own * np.exp(rho)))
+        beta = inverse @ x.T @ y
+        logdet = np.linalg.slogdet(inverse)[1] + own.sum() * rho
+        density.append(y @ x @ beta + logdet / 2 + averaging.log_prior((prior - rho) / 2))
+        means.append(x @ beta), variances.append(0.5 * np.sum(x @ inverse * x, axis=1))
+    weights = np.exp(density - logsumexp(density))
+    mean = weights @ means
+    se = np.sqrt(weights @ (variances + (means - mean) ** 2))
+    found = results.get_prediction()
+    assert_allclose((found.predicted - mean) / se, 0, atol=0.01)
+    assert_allclose(found.se, se, rtol=0.01)
+    assert np.log(results.lambdas.item() * 300) == pytest.approx(rhos[np.argmax(density)], abs=0.1)
+
+
+def test_the_local_penalty_equals_its_dense_kernel():
+    data = skewed(np.log, 200)
+    u, lam = unit(data["x"]), 1e-6
+    values = np.sort(data["x"])
+    t = np.union1d(np.linspace(0, 1, 4000) ** 4, u)
+    middles = (t[1:] + t[:-1]) / 2
+    bandwidth = Bandwidth.of(values, np.ones(200))
+    h = bandwidth(values[0] + np.ptp(values) * middles)
+    inside = np.abs(values[:, None] - values) <= (bandwidth(values) * bandwidth.unit)[:, None]
+    assert_allclose(inside.mean(axis=1), 0.2, atol=0.03)
+    features = np.maximum(u[:, None] - middles, 0) * np.sqrt(np.diff(t)) / h
+    null, covariance = np.column_stack([u**0, u]), features @ features.T / (200 * lam)
+    inverse = np.linalg.inv(covariance + np.eye(200))
+    line = null @ np.linalg.solve(null.T @ inverse @ null, null.T @ inverse @ data["y"])
+    expected = line + covariance @ inverse @ (data["y"] - line)
+    found = fit("y ~ s(x, penalty='local')", data, lambdas={"s(x)": lam}).get_prediction()
+    assert_allclose((found.predicted - expected) / found.se, 0, atol=0.05)
+
+
+@pytest.mark.parametrize("terms", ["s(x) + z", "s(x)*s(z)", "C(z > 0) + s(x):C(z > 0)"])
+def test_the_data_choose_the_penalty_and_the_lambdas_come_back(terms, tmp_path):
+    for shape, local in ((lambda x: np.cos(2 * np.log(x)), True), (lambda x: np.sin(2 * x), False)):
+        model = ssanova.SSANOVA(f"y ~ {terms}", skewed(shape))
+        results, named = model.fit(), model.fit("reml")
+        assert ("local(x)" in results.lambdas) == local and "local(x)" not in named.lambdas
+        assert set(named.lambdas.index) <= set(results.lambdas.index)
+        assert ("Local penalty" in results.summary().as_text()) >= local
+        modal = model.fit(lambdas=results.lambdas.to_dict())
+        assert_allclose(modal.lambdas, results.lambdas)
+        errors = (modal.predict() - results.predict()) / results.get_prediction().se
+        assert np.sqrt(np.mean(errors**2)) < 0.2
+        results.save(tmp_path / "model")
+        assert ssanova.load(tmp_path / "model").lambdas.equals(results.lambdas)
+
+
+def test_a_given_lambda_or_penalty_means_the_papers():
+    data = skewed(np.log)
+    results = fit("y ~ s(x) + s(z)", data, lambdas={"s(x)": 1e-8})
+    assert results.method == "auto" and "local(x)" not in results.lambdas
+    assert "local(x)" not in fit("y ~ s(x, penalty='uniform')", data).lambdas
+    with pytest.raises(ssanova.SSANOVAError, match="'uniform', 'local'"):
+        fit("y ~ s(x, penalty='adaptive')", data)
+    with pytest.raises(ssanova.SSANOVAError, match="periodic, which has no penalty="):
+        fit("y ~ s(x, period=3, penalty='local')", data)
+
+
+def test_a_skewed_fit_ignores_row_order_units_and_the_seed():
+    data = skewed(np.log).round(3).assign(y=lambda d: d["y"] > 0)
+    other = data[::-1].assign(x=lambda d: 1e6 + 1e3 * d["x"])
+    one, two = (
+        fit("y ~ s(x)*s(z)", data, "binomial"),
+        fit("y ~ s(x)*s(z)", other, "binomial", seed=5),
+    )
+    assert_allclose(one.fittedvalues, two.fittedvalues.sort_index(), atol=1e-5)
+    assert_allclose(one.predict(), expit(one.predict(which="linear")))
+    curve = fit("y ~ s(x)", data, "binomial")
+    values = curve.plot_criterion().axes[0].lines[0].get_ydata()
+    assert np.nanmin(values) == pytest.approx(curve.score, abs=0.1 / len(data))
+
+
+def test_debiased_is_the_regression_on_a_smoothed_exposures_residual(tmp_path):
+    data = study("confounded").data
+    data["y"] = np.sin(0.9 * data["x"]) / 4 + np.random.default_rng(1).normal(size=len(data))
+    results = fit("y ~ a + s(x)", data)
+    r = fit("a ~ s(x)", data, method="reml").resid_response
+    expected = results.params["a"] + r @ results.resid_response / (r @ data["a"])
+    se = np.sqrt(results.scale * r @ r) / (r @ data["a"])
+    found = results.debiased()
+    assert list(found) == ["coef", "se", "lower", "upper", "p"]
+    assert_allclose(found.loc["a", ["coef", "se"]], [expected, se], atol=0.01 * se)
+    results.save(tmp_path / "model")
+    results.report(tmp_path / "report.html")
+    loaded = ssanova.load(tmp_path / "model")
+    pd.testing.assert_frame_equal(loaded.debiased(), found)
+    for text in (loaded.summary().extra_txt, (tmp_path / "report.html").read_text()):
+        assert "a follows a smooth term" in text and "debiased()" in text
+
+
+def test_debiasing_finds_features_that_the_outcome_did_not_need():
+    rng = np.random.default_rng(0)
+    u = rng.uniform(size=3000)
+    a = np.sin(65 * u) + rng.normal(0, 0.3, 3000)
+    results = fit("y ~ a + s(u)", {"u": u, "a": a, "y": rng.normal(size=3000)})
+    assert results.debiased().at["a", "se"] == pytest.approx(1 / 0.3 / np.sqrt(3000), rel=0.1)
+
+
+def test_with_no_smooth_it_is_the_glm_whatever_the_covariance():
+    data = study("40 clusters").data
+    ours = fit("y ~ x + a", data, **CLUSTER)
+    theirs = smf.ols("y ~ x + a", data).fit(cov_type="cluster", cov_kwds={"groups": data["g"]})
+    assert_allclose(
+        [ours.params, ours.bse, ours.pvalues], [theirs.params, theirs.bse, theirs.pvalues]
+    )
+    assert_allclose(ours.debiased()[["coef", "se"]].T, [ours.params, ours.bse])
+
+
+def test_one_step_leaves_out_a_cluster_exactly(monkeypatch):
+    monkeypatch.setattr("ssanova.smoothing.jackknife.MOST_LEVERAGE", 1)
+    rng = np.random.default_rng(0)
+    member, penalty = np.repeat(np.arange(6), [1, 2, 3, 9, 12, 30]), np.arange(5.0)
+    x, y = rng.normal(size=(len(member), 5)), rng.normal(size=len(member))
+    factor = Factor(x.T @ x, penalty)
+    residual, axes = y - x @ factor.solve(x.T @ y), influential_axes(factor)
+    scores = np.array([residual[member == g] @ x[member == g] for g in range(6)])
+    found = residual + left_out_residuals(x @ axes, member, scores @ axes)
+    for out in member == np.arange(6)[:, None]:
+        beta = Factor(x[~out].T @ x[~out], penalty).solve(x[~out].T @ y[~out])
+        assert_allclose(found[out], y[out] - x[out] @ beta)
+
+
+def test_a_curve_does_not_follow_the_means_of_clusters():
+    rng = np.random.default_rng(3)
+    g = np.repeat(np.arange(40), 25)
+    data = {
+        "g": g,
+        "z": rng.normal(size=40)[g],
+        "y": rng.normal(size=40)[g] + rng.normal(size=1000),
+    }
+    results = fit("y ~ s(z)", data, **CLUSTER)
+    assert results.edf["s(z)"] < 3 and results.anova().at["s(z)", "p"] > 0.05
+    with pytest.warns(ssanova.SSANOVAWarning, match=r"rows as independent.*s\(z\)"):
+        assert fit("y ~ s(z)", data, method="reml", **CLUSTER).edf["s(z)"] > 10
+    assert fit("y ~ s(z)", data | {"g": np.arange(1000) % 40}, method="reml", **CLUSTER).converged
+
+
+def test_copies_of_rows_in_a_cluster_add_nothing(data):
+    once = data[:150].assign(g=np.arange(150))
+    one, two = (fit("y ~ s(x)", rows, **CLUSTER) for rows in (once, pd.concat([once] * 6)))
+    assert_same_fit(one, two, once, 0.1)
+
+
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [("unequal variances", "changes with x.*HC1"), ("overdispersed", "Poisson count")],
+)
+def test_the_summary_warns_of_a_wrong_variance(name, text):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ssanova.SSANOVAWarning)
+        assert (
+            pd.Series(study(name).fit("s(x) + w + a").summary().extra_txt).str.contains(text).all()
+        )
+    assert study("heaped").fit("s(x) + w + a").summary().extra_txt is None
+
+
+def test_claims_hold_on_a_few_runs():
+    """Of some 500 claims at 5%, more than 8.5% are wrong about once in a thousand."""
+    names = ["mild bend", "log-normal", "confounded", "40 clusters"]
+    runs = pd.DataFrame([claims.one_run(name, 500, seed) for name in names for seed in range(14)])
+    assert runs.drop(columns=["bias note", "warned"]).astype(float).mean().mean() < 0.085
+    assert runs["bias note"].groupby(np.repeat(names, 14)).mean().round().to_dict() == {
+        name: name == "confounded" for name in names
+    }
