@@ -45,6 +45,10 @@ class Control:
     most_corrections: int = 8  # after these, the exact rows are cheaper
     binned_slack: float = 2.5  # on the rank rule, since a larger basis costs an exact pass
 
+    time_intervals: int = (
+        128  # of a term that varies with time; twice as many move it 0.05 SE at most
+    )
+
     # The rank rule: the information at which a feature is kept, and the share that may be lost.
     feature_information: float = 0.01
     curve_information: float = 0.002  # a curve's features fall off fast, so precision is cheap
@@ -58,6 +62,10 @@ class Control:
     restart_gain: float = 0.01  # less than this is the same minimum, found again
     implausible: tuple[float, float] = (5, 1.5)  # REML's loss at GACV's lambdas: a + b each
     runaway_edf: tuple[float, float] = (10, 2)  # a + b times REML's edf
+
+    def informed(self, count: float) -> float:
+        """Return the longest step after which the weights are near enough their final values."""
+        return self.near * max(self.trusted_move * count**0.5, 1)
 
     def final(self, large: bool, chosen: bool) -> tuple[float, Tolerance]:
         """Return the tolerances of the search and of the last step."""

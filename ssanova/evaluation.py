@@ -20,7 +20,8 @@ class Evaluation(HeldOut):
     nobs, dropped
         The rows used, and the rows dropped for missing values.
     log_loss : float
-        Minus the mean log likelihood: per trial for a binomial, and otherwise per row.
+        Minus the mean log likelihood: per trial for a binomial, per event for a partial
+        likelihood, and otherwise per row.
     calibration : DataFrame
         Predicted and observed means by quantile of the prediction, with 95% intervals. For counts
         with an exposure they are rates, beside the `expected` and observed `events`.
@@ -28,6 +29,8 @@ class Evaluation(HeldOut):
         The probability, or the rate, at or above which a row is called an event.
     sensitivity, specificity, auc : float or None
         For a binary outcome.
+    concordance : float or None
+        Harrell's C for a Cox model, the same within sets for a matched study, and otherwise `auc`.
     roc : DataFrame or None
         For a binary outcome, the sensitivity and specificity at every threshold.
     """
@@ -57,4 +60,6 @@ class Evaluation(HeldOut):
                 f"AUC {self.auc:.3f}; at {self.threshold:g}, sensitivity {self.sensitivity:.3f} "
                 f"and specificity {self.specificity:.3f}"
             )
+        elif self.concordance is not None:
+            lines.append(f"Concordance {self.concordance:.3f}")
         return "\n".join([*lines, repr(self.calibration.round(4))])

@@ -5,6 +5,7 @@ from __future__ import annotations
 import sys
 from collections import ChainMap
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -23,8 +24,10 @@ from ssanova.fitting.options import Options
 from ssanova.fitting.progress import Progress
 from ssanova.formula.functions import find_functions
 from ssanova.formula.parser import parse
+from ssanova.formula.survival import for_family
 from ssanova.inference.covariance import count_groups
 from ssanova.inference.fitted import Fitted
+from ssanova.likelihoods.cox import TIES
 from ssanova.likelihoods.registry import resolve_family
 from ssanova.parallel import one_blas_thread
 from ssanova.results import SSANOVAResults
@@ -51,7 +54,8 @@ class SSANOVA:
         A pandas, polars or Dask frame, or a dict of columns. It is never changed.
     family : str or statsmodels family
         "gaussian", "binomial", "poisson", "gamma", "inverse_gaussian", "negative_binomial",
-        "quasibinomial", "quasipoisson", or a statsmodels family object with its link.
+        "quasibinomial", "quasipoisson", "cox", "conditional_logistic", or a
+        statsmodels family object with its link.
     offset, exposure : str or array, optional
         Added to the linear predictor; the exposure as its logarithm.
     freq_weights : str or array, optional
@@ -65,6 +69,8 @@ class SSANOVA:
     functions : dict, optional
         Your own functions that the formula calls. By default they are found where you make the
         model.
+    ties : {"efron", "breslow"}
+        How a Cox model treats tied event times.
 
     Attributes
     ----------
@@ -93,13 +99,19 @@ class SSANOVA:
         event: Any = None,
         missing: str = "drop",
         functions: Mapping[str, Any] | None = None,
+        ties: str = "efron",
     ) -> None:
         check_choice("missing", missing, ("drop", "raise"))
+        check_choice("ties", ties, TIES)
         resolved = resolve_family(family)
+        if ties != "efron":
+            if resolved.name != "cox":
+                raise SSANOVAError(f"ties={ties!r} is for family='cox'. Leave it out.")
+            resolved = replace(resolved, shape=TIES[ties])
         arguments = by_role(offset, exposure, freq_weights, var_weights)
         frame = snapshot(data)
         named = [value for value in arguments.values() if isinstance(value, str)]
-        parsed = parse(formula, column_names(frame), named)
+        parsed = for_family(parse(formula, column_names(frame), named), resolved)
         if exposure is not None and resolved.link.kind not in ("log", "cloglog"):
             raise SSANOVAError(
                 f"exposure= needs a log link, and this model's is {resolved.link.name}. Use "

@@ -30,8 +30,10 @@ from ssanova.inference import (
 from ssanova.inference.criterion_curves import criterion_curves
 from ssanova.inference.fitted import Fitted
 from ssanova.inference.goodness import residuals
+from ssanova.inference.judging import diagnose, measure_held_out
 from ssanova.inference.points import observed_rows
-from ssanova.inference.validation import diagnose, measure_held_out
+from ssanova.inference.survival.curves import hazard_curves
+from ssanova.inference.survival.fit import partial_residuals
 from ssanova.parallel import one_blas_thread
 from ssanova.storage import archive
 
@@ -207,7 +209,7 @@ class SSANOVAResults:
     @property
     def edf(self) -> pd.Series:
         """Effective degrees of freedom by term; their sum is the influence matrix's trace."""
-        return pd.Series(self._fitted.edf, name="edf").rename_axis("term")
+        return pd.Series(self._fitted.edf, name="edf").rename_axis("term").iloc[self._fitted.shown]
 
     @property
     def method(self) -> str:
@@ -273,8 +275,8 @@ class SSANOVAResults:
 
     @property
     def df_model(self) -> float:
-        """The sum of `edf`, less 1."""
-        return self.nobs - self.df_resid - 1
+        """The sum of `edf`, less 1 unless a baseline hazard has the intercept."""
+        return self.nobs - self.df_resid - 1 + self._fitted.shown.start
 
     @property
     def deviance(self) -> float:
@@ -297,13 +299,18 @@ class SSANOVAResults:
         return self._fitted.goodness.llf
 
     @property
+    def concordance(self) -> float:
+        """Harrell's C within strata or matched sets; NaN outside a partial likelihood."""
+        return self._fitted.goodness.concordance
+
+    @property
     def aic(self) -> float:
         """``-2 llf + 2 k``, where k is the sum of `edf`, plus 1 if `nb_alpha` was estimated."""
         return tables.information_criteria(self._fitted)[0]
 
     @property
     def bic(self) -> float:
-        """``-2 llf + k log(nobs)``."""
+        """``-2 llf + k log(nobs)``; for a partial likelihood, with the events for `nobs`."""
         return tables.information_criteria(self._fitted)[1]
 
     def _per_row(self, function: Any, name: str) -> pd.Series:
@@ -311,6 +318,9 @@ class SSANOVAResults:
         return rows.per_row(function, name, self._fitted.posterior.block_rows)
 
     def _residuals(self, kind: str) -> pd.Series:
+        if self._fitted.schema.family.partial:
+            rows = self._fitted.pieces(f"resid_{kind}", "Use predict(data).")
+            return partial_residuals(rows, self._fitted.posterior, kind)
         return self._per_row(
             partial(residuals, posterior=self._fitted.posterior, kind=kind), f"resid_{kind}"
         )
@@ -324,6 +334,11 @@ class SSANOVAResults:
     def resid_response(self) -> pd.Series:
         """The outcome less the fitted mean."""
         return self._residuals("response")
+
+    @property
+    def resid_martingale(self) -> pd.Series:
+        """The events less those expected; outside a partial likelihood, `resid_response`."""
+        return self._residuals("response").rename("resid_martingale")
 
     @property
     def resid_pearson(self) -> pd.Series:
@@ -490,6 +505,7 @@ class SSANOVAResults:
         reference: Any = None,
         measure: str = "mean",
         data: Any = None,
+        time: Any = None,
     ) -> Estimate:
         """Average the predictions over the sample, with one variable set to each value.
 
@@ -501,19 +517,63 @@ class SSANOVAResults:
         values : array_like
         reference : optional
             For a difference or a ratio. By default the median, or a factor's first level.
-        measure : {"mean", "difference", "ratio", "rate", "rate_difference"}
+        measure : {"mean", "difference", "ratio", "rate", "rate_difference", "rmst"}
             With an exposure, a mean is the events in a row, which depends on how follow-up was
-            split. A rate is the expected events over the total exposure, and does not.
+            split. A rate is the expected events over the total exposure, and does not. For a Cox
+            model a mean is the risk by `time`, and "rmst" the restricted mean survival; with a
+            `reference`, or as "rmst_difference", its difference.
         data : DataFrame, optional
             Another population to average over.
+        time : optional
+            For a Cox model, in the units of its outcome.
 
         Returns
         -------
         Estimate
         """
         return Estimate(
-            standardization.standardize(self._fitted, variable, values, reference, measure, data)
+            standardization.standardize(
+                self._fitted, variable, values, reference, measure, data, time
+            )
         )
+
+    def survival(self, data: Any, times: Any = None) -> Estimate:
+        """Estimate a Cox model's survival curves, with intervals on the log-log scale.
+
+        Parameters
+        ----------
+        data : DataFrame
+            A curve for each row, whose values are held throughout.
+        times : array_like, optional
+            By default the event times, or 2,000 of them.
+
+        Returns
+        -------
+        Estimate
+            Indexed by row and time.
+        """
+        return Estimate(hazard_curves(self._fitted, data, times, True))
+
+    def cumulative_hazard(self, data: Any, times: Any = None) -> Estimate:
+        """Estimate a Cox model's cumulative hazards. The arguments are those of `survival`.
+
+        Returns
+        -------
+        Estimate
+        """
+        return Estimate(hazard_curves(self._fitted, data, times, False))
+
+    def test_proportional_hazards(self) -> pd.DataFrame:
+        """Test that each term's hazard ratio is constant in time, as R's ``cox.zph`` does.
+
+        The remedy for a small p is ``x + s(time):x``, or ``strata(x)``.
+
+        Returns
+        -------
+        DataFrame
+            By term and for all together, as ``GLOBAL``: ``chisq``, ``df`` and ``p``.
+        """
+        return tables.proportional_hazards(self._fitted)
 
     def sample(
         self,
@@ -575,11 +635,7 @@ class SSANOVAResults:
         """
         given = by_role(offset, exposure, freq_weights, var_weights)
         rows = observed_rows(self._fitted, data, "evaluate()", given)
-        return Evaluation(
-            **vars(
-                measure_held_out(self._fitted, rows.overview, rows.info.dropped, threshold, bins)
-            )
-        )
+        return Evaluation(**vars(measure_held_out(self._fitted, rows, threshold, bins)))
 
     def plot(
         self,
@@ -689,7 +745,7 @@ class SSANOVAResults:
 
         fitted = self._fitted
         source = (
-            fitted.rows("plot_criterion()")
+            fitted.pieces("plot_criterion()")
             if data is None
             else observed_rows(fitted, data, "plot_criterion()")
         )
@@ -713,7 +769,7 @@ class SSANOVAResults:
 
         rows = observed_rows(self._fitted, data, "plot_diagnostics()")
         with one_blas_thread():
-            return plot_diagnostics(diagnose(self._fitted, rows.overview), ax, fig)
+            return plot_diagnostics(diagnose(self._fitted, rows), ax, fig)
 
     def report(self, path: str | PathLike[str], *, title: str | None = None) -> None:
         """Write one self-contained HTML file: the sample, model, tables, figures and methods.

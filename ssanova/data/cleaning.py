@@ -19,6 +19,7 @@ from ssanova.data.columns import (
     read_like,
     with_levels,
 )
+from ssanova.data.follow_up import empty_intervals, time_type
 from ssanova.data.frames import as_column, as_frame, get_column
 from ssanova.data.levels import warn_of_lookalikes
 from ssanova.data.outcome import find_labels
@@ -79,9 +80,14 @@ class Complete:
 
 def label_columns(formula: Formula) -> set[str]:
     """Return the columns that are only ever used inside C(), whose numbers are therefore labels."""
-    uses = [(item.expression, item.categorical) for item in (*formula.outcome, *formula.variables)]
+    uses = [
+        (item.expression, item.categorical)
+        for item in (*formula.outcome, *formula.times, *formula.variables, *formula.strata)
+    ]
     plain = [item for item, wrapped in uses if not (wrapped and item.is_column)]
-    wrapped = [item.expression for item in formula.variables if item.categorical]
+    wrapped = [
+        item.expression for item in (*formula.variables, *formula.strata) if item.categorical
+    ]
     return set(columns_of(wrapped)) - set(columns_of([*plain, *formula.offsets]))
 
 
@@ -114,6 +120,7 @@ def complete_rows(request: Request, reading: Reading, groups: Any = None) -> Com
     if groups is not None:
         others["groups="] = groups
     computing = (reading.columns, reading.types, Calls(request.functions, {}, constant(1, size)))
+    others |= empty_intervals(formula, *computing)
     gaps = find_gaps(formula.expressions, *computing, others, size)
     if gaps.counts and request.missing == "raise":
         raise SSANOVAError(
@@ -228,6 +235,11 @@ def learn(request: Request, rows: Complete) -> tuple[Schema, Table, list[str]]:
         labels,
         calls.learnt,
         request.functions,
+        tuple(
+            factor_type(compute(item.expression, columns, types, calls, True))
+            for item in formula.strata
+        ),
+        time_type(formula, types),
     )
     table = schema.table(
         columns, reading.extras, size, formula.variables, offsets=True, outcome=True

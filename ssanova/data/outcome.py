@@ -54,8 +54,23 @@ def find_labels(
     if numeric and event is None and not family.proportions:
         return ()
     labels = {_folded(level): level for level in reversed(levels)}
+    if len(labels) == 1 and family.partial:  # every row may end in an event
+        if event is None and numeric:
+            return ()
+        is_event = (
+            _folded(event) in labels
+            if event is not None
+            else set(labels) <= {yes for _, yes in _PAIRS}
+        )
+        if not is_event:
+            raise no_events(name, levels[0])
+        return (False if isinstance(levels[0], bool) else "censored"), levels[0]
     if len(labels) == 1:
         raise constant_outcome(name, levels[0])
+    if len(labels) > 2 and family.partial:
+        raise SSANOVAError(
+            f"The outcome {name} has the values {quoted(levels)}. {family.refusal(np.zeros(0))[1]}"
+        )
     if len(labels) > 2:
         raise SSANOVAError(
             f"The outcome {name} has {len(labels)} values: {quoted(levels)}. A binary outcome "
@@ -94,6 +109,13 @@ def constant_outcome(name: str, value: object) -> SSANOVAError:
     return SSANOVAError(
         f"The outcome {name} is {quoted([value])} in every row used, so there is nothing to fit. "
         "Check the column, and the rows dropped for missing values."
+    )
+
+
+def no_events(name: str, value: object) -> SSANOVAError:
+    return SSANOVAError(
+        f"There are no events: {name} is {quoted([value])} in every row used. Check the column, "
+        "event=, and the rows dropped for missing values."
     )
 
 

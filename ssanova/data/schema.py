@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -18,6 +18,7 @@ from ssanova.data.columns import (
     read_like,
     with_levels,
 )
+from ssanova.data.follow_up import empty_intervals, read_strata, read_times
 from ssanova.data.frames import as_column, as_frame, column_names, get_column
 from ssanova.data.levels import levels_present, matched
 from ssanova.data.outcome import encode_outcome
@@ -27,7 +28,9 @@ from ssanova.errors import SSANOVAError, quoted, warn
 from ssanova.formula.functions import Calls
 from ssanova.formula.parser import Formula, variables_of
 from ssanova.formula.terms import Variable
+from ssanova.likelihoods.cox import Cox
 from ssanova.likelihoods.likelihood import Likelihood
+from ssanova.likelihoods.timeline import FollowUp
 
 OFFSETS = ("offset", "exposure")
 WEIGHTS = ("freq_weights", "var_weights")
@@ -55,7 +58,7 @@ class Schema:
 
     `arguments` maps each of offset, exposure and the weights that was given to its column, or to
     None if it was an array. `labels` are the nonevent and event of a labelled outcome. `learnt`
-    holds summaries such as ``mean(x)``.
+    holds summaries such as ``mean(x)``. `strata` and `time` are the types of those.
     """
 
     formula: Formula
@@ -66,6 +69,8 @@ class Schema:
     labels: tuple[Any, ...]
     learnt: dict[str, float]
     functions: Mapping[str, Callable[..., Any]] = field(default_factory=dict)
+    strata: tuple[ColumnType, ...] = ()
+    time: ColumnType | None = None
 
     @property
     def outcome_name(self) -> str:
@@ -149,6 +154,7 @@ class Schema:
         *,
         offsets: bool,
         outcome: bool,
+        strata: bool = False,
     ) -> Table:
         """Build a table from columns, and from offsets and weights, with nothing missing."""
         table = replace(Table.of(self.values(columns, variables, size), size), columns=columns)
@@ -183,6 +189,15 @@ class Schema:
             ]
             y, trials = encode_outcome(results, self.outcome_name, self.labels, self.family)
             table, weight = replace(table, y=y), weight if trials is None else weight * trials
+        if self.family.partial and (outcome or strata):
+            reading, family = (columns, self.columns, self.calls), cast(Cox, self.family)
+            stratum = read_strata(self.formula, self.strata, reading, size, family.matched)
+            rows = (
+                family.placed(read_times(self.formula, self.time, reading, stratum))
+                if outcome
+                else FollowUp(stratum, table.y)
+            )
+            table = replace(table, follow_up=rows)
         is_trials = self.family.proportions and not self.family.quasi
         return replace(
             table, freq=extras.get("freq_weights", table.freq), weight=weight, trials=is_trials
@@ -195,6 +210,7 @@ class Schema:
         *,
         offsets: bool = True,
         outcome: bool = False,
+        strata: bool = False,
         roles: Iterable[str] = (),
         given: Mapping[str, Any] | None = None,
     ) -> Encoded:
@@ -210,9 +226,11 @@ class Schema:
         expressions += self.formula.offsets if offsets else ()
         predictors = [name for name in columns_of(expressions) if name not in self.grouping_columns]
         outcomes = [variable.expression for variable in self.formula.outcome if outcome]
+        follow_up = (*self.formula.times * outcome, *self.formula.strata * (outcome or strata))
+        needed = [*expressions, *outcomes, *(item.expression for item in follow_up)]
         columns = {
             name: read_like(get_column(frame, name), name, self.columns[name])
-            for name in columns_of([*expressions, *outcomes])
+            for name in columns_of(needed)
         }
         given = given or {}
         if unknown := [name for name in given if name not in self.arguments]:
@@ -223,7 +241,8 @@ class Schema:
                 extras[name] = read_argument(name, given.get(name, self.arguments[name]), frame)
         reading = (columns, self.columns, self.calls)
         named = {f"{name}=": values for name, values in extras.items()}
-        gaps = find_gaps([*expressions, *outcomes], *reading, named, len(frame)).rows
+        named |= empty_intervals(self.formula, *reading) if outcome else {}
+        gaps = find_gaps(needed, *reading, named, len(frame)).rows
         weights = (extras[name] for name in WEIGHTS if name in extras)
         keep = weighted_rows(outcomes, *reading, weights, ~gaps)
         columns, extras = select(columns, keep), select(extras, keep)
@@ -232,7 +251,9 @@ class Schema:
             name: with_levels(columns[name], self.columns[name], name) for name in predictors
         }
         size = int(keep.sum())
-        table = self.table(columns, extras, size, variables, offsets=offsets, outcome=outcome)
+        table = self.table(
+            columns, extras, size, variables, offsets=offsets, outcome=outcome, strata=strata
+        )
         for item in (item for item in self.groupings if item in variables):
             new = table.values[item.name] < 0
             if new.any() and item.expression in expressions:

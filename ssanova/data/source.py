@@ -14,7 +14,9 @@ import pandas as pd
 
 from ssanova.arrays import Array
 from ssanova.data.cleaning import Reading, Request, complete_rows, learn
-from ssanova.data.outcome import constant_outcome
+from ssanova.data.follow_up import EMPTY
+from ssanova.data.matched_sets import check_matched_sets
+from ssanova.data.outcome import constant_outcome, no_events
 from ssanova.data.sampling import thin
 from ssanova.data.schema import Schema
 from ssanova.data.table import Table
@@ -106,9 +108,36 @@ class Source(ABC):
         other.schema = replace(self.schema, formula=formula)
         return other
 
+    @property
+    def whole(self) -> Source:
+        """The user's own rows, if these are pieces of them."""
+        return self
+
+    def learn_risk_sets(self) -> None:
+        """Give a partial likelihood its event times, and place the rows among them."""
+        family: Any = self.schema.family
+        totals, table = self.info.totals, self.overview
+        if not totals.outcome:
+            raise no_events(self.schema.outcome_name, (self.schema.labels or [0])[0])
+        events = map(np.concatenate, zip(*self.sum(_events, 16 * BLOCK_ROWS), strict=True))
+        family = replace(family.on_events(*events), shift=totals.offset / totals.weight)
+        self.schema = replace(self.schema, family=family)
+        self.overview = replace(table, follow_up=family.placed(table.follow_up))
+
     def check_outcome(self) -> None:
         """Refuse a constant outcome, and warn of counts that are not whole."""
         y, schema, sums = self.overview.y, self.schema, self.info.totals
+        if schema.family.partial:
+            self.learn_risk_sets()
+            if count := self.info.missing.get(EMPTY):
+                warn(
+                    f"{count:,} rows stop as they start, so they have no follow-up and are left "
+                    "out, with any events. To keep them, add a little to their stop times."
+                )
+            if schema.family.matched:
+                notes = check_matched_sets(self.in_memory("A matched study").overview, schema)
+                self.info = replace(self.info, notes=(*self.info.notes, *notes))
+            return
         varies_anyway = (
             y[0] != 0 and np.ptp(self.overview.offset) > 0 and not schema.family.proportions
         )
@@ -143,6 +172,12 @@ class Source(ABC):
                 "read as a number of identical rows, so sampling weights here give wrong "
                 "standard errors."
             )
+
+
+def _events(table: Table) -> list[tuple[Array, ...]]:
+    rows, ended = table.follow_up, table.y > 0
+    count = table.freq[ended]
+    return [(rows.stratum[ended], rows.stop[ended], count, count * table.weight[ended])]
 
 
 def _on_block(table: Table, function: Callable[[Table], T], span: slice) -> T:

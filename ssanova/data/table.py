@@ -74,6 +74,7 @@ class Table:
     trials: bool = False
     groups: Array | None = None
     exposure: Array | None = None
+    follow_up: Any = None
 
     def __len__(self) -> int:
         return len(self.y)
@@ -85,6 +86,7 @@ class Table:
             values={name: value[rows] for name, value in self.values.items()},
             groups=None if self.groups is None else self.groups[rows],
             exposure=None if self.exposure is None else self.exposure[rows],
+            follow_up=None if self.follow_up is None else self.follow_up[rows],
             **{name: getattr(self, name)[rows] for name in ("y", "offset", "freq", "weight")},
         )
 

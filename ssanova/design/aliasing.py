@@ -19,13 +19,15 @@ class Aliasing:
     """The fit uses ``transform @ (raw - shift * raw[0])``; a shift needs an intercept in row 0.
 
     Each row of `relations` is a combination of those shifted columns that is zero in the data,
-    scaled so that 1 is a clear departure. `kept` marks the columns that have a coefficient.
+    scaled so that 1 is a clear departure. `kept` marks the columns that have a coefficient. If
+    strata have `absorbed` some, only differences can fail to be estimable.
     """
 
     shift: Array
     transform: Array
     kept: Array
     relations: Array
+    absorbed: bool = False
 
     def _shifted(self, raw: Array) -> Array:
         shifted = -self.shift[:, None] * raw[:1]
@@ -37,7 +39,8 @@ class Aliasing:
 
     def estimable(self, raw: Array) -> Array:
         """Return, for each point, whether the data determine its linear predictor."""
-        return (np.abs(self.relations @ self._shifted(raw)) < 1).all(axis=0)
+        known = (np.abs(self.relations @ self._shifted(raw)) < 1).all(axis=0)
+        return known | (raw[0] != 0) if self.absorbed else known
 
 
 def find_aliasing(root: Array, shift: Array) -> Aliasing:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -115,6 +116,12 @@ class Design:
         """Which subspaces belong to a product of smooths."""
         return np.array([len(self.term_named[item.term].smooths) > 1 for item in self.penalised])
 
+    @cached_property
+    def local(self) -> Array:
+        """Which subspaces are a curve with the local penalty."""
+        own = (self.marginals[item.keys[0]] for item in self.penalised)
+        return np.array([getattr(item, "local", False) for item in own]) & ~self.interactions
+
     def penalty(self, rho: Array) -> Array:
         """Return the penalty on each column of X."""
         return np.append(np.exp(rho), 0.0)[self.subspace_of]
@@ -189,5 +196,9 @@ def centred(values: dict[str, Array], centres: Centres) -> dict[str, Array]:
     }
 
 
-def as_block(x: Matrix, table: Table) -> Block:
-    return Block(x, *map(contiguous, (table.y, table.offset, table.freq, table.weight)))
+def as_block(x: Any, table: Table) -> Block:
+    return Block(
+        x,
+        *map(contiguous, (table.y, table.offset, table.freq, table.weight)),
+        follow_up=table.follow_up,
+    )

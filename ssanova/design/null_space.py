@@ -5,18 +5,24 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
-from ssanova.arrays import Array
+from ssanova.arrays import TINY, Array
 from ssanova.data.source import Source
-from ssanova.data.table import Table
+from ssanova.data.table import Table, contiguous
 from ssanova.design.aliasing import find_aliasing
 from ssanova.design.design import Design
 from ssanova.design.products import Product, grid
 from ssanova.design.structure import Structure
 from ssanova.errors import SSANOVAError
 from ssanova.kernels.marginal import NULL, Marginal, triangle
+from ssanova.likelihoods.risk_sets import Totals
+from ssanova.linalg.matrix import Matrix
+
+_BLOCK_ROWS = 32_768
+_CONSTANT = 1e-9  # of a column's standard deviation
 
 
 class _Root:
@@ -31,6 +37,35 @@ class _Root:
 
 def _root(table: Table, design: Design, shift: Array) -> _Root:
     return _Root(((design.raw_null(table) - shift[:, None]) * np.sqrt(table.count)).T)
+
+
+def _set_totals(table: Table, design: Design, shift: Array, family: Any) -> Totals:
+    member, size = family.sets(table.follow_up)
+    present, member = np.unique(member, return_inverse=True)
+    rows = Matrix(design.raw_null(table) - shift[:, None])
+    return Totals(size + 1, present, rows.group_totals(contiguous(table.count), member))
+
+
+def _centred_root(table: Table, design: Design, shift: Array, family: Any, means: Array) -> _Root:
+    member, size = family.sets(table.follow_up)
+    rows = design.raw_null(table).T - shift - means[member]
+    return _Root(rows * np.sqrt(table.count * (member < size))[:, None])
+
+
+def _within_sets(source: Source, design: Design, shift: Array) -> Array | None:
+    """Return the factor of the constant and of the other columns less their means in each stratum.
+
+    A partial likelihood sees only those. None means that all the rows are in one.
+    """
+    family: Any = source.schema.family
+    if family.sets(source.sample.follow_up)[1] < 2:
+        return None
+    known = {"design": design, "shift": shift, "family": family}
+    totals = source.sum(partial(_set_totals, **known), _BLOCK_ROWS).dense()
+    means = totals / np.maximum(totals[:, :1], TINY)
+    means[:, 0] = 0
+    root = source.sum(partial(_centred_root, **known, means=means), _BLOCK_ROWS).value
+    return root / abs(root[0, 0])
 
 
 def learn_null_space(
@@ -78,6 +113,11 @@ def learn_null_space(
         root = source.sum(partial(_root, design=design, shift=shift)).value
         aliasing = find_aliasing(root / np.sqrt(totals.observations), shift)
         reach = np.sqrt(totals.observations)  # that of a row with a column to itself
+    if source.schema.family.partial and (within := _within_sets(source, design, shift)) is not None:
+        total = np.sqrt(np.square(raw - shift[:, None]) @ share)
+        within[:, np.linalg.norm(within, axis=0) < _CONSTANT * total] = 0
+        aliasing = replace(find_aliasing(within, shift), absorbed=True)
+        reach = np.linalg.norm(aliasing.apply(raw), axis=0).max()
     rank = int(aliasing.kept.sum())
     if rank >= totals.observations:
         raise _too_few_rows(products, totals.observations)

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TypeVar
 
+from ssanova.arrays import Array
 from ssanova.data.source import MemorySource, Source, map_blocks
 from ssanova.data.table import Table
-from ssanova.design.design import Design
+from ssanova.design.design import Centres, Design, as_block
 from ssanova.design.piecewise import PiecewiseDesign
 from ssanova.linalg.rows import Block, HeldRows, Rows
 
@@ -50,3 +51,20 @@ def rows_of(source: Source, design: Design, most_bytes: float) -> Rows:
     if isinstance(source, MemorySource) and size <= most_bytes:
         return held_rows(source.overview, design)
     return StreamedRows(source, design.block, design.block_rows)
+
+
+@dataclass(frozen=True, eq=False)
+class HeldEta:
+    """Makes blocks whose offset is all of eta, beside columns with any `centres`."""
+
+    design: Design
+    beta: Array
+    centres: Centres = None
+
+    def __call__(self, table: Table) -> Block:
+        x = self.design.matrix(table)
+        table = replace(table, offset=table.offset + x.predict(self.beta))
+        return as_block(self.design.matrix(table, self.centres) if self.centres else x, table)
+
+    def rows(self, source: Source) -> StreamedRows:
+        return StreamedRows(source, self, self.design.block_rows)

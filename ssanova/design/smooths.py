@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from math import comb
 from typing import Any
@@ -42,10 +42,14 @@ class Recipe:
     order: int = 1
     domain: tuple[float, float] = (0.0, 1.0)
     local: bool = False
+    learnt: Bandwidth | None = None
 
     @cached_property
     def bandwidth(self) -> Bandwidth:
-        return Bandwidth.of(self.points, self.weights)
+        return self.learnt or Bandwidth.of(self.points, self.weights)
+
+    def with_penalty(self, local: bool) -> Recipe:
+        return replace(self, local=local, learnt=self.bandwidth)
 
     @cached_property
     def inputs(self) -> tuple[str, ...]:
@@ -133,7 +137,11 @@ def make_recipe(smooth: Smooth, source: Source, joint: bool, has_constant: bool)
         )
     if factors:
         return Recipe(smooth, joint, _shrunk_levels(smooth, kinds[0], joint))
-    if len(kinds) == 1 and kinds[0].kind == "number" and not smooth.period:
+    if (
+        len(kinds) == 1
+        and kinds[0].kind == "number"
+        and not (smooth.period or schema.formula.is_timed((smooth,)))
+    ):
         warn_of_identifier(smooth, table)
     return (
         _spline(smooth, table, kinds[0], joint)

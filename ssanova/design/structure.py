@@ -137,10 +137,12 @@ def _add_smooth_term(result: Structure, term: parser.Term, source: Source) -> No
             keys.append(factor.name)
             choices.append((True, False) if result.recipes[factor.name].null_size else (True,))
             continue
-        deviates = frozenset(term) - {factor} in present
+        rest, is_factor = frozenset(term) - {factor}, schema.variables[factor.name].kind == "factor"
+        # A baseline hazard is the common curve of any term that varies with time.
+        deviates = rest in present or (is_factor and schema.formula.is_timed(tuple(rest)))
         keys.append(_multiplier(result, factor, deviates, source))
         choices.append((False,))
-        if not deviates and schema.variables[factor.name].kind == "factor":
+        if not deviates and is_factor:
             separate[keys[-1]] = factor.name
     cells: list[dict[str, int]] = [{}]
     if separate:

@@ -69,9 +69,7 @@ def binning_errors(fit: Fit, binned: BinnedDesign, source: Source) -> tuple[floa
     sample = thin(source.sample, source.schema, _CHECKED_ROWS)
     exact, rough = binned.design.block(sample), binned.block(sample).x
     problem, inverse = fit.problem, fit.factor.inverse
-    weight = (
-        exact.count * exact.precision * fit.family.derivatives(exact.y, exact.eta(fit.beta)).weight
-    )
+    weight = exact.count * exact.precision * fit.family.on_sample(exact, exact.eta(fit.beta)).weight
 
     def blur(directions: Array) -> Array:
         # A row's error from binning is independent of its features, so only its square matters.

@@ -8,6 +8,7 @@ import numpy as np
 
 from ssanova.arrays import TINY, Array, run_starts
 from ssanova.data.source import MemorySource
+from ssanova.design.design import as_block
 from ssanova.fitting.state import FitState
 from ssanova.kernels.spline import Spline
 from ssanova.mixed.rows import whole
@@ -59,7 +60,7 @@ def rougher_start(state: FitState) -> Array | None:
     else:
         cheapest = state.layout.binned or design
         eta = cheapest.block(sample).x.predict(fit.beta)
-    by_row = fit.family.derivatives(sample.y, eta + sample.offset)
+    by_row = fit.family.on_sample(as_block(None, sample), eta + sample.offset)
     count = sample.freq if is_whole else np.ones(len(sample))
     weight = count * sample.weight
     total, variance = weight * by_row.score, weight * by_row.weight

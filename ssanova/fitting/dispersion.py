@@ -35,6 +35,14 @@ def variance_findings(state: FitState) -> Iterator[Finding]:
     options, family, source = state.options, state.fit.family, state.task.source
     if options.cov_type == "cluster":
         yield from _ignored_clusters(state)
+    totals = source.info.totals
+    if family.partial and options.cov_type == "bayes" and totals.not_whole + totals.not_whole_freq:
+        yield Finding(
+            "The weights are not whole numbers, and the standard errors take them for numbers of "
+            "people. For sampling or inverse-probability weights use var_weights with "
+            "cov_type='HC0' or 'cluster'.",
+            True,
+        )
     if options.cov_type != "bayes" or options.scale or not source.info.totals.not_binary:
         return
     poisson = isinstance(family, Poisson) and not family.has_scale

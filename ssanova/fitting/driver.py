@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ssanova.control import Control
 from ssanova.data.source import MemorySource, Source
+from ssanova.data.splitting import split
 from ssanova.design.basis import Basis
 from ssanova.design.representers import all_representers
 from ssanova.design.structure import build_structure
@@ -32,11 +34,14 @@ def solve_model(
     source: Source, scope: Mapping[str, Any], options: Options, control: Control, progress: Progress
 ) -> FitState:
     """Fit a model."""
+    source = split(source, control.time_intervals)
     structure = build_structure(source, scope)
     structure, lambdas, splines = first_penalties(
         structure, options.lambdas, options.method == "auto"
     )
     family: Any = source.schema.family
+    if family.partial and structure.subspaces and source.info.totals.rows > control.large_rows:
+        family = replace(family, timeline=replace(family.timeline, coarse=True))
     scale = known_scale(options, source)
     as_smooths = _can_eliminate_smooths(options, source) and can_eliminate(structure, source)
     if source.schema.formula.random or as_smooths:
@@ -77,7 +82,8 @@ def _can_eliminate_smooths(options: Options, source: Source) -> bool:
     """Whether s(g) may be fitted as (1|g) is. A named method keeps the fit that it always gave."""
     plain = (options.basis, options.cov_type, options.optimizer) == ("eigen", "bayes", "newton")
     wanted = options.automatic or bool(source.schema.formula.random)
-    return wanted and plain and options.lambdas is None and isinstance(source, MemorySource)
+    by_rows = isinstance(source, MemorySource) and not source.schema.family.partial
+    return wanted and plain and options.lambdas is None and by_rows
 
 
 def _check_mixed(options: Options) -> None:

@@ -14,6 +14,7 @@ from ssanova.discrete.rows import bin_rows
 from ssanova.fitting.optimizers import Optimizer, Step
 from ssanova.fitting.state import FitState
 from ssanova.linalg.cholesky import BreakdownError
+from ssanova.smoothing.bayes import Mixture
 from ssanova.smoothing.pirls import Status, pirls
 
 _CORRECTION = "correct the score"
@@ -73,7 +74,7 @@ def refine(state: FitState, goal: Goal) -> FitState:
 def _is_informed(step: Step) -> bool:
     """Whether the step's weights are near enough the final ones for its edf to be believed."""
     fit, control = step.state.fit, step.state.task.control
-    near = control.near * max(control.trusted_move * np.sqrt(fit.problem.count), 1)
+    near = control.informed(fit.problem.count)
     return step.newton is None or fit.family.quadratic or step.length < near
 
 
@@ -85,10 +86,13 @@ def _larger_basis(step: Step) -> Basis | None:
 
 def _solve(step: Step, goal: Goal) -> FitState:
     """Bring beta to the penalties of the last outer step."""
-    if not step.state.converged or goal.last_step is UNCHECKED or step.state.mixture is not None:
+    mixture = step.state.mixture
+    if not step.state.converged or goal.last_step is UNCHECKED or isinstance(mixture, Mixture):
         return step.state
     fit, status = pirls(step.state.fit, goal.last_step)
-    return replace(step.state, fit=fit, status=status)
+    return replace(
+        step.state, fit=fit, status=status, mixture=mixture and replace(mixture, fit=fit)
+    )
 
 
 def _is_binned(state: FitState, goal: Goal) -> bool:

@@ -51,6 +51,8 @@ class Method:
     bounded: bool = True
 
     def applies_to(self, family: Likelihood) -> bool:
+        if family.partial:  # cross-validation needs a likelihood for each row
+            return not self.bounded
         return self.needs is None or getattr(family, self.needs)
 
 

@@ -37,10 +37,13 @@ class Step:
     newton: NewtonStep | None = None
 
     def taken(self) -> FitState:
-        if self.newton is None:
+        if self.newton is not None:
+            fit, status = self.newton.taken()
+        elif self.state.mixture is not None:
+            fit, status = pirls(self.state.fit, Tolerance(self.state.task.control.sweep, np.inf))
+        else:
             return self.state
-        fit, status = self.newton.taken()
-        return replace(self.state, fit=fit, status=status)
+        return replace(self.state, fit=fit, status=status, mixture=None)
 
 
 Optimizer = Callable[[FitState, float, Step | None], Step]  # of the tolerance and the last step
@@ -120,19 +123,14 @@ def sample(state: FitState, tolerance: float, last: Step | None) -> Step:
 
 
 def integrate(state: FitState, tolerance: float, last: Step | None) -> Step:
-    """Average over lambda by quadrature, and refresh the weights if that moved the fit far."""
-    fit, shape_move = with_best_shape(state.fit)
+    """Average over lambda by quadrature, on the working model."""
+    (fit, shape_move), control = with_best_shape(state.fit), state.task.control
     state = replace(state, fit=fit, mixture=None, status=Status.CONVERGED)
     noise = dispersions(state)
-    mixture = averaging.average(
-        fit, noise, state.basis.design.interactions, state.task.control.sweep
-    )
-    fit = mixture.fit
-    length = max(fit.distance(fit.step) * np.sqrt(fit.dispersion / noise.max()), shape_move)
-    if length <= tolerance and fit.is_short(fit.step, Tolerance(np.inf)):
-        state = replace(state, fit=fit, mixture=mixture)
-        return Step("average over lambda", state, mixture.beta, state.demand, length=length)
-    fit, status = pirls(fit, Tolerance(tolerance / 2))
-    state = replace(state, fit=fit, status=status)
-    remaining = np.inf if state.converged else 0.0
-    return Step("average over lambda", state, fit.beta, state.demand, np.nan, length, remaining)
+    mixture = averaging.average(fit, noise, state.basis.design.interactions, control.sweep)
+    state, fit = replace(state, fit=mixture.fit, mixture=mixture), mixture.fit
+    length = fit.distance(fit.step) * float(np.sqrt(fit.dispersion / noise.max()))
+    # The weights hardly move the average; an empirical noise or a shape can.
+    follows = state.options.cov_type != "bayes" or fit.family.estimate_shape
+    remaining = max(length, shape_move) * (follows or length > control.informed(fit.problem.count))
+    return Step("average over lambda", state, mixture.beta, state.demand, np.nan, length, remaining)

@@ -53,6 +53,11 @@ class Options:
         check_choice("basis", self.basis, ("eigen", "cluster", "exact"))
         cov_type = self.cov_type.upper() if self.cov_type in ("hc0", "hc1") else self.cov_type
         check_choice("cov_type", cov_type, ("bayes", "HC0", "HC1", "cluster"))
+        if family.matched and cov_type in ("HC0", "HC1"):
+            raise SSANOVAError(
+                f"cov_type={cov_type!r} takes the rows as independent, and those of a matched set "
+                "are not. Pass cov_type='cluster', with the sets as groups."
+            )
         for name, least in (("seed", 0), ("hypercube", 0), ("replicates", 1), ("folds", 2)):
             check_count(name, getattr(self, name), least)
         check_positive("alpha", self.alpha)

@@ -1,8 +1,8 @@
 """Letting the data choose, for each spline, between the papers' penalty and the local one.
 
 The two have one null space, so their marginal likelihoods compare directly. A fit starts with the
-local penalty. One pass then scores the papers' features in place of each subspace that holds the
-spline as its only curve, and the spline changes if they are the more likely.
+one that is likelier beforehand. One pass then scores the other's features in place of each subspace
+that holds the spline as its only curve, and the spline changes if they are the more likely.
 """
 
 from __future__ import annotations
@@ -17,6 +17,7 @@ from ssanova.arrays import Array
 from ssanova.design.basis import MOST_IN_SUBSPACE, Basis, feature_caps
 from ssanova.design.design import Design
 from ssanova.design.ranking import rank_products
+from ssanova.design.smooths import Recipe
 from ssanova.design.structure import Structure
 from ssanova.discrete.rows import bin_rows
 from ssanova.fitting.state import FitState
@@ -31,11 +32,20 @@ from ssanova.smoothing.problem import Fit
 
 # Ranges of the bandwidth: where the penalties are all but the same, and equally likely beforehand.
 _EVEN, _BALANCED = 2.5, 30
+_FEATURES = (
+    10,
+    2,
+)  # of a rival: a + b times the edf, beyond which they add nothing to its evidence
 
 
 def local_key(smooth: Smooth) -> str:
     """Return the key in `lambdas` that says a spline's values are for the local penalty."""
     return f"local({smooth.arguments})"
+
+
+def _prior_odds(recipe: Recipe) -> float:
+    """The more uneven the data, the less likely is one smoothness in the variable's own units."""
+    return float(np.log(recipe.bandwidth.range / _BALANCED))
 
 
 def first_penalties(
@@ -57,22 +67,23 @@ def first_penalties(
             continue
         if marks := [name for name in given if match_name(name, [local_key(smooth)])]:
             lambdas = given = {name: given[name] for name in given if name not in marks}
-            recipes[key] = replace(recipe, local=True)
-        elif choose and recipe.order == 2 and key not in held:
-            local = replace(recipe, local=True)
-            if local.bandwidth.range > _EVEN:
-                recipes[key] = local
-                open_keys.append(key)
+            recipes[key] = recipe.with_penalty(True)
+        elif choose and recipe.order == 2 and key not in held and recipe.bandwidth.range > _EVEN:
+            recipes[key] = recipe.with_penalty(_prior_odds(recipe) > 0)
+            open_keys.append(key)
     return replace(structure, recipes=recipes), lambdas, open_keys
 
 
-def _rivals(basis: Basis, fresh: Mapping[str, Expansion]) -> tuple[Design, list[tuple[str, int]]]:
+def _rivals(
+    basis: Basis, fresh: Mapping[str, Expansion], edf: Array
+) -> tuple[Design, list[tuple[str, int]]]:
     """Return the design with rival subspaces before its own, and whose rival each is."""
     design, products, rivals = basis.design, [], []
+    ranks = np.minimum(basis.ranks, _FEATURES[0] + _FEATURES[1] * edf).astype(int).tolist()
     marginals, inputs = dict(design.marginals), dict(design.inputs)
     for key, expansion in fresh.items():
-        other, used = f"{key} uniform", 0
-        for j, (subspace, rank) in enumerate(zip(basis.subspaces, basis.ranks, strict=True)):
+        other, used = f"{key} rival", 0
+        for j, (subspace, rank) in enumerate(zip(basis.subspaces, ranks, strict=True)):
             if (key, SOLO) in zip(subspace.keys, subspace.parts, strict=True):
                 expansions, caps = (
                     basis.expansions | {key: expansion},
@@ -122,25 +133,25 @@ def _log_odds(state: FitState, design: Design, subspaces: list[int]) -> Array:
 
 
 def with_best_penalties(state: FitState, keys: Sequence[str]) -> FitState:
-    """Give the papers' penalty to those of some local splines that are more likely under it."""
+    """Give each of some splines the other penalty, if it is more likely under that."""
     basis, source = state.basis, state.task.source
-    recipes = {key: replace(basis.structure.recipes[key], local=False) for key in keys}
+    first = basis.structure.recipes
+    recipes = {key: first[key].with_penalty(not first[key].local) for key in keys}
     fresh = {
         key: recipe.expand(basis.representers or basis.knots[key])
         for key, recipe in recipes.items()
     }
-    design, rivals = _rivals(basis, fresh)
+    design, rivals = _rivals(basis, fresh, state.demand.edf)
     odds = _log_odds(state, design, [j for _, j in rivals])
     owners = np.array([key for key, _ in rivals])
-    # The more uneven the data, the less likely is one smoothness in the variable's own units.
-    prior = {
-        key: float(np.log(basis.structure.recipes[key].bandwidth.range / _BALANCED)) for key in keys
+    prior = {key: _prior_odds(first[key]) for key in keys}
+    fresh = {
+        key: item for key, item in fresh.items() if odds[owners == key].sum() > abs(prior[key])
     }
-    fresh = {key: item for key, item in fresh.items() if odds[owners == key].sum() > prior[key]}
     state = replace(state, compared=prior)
     if not fresh:
         return state
-    recipes = basis.structure.recipes | {key: recipes[key] for key in fresh}
+    recipes = first | {key: recipes[key] for key in fresh}
     basis = basis.with_structure(replace(basis.structure, recipes=recipes), fresh, source)
     bins = state.layout.bins and bin_rows(source, basis, state.layout.bins.bins.fineness)
     return state.on(replace(state.layout, basis=basis, bins=bins)).recording("change a penalty")

@@ -70,9 +70,11 @@ def choose_lambdas(start: FitState, splines: Sequence[str] = ()) -> FitState:
 def _averaged(start: FitState, splines: Sequence[str]) -> FitState:
     if splines and start.options.leaves_out_clusters:
         start = refine(start, Goal(integrate, start.task.control.near))
+        start = replace(start, fit=pirls(start.fit, Tolerance(start.task.control.rough))[0])
     if splines and start.converged:
         start = with_best_penalties(start, splines)
-    found = _search(start, integrate, start.task.control.averaged)
+    control = start.task.control
+    found = refine(start, Goal(integrate, control.averaged, Tolerance(control.large_last_step)))
     if found.status.is_final:
         return found
     note = f"Averaging over lambda stopped because {found.status.value}, so REML was used."

@@ -32,7 +32,7 @@ def start(task: Task, options: Options, basis: Basis) -> FitState:
     layout = Layout(basis, bin_rows(task.source, basis) if bins else None)
     rows, note = task.source.info.totals.rows, None
     many = task.large if layout.bins is None else rows > task.control.sampled_start_rows
-    if many and not task.is_mixed:
+    if many and not (task.is_mixed or task.family.partial):
         share, fewest, most = _SAMPLE[layout.bins is not None]
         sample = thin(
             task.source.overview, task.source.schema, int(np.clip(share * rows, fewest, most))

@@ -120,7 +120,7 @@ class FitState:
         """What the estimate asks of the basis."""
         if self.mixture is None:
             return demand_of(self.fit, self.fit.rho, self.fit.edf)
-        return demand_of(self.fit, self.mixture.lightest, self.mixture.edf)
+        return demand_of(self.fit, self.mixture.typical, self.mixture.edf)
 
     def recording(self, action: str, criterion: float = np.nan, step: float = np.nan) -> FitState:
         event = Event(action, float(criterion), float(step), len(self.fit.beta))
@@ -162,7 +162,7 @@ class FitState:
         sample = source.sample if sample is None else thin(sample, source.schema, SAMPLE_ROWS)
         before, after = self.basis.design.block(sample), basis.design.block(sample)
         weight = before.count * before.precision
-        weight = weight * fit.family.derivatives(before.y, before.eta(fit.beta)).weight
+        weight = weight * fit.family.on_sample(before, before.eta(fit.beta)).weight
         gram = after.x.gram(weight)
         factor = Factor(gram, _LIGHT * basis.design.penalty(fit.rho) + _RIDGE * np.diag(gram))
         return factor.solve(after.x.project((weight * before.x.predict(betas)).T)).T

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from ssanova.arrays import TINY, Array, run_starts
 from ssanova.data.source import Source
 from ssanova.data.table import Table
 from ssanova.design.design import Centres, Design
+from ssanova.design.rows import HeldEta
 from ssanova.fitting.state import FitState
 from ssanova.likelihoods.likelihood import Likelihood
 from ssanova.linalg.cholesky import Factor
@@ -19,35 +21,62 @@ from ssanova.linalg.matrix import Matrix
 from ssanova.smoothing.jackknife import MOST_LEVERAGE, influential_axes, left_out_residuals
 
 
+class RowScores(NamedTuple):
+    """For one of a row's repeats, the score is `score` times its row of `scored`, and the
+    information is `information` times the square of its row of `x`."""
+
+    scored: Matrix
+    score: Array
+    x: Matrix
+    information: Array
+
+
 @dataclass(frozen=True, eq=False)
 class Scores:
-    """The rows' contributions to the score at beta, in columns with any `centres`."""
+    """The rows' contributions to the score. A partial likelihood needs its risk `sets`."""
 
-    design: Design
+    build: HeldEta
     family: Likelihood
-    beta: Array
-    centres: Centres = None
+    sets: Any = None
 
-    def of(self, table: Table) -> tuple[Matrix, Array, Array]:
-        """Return X, and each row's score and information for one of its repeats."""
-        x = self.design.matrix(table)
-        by_row = self.family.derivatives(table.y, x.predict(self.beta) + table.offset)
-        x = self.design.matrix(table, self.centres) if self.centres else x
-        return x, table.weight * by_row.score, table.weight * by_row.weight
+    @classmethod
+    def at(
+        cls, source: Source, design: Design, family: Any, beta: Array, centres: Centres = None
+    ) -> Scores:
+        build = HeldEta(design, beta, centres)
+        if not family.partial:
+            return cls(build, family)
+        sets = family.risk_sets(build.rows(source), 0 * beta, True)
+        means = sets.sums(build.rows(source), True)[3]
+        return cls(build, family, (sets, means, sets.drift(means, family.timeline.segment)))
+
+    def of(self, table: Table) -> RowScores:
+        block = self.build(table)
+        if self.sets is None:
+            by_row = self.family.derivatives(block.y, block.offset)
+            return RowScores(
+                block.x, table.weight * by_row.score, block.x, table.weight * by_row.weight
+            )
+        sets, *rest = self.sets
+        residual, centred = sets.residual_rows(block, block.x.rows(slice(None)), *rest)
+        expected = sets.expected(block.follow_up, block.y, sets.risk(block.offset))
+        return RowScores(
+            Matrix(residual.T), block.precision, Matrix(centred.T), table.weight * expected
+        )
 
     def squares(self, table: Table, inverse: Array | None) -> Array:
         """Return the sum of the squared scores; given V, each at the fit that leaves it out."""
-        x, score, information = self.of(table)
+        scored, score, x, information = self.of(table)
         if inverse is not None:
             score = score / (1 - np.minimum(information * x.quadratic(inverse), MOST_LEVERAGE))
-        return x.gram(table.freq * score**2)
+        return scored.gram(table.freq * score**2)
 
     def totals(self, table: Table, axes: Array | None) -> Array:
         """Return each cluster's score; given `axes`, that at the fit which leaves it out."""
         assert table.groups is not None
-        x, score, information = self.of(table)
+        scored, score, x, information = self.of(table)
         member = np.unique(table.groups, return_inverse=True)[1]
-        totals = x.group_totals(table.freq * score, member)
+        totals = scored.group_totals(table.freq * score, member)
         if axes is None:
             return totals
         root = np.sqrt(table.freq * information)
@@ -69,16 +98,20 @@ def meat(source: Source, scores: Scores, cov_type: str, edf: float, factor: Fact
 
     Given the `factor` of the fit, rows or clusters are left out in turn instead.
     """
-    nobs, block_rows = source.info.totals.nobs, scores.design.block_rows
-    if cov_type != "cluster":
+    nobs, block_rows = source.info.totals.nobs, scores.build.design.block_rows
+    if cov_type != "cluster" and source.whole is source:
         total = source.sum(
             partial(scores.squares, inverse=factor.inverse if factor else None), block_rows
         )
         return total * (nobs / max(nobs - edf, 1e-8) if cov_type == "HC1" and not factor else 1.0)
     table = source.in_memory("cov_type='cluster'").overview
+    if cov_type != "cluster":  # the pieces of a row are one observation, and its repeats are not
+        table = replace(table, groups=table.follow_up.row, freq=np.sqrt(table.freq))
     axes = None if factor is None else influential_axes(factor)
     totals = np.vstack([scores.totals(block, axes) for block in whole_clusters(table, block_rows)])
     count = len(totals)
+    if factor is None and scores.family.partial:  # R's survival has no such factors
+        return totals.T @ totals
     if factor is None:
         return totals.T @ totals * count / (count - 1) * (nobs - 1) / max(nobs - edf, 1e-8)
     totals -= totals.mean(axis=0)
@@ -87,7 +120,7 @@ def meat(source: Source, scores: Scores, cov_type: str, edf: float, factor: Fact
 
 def left_out_meat(state: FitState) -> Array:
     fit = state.fit
-    scores = Scores(state.basis.design, fit.family, state.beta)
+    scores = Scores.at(state.task.source, state.basis.design, fit.family, state.beta)
     return meat(state.task.source, scores, state.options.cov_type, fit.edf.sum(), fit.factor)
 
 

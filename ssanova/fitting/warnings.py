@@ -46,7 +46,10 @@ def judged(state: FitState) -> tuple[FitState, tuple[str, ...], tuple[str, ...]]
     family, sample, found = fit.family, source.sample, []
     if not design.aliasing.kept.all():
         dropped = _listed(np.array(design.labels)[~design.aliasing.kept].tolist())
-        found.append(f"Dropped, because no row has it or other terms determine it: {dropped}.")
+        strata = " or the strata" * bool(source.schema.formula.strata)
+        found.append(
+            f"Dropped, because no row has it or other terms{strata} determine it: {dropped}."
+        )
     found += [GCV_FALLBACK] * (GCV_FALLBACK in state.fallbacks)
 
     binary = family.proportions and not source.info.totals.not_binary
@@ -67,9 +70,10 @@ def judged(state: FitState) -> tuple[FitState, tuple[str, ...], tuple[str, ...]]
         limit = family.limit_reached(np.nan_to_num(family.link.mean(eta))) or 0
     if state.status is Status.SEPARATED:
         found.append(
-            f"Separation: {_diverging(state)} predicts the outcome perfectly in some rows, so its "
-            "estimate is infinite and the one shown is arbitrary. Merge sparse levels, shrink them "
-            "with s(g) or ridge(), correct any far outlier, or remove the term."
+            f"Separation{' (a monotone likelihood)' * family.partial}: {_diverging(state)} "
+            "predicts the outcome perfectly in some rows, so its estimate is infinite and the one "
+            "shown is arbitrary. Merge sparse levels, shrink them with s(g) or ridge(), correct "
+            "any far outlier, or remove the term."
         )
     elif limit is not None:
         state = replace(state, status=Status.AT_LIMIT)

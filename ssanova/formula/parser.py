@@ -15,6 +15,7 @@ from ssanova.formula.terms import (
     Offset,
     RandomTerm,
     Smooth,
+    Strata,
     Variable,
     called,
     read_factor,
@@ -31,13 +32,30 @@ _ONE: frozenset[int] = frozenset()
 
 @dataclass(frozen=True)
 class Formula:
-    """The outcome (two variables for cbind), offsets and terms; ``()`` is the intercept."""
+    """The outcome (two variables for cbind), offsets and terms; ``()`` is the intercept.
+
+    Under Surv() the outcome is the event, and `times` holds any start and then the stop.
+    """
 
     text: str
     outcome: tuple[Variable, ...]
     terms: tuple[Term, ...]
     offsets: tuple[Expression, ...]
     random: tuple[RandomTerm, ...] = ()
+    times: tuple[Variable, ...] = ()
+    strata: tuple[Variable, ...] = ()
+
+    @property
+    def clock(self) -> str | None:
+        """The column of the stop times, if some term varies with it."""
+        stop = self.times[-1].expression if self.times else None
+        return stop.columns[0] if stop and stop.is_column and self.using(stop.columns[0]) else None
+
+    def is_timed(self, term: Term) -> bool:
+        """Whether a term is a function of the outcome's time alone."""
+        return bool(term) and all(
+            item.expression.columns == (self.clock,) for item in variables_of(term)
+        )
 
     @property
     def variables(self) -> tuple[Variable, ...]:
@@ -53,7 +71,8 @@ class Formula:
 
     @property
     def expressions(self) -> list[Expression]:
-        return [*(item.expression for item in (*self.outcome, *self.variables)), *self.offsets]
+        variables = (*self.outcome, *self.times, *self.variables, *self.strata)
+        return [*(item.expression for item in variables), *self.offsets]
 
     @property
     def functions(self) -> list[str]:
@@ -253,12 +272,14 @@ def parse(text: str, columns: Iterable[str], reserved: Iterable[str] = ()) -> Fo
     if not split:
         raise SSANOVAError(f"The formula {text[:60]!r} has no outcome. Write it as 'y ~ s(x)'.")
     left, right = tokens[:split], tokens[split + 1 :]
-    outcome = _outcome(left, known)
-    used = {*reserved, *(name for variable in outcome for name in variable.expression.columns)}
+    times, outcome = (
+        _survival(left, known) if called(left) == "Surv" else ((), _outcome(left, known))
+    )
+    used = {*reserved, *(name for item in (*outcome, *times) for name in item.expression.columns)}
     for position, token in enumerate(right[:-1]):
-        if token.text in (*SMOOTHS, "offset") and right[position + 1].text == "(":
+        if token.text in (*SMOOTHS, "offset", "strata") and right[position + 1].text == "(":
             factor = read_factor(right[position : closing(right, position + 1) + 1], known)
-            inside: Any = factor.variables if isinstance(factor, Smooth) else [factor]
+            inside: Any = factor.variables if isinstance(factor, Smooth | Strata) else [factor]
             used |= {name for item in inside for name in item.expression.columns}
     for position in (i for i, token in enumerate(right) if token.text == "("):
         if not position or right[position - 1].kind == "symbol" and _is_outer(right, position):
@@ -271,6 +292,7 @@ def parse(text: str, columns: Iterable[str], reserved: Iterable[str] = ()) -> Fo
 
     factors = list(algebra.factors)
     terms, offsets, random = [], [], []
+    strata: tuple[Variable, ...] = ()
     for numbers in sorted(numbered.values(), key=bool):
         term = tuple(
             item for number in numbers if isinstance(item := factors[number], Variable | Smooth)
@@ -281,11 +303,16 @@ def parse(text: str, columns: Iterable[str], reserved: Iterable[str] = ()) -> Fo
             offsets.append(offset.expression)
         elif len(numbers) == 1 and isinstance(effect := factors[numbers[0]], RandomTerm):
             random.append(effect)
+        elif len(numbers) == 1 and isinstance(sets := factors[numbers[0]], Strata):
+            strata += sets.variables
         else:
             raise SSANOVAError(
-                "An offset or a random effect cannot be part of an interaction. Add it with +."
+                "An offset, strata() or a random effect cannot be part of an interaction. Add it "
+                "with +; for an effect in each stratum write x:g + strata(g)."
             )
-    formula = Formula(" ".join(text.split()), outcome, tuple(terms), tuple(offsets), tuple(random))
+    formula = Formula(
+        " ".join(text.split()), outcome, tuple(terms), tuple(offsets), tuple(random), times, strata
+    )
     _check(formula)
     return formula
 
@@ -308,9 +335,24 @@ def _outer(tokens: list[Token], symbol: str) -> int | None:
     return position if position < len(tokens) else None
 
 
+def _survival(
+    tokens: list[Token], columns: frozenset[str]
+) -> tuple[tuple[Variable, ...], tuple[Variable, ...]]:
+    """Return the times and the event of Surv()."""
+    positional, named = arguments(tokens)
+    given = [named[key] for key in ("time", "time2") if key in named]
+    parts = [*given[: "time" in named], *positional, *given["time" in named :]]
+    parts += [named["event"]] if "event" in named else []
+    if len(parts) not in (2, 3) or set(named) - {"time", "time2", "event"}:
+        raise SSANOVAError(
+            f"{spelled(tokens)} is not understood. Write Surv(time, event), or for late entry "
+            "Surv(start, stop, event)."
+        )
+    *times, event = (read_variable(part, columns) for part in parts)
+    return tuple(times), (event,)
+
+
 def _outcome(tokens: list[Token], columns: frozenset[str]) -> tuple[Variable, ...]:
-    if called(tokens) == "Surv":
-        raise SSANOVAError("Cox models are not supported. Use family='poisson' with exposure=.")
     if called(tokens) == "cbind":
         positional, named = arguments(tokens)
         if len(positional) != 2 or named:
@@ -329,7 +371,7 @@ def _outcome(tokens: list[Token], columns: frozenset[str]) -> tuple[Variable, ..
 
 def _check(formula: Formula) -> None:
     """Refuse terms that do not make an ANOVA decomposition."""
-    if not formula.terms:
+    if not formula.terms and not (formula.times or formula.strata):
         raise SSANOVAError("The formula has no terms. Add one, or keep the intercept.")
     present = {frozenset(term) for term in formula.terms}
     seen: dict[object, Variable | Smooth] = {}
@@ -357,7 +399,12 @@ def _check(formula: Formula) -> None:
     for term in formula.terms:
         for factor in term:
             rest = tuple(other for other in term if other != factor)
-            if isinstance(factor, Smooth) and rest and frozenset(rest) not in present:
+            if (
+                isinstance(factor, Smooth)
+                and rest
+                and frozenset(rest) not in present
+                and not formula.is_timed(rest)
+            ):
                 raise SSANOVAError(
                     f"{term_name(term)} needs the term {term_name(rest)} beside it. Add "
                     f"{term_name(rest)}, or write {'*'.join(item.name for item in term)}."

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from ssanova.errors import SSANOVAError, check_choice, check_count, check_positive, nearest
@@ -66,6 +66,12 @@ class Offset:
 
 
 @dataclass(frozen=True)
+class Strata:
+    variables: tuple[Variable, ...]
+    name: str = field(default="strata()", compare=False)
+
+
+@dataclass(frozen=True)
 class RandomTerm:
     """lme4's ``(terms | groups)``; ``()`` among the terms is the intercept."""
 
@@ -79,7 +85,7 @@ class RandomTerm:
         return tuple(dict.fromkeys((*(item for term in self.terms for item in term), *self.groups)))
 
 
-Factor = Variable | Smooth | Offset | RandomTerm
+Factor = Variable | Smooth | Offset | Strata | RandomTerm
 
 
 def called(tokens: list[Token]) -> str:
@@ -126,7 +132,7 @@ def _with_columns(tokens: list[Token], columns: frozenset[str]) -> Expression:
 def read_factor(tokens: list[Token], columns: frozenset[str]) -> Factor:
     """Read one name or call on the right of a formula."""
     function = called(tokens)
-    if function not in (*SMOOTHS, "offset", "te", "ti", "t2"):
+    if function not in (*SMOOTHS, "offset", "strata", "te", "ti", "t2"):
         return read_variable(tokens, columns)
     positional, named = arguments(tokens)
     text = spelled(tokens)
@@ -138,13 +144,15 @@ def read_factor(tokens: list[Token], columns: frozenset[str]) -> Factor:
         or (function != "s" and named)
         or (function == "offset" and len(positional) > 1)
     ):
-        usage = SMOOTHS.get(function, "offset(log(t))")
+        usage = {**SMOOTHS, "offset": "offset(log(t))", "strata": "strata(g)"}[function]
         raise SSANOVAError(f"{text} is not understood. Write, for example, {usage}.")
     if function == "offset":
         return Offset(_with_columns(positional[0], columns))
     variables = tuple(read_variable(argument, columns) for argument in positional)
     if len(set(variables)) < len(variables):
         raise SSANOVAError(f"{text} names a variable twice. Remove one.")
+    if function == "strata":
+        return Strata(tuple(replace(item, categorical=True) for item in variables))
     return Smooth(function, variables, **{key: _option(text, key, named[key]) for key in named})
 
 

@@ -26,7 +26,10 @@ _ROWS_AT_ONCE = 500
 class Part(NamedTuple):
     """Some values, and their deviations in the independent normals (rows) that all parts share.
 
-    A value in a known group has `own` deviations too, as a sparse row. `instability` is what the
+    A value in a known group has `own` deviations too, as a sparse row. Where that is large, `own`
+    is a function that makes it, and `variance` is its part of the variance. `instability` is what
+    the
+
     errors of variance components do to the shared deviations.
     """
 
@@ -34,9 +37,16 @@ class Part(NamedTuple):
     deviations: Array
     own: Any = None
     instability: Array | None = None
+    variance: Array | None = None
+
+    @property
+    def own_rows(self) -> Any:
+        return self.own() if callable(self.own) else self.own
 
     @property
     def own_variance(self) -> Any:
+        if self.variance is not None:
+            return self.variance
         return 0.0 if self.own is None else np.ravel(self.own.multiply(self.own).sum(axis=1))
 
     @property
@@ -56,6 +66,7 @@ class Axis:
     curve_names: Array | None = None
     reference: Any = None
     period: float | None = None
+    steps: bool = False
 
 
 def critical_value(alpha: float, df: Any) -> Any:
@@ -139,11 +150,11 @@ class Band:
                     df = np.median(np.nan_to_num(df, nan=np.nanmax(df, initial=1)))
                     shrinkage = np.sqrt(rng.chisquare(df, (size, 1)) / df)
                 seed = int(rng.integers(2**32))
-            se = part.se
+            se, rows = part.se, part.own_rows
             for start in range(0, max(len(se), 1), _ROWS_AT_ONCE):
                 span = slice(start, start + _ROWS_AT_ONCE)
                 noise = normals @ part.deviations[:, span]
-                if part.own is not None and (own := part.own[span]).nnz:
+                if rows is not None and (own := rows[span]).nnz:
                     # Each effect has a stream of its own, so that its rows agree across the parts.
                     used = np.unique(own.indices)
                     streams = [np.random.default_rng([seed, j]).standard_normal(size) for j in used]
@@ -226,7 +237,7 @@ def _at_points(pieces: tuple[Piece, ...], points: Array) -> tuple[Piece, ...]:
         own = (
             None
             if parts[0].own is None
-            else sparse.csr_array(sparse.vstack([part.own for part in parts]))[points]
+            else sparse.csr_array(sparse.vstack([part.own_rows for part in parts]))[points]
         )
         return Part(values[points], deviations[:, points], own, parts[0].instability)
 

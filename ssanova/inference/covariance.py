@@ -61,16 +61,21 @@ def covariance_root(state: FitState, scale: float, edf: float) -> Array:
     fit, mixture, cov_type = state.fit, state.mixture, state.options.cov_type
     if cov_type == "bayes" and mixture is None:
         return np.sqrt(scale) * lapack.dtrtri(fit.factor.lower, lower=True)[0].T
+    if isinstance(mixture, Average):
+        inverse, between = mixture.inverse, mixture.between(state.basis.design.local)
+        if cov_type == "bayes":
+            return square_root(between + scale * inverse)
+        return square_root(between + inverse @ (left_out_meat(state) + mixture.bias) @ inverse)
     parts = [] if mixture is None else [mixture.between]
     inverse = fit.observed.inverse if mixture is None else mixture.inverse
     if cov_type == "bayes":
         return square_root(add_up([*parts, scale * inverse]))
-    if isinstance(mixture, Average):
-        return square_root(
-            mixture.between + inverse @ (left_out_meat(state) + mixture.bias) @ inverse
-        )
     middle = meat(
-        state.task.source, Scores(state.basis.design, fit.family, state.beta), cov_type, edf, None
+        state.task.source,
+        Scores.at(state.task.source, state.basis.design, fit.family, state.beta),
+        cov_type,
+        edf,
+        None,
     )
     scale = robust_scale(inverse, middle, fit.sums.gram, fit.penalty)
     if mixture is None:

@@ -40,7 +40,7 @@ def criterion_curves(fitted: Fitted, source: Source) -> list[CriterionCurve]:
             "The model has no smooth terms, so it has no criterion to plot. Add s() to one."
         )
     options, control = record.options, fitted.control
-    family: Any = posterior.family
+    family: Any = source.schema.family if posterior.family.partial else posterior.family
     if (effects := posterior.random) is None:
         rows = rows_of(source, design, control.held_bytes)
     else:

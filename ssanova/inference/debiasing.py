@@ -66,7 +66,7 @@ class Linearised:
         if options.cov_type == "bayes":
             return self.scale * self.gram
         factor = Factor(self.gram, design.penalty(self.rho)) if options.method == "auto" else None
-        scores = Scores(design, self.task.family, self.beta)
+        scores = Scores.at(self.task.source, design, self.task.family, self.beta)
         return meat(self.task.source, scores, options.cov_type, self.edf, factor)
 
 

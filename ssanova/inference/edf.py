@@ -11,6 +11,7 @@ import numpy as np
 from ssanova.arrays import Array
 from ssanova.data.table import Table
 from ssanova.design.centring import Centring
+from ssanova.design.design import as_block
 from ssanova.inference.covariance import posterior_factor
 from ssanova.inference.posterior import Posterior
 from ssanova.linalg.cholesky import BreakdownError
@@ -33,7 +34,9 @@ def edf_transfers(
     if len(involved) < 2:
         return {}
     weights = (
-        rows.freq * rows.weight * posterior.family.derivatives(rows.y, posterior.eta(rows)).weight
+        rows.freq
+        * rows.weight
+        * posterior.family.on_sample(as_block(None, rows), posterior.eta(rows)).weight
     )
     spans = rows.spans(max(_ENTRIES // design.raw_size, 256))
     gram = add_up(design.matrix(rows[span]).gram(weights[span]) for span in spans)

@@ -14,6 +14,7 @@ from ssanova.control import DEFAULT, Control
 from ssanova.data.profile import Profile, make_profile
 from ssanova.data.schema import Schema
 from ssanova.data.source import SampleInfo, Source
+from ssanova.data.splitting import SplitSource, at_time
 from ssanova.design.centring import Centring
 from ssanova.design.design import Design, Term
 from ssanova.discrete.bins import Bins
@@ -39,7 +40,16 @@ from ssanova.inference.groups import (
 )
 from ssanova.inference.interactions import shared_terms, with_main_effects
 from ssanova.inference.posterior import Posterior
-from ssanova.inference.term_tests import ScoreTests, mixed_sums, working_sums
+from ssanova.inference.survival.baseline import Baseline
+from ssanova.inference.survival.fit import partial_goodness
+from ssanova.inference.survival.proportional import test_proportional
+from ssanova.inference.term_tests import (
+    ScoreTests,
+    WorkingSums,
+    mixed_sums,
+    partial_sums,
+    working_sums,
+)
 from ssanova.inference.wald import joint_degrees, joint_test
 from ssanova.kernels.marginal import NULL
 from ssanova.kernels.spline import Spline
@@ -95,6 +105,8 @@ class Digest:
     profile: Profile
     debiased: dict[int, tuple[float, float]]
     biased: tuple[int, ...]
+    baseline: Baseline | None
+    proportional_tests: dict[str, TestResult]
 
 
 class Fitted:
@@ -129,6 +141,8 @@ class Fitted:
             edf[name] += 1.0
         for product, share in zip(design.penalised, state.demand.edf, strict=True):
             edf[product.term] += float(share)
+        if fit.family.partial:
+            edf["Intercept"] = 0.0
         total, scale = sum(edf.values()), options.scale or fit.scale
         family, working, effects = fit.family, None, None
         rho = fit.rho if mixture is None else mixture.rho
@@ -145,6 +159,10 @@ class Fitted:
         if options.use_t or options.leaves_out_clusters:
             df = groups - 1.0 if options.cov_type == "cluster" else source.info.totals.nobs - total
         root = covariance_root(state, scale, total)
+        if family.partial:  # the mean of eta is zero by definition
+            root = root - np.outer(
+                np.eye(len(root))[0], fit.sums.gram[0] @ root / fit.sums.gram[0, 0]
+            )
         objective = make_objective(options, source, design, fit, state.scale)
         try:
             criterion = float(
@@ -156,7 +174,7 @@ class Fitted:
             criterion = np.inf
         record = Record(
             options=replace(options, lambdas=None),
-            info=source.info,
+            info=source.whole.info,
             rho=rho,
             fixed=fit.problem.fixed,
             edf=edf,
@@ -218,6 +236,11 @@ class Fitted:
         return named[found]
 
     def rows(self, purpose: str, remedy: str = "Pass them as data=.") -> Source:
+        """Return the user's rows."""
+        return self.pieces(purpose, remedy).whole
+
+    def pieces(self, purpose: str, remedy: str = "Pass them as data=.") -> Source:
+        """Return the rows as they were fitted, with their follow-up split if need be."""
         if self.source is None:
             raise SSANOVAError(
                 f"A saved model holds no rows of data, and {purpose} needs some. {remedy}"
@@ -228,7 +251,7 @@ class Fitted:
     def centring(self) -> Centring:
         if self._digest:
             return Centring(self.design, self._digest.means)
-        return Centring.on(self.design, self.rows("centring"))
+        return Centring.on(self.design, self.pieces("centring"))
 
     @cached_property
     def edf(self) -> dict[str, float]:
@@ -241,12 +264,21 @@ class Fitted:
             )
         return {name: edf + gains.get(name, 0.0) for name, edf in self.record.edf.items()}
 
+    @property
+    def shown(self) -> slice:
+        """Which of the design's parametric columns are `params`: a baseline has the intercept."""
+        return slice(int(self.posterior.family.partial), None)
+
+    @property
+    def parameter_terms(self) -> Array:
+        return self.design.null_terms[self.design.parametric[self.shown]]
+
     @cached_property
     def parameters(self) -> tuple[Array, Array]:
         """The parametric coefficients, and a square root of their covariance."""
         with one_blas_thread():
             values, deviations = self.posterior.linear(self.centring.parametric_map())
-        return values, deviations.T
+        return values[self.shown], deviations.T[self.shown]
 
     @cached_property
     def _debiasing(self) -> Debiasing:
@@ -257,8 +289,9 @@ class Fitted:
     @property
     def _debiasable(self) -> list[int]:
         """The coefficients that a curve can confound: all but the intercept."""
-        terms = self.design.null_terms[self.design.parametric]
-        return np.flatnonzero((terms != "Intercept") & bool(self.design.penalised)).tolist()
+        return np.flatnonzero(
+            (self.parameter_terms != "Intercept") & bool(self.design.penalised)
+        ).tolist()
 
     def debiased(self, j: int) -> tuple[float, float]:
         """Return what a coefficient gains when it is debiased, and its standard error then."""
@@ -267,7 +300,7 @@ class Fitted:
         if j not in self._debiased:
             with one_blas_thread(), np.errstate(all="ignore"):
                 try:
-                    self._debiased[j] = self._debiasing.shift(j)
+                    self._debiased[j] = self._debiasing.shift(j + self.shown.start)
                 except BreakdownError:  # the fit is separated, and has said so
                     self._debiased[j] = np.nan, np.nan
         return self._debiased[j]
@@ -281,7 +314,7 @@ class Fitted:
             return ()
         limit = MATERIAL * np.linalg.norm(self.parameters[1], axis=1)
         with one_blas_thread():
-            suspect = np.abs(self._debiasing.rough_shifts()) > limit / 2
+            suspect = np.abs(self._debiasing.rough_shifts()[self.shown]) > limit / 2
         return tuple(
             j for j in self._debiasable if suspect[j] and abs(self.debiased(j)[0]) > limit[j]
         )
@@ -290,31 +323,74 @@ class Fitted:
     def goodness(self) -> Goodness:
         if self._digest:
             return self._digest.goodness
+        if self.posterior.family.partial:
+            return partial_goodness(self.pieces("the deviance"), self.posterior)
         return measure_goodness(self.rows("the deviance"), self.posterior, self.record.scale)
+
+    def _check_times(self, purpose: str) -> None:
+        if self.schema.time is None:
+            raise SSANOVAError(
+                f"{purpose} is for a Cox model, and this one is {self.schema.family.name}. Fit "
+                "Surv(time, event) ~ ... with family='cox'."
+            )
+
+    @cached_property
+    def baseline(self) -> Baseline:
+        self._check_times("A survival curve")
+        if self._digest and self._digest.baseline:
+            return self._digest.baseline
+        with one_blas_thread():
+            return Baseline.of(self.pieces("a baseline hazard"), self.posterior)
+
+    @cached_property
+    def proportional_tests(self) -> dict[str, TestResult]:
+        self._check_times("test_proportional_hazards()")
+        if self._digest:
+            return self._digest.proportional_tests
+        with one_blas_thread():
+            return test_proportional(self.pieces("a test"), self.posterior, self.record.rho)
 
     @cached_property
     def profile(self) -> Profile:
-        return (
-            self._digest.profile
-            if self._digest
-            else make_profile(self.schema, self.rows("a profile").overview)
-        )
+        if self._digest:
+            return self._digest.profile
+        table = self.rows("a profile").overview
+        if isinstance(self.source, SplitSource):  # a term is known only where there are events
+            table = at_time(
+                self.schema, table, table.follow_up.stop.clip(*self.source.middles[[0, -1]])
+            )
+        return make_profile(self.schema, table)
 
     @cached_property
     def _score_tests(self) -> ScoreTests:
-        source, record, posterior = self.rows("a test"), self.record, self.posterior
-        centres, options, design = self.centring.side_conditions(), record.options, self.design
-        # A robust covariance is summed over the exact X, and the two must match.
-        bins = self._bins if options.cov_type == "bayes" else None
-        if self._working is not None:
+        source, record, posterior, design = (
+            self.pieces("a test"),
+            self.record,
+            self.posterior,
+            self.design,
+        )
+        options, fit = record.options, self._linearised
+        assert fit is not None
+        # Only a product of variables depends on how they are centred.
+        additive = all(len(term.smooths + term.by) < 2 for term in design.terms if term.smooths)
+        exact = options.cov_type == "bayes" or self._bins is None
+        reuse = additive and exact and (options.method == "auto" or posterior.family.partial)
+        centres = None if reuse else self.centring.side_conditions()
+        if reuse:
+            target = fit.gram @ fit.beta + fit.score
+            working = WorkingSums(fit.gram, target, float(fit.beta @ (target + fit.score)))
+        elif self._working is not None:
             working = mixed_sums(self._working, source, posterior, centres)
-        else:
+        elif posterior.family.partial:
+            working = partial_sums(source, posterior, centres)
+        else:  # a robust covariance is summed over the exact X, and the two must match
+            bins = self._bins if options.cov_type == "bayes" else None
             working = working_sums(source, posterior, centres, bins)
         robust, df, scale = None, posterior.df, record.scale
         if options.cov_type != "bayes":
             edf = sum(record.edf.values())
             factor = posterior_factor(design, working.gram, record.rho)
-            scores = Scores(design, posterior.family, posterior.beta, centres)
+            scores = Scores.at(source, design, posterior.family, posterior.beta, centres)
             robust = meat(
                 source, scores, options.cov_type, edf, factor if options.method == "auto" else None
             )
@@ -348,7 +424,7 @@ class Fitted:
             with one_blas_thread():
                 return *self._working.test(names[0]), np.nan
         if not any(design.term_named[name].smooths for name in names):
-            own = np.isin(design.null_terms[design.parametric], names)
+            own = np.isin(self.parameter_terms, names)
             values, root = (part[own] for part in self.parameters)
             statistic, _, p = joint_test(values, root, joint_degrees(self.posterior.degrees, root))
             return statistic, p, np.nan
@@ -412,7 +488,7 @@ class Fitted:
             if self.source is None:
                 return np.nan
             try:
-                fitted = self._refitted(self.source.with_formula(formula))
+                fitted = self._refitted(self.source.whole.with_formula(formula))
             except SSANOVAError:  # that spelling passes a limit
                 return np.nan
         shared = set(map(term_name, shared_terms(formula, pair)))
@@ -447,4 +523,6 @@ class Fitted:
             self.profile,
             {j: self.debiased(j) for j in self._debiasable} if self.has_rows else self._debiased,
             self.biased,
+            self.baseline if self.schema.time else None,
+            self.proportional_tests if self.schema.time else {},
         )

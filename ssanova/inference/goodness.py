@@ -20,6 +20,8 @@ class Goodness:
     null_deviance: float
     pearson: float
     llf: float
+    concordance: float = np.nan
+    person_time: float = np.nan
 
 
 def _by_rows(family: Likelihood) -> Likelihood:

@@ -35,6 +35,7 @@ def with_main_effects(schema: Schema, pair: Collection[str]) -> Formula | None:
         for factor in term
         if isinstance(factor, Variable) and _uses(factor) & set(pair)
         if frozenset(term) - {factor} not in present
+        if not formula.is_timed(tuple(set(term) - {factor}))
     ]
     factors = {item for item, _ in whole if schema.variables[item.name].kind == "factor"}
     # Two multipliers such as z and 1 - z give a main effect between them.

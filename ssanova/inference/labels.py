@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from ssanova.design.design import Term
 from ssanova.inference.fitted import Fitted
 
 
@@ -24,6 +25,8 @@ def has_rates(fitted: Fitted) -> bool:
 def ratio_name(fitted: Fitted) -> str | None:
     """Name the exponential of a difference on the link scale, if it has a meaning."""
     family = fitted.posterior.family
+    if family.partial:
+        return "odds ratio" if family.matched else "hazard ratio"
     if family.link.kind != "log":
         return {"logit": "odds ratio", "cloglog": "hazard ratio"}.get(family.link.kind)
     if _is_risk(fitted):
@@ -46,10 +49,17 @@ def effect_name(fitted: Fitted) -> str:
 
 def mean_name(fitted: Fitted) -> str:
     schema = fitted.schema
+    if schema.family.partial:
+        return f"{'Odds' if schema.family.matched else 'Hazard'} relative to the average row"
     if not _is_risk(fitted):
         return f"Mean {schema.outcome_name}"
     event = schema.formula.outcome[0].name + (f" = {schema.labels[1]}" if schema.labels else "")
     return f"Probability of {event}"
+
+
+def varies_with_time(fitted: Fitted, term: Term) -> bool:
+    formula = fitted.schema.formula
+    return any(item.name in term.variables for item in formula.using(formula.clock or ""))
 
 
 def p_text(p: float) -> str:

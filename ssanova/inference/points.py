@@ -13,6 +13,7 @@ from ssanova.arrays import Array
 from ssanova.data.columns import Column, codes_of, is_missing
 from ssanova.data.schema import WEIGHTS, Schema
 from ssanova.data.source import MemorySource, SampleInfo, totals_of
+from ssanova.data.splitting import SplitSource
 from ssanova.data.table import Table
 from ssanova.data.variables import columns_of
 from ssanova.errors import SSANOVAError, warn
@@ -59,15 +60,20 @@ def observed_rows(
 ) -> MemorySource:
     """Read rows with their outcome and weights, or take the fitted rows if `data` is None."""
     if data is None:
-        return fitted.rows(purpose).in_memory(purpose)
+        return fitted.pieces(purpose).in_memory(purpose)
     frame, schema = fitted.schema.frame(data, given), fitted.schema
     table, keep, dropped = schema.encode(frame, outcome=True, roles=WEIGHTS, given=given)
     if not len(table):
         raise SSANOVAError(f"{purpose} got no complete rows. Check the data for missing values.")
-    warn_outside(fitted, table)
-    return MemorySource(
+    source = MemorySource(
         schema, table, frame.index[keep], SampleInfo(totals_of(table), dropped, {}, ())
     )
+    if schema.family.partial:
+        source.learn_risk_sets()
+    if schema.formula.clock:
+        source = SplitSource(source, fitted.baseline.timeline.cuts, fitted.baseline.middles)
+    warn_outside(fitted, source.overview)
+    return source
 
 
 def warn_outside(fitted: Fitted, *tables: Table) -> None:

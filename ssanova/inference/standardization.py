@@ -2,20 +2,20 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ssanova.arrays import Array
 from ssanova.data.profile import ColumnSummary
-from ssanova.data.schema import WEIGHTS, Schema
+from ssanova.data.schema import OFFSETS, WEIGHTS, Schema
 from ssanova.data.source import map_blocks
 from ssanova.data.table import Table, contiguous
 from ssanova.data.variables import columns_of
-from ssanova.errors import SSANOVAError, check_choice
+from ssanova.errors import SSANOVAError, check_choice, warn
 from ssanova.inference.band import Axis, Band, Part
 from ssanova.inference.fitted import Fitted, Record
 from ssanova.inference.grids import (
@@ -34,123 +34,180 @@ from ssanova.inference.labels import has_rates, mean_name
 from ssanova.inference.linear import estimable, warn_inestimable
 from ssanova.inference.points import in_population, warn_outside, with_column
 from ssanova.inference.posterior import Posterior, normal_quadrature
-from ssanova.likelihoods.links import IDENTITY, LOG
+from ssanova.inference.survival.curves import MeanSurvival, read_times, time_summary, with_any_time
+from ssanova.likelihoods.links import IDENTITY, LOG, Link
 from ssanova.parallel import add_up
 
 _NODES = 40
-_RATES = ("rate", "rate_difference")
+_RATES, _RMST = ("rate", "rate_difference"), ("rmst", "rmst_difference")
+_NO_RISK = 1e-15
+_CONTINUED = 0.1  # of the rows
 
 
-def _totals(
-    table: Table,
-    schema: Schema,
-    posterior: Posterior,
-    record: Record,
-    summary: ColumnSummary,
-    values: Array,
-    rates: bool,
-) -> tuple[float, Array, Array]:
-    """Return the count or exposure, and at each value the summed means and their gradient."""
-    design, binomial = posterior.design, schema.family.proportions
-    count = contiguous(table.freq * table.weight if binomial or rates else table.freq)
-    sums, gradients = np.zeros(len(values)), np.zeros((len(posterior.beta), len(values)))
-    for position, value in enumerate(values):
-        rows = with_column(
-            schema, table, summary.name, decoded(summary, np.full(len(table), value))
-        )
-        rows = in_population(schema, rows, summary.name)
-        x, eta = posterior.piecewise.matrix(rows), posterior.eta(rows)
+class _Totals(NamedTuple):
+    """The count or exposure; and at each value the summed means, their slope and other errors."""
+
+    size: float
+    sums: Array
+    gradients: Array
+    own: Array
+
+
+@dataclass(frozen=True, eq=False)
+class _Averaging:
+    """Sums of means, or of `survival`, with a column set to each of some values."""
+
+    schema: Schema
+    posterior: Posterior
+    record: Record
+    summary: ColumnSummary
+    values: Array
+    rates: bool
+    survival: MeanSurvival | None
+
+    def __call__(self, table: Table) -> _Totals:
+        weighted = self.schema.family.proportions or self.schema.family.partial or self.rates
+        count = contiguous(table.freq * table.weight if weighted else table.freq)
+        found = zip(*(self._at(table, count, value) for value in self.values), strict=True)
+        total = count @ table.time_at_risk if self.rates else count.sum()
+        return _Totals(float(total), *(np.array(item).T for item in found))
+
+    def _at(self, table: Table, count: Array, value: Any) -> tuple[Any, Array, Array]:
+        schema, posterior, name = self.schema, self.posterior, self.summary.name
+        rows = with_column(schema, table, name, decoded(self.summary, np.full(len(table), value)))
+        rows, design = in_population(schema, rows, name), posterior.design
+        shifts, shares = np.zeros((1, 1)), np.ones(1)
+        if schema.groupings:  # the mean over groups, which is not the mean of the average group
+            nodes, shares = normal_quadrature(_NODES)
+            shifts = nodes[:, None] * np.sqrt(group_variance(posterior, self.record, rows, True))
+        if self.survival is not None:
+            return self.survival.totals(rows, count, shifts, shares)
         with np.errstate(all="ignore"):
-            if schema.groupings:  # the mean over groups, which is not the mean of the average group
-                nodes, weights = normal_quadrature(_NODES)
-                spread = np.sqrt(group_variance(posterior, record, rows, True))
-                mean, slope = (
-                    weights @ item
-                    for item in posterior.family.link.derivatives(eta + nodes[:, None] * spread)[:2]
-                )
-            else:
-                mean, slope, _ = posterior.family.link.derivatives(eta)
-                mean = posterior.mean(rows) if posterior.averaged else mean
+            found = posterior.family.link.derivatives(posterior.eta(rows) + shifts)
+            mean, slope = shares @ found[0], shares @ found[1]
+            mean = posterior.mean(rows) if posterior.averaged and not schema.groupings else mean
         if not design.aliasing.kept.all():
             mean = mean + estimable(design, design.raw_null(rows))
-        sums[position], gradients[:, position] = count @ mean, x.project(count * slope)
-    return float(count @ table.time_at_risk if rates else count.sum()), sums, gradients
+        return count @ mean, posterior.piecewise.matrix(rows).project(count * slope), np.zeros(0)
 
 
-def standardize(
-    fitted: Fitted, variable: str, values: Any, reference: Any, measure: str, data: Any
-) -> Band:
-    check_choice("measure", measure, ("mean", "difference", "ratio", *_RATES))
-    rates, is_level = measure in _RATES, measure in ("mean", "rate")
-    schema, posterior, summary = fitted.schema, fitted.posterior, summary_of(fitted, variable)
-    if summary.name in (
-        *columns_of(schema.formula.offsets),
-        schema.arguments.get("offset"),
-        schema.arguments.get("exposure"),
-    ):
+def _check(fitted: Fitted, name: str, measure: str, reference: Any, time: Any) -> None:
+    schema = fitted.schema
+    check_choice(
+        "measure", measure, ("mean", "difference", "ratio", *(_RMST if schema.time else _RATES))
+    )
+    if schema.family.matched:
+        raise SSANOVAError("A matched study gives no risks to standardise. Use ratio_curve().")
+    if (time is None) == bool(schema.time) or np.ndim(time):
         raise SSANOVAError(
-            f"{summary.name} is also in the offset. Give the offset a column of its own."
+            "A Cox model's risk is by some time. Pass one, as in time=5, in the outcome's units."
+            if schema.time
+            else f"time= is for a Cox model, and this one is {schema.family.name}. Leave it out."
         )
-    if rates and not (has_rates(fitted) or "exposure" in schema.arguments):
+    offsets = (*columns_of(schema.formula.offsets), *map(schema.arguments.get, OFFSETS))
+    if name in offsets:
+        raise SSANOVAError(f"{name} is also in the offset. Give the offset a column of its own.")
+    if name == schema.formula.clock:
+        raise SSANOVAError(f"{name} is the outcome's time. Pass it as time=, and name an exposure.")
+    if measure in _RATES and not (has_rates(fitted) or "exposure" in schema.arguments):
         raise SSANOVAError(
             f"measure={measure!r} needs a model of counts with exposure=, or with its logarithm as "
             "an offset. Use measure='mean'."
         )
-    if posterior.random is not None and summary.name in schema.grouping_columns:
+    if fitted.posterior.random is not None and name in schema.grouping_columns:
         raise SSANOVAError(
-            f"{summary.name} is a grouping, which standardize() averages over. For each group see "
+            f"{name} is a grouping, which standardize() averages over. For each group see "
             "random_effects, or name a method, as in fit('reml'), with s(g)."
         )
-    if is_level and reference is not None:
+    if measure in ("mean", "rate") and reference is not None:
         raise SSANOVAError(
             "reference= is for measure='difference' or 'ratio'. Choose one, or leave it out."
         )
+    dropped = fitted.design.null_terms[~fitted.design.aliasing.kept]
+    in_strata = name in columns_of(item.expression for item in schema.formula.strata)
+    if schema.time and (in_strata or set(dropped) & set(fitted.terms_using(name))):
+        raise SSANOVAError(
+            f"The strata or other terms determine {name}, so it cannot be set apart from them. Use "
+            "survival() for rows of each kind."
+        )
+
+
+def _summed(fitted: Fitted, function: _Averaging, data: Any) -> _Totals:
+    schema, summary = fitted.schema, function.summary
+    size = (function.survival or fitted.posterior).block_rows
+    if data is None:
+        source = fitted.rows("standardize()")
+        if schema.formula.times[1:]:
+            _warn_of_episodes(source.overview)
+        return source.sum(function, size)
+    frame = with_any_time(fitted, schema.frame(data).rename(columns=str))
+    frame = frame.assign(**{summary.name: labels_of(summary, function.values[:1])[0]})
+    counted = schema.family.proportions
+    roles = WEIGHTS if counted or function.rates or schema.time else WEIGHTS[:1]
+    outcome = counted and len(schema.formula.outcome) == 2
+    table = schema.encode(frame, outcome=outcome, strata=True, roles=roles)[0]
+    if not len(table):
+        raise SSANOVAError("standardize() got no complete rows. Check the data for missing values.")
+    warn_outside(fitted, table)
+    return add_up(map_blocks(table, function, size))
+
+
+def _warn_of_episodes(table: Table) -> None:
+    rows = table.follow_up
+    if (
+        np.mean(np.isin(rows.start, rows.stop[table.y == 0]) & (rows.start > rows.start.min()))
+        > _CONTINUED
+    ):
+        warn(
+            "Many rows start where another stops, and standardize() counts each row as a person. "
+            "If people have several rows, pass their first ones as data=."
+        )
+
+
+def _names(fitted: Fitted, measure: str, time: float) -> tuple[str, str]:
+    """Return what is averaged, and its unit."""
+    schema = fitted.schema
+    if schema.time:
+        when = setting_text(time_summary(fitted), time)
+        if measure in _RMST:
+            return "Restricted mean survival", f" to {when}"
+        return f"Risk of {schema.outcome_name}", f" by {when}"
+    if measure in _RATES:
+        exposure = schema.arguments.get("exposure") or "exposure"
+        return f"Rate of {schema.outcome_name}", f" per unit of {exposure}"
+    per_row = (has_rates(fitted) or "exposure" in schema.arguments) and measure != "ratio"
+    return mean_name(fitted), " per row (not a rate)" * per_row
+
+
+def standardize(
+    fitted: Fitted, variable: str, values: Any, reference: Any, measure: str, data: Any, time: Any
+) -> Band:
+    schema, posterior, summary = fitted.schema, fitted.posterior, summary_of(fitted, variable)
+    _check(fitted, summary.name, measure, reference, time)
+    measure = "rmst_difference" if measure == "rmst" and reference is not None else measure
+    is_level, survival = measure in ("mean", "rate", "rmst"), None
     x, base = coded_values(summary, values), reference_value(summary, reference)
     settings = x if is_level else np.append(x, base)
-    warn_outside(
-        fitted,
-        grid_table(fitted, held_values(fitted, None, [summary.name]) | {summary.name: settings}),
+    held = held_values(fitted, None, [summary.name])
+    warn_outside(fitted, grid_table(fitted, held | {summary.name: settings}))
+    if schema.time:
+        time = read_times(fitted, time).item()
+        survival = MeanSurvival.by(fitted, time, measure in _RMST)
+    function = _Averaging(
+        schema, posterior, fitted.record, summary, settings, measure in _RATES, survival
     )
-    function = partial(
-        _totals,
-        schema=schema,
-        posterior=posterior,
-        record=fitted.record,
-        summary=summary,
-        values=settings,
-        rates=rates,
+    count, means, gradients, own = _summed(fitted, function, data)
+    means, deviations = (
+        means / count,
+        np.vstack([posterior.root.T @ gradients, own[own.any(axis=1)]]),
     )
-    if data is None:
-        count, sums, gradients = fitted.rows("standardize()").sum(function, posterior.block_rows)
-    else:
-        frame = schema.frame(data).rename(columns=str)
-        frame = frame.assign(**{summary.name: labels_of(summary, settings[:1])[0]})
-        counted = schema.family.proportions
-        roles = WEIGHTS if counted or rates else WEIGHTS[:1]
-        table = schema.encode(
-            frame, outcome=counted and len(schema.formula.outcome) == 2, roles=roles
-        )[0]
-        if not len(table):
-            raise SSANOVAError(
-                "standardize() got no complete rows. Check the data for missing values."
-            )
-        warn_outside(fitted, table)
-        count, sums, gradients = add_up(map_blocks(table, function, posterior.block_rows))
-    means = sums / count
-    deviations = posterior.root.T @ gradients / count + 0 * means
+    deviations = deviations / count + 0 * means
     if not fitted.design.aliasing.kept.all():
         warn_inestimable(int(np.isnan(means).sum()), fitted.design)
-
-    name, against = mean_name(fitted), f"against {setting_text(summary, base)}"
-    unit = ""
-    if rates:
-        name, unit = (
-            f"Rate of {schema.outcome_name}",
-            f" per unit of {schema.arguments.get('exposure') or 'exposure'}",
-        )
-    elif has_rates(fitted) or "exposure" in schema.arguments:
-        unit = " per row (not a rate)" * (measure != "ratio")
     link = {"mean": posterior.family.link, "rate": LOG, "ratio": LOG}.get(measure, IDENTITY)
+    if schema.time and measure not in _RMST:
+        means, deviations = np.clip(1 - means, _NO_RISK * is_level, 1 - _NO_RISK), -deviations
+        link = Link("cloglog") if is_level else link
     if measure == "ratio" and (means <= 0).any():
         raise SSANOVAError(
             f"A standardised mean is {means.min():g}, so a ratio has no meaning. Use 'difference'."
@@ -161,11 +218,10 @@ def standardize(
         differs = x != base
         linear = (linear[:-1] - linear[-1]) * differs
         deviations = (deviations[:, :-1] - deviations[:, -1:]) * differs
-    period = period_of(fitted, summary.name)
-    index = pd.Index(labels_of(summary, x), name=summary.name)
+    period, (name, unit) = period_of(fitted, summary.name), _names(fitted, measure, time)
     band = Band(
         (partial(Part, linear, deviations, None, posterior.instability),),
-        index,
+        pd.Index(labels_of(summary, x), name=summary.name),
         f"{name}{unit}, standardised",
         link,
         posterior.df,
@@ -173,10 +229,10 @@ def standardize(
     )
     if is_level:
         return band
-    label = f"Standardised {measure.replace('_', ' ')}{unit} {against}"
+    kind = measure.replace("_", " ").replace("rmst", "RMST")
     return replace(
         band,
-        label=label,
+        label=f"Standardised {kind}{unit} against {setting_text(summary, base)}",
         baseline=float(measure == "ratio"),
         axis=Axis(summary, x, None, base, period),
     )

@@ -7,6 +7,7 @@ import pandas as pd
 from scipy import special
 
 from ssanova.arrays import Array
+from ssanova.errors import warn
 from ssanova.fitting.penalties import local_key
 from ssanova.formula.terms import Smooth
 from ssanova.inference.band import critical_value
@@ -15,7 +16,7 @@ from ssanova.inference.labels import ratio_name
 
 
 def parameter_names(fitted: Fitted) -> list[str]:
-    return [fitted.design.labels[column] for column in fitted.design.parametric]
+    return [fitted.design.labels[column] for column in fitted.design.parametric[fitted.shown]]
 
 
 def coefficient_columns(fitted: Fitted, alpha: float = 0.05) -> dict[str, Array]:
@@ -56,7 +57,7 @@ def coefficients(fitted: Fitted, alpha: float = 0.05) -> pd.DataFrame:
             for term in design.terms
             if _is_categorical(fitted, term.variables) and not term.smooths
         )
-        baseline = design.null_terms[design.parametric] == next(constants, "")
+        baseline = fitted.parameter_terms == next(constants, "")
         for name, log in (("ratio", "coef"), ("ratio_lower", "lower"), ("ratio_upper", "upper")):
             with np.errstate(over="ignore"):
                 columns[name] = np.exp(np.where(baseline, np.nan, columns[log]))
@@ -77,11 +78,21 @@ def anova(fitted: Fitted) -> pd.DataFrame:
     )
 
 
+def proportional_hazards(fitted: Fitted) -> pd.DataFrame:
+    tests, totals = fitted.proportional_tests, fitted.record.info.totals
+    if totals.not_whole or totals.not_whole_freq:
+        warn("This test takes the weights for numbers of people, so its p-values may be too small.")
+    index = pd.Index(tests, name="term")
+    return pd.DataFrame(list(tests.values()), index, ["chisq", "df", "p"], dtype=float)
+
+
 def information_criteria(fitted: Fitted) -> tuple[float, float]:
     """Return AIC and BIC."""
     size = sum(fitted.record.edf.values()) + fitted.posterior.family.estimate_shape
     loss = -2 * fitted.goodness.llf
-    return loss + 2 * size, float(loss + size * np.log(fitted.record.info.totals.nobs))
+    totals = fitted.record.info.totals
+    count = totals.outcome if fitted.posterior.family.partial else totals.nobs
+    return loss + 2 * size, float(loss + size * np.log(count))
 
 
 def lambdas(fitted: Fitted) -> pd.Series:

@@ -25,6 +25,7 @@ from ssanova.data.source import Source
 from ssanova.data.table import Table
 from ssanova.design.design import Centres, Design
 from ssanova.design.piecewise import PiecewiseDesign
+from ssanova.design.rows import HeldEta
 from ssanova.discrete.binned import BinnedDesign
 from ssanova.discrete.bins import Bins
 from ssanova.inference.chisquare import weighted_tail
@@ -47,6 +48,7 @@ _POWER = 1 / 3
 _SECOND_LOOK = {False: 0.4, True: 0.25}
 _UNDERSMOOTHING = 20
 _LEAST_FEATURES = 5
+_STEP = 1e-6
 _EXACT_ROWS = 200_000
 
 
@@ -105,6 +107,17 @@ def working_sums(
     )
     total = source.sum(sums, min(bins.block_rows(design), posterior.piecewise.block_rows))
     return total._replace(gram=centred.lookups.gram(total.gram))
+
+
+def partial_sums(source: Source, posterior: Posterior, centres: Centres) -> WorkingSums:
+    """Return the sums of a partial likelihood, whose X'W eta is a difference of two scores."""
+    design, family, beta = posterior.design, posterior.family, posterior.beta
+    here, near = (
+        family.sums(HeldEta(design, share * beta, centres).rows(source), 0 * beta, share == 1)
+        for share in (1, 1 - _STEP)
+    )
+    target = here.score + (near.score - here.score) / _STEP
+    return WorkingSums(here.gram, target, 2 * abs(float(target @ beta)))
 
 
 def mixed_sums(working: Any, source: Source, posterior: Posterior, centres: Centres) -> WorkingSums:

@@ -10,9 +10,9 @@ import pandas as pd
 from scipy import special
 
 from ssanova.arrays import Array, distinct, quantiles
-from ssanova.data.source import map_blocks
+from ssanova.data.source import Source, map_blocks
 from ssanova.data.table import Table
-from ssanova.errors import SSANOVAError, check_count, check_positive
+from ssanova.errors import SSANOVAError
 from ssanova.inference.covariance import posterior_factor
 from ssanova.inference.fitted import Fitted
 from ssanova.inference.goodness import fitted_rows, residuals
@@ -124,13 +124,11 @@ class HeldOut:
     auc: float | None = None
     sensitivity: float | None = None
     specificity: float | None = None
+    concordance: float | None = None
 
 
-def measure_held_out(
-    fitted: Fitted, table: Table, dropped: int, threshold: float, bins: int
-) -> HeldOut:
-    check_positive("threshold", threshold, 1)
-    check_count("bins", bins, 1)
+def measure_held_out(fitted: Fitted, source: Source, threshold: float, bins: int) -> HeldOut:
+    table, dropped = source.overview, source.info.dropped
     family, weight, design = fitted.posterior.family, table.freq * table.weight, fitted.design
     if not design.aliasing.kept.all() and (
         count := int(np.isnan(estimable(design, design.raw_null(table))).sum())
@@ -155,7 +153,9 @@ def measure_held_out(
     sensitivity, specificity = roc["sensitivity"].to_numpy(), roc["specificity"].to_numpy()
     auc = np.diff(specificity) @ (sensitivity[1:] + sensitivity[:-1]) / 2
     at = int(np.searchsorted(roc.index, threshold))
-    return HeldOut(*common, roc, float(auc), float(sensitivity[at]), float(specificity[at]))
+    return HeldOut(
+        *common, roc, float(auc), float(sensitivity[at]), float(specificity[at]), float(auc)
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -169,9 +169,14 @@ class Diagnostics:
     calibration: pd.DataFrame
 
 
-def diagnose(fitted: Fitted, table: Table) -> Diagnostics:
+def diagnose(fitted: Fitted, source: Source) -> Diagnostics:
     """Compute randomised quantile residuals (Dunn and Smyth 1996) and leverages."""
-    posterior, record, design = fitted.posterior, fitted.record, fitted.design
+    posterior, record, design, table = (
+        fitted.posterior,
+        fitted.record,
+        fitted.design,
+        source.overview,
+    )
     family, by_row = posterior.family, _fitted_rows(table, posterior)
     distribution = outcome_distribution(family, by_row.mean, record.scale, table.weight)
     if distribution is None:

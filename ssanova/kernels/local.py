@@ -7,6 +7,7 @@ sharply where the data are dense, and tends to a line in a sparse tail. The null
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -40,7 +41,7 @@ class Bandwidth:
         widths = cls(starts, ends, least)((values[1:] + values[:-1]) / 2)
         return cls(starts, ends, least, float(mass.sum() / (mass @ widths**-0.5)) ** 2)
 
-    @property
+    @cached_property
     def range(self) -> float:
         """The greatest h over the least, which is 2 for evenly spread values."""
         widths = self(

@@ -77,6 +77,8 @@ class Likelihood(ABC):
     counts: ClassVar[bool] = False  # of events, over an exposure
     proportions: ClassVar[bool] = False  # of trials, whose number is a row's weight
     positive: ClassVar[bool] = False  # so that an outcome of 0 is refused
+    partial: ClassVar[bool] = False  # it compares rows within risk sets, and has no intercept
+    matched: ClassVar[bool] = False  # and those are matched sets, with no times
 
     @property
     def name(self) -> str:
@@ -145,6 +147,10 @@ class Likelihood(ABC):
             score, weight = (y - mu) * slope / variance, slope**2 / variance
             turn = bend - growth * slope
             return RowDerivatives(mu, loss, score, weight, bend + turn, weight - score * turn)
+
+    def on_sample(self, block: Block, eta: Array) -> RowDerivatives:
+        """Evaluate a sample of the rows, as well as a rule of thumb needs."""
+        return self.derivatives(block.y, eta)
 
     def sums(self, rows: Rows, beta: Array, gram: bool = True) -> Sums:
         """Make one pass over the rows; the loss is not finite if beta is not valid."""

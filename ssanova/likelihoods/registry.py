@@ -14,7 +14,12 @@ from ssanova.likelihoods.links import Link
 for _module in pkgutil.iter_modules(likelihoods.__path__):
     importlib.import_module(f"{likelihoods.__name__}.{_module.name}")
 
-KINDS: dict[str, Any] = {kind.distribution: kind for kind in Likelihood.__subclasses__()}
+
+def _kinds(base: Any) -> list[Any]:
+    return [kind for child in base.__subclasses__() for kind in (child, *_kinds(child))]
+
+
+KINDS: dict[str, Any] = {kind.distribution: kind for kind in _kinds(Likelihood)}
 NAMED: dict[str, Likelihood] = {
     name: kind(**fields) for kind in KINDS.values() for name, fields in kind.names.items()
 }

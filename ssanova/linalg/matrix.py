@@ -11,9 +11,10 @@ from scipy import sparse
 
 from ssanova.arrays import Array
 from ssanova.linalg.cross_products import CrossProducts
-from ssanova.linalg.lookup import Lookup, quadratic_form, weighted_gram
+from ssanova.linalg.lookup import Indicators, Lookup, quadratic_form, weighted_gram
 
 _NO_LOOKUPS = CrossProducts(())
+_SPARSE = 2  # cells a row, beyond which a table of totals is mostly zeros
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,10 +64,24 @@ class Matrix:
 
     def group_totals(self, values: Array, groups: Array) -> Array:
         """Return X' values within each group (rows); groups are numbered from 0."""
-        summing = sparse.csr_array((values, (groups, np.arange(len(groups)))))
-        result = np.empty((summing.shape[0], len(self.dense) + self.lookups.width))
+        count, starts = int(groups.max()) + 1, np.arange(len(groups) + 1)
+        result = np.empty((count, len(self.dense) + self.lookups.width))
+        summing = sparse.csc_array((values, groups, starts), (count, len(groups)))
         result[:, : len(self.dense)] = summing @ self.dense.T
         for lookup, codes in self._coded():
-            by_code = sparse.coo_array((values, (groups, codes)), (len(result), lookup.size))
-            result[:, lookup.columns] = lookup.to_features(by_code.toarray())
+            if count * lookup.size <= len(groups) * _SPARSE or isinstance(lookup, Indicators):
+                by_code = np.bincount(groups * lookup.size + codes, values, count * lookup.size)
+                result[:, lookup.columns] = lookup.to_features(by_code.reshape(count, -1))
+            else:
+                pairs = sparse.coo_array((values, (groups, codes)), (count, lookup.size))
+                result[:, lookup.columns] = pairs @ lookup.by_code
+        return result
+
+    def rows(self, index: Any) -> Array:
+        """Return some rows of X."""
+        dense = self.dense[:, index].T
+        result = np.empty((len(dense), len(self.dense) + self.lookups.width))
+        result[:, : len(self.dense)] = dense
+        for lookup, codes in self._coded():
+            result[:, lookup.columns] = lookup.by_code[codes[index]]
         return result

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Protocol, TypeVar
+from dataclasses import dataclass, field
+from typing import Any, Protocol, TypeVar
 
 from ssanova.arrays import Array
 from ssanova.linalg.matrix import Matrix
@@ -22,6 +22,7 @@ class Block:
     offset: Array
     count: Array
     precision: Array
+    follow_up: Any = field(default=None, kw_only=True)
 
     def eta(self, beta: Array) -> Array:
         return self.x.predict(beta) + self.offset

@@ -75,11 +75,13 @@ def plot_band(band: Band, alpha: float, simultaneous: bool, ax: Any, fig: Any) -
         if len(values) <= canvas.MOST_LABELS:
             canvas.level_ticks(ax, list(band.index if band.keep is None else band.index[band.keep]))
     else:
-        canvas.draw_estimates(ax, axis.summary, axis.values, values, limits, axis.curve_names)
+        canvas.draw_estimates(
+            ax, axis.summary, axis.values, values, limits, axis.curve_names, axis.steps
+        )
     if band.baseline is not None:
         canvas.reference_line(ax, band.baseline)
 
-    captions, numeric = band.captions(), axis is not None and not axis.summary.is_factor
+    captions, numeric = band.captions(), axis is not None and bool(len(axis.summary.percentiles))
     low, high = _vertical_range(values, limits, band.baseline, is_ratio)
     low, high = low - (high - low) * (0.26 if numeric else 0.06), high + (high - low) * 0.06
     if axis is not None and numeric:

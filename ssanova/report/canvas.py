@@ -149,10 +149,12 @@ def draw_estimates(
     values: Array,
     limits: Array,
     curve_names: Array | None = None,
+    steps: bool = False,
 ) -> None:
     """Draw each group's curve and band, or points with whiskers for levels and few values."""
     names = [None] if curve_names is None else list(dict.fromkeys(curve_names.tolist()))
     crowded, handles = len(names) > len(_PALETTE), []
+    style = "steps-post" if steps else "default"
     ranked = summary.is_factor and len(summary.counts) > MOST_LABELS
     if ranked and not summary.type.ordered:
         means = np.bincount(x, np.nan_to_num(values)) / np.maximum(np.bincount(x), 1)
@@ -178,12 +180,20 @@ def draw_estimates(
                 own, values[rows], "osD^vP*"[number % 7], color=shade, markersize=2 if ranked else 5
             )
         elif crowded:
-            ax.plot(own, values[rows], color=shade, linewidth=0.8, alpha=0.5)
+            ax.plot(own, values[rows], color=shade, linewidth=0.8, alpha=0.5, drawstyle=style)
         else:
             ax.fill_between(
-                own, *limits[rows].T, color=shade, alpha=0.2 if len(names) < 3 else 0.1, linewidth=0
+                own,
+                limits[rows, 0],
+                limits[rows, 1],
+                color=shade,
+                alpha=0.2 if len(names) < 3 else 0.1,
+                linewidth=0,
+                step="post" if steps else None,
             )
-            handles += ax.plot(own, values[rows], color=shade, linestyle=_DASHES[number % 4])
+            handles += ax.plot(
+                own, values[rows], color=shade, linestyle=_DASHES[number % 4], drawstyle=style
+            )
     label_axis(ax, summary)
     if ranked:
         ax.set_xlabel(

@@ -22,7 +22,7 @@ from ssanova.inference.band import Band
 from ssanova.inference.components import component_band
 from ssanova.inference.fitted import Fitted
 from ssanova.inference.grids import curves, setting_text
-from ssanova.inference.labels import effect_name, link_scale_name
+from ssanova.inference.labels import effect_name, link_scale_name, varies_with_time
 from ssanova.kernels.finite import Linear
 from ssanova.report import canvas
 
@@ -82,7 +82,9 @@ class _Component:
             for name in design.inputs[key]
         ]
         multipliers = [name for name in (*term.by, *ridged) if not self._summary(name).is_factor]
-        if ridged and len(ridged) == len(term.variables) and len(term.smooths) == 1:
+        if varies_with_time(self.fitted, term) and len(summaries) == 2 and term.by:
+            yield partial(self._over_time, summaries)
+        elif ridged and len(ridged) == len(term.variables) and len(term.smooths) == 1:
             yield self._slopes
         elif (
             term.smooths
@@ -144,6 +146,40 @@ class _Component:
         if not first.is_factor:
             canvas.rug(ax, first)
         self._label(ax, note)
+
+    def _over_time(self, summaries: list[ColumnSummary], ax: Axes) -> None:
+        """Draw the whole effect of a unit or a level, and not only how it departs from its mean."""
+        time, other = sorted(
+            summaries, key=lambda item: item.name != self.fitted.schema.formula.clock
+        )
+        base = 0 if other.is_factor else other.typical
+        levels = other.grid(0)[1:] if other.is_factor else np.array([base + 1])
+        coded, names = curves(time, time.grid(_CURVE_POINTS), [(other, levels)], _MOST_CURVES)
+        terms = [
+            term
+            for term in self.fitted.terms
+            if term.variables and set(term.variables) <= set(self.term.variables)
+        ]
+        band = component_band(
+            self.fitted,
+            terms,
+            self._table(coded),
+            reference=self._table(coded | {other.name: base}),
+        )
+        names = names if other.is_factor else None
+        canvas.draw_estimates(
+            ax, time, coded[time.name], band.predicted, band.interval(self.alpha), names
+        )
+        canvas.rug(ax, time)
+        self._label(
+            ax,
+            "ratio "
+            + (
+                f"against {setting_text(other, base)}"
+                if other.is_factor
+                else f"per unit of {other.name}"
+            ),
+        )
 
     def _slopes(self, ax: Axes) -> None:
         names, size = self.term.variables, len(self.term.variables)

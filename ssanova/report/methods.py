@@ -12,7 +12,7 @@ from ssanova.formula.terms import Smooth
 from ssanova.inference.fitted import Fitted
 from ssanova.inference.groups import group_counts
 from ssanova.inference.tables import local_splines
-from ssanova.report.summary import count, separate_levels
+from ssanova.report.summary import count, separate_levels, tie_rule
 
 
 def _joined(items: Sequence[str]) -> str:
@@ -123,6 +123,23 @@ def _groups(fitted: Fitted) -> list[str]:
     ]
 
 
+def _partial(fitted: Fitted) -> str:
+    schema, events = fitted.schema, count(fitted.record.info.totals.outcome)
+    strata = _joined([item.name for item in schema.formula.strata] or [""])
+    if schema.family.matched:
+        return (
+            f"{schema.outcome_name} ({events} cases) by exact conditional logistic regression "
+            f"within sets matched on {strata}"
+        )
+    *start, stop = (item.name for item in schema.formula.times)
+    details = [f"{tie_rule(fitted)}'s rule for ties", *(f"at risk from {name}" for name in start)]
+    details += [f"stratified by {strata}"] * bool(strata)
+    return (
+        f"the hazard of {schema.outcome_name} ({events} events) over {stop} with a Cox model "
+        f"({'; '.join(details)})"
+    )
+
+
 def methods_paragraph(fitted: Fitted) -> str:
     record, family, smooth = fitted.record, fitted.posterior.family, bool(fitted.design.penalised)
     kind = (
@@ -139,9 +156,11 @@ def methods_paragraph(fitted: Fitted) -> str:
     dropped = f", after excluding {count(record.info.dropped)} with missing values" * bool(
         record.info.dropped
     )
+    model = f"{fitted.schema.outcome_name} with a {kind} "
+    model += f"({distribution} family, {family.link.name} link)"
     sentences = [
-        f"We modelled {fitted.schema.outcome_name} with a {kind} ({distribution} family, "
-        f"{family.link.name} link), fitted to {count(record.info.totals.rows)} rows{dropped}.",
+        f"We modelled {_partial(fitted) if family.partial else model}, fitted to "
+        f"{count(record.info.totals.rows)} rows{dropped}.",
         *_terms(fitted),
         *_penalties(fitted),
         *_smoothing(fitted),

@@ -17,8 +17,8 @@ from ssanova.files import write_atomically
 from ssanova.inference.contrasts import ratio_curve
 from ssanova.inference.fitted import Fitted
 from ssanova.inference.grids import describe
+from ssanova.inference.judging import diagnose
 from ssanova.inference.labels import link_scale_name, ratio_name
-from ssanova.inference.validation import diagnose
 from ssanova.report import canvas
 from ssanova.report.bands import plot_band
 from ssanova.report.checks import plot_diagnostics
@@ -49,7 +49,7 @@ figcaption, .note { font-size: 0.88em; text-align: left }
 
 def _sample_table(fitted: Fitted) -> Grid:
     rows = []
-    for name in fitted.schema.predictors:
+    for name in (name for name in fitted.schema.predictors if name != fitted.schema.formula.clock):
         summary = fitted.profile.summaries[name]
         missing = count(fitted.record.info.missing.get(name, 0))
         if not summary.is_factor:
@@ -85,6 +85,7 @@ def _figures(fitted: Fitted) -> Iterator[tuple[Figure, str]]:
         name
         for name in numeric_columns(fitted)
         if any(fitted.profile.axes[item] == name for item in smooth)
+        and name != fitted.schema.formula.clock
     ]
     for start in range(0, len(columns) if ratio_name(fitted) else 0, _PER_FIGURE):
         names = columns[start : start + _PER_FIGURE]
@@ -100,7 +101,7 @@ def _figures(fitted: Fitted) -> Iterator[tuple[Figure, str]]:
             f"The {ratio_name(fitted)} against each variable's median, above its histogram.",
         )
     if isinstance(fitted.source, MemorySource):
-        found = diagnose(fitted, fitted.source.overview)
+        found = diagnose(fitted, fitted.source)
         yield (
             plot_diagnostics(found, None, canvas.detached_figure()),
             "Residuals, calibration and leverage in the fitted rows.",

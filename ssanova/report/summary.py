@@ -15,7 +15,7 @@ from ssanova.fitting.methods import METHODS
 from ssanova.inference import tables
 from ssanova.inference.fitted import Fitted
 from ssanova.inference.groups import group_counts, variance_components
-from ssanova.inference.labels import is_binary, ratio_name
+from ssanova.inference.labels import is_binary, ratio_name, varies_with_time
 from ssanova.report.markup import WIDTH, Grid, csv_text, html_text, latex_text
 
 _MANY_DF = 999
@@ -37,6 +37,10 @@ def count(value: float) -> str:
 
 def _p(value: float) -> str:
     return "" if np.isnan(value) else "<0.001" if value < 0.001 else f"{value:.3f}"
+
+
+def tie_rule(fitted: Fitted) -> str:
+    return "Efron" if fitted.posterior.family.shape else "Breslow"
 
 
 def header(fitted: Fitted) -> dict[str, str]:
@@ -62,6 +66,18 @@ def header(fitted: Fitted) -> dict[str, str]:
         )
         facts["Event"] = outcome[0].name + label
         facts["Events"] = f"{count(totals.outcome)} of {count(totals.weight)}"
+    if schema.time:
+        del facts["Link"]
+        facts["Events"], facts["Ties"] = count(totals.outcome), tie_rule(fitted)
+        facts["Person-time"] = count(goodness.person_time) + " days" * schema.time.is_time
+    if family.matched:
+        del facts["Link"]
+    if schema.strata:
+        name = "Matched sets" if family.matched else "Strata"
+        facts[name] = ", ".join(
+            f"{item.name} {len(kind.levels):,}"
+            for item, kind in zip(schema.formula.strata, schema.strata, strict=True)
+        )
     facts["Rows used"] = count(totals.rows) + f" (for {count(totals.nobs)})" * (
         totals.nobs != totals.rows
     )
@@ -92,8 +108,11 @@ def header(fitted: Fitted) -> dict[str, str]:
         facts["Scale"] = f"{record.scale:.5g}"
     if family.distribution == "negative_binomial":
         facts["NB alpha"] = f"{family.shape:.4g}"
-    facts["Deviance"] = f"{goodness.deviance:.6g}"
-    if goodness.null_deviance > 0:
+    if family.partial:
+        facts["Concordance"] = f"{goodness.concordance:.3f}"
+    else:
+        facts["Deviance"] = f"{goodness.deviance:.6g}"
+    if goodness.null_deviance > 0 and not family.partial:
         facts["Dev. explained"] = f"{1 - goodness.deviance / goodness.null_deviance:.1%}"
     if not np.isnan(goodness.llf):
         facts["Log likelihood"] = f"{goodness.llf:,.2f}"
@@ -140,6 +159,7 @@ def separate_levels(fitted: Fitted, term: Term) -> list[str]:
     return [
         name
         for name in term.by
+        if not varies_with_time(fitted, term)
         if term.smooths and fitted.schema.variables[name].kind == "factor"
         if frozenset(term.smooths + term.by) - {name} not in present
     ]

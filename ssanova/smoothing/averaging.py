@@ -23,7 +23,10 @@ from ssanova.smoothing.problem import Fit
 
 _SPIKE = 0.45
 # Intervals use a prior with this much less of a spike, or a slight bend would be taken for none.
-_CAUTION = 0.75
+_CAUTION = 0.6
+# A curve in a skewed variable often steepens at its dense end, as a logarithm does, by more than
+# the local penalty expects. So intervals allow for this much more squared bias.
+_LOCAL_BIAS = 0.7
 _MAIN_EFFECT, _INTERACTION = 1.4, 0.5
 _NOISE_SHARE = 0.5
 _STEPS = 0.2 * np.arange(-20, 21)  # the grid is their sinh: fine at the mode, and wide
@@ -137,11 +140,6 @@ class Quadrature:
         share = self.information * self.penalty * self.mean_variance**2 + TINY
         return self._totals(share * np.log(self.penalty)) / self._totals(share)
 
-    @property
-    def lightest(self) -> Array:
-        """The rho that the mixture gives to features that the data hardly see."""
-        return np.log(np.minimum.reduceat(self.penalty, self.starts))
-
     def move(self, old: Array, new: Array) -> float:
         """Return the most that a change of rho moves one subspace, in standard errors."""
         before, after = (1 / (self.information + np.exp(rho)[self.owner]) for rho in (old, new))
@@ -177,8 +175,8 @@ class Average:
         return self._by_subspace(self.quadrature.mode)
 
     @property
-    def lightest(self) -> Array:
-        return self._by_subspace(self.quadrature.lightest)
+    def typical(self) -> Array:
+        return self.fit.rho
 
     def _blocks(self) -> list[tuple[slice, slice, Array]]:
         """Return each chosen subspace's columns, its place in the quadrature, and its axes."""
@@ -215,14 +213,15 @@ class Average:
     def edf(self) -> Array:
         return 1 - np.einsum("ij,ij->i", self.inverse, self.penalty)
 
-    @property
-    def between(self) -> Array:
-        """What the uncertainty of rho adds to the mean squared error of beta."""
+    def between(self, local: Array) -> Array:
+        """Return what the uncertainty of rho, and of any `local` penalty, adds to beta's."""
         found, middle = self.quadrature, np.zeros_like(self.inverse)
         weights, excess = found.cautious, found.variance / found.mean_variance - 1
         pulls = found.score * excess * np.sqrt(weights)
         wider = np.maximum((weights * excess).sum(axis=0), 0) / found.mean_variance
-        wider *= self.dispersion[self.fit.problem.chosen][found.owner]
+        chosen = self.fit.problem.chosen
+        wider += _LOCAL_BIAS * local[chosen][found.owner] * found.penalty
+        wider *= self.dispersion[chosen][found.owner]
         for own, place, axes in self._blocks():
             block = pulls[:, place].T @ pulls[:, place] + np.diag(wider[place])
             middle[own, own] = axes @ block @ axes.T

@@ -43,7 +43,7 @@ class Mixture:
         return np.median(self.draws, axis=0)
 
     @property
-    def lightest(self) -> Array:
+    def typical(self) -> Array:
         """The rho that the mixture gives to features that the data hardly see."""
         return -np.log(np.exp(-self.draws).mean(axis=0))
 

@@ -45,7 +45,12 @@ class NewtonStep:
             before
         ):
             return after, Status.CONVERGED
-        return pirls(after if after.objective < before.objective else before, _INNER[canonical])
+        # Under a log link the usual fault is a step too long for a few rows in a tail.
+        trials, inner = [before, after], _INNER[canonical]
+        if before.objective - after.objective < promised / 2:
+            trials.append(before.with_beta((before.beta + self.point.beta) / 2))
+        inner = inner._replace(se=inner.se * max(self.length, 1))
+        return pirls(min(trials, key=lambda fit: fit.objective), inner)
 
 
 def with_best_shape(fit: Fit) -> tuple[Fit, float]:

@@ -29,12 +29,15 @@ from ssanova.inference.fitted import Digest, Record
 from ssanova.inference.goodness import Goodness
 from ssanova.inference.groups import Component
 from ssanova.inference.posterior import Posterior
+from ssanova.inference.survival.baseline import Baseline
 from ssanova.kernels.finite import Levels, Linear, Nominal
 from ssanova.kernels.spline import Spline
 from ssanova.kernels.thin_plate import ThinPlate
 from ssanova.likelihoods.likelihood import Likelihood
 from ssanova.likelihoods.links import Link
 from ssanova.likelihoods.registry import KINDS
+from ssanova.likelihoods.risk_sets import Drift
+from ssanova.likelihoods.timeline import Timeline
 from ssanova.linalg.elimination import DenseTail, Elimination
 from ssanova.mixed.design import Covariance, Grouping, RandomDesign
 from ssanova.mixed.effects import RandomEffects
@@ -58,15 +61,20 @@ def _layout(kind: Any, fields: str) -> tuple[Any, dict[str, str]]:
 _RECORDS = {
     "census": _layout(SampleInfo, "tally=totals dropped missing notes sampled"),
     "column_type": _layout(ColumnType, "kind levels ordered zone"),
-    "conditioning": _layout(Aliasing, "shift transform kept relations"),
+    "conditioning": _layout(Aliasing, "shift transform kept relations absorbed"),
     "design": _layout(
         Design,
         "terms marginals inputs free=unpenalised penalised labels "
         "curved conditioning=aliasing homes sparse_count",
     ),
     "digest": _layout(
-        Digest, "means goodness term_tests column_tests interaction_tests profile debiased biased"
+        Digest,
+        "means goodness term_tests column_tests interaction_tests profile debiased biased "
+        "baseline proportional_tests",
     ),
+    "baseline": _layout(Baseline, "timeline shift hazard variance drift middles end"),
+    "timeline": _layout(Timeline, "times keys events weight tolerance cuts coarse"),
+    "drift": _layout(Drift, "group_of to_come total centre"),
     "event": _layout(Event, "action criterion step features"),
     "component": _layout(Component, "grouping parameter centre error unit"),
     "covariance": _layout(Covariance, "name term labels whitening correlated"),
@@ -81,8 +89,8 @@ _RECORDS = {
     "sparse": _layout(_sparse, "data indices indptr shape"),
     "expression": _layout(Expression, "source"),
     "family": _layout(_family, "distribution link shape quasi estimate_shape"),
-    "formula": _layout(Formula, "text outcome terms offsets random"),
-    "goodness": _layout(Goodness, "deviance null_deviance pearson llf"),
+    "formula": _layout(Formula, "text outcome terms offsets random times strata"),
+    "goodness": _layout(Goodness, "deviance null_deviance pearson llf concordance person_time"),
     "linear": _layout(Linear, "sizes centre"),
     "link": _layout(Link, "kind value"),
     "lookup": _layout(Levels, "sizes table"),
@@ -101,7 +109,9 @@ _RECORDS = {
         "groups cautions=warnings "
         "remarks=notes ending history fallbacks components icc compared",
     ),
-    "schema": _layout(Schema, "formula family columns variables arguments labels learnt functions"),
+    "schema": _layout(
+        Schema, "formula family columns variables arguments labels learnt functions strata time"
+    ),
     "smooth": _layout(Smooth, "kind variables order domain period k penalty"),
     "spline": _layout(Spline, "sizes lower width periodic breaks table local"),
     "spread": _layout(ColumnSummary, "name type counts percentiles log"),

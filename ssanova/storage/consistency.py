@@ -64,6 +64,12 @@ def check_model(schema: Schema, posterior: Posterior, record: Record, digest: Di
     _require(set(digest.means) == set(keys_of(design.penalised)), "centring")
     for key, mean in digest.means.items():
         _require(mean.shape == (sum(design.marginals[key].sizes),), f"centring of {key}")
+    _require((digest.baseline is None) == (schema.time is None), "baseline hazard")
+    if (baseline := digest.baseline) is not None:
+        slots, drift = len(baseline.timeline) + 1, baseline.drift
+        by_slot = (baseline.hazard, baseline.variance, drift.group_of, drift.to_come)
+        fits = drift.total.shape == (drift.group_of[-1] + 1, size)
+        _require(fits and all(item.shape == (slots,) for item in by_slot), "baseline hazard")
     _check_profile(digest.profile, schema)
 
 

@@ -19,9 +19,18 @@ _ADDED: dict[int, dict[str, dict[str, Any]]] = {
         },
         "smooth": {"penalty": None},
         "spline": {"local": False},
-        "formula": {"random": []},
+        "formula": {"random": [], "times": [], "strata": []},
+        "schema": {"strata": [], "time": None},
+        "conditioning": {"absorbed": False},
+        "goodness": {"concordance": {"float": "nan"}, "person_time": {"float": "nan"}},
         "posterior": {"random": None},
-        "digest": {"interaction_tests": {"pairs": []}, "debiased": {"pairs": []}, "biased": []},
+        "digest": {
+            "interaction_tests": {"pairs": []},
+            "debiased": {"pairs": []},
+            "biased": [],
+            "baseline": None,
+            "proportional_tests": {"pairs": []},
+        },
     },
 }
 

@@ -34,7 +34,39 @@ def repeated_measures(groups, family="gaussian"):
     return Comparison(data, f"y ~ s(x) + t + {effects}", family, {call: ("lme4", theirs)})
 
 
+def _three_curves(size, rng):
+    data = pd.DataFrame(rng.standard_normal((size, 3)), columns=["a", "b", "c"])
+    return data, 0.5 * np.sin(1.5 * data["a"]) + 0.2 * data["b"] ** 2 + 0.3 * data["c"]
+
+
+def time_to_event(size, tied=True):
+    rng = np.random.default_rng(0)
+    data, eta = _three_curves(size, rng)
+    death, lost = rng.exponential(8000 * np.exp(-eta)), rng.uniform(0, 5000, size)
+    time = np.minimum(death, lost)
+    data = data.assign(time=np.ceil(time) if tied else time, event=death < lost)
+    theirs = 'gam(time ~ s(a, bs="cr") + s(b, bs="cr") + s(c, bs="cr"), cox.ph, d, weights = event)'
+    calls = {"cox.ph": ("mgcv", theirs)} if size <= 100_000 and tied else {}
+    return Comparison(data, "Surv(time, event) ~ s(a) + s(b) + s(c)", "cox", calls)
+
+
+def matched_sets(size):
+    rng = np.random.default_rng(0)
+    data, eta = _three_curves(size, rng)
+    case = (eta + rng.gumbel(size=size)).to_numpy().reshape(-1, 5)
+    data = data.assign(
+        y=(case == case.max(axis=1, keepdims=True)).ravel(), set=np.arange(size) // 5
+    )
+    return Comparison(data, "y ~ s(a) + s(b) + s(c) + strata(set)", "conditional_logistic", {})
+
+
 DESIGNS = {
+    "cox-100k": lambda: time_to_event(100_000),
+    "cox-1m": lambda: time_to_event(1_000_000),
+    "distinct-100k": lambda: time_to_event(100_000, False),
+    "distinct-1m": lambda: time_to_event(1_000_000, False),
+    "matched-100k": lambda: matched_sets(100_000),
+    "matched-1m": lambda: matched_sets(1_000_000),
     "slopes-10k": lambda: repeated_measures(10_000),
     "slopes-100k": lambda: repeated_measures(100_000),
     "binary-2k": lambda: repeated_measures(2000, "binomial"),

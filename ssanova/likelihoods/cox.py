@@ -1,0 +1,102 @@
+"""Cox's partial likelihood.
+
+It says nothing of the intercept. So the solver is given a term that holds the mean of X beta at
+zero, which leaves every other estimate as it is and makes a prediction relative to the average row.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+
+from ssanova.arrays import TINY, Array
+from ssanova.likelihoods.likelihood import Adjoint, Likelihood, RowDerivatives, Sums
+from ssanova.likelihoods.links import LOG
+from ssanova.likelihoods.risk_sets import RiskSets, padded
+from ssanova.likelihoods.timeline import FollowUp, Timeline, cumulative
+from ssanova.linalg.rows import Block, Rows
+
+TIES = {"efron": 1.0, "breslow": 0.0}
+
+
+@dataclass(frozen=True)
+class Cox(Likelihood):
+    """Its shape is 1 for Efron's ties and 0 for Breslow's. `shift` is a typical offset."""
+
+    timeline: Any = field(default=None, compare=False)
+    shift: float = field(default=0.0, compare=False)
+
+    distribution, discrete, partial = "cox", True, True
+    names = {"cox": {"link": LOG, "shape": TIES["efron"]}}
+    canonical, approximate_cv = True, False
+
+    def on_events(self, stratum: Array, stop: Array, count: Array, weight: Array) -> Self:
+        """Return the family of the rows that have these events."""
+        return replace(self, timeline=Timeline.of(stratum, stop, count, weight))
+
+    def placed(self, rows: FollowUp) -> FollowUp:
+        return rows if self.timeline is None else self.timeline.placed(rows)
+
+    def sets(self, rows: FollowUp) -> tuple[Array, int]:
+        """Number the sets within which rows are compared; their count stands for none."""
+        count = int(self.timeline.segment[-1]) + 1
+        return np.append(self.timeline.segment, count)[rows.exit], count
+
+    def risk_sets(self, rows: Rows, beta: Array, gram: bool = False) -> RiskSets:
+        return RiskSets.at(self.timeline, rows, beta, self.shape, self.shift)
+
+    @property
+    def total_events(self) -> float:
+        return float(self.timeline.weight.sum())
+
+    def sums(self, rows: Rows, beta: Array, gram: bool = True) -> Sums:
+        with np.errstate(all="ignore"):
+            sets, hold = self.risk_sets(rows, beta, gram), self.total_events
+            pull = hold * sets.level / sets.count
+            if not gram:
+                score, information = sets.sums(rows, False, pull)[0], None
+            else:
+                score, information, mean = sets.information(rows, pull)
+                information += hold * np.outer(mean, mean)
+        loss = sets.loss + hold * sets.level**2 / 2
+        return Sums(float(loss), sets.count, 0.0, score, information, None)
+
+    def weight_gradient(self, rows: Rows, beta: Array, adjoint: Adjoint) -> Array:
+        """The smoothing parameters are chosen with the information held."""
+        return np.zeros(len(beta))
+
+    def on_sample(self, block: Block, eta: Array) -> RowDerivatives:
+        """Take the rows as Poisson counts, given the hazard that they themselves show."""
+        rows, size, weight = block.follow_up, len(self.timeline), block.count * block.precision
+        risk = np.exp(np.minimum(eta - self.shift, -np.log(TINY) / 2))
+        leaving, events = (
+            np.bincount(rows.exit, weight * item, size + 1) for item in (risk, block.y)
+        )
+        if rows.entry is not None:
+            leaving -= np.bincount(rows.entry, weight * risk, size + 1)
+        at_risk = cumulative(leaving[:size], self.timeline.segment, backwards=True)
+        hazard = events[:size] / np.maximum(at_risk, TINY)
+        accrued = padded(cumulative(hazard, self.timeline.segment))
+        mean = risk * (accrued[rows.exit] - (0 if rows.entry is None else accrued[rows.entry]))
+        mean = np.where(rows.exit < size, np.maximum(mean, 0), block.y / 2)
+        return RowDerivatives(
+            mean, self.half_deviance(block.y, mean), block.y - mean, mean, mean**0, mean
+        )
+
+    def half_deviance(self, y: Array, mu: Array) -> Array:
+        return -y * np.log(np.maximum(mu, TINY)) - (y - mu)
+
+    def constant(self, level: float, offset: Array, weight: Array) -> float:
+        return 0.0
+
+    def size(self, mean: float, mean_square: float) -> float:
+        return 1.0
+
+    def refusal(self, y: Array) -> tuple[Array, str]:
+        return (y != 0) & (y != 1), (
+            "An event is 1, and its absence 0. For two other codes say which is the event with "
+            "event=. With several causes, fit each cause-specific hazard, as in "
+            "Surv(time, status == 1)."
+        )
