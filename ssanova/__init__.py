@@ -6,9 +6,10 @@ from ssanova.errors import SSANOVAError, SSANOVAWarning
 from ssanova.estimate import Estimate
 from ssanova.evaluation import Evaluation
 from ssanova.model import SSANOVA
-from ssanova.results import SSANOVAResults, load
+from ssanova.results import SSANOVAResults, load, pool
 from ssanova.standalone.density import Density, density
 from ssanova.standalone.regularize import Regularized, regularize
+from ssanova.survey import Survey
 
 __all__ = [
     "SSANOVA",
@@ -19,9 +20,11 @@ __all__ = [
     "SSANOVAError",
     "SSANOVAResults",
     "SSANOVAWarning",
+    "Survey",
     "__version__",
     "datasets",
     "density",
     "load",
+    "pool",
     "regularize",
 ]

@@ -37,6 +37,11 @@ class Estimate:
         return self._band.se.copy()
 
     @property
+    def fmi(self) -> Array:
+        """The fraction of the information that is missing; 0 unless fits were pooled."""
+        return self._band.fmi.copy()
+
+    @property
     def held(self) -> dict[str, Any]:
         """The values at which a ratio curve holds the variables that it depends on."""
         return dict(self._band.held)

@@ -9,13 +9,16 @@ from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 
 from ssanova.control import DEFAULT
 from ssanova.data.cleaning import Request, read_frame, read_groups
-from ssanova.data.frames import as_frame, column_names, is_partitioned, snapshot
+from ssanova.data.frames import as_column, as_frame, column_names, is_partitioned, snapshot
 from ssanova.data.partitioned import PartitionedSource
 from ssanova.data.schema import by_role
 from ssanova.data.source import MemorySource, Source
+from ssanova.data.subsets import partitioned_subset, read_subset
+from ssanova.data.survey_design import read_design
 from ssanova.data.variables import columns_of
 from ssanova.design.parametric import coding_names
 from ssanova.errors import SSANOVAError, check_choice, muted, warn
@@ -31,6 +34,7 @@ from ssanova.likelihoods.cox import TIES
 from ssanova.likelihoods.registry import resolve_family
 from ssanova.parallel import one_blas_thread
 from ssanova.results import SSANOVAResults
+from ssanova.survey import Survey
 
 # These libraries build a model on the user's behalf, so the user's names are further up the stack.
 _INTERMEDIARIES = ("ssanova", "statsmodels", "sklearn", "joblib")
@@ -71,6 +75,10 @@ class SSANOVA:
         model.
     ties : {"efron", "breslow"}
         How a Cox model treats tied event times.
+    subset : array of bool or str, optional
+        The rows to fit. In a survey they are a domain, and the others still count in the design.
+    survey : Survey, optional
+        The design of a survey, for design-based estimates, intervals and tests.
 
     Attributes
     ----------
@@ -100,6 +108,8 @@ class SSANOVA:
         missing: str = "drop",
         functions: Mapping[str, Any] | None = None,
         ties: str = "efron",
+        subset: Any = None,
+        survey: Survey | None = None,
     ) -> None:
         check_choice("missing", missing, ("drop", "raise"))
         check_choice("ties", ties, TIES)
@@ -110,7 +120,11 @@ class SSANOVA:
             resolved = replace(resolved, shape=TIES[ties])
         arguments = by_role(offset, exposure, freq_weights, var_weights)
         frame = snapshot(data)
-        named = [value for value in arguments.values() if isinstance(value, str)]
+        if survey is not None:
+            _check_survey(survey, frame, arguments)
+            arguments["freq_weights"] = survey.weights
+        named = [value for value in (*arguments.values(), subset) if isinstance(value, str)]
+        named += survey._columns if survey else []
         parsed = for_family(parse(formula, column_names(frame), named), resolved)
         if exposure is not None and resolved.link.kind not in ("log", "cloglog"):
             raise SSANOVAError(
@@ -126,20 +140,40 @@ class SSANOVA:
         self._contrasts = {
             name: scope[name] for name in coding_names(parsed.variables) if name in scope
         }
+        own = find_functions(parsed.functions, scope)
         self._request = Request(
-            parsed, resolved, arguments, find_functions(parsed.functions, scope), event, missing
+            parsed, resolved, arguments, own, event, missing, survey is not None
         )
         self._frame = frame
         self._source: Source
         with one_blas_thread():
             if is_partitioned(frame):
+                frame = frame if subset is None else partitioned_subset(subset, frame)
                 self._source = PartitionedSource(self._request, frame)
             else:
-                wanted = {*columns_of(parsed.expressions), *named}
-                self._reading = read_frame(self._request, as_frame(frame, wanted))
-                self._source = MemorySource.of(self._request, self._reading)
+                frame = as_frame(frame, {*columns_of(parsed.expressions), *named})
+                self._rows = np.arange(len(frame))
+                design = survey and read_design(survey, frame)
+                if subset is not None:
+                    frame = self._narrowed(frame, subset)
+                self._reading = read_frame(self._request, frame)
+                self._source = MemorySource.of(
+                    self._request, self._reading, None, design, self._rows
+                )
         self.formula: str = parsed.text
         self.endog_names: str = self._source.schema.outcome_name
+
+    def _narrowed(self, frame: pd.DataFrame, subset: Any) -> pd.DataFrame:
+        """Keep the subset of the frame, and of any arrays of offsets and weights."""
+        self._rows = np.flatnonzero(read_subset(subset, frame))
+        arguments = {
+            name: given
+            if isinstance(given, str)
+            else as_column(name, given, frame).array[self._rows]
+            for name, given in self._request.arguments.items()
+        }
+        self._request = replace(self._request, arguments=arguments)
+        return frame.iloc[self._rows]
 
     @property
     def _has_groups(self) -> bool:
@@ -149,7 +183,9 @@ class SSANOVA:
     def _grouped(self, groups: Any) -> Source:
         self._source.in_memory("Grouping rows")
         with muted():  # the model has warned of its rows already
-            return MemorySource.of(self._request, self._reading, read_groups(groups, self._frame))
+            return MemorySource.of(
+                self._request, self._reading, read_groups(groups, self._frame)[self._rows]
+            )
 
     @classmethod
     def from_formula(
@@ -188,16 +224,16 @@ class SSANOVA:
         ----------
         method : str
             The criterion: "gacv", "rangacv", "acv", "gacv2", "ubr", "gcv", "reml" (or "gml"),
-            "press" or "kfold"; or "bayes", which averages over lambda. "auto" is GACV for
-            binomial-logit and Poisson-log models and REML otherwise; it may improve between
+            "press" or "kfold"; or "bayes", which averages over lambda. "auto" averages by
+            quadrature, and lets the data choose each spline's penalty; it may improve between
             releases, so name a method to keep a result fixed.
         lambdas : mapping, optional
             Smoothing parameters to fix, by subspace. The rest are chosen.
         basis : {"eigen", "cluster", "exact"}
             Eigenfunctions with automatic rank; representers chosen by k-means; or all of them.
         cov_type : {"bayes", "HC0", "HC1", "cluster"}
-            The covariance behind every interval and test. Smoothness is still chosen as if the
-            rows were independent, except by "kfold".
+            The covariance behind every interval and test. The default method and "kfold" allow
+            for it in choosing the smoothness; the others take the rows as independent.
         cov_kwds : dict, optional
             ``{"groups": column or array}``, for ``cov_type="cluster"``.
         seed : int
@@ -244,6 +280,8 @@ class SSANOVA:
             folds,
             use_t,
         ).resolved(self._request.family, self._has_groups)
+        if self._request.survey:
+            options = _by_design(options, cov_kwds or groups is not None, self._source)
         groups = _groups(options, cov_kwds, groups)
         source = self._source if groups is None else self._grouped(groups)
         count = count_groups(source, options.cov_type == "cluster")
@@ -259,6 +297,28 @@ class SSANOVA:
         for message in fitted.record.warnings:
             warn(message)
         return SSANOVAResults(fitted)
+
+
+def _check_survey(survey: Any, frame: Any, arguments: Mapping[str, Any]) -> None:
+    if not isinstance(survey, Survey):
+        raise SSANOVAError(f"survey= takes Survey('weight', ...), not {type(survey).__name__}.")
+    if "freq_weights" in arguments:
+        raise SSANOVAError("A survey has its own weights. Leave out freq_weights=.")
+    if is_partitioned(frame):
+        raise SSANOVAError("survey= needs the rows in memory. Pass data.compute().")
+
+
+def _by_design(options: Options, has_groups: Any, source: Source) -> Options:
+    if options.cov_type != "bayes" or has_groups:
+        raise SSANOVAError(
+            "A survey's design gives the covariance. Leave out cov_type= and groups."
+        )
+    if source.schema.formula.random:
+        raise SSANOVAError(
+            f"{source.schema.formula.random[0].name} cannot be combined with survey=. Give the "
+            "groups as psu=."
+        )
+    return replace(options, cov_type="survey", use_t=True)
 
 
 def _groups(options: Options, cov_kwds: Mapping[str, Any] | None, groups: Any) -> Any:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from os import PathLike
@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from ssanova.data.schema import by_role
-from ssanova.errors import check_count
+from ssanova.errors import SSANOVAError, check_count
 from ssanova.estimate import Estimate
 from ssanova.evaluation import Evaluation
 from ssanova.fitting.state import Event
@@ -32,6 +32,7 @@ from ssanova.inference.fitted import Fitted
 from ssanova.inference.goodness import residuals
 from ssanova.inference.judging import diagnose, measure_held_out
 from ssanova.inference.points import observed_rows
+from ssanova.inference.pooled import Pooled
 from ssanova.inference.survival.curves import hazard_curves
 from ssanova.inference.survival.fit import partial_residuals
 from ssanova.parallel import one_blas_thread
@@ -160,7 +161,7 @@ class SSANOVAResults:
         -------
         statsmodels ContrastResults
         """
-        root, degrees = self._fitted.parameters[1], self._fitted.posterior.degrees
+        root, degrees = self._fitted.parameters[1], self._fitted.degrees
         return wald.t_test(r_matrix, self.params, root, degrees, self.df_resid, use_t)
 
     def wald_test(self, r_matrix: Any, *, use_f: bool | None = None, scalar: bool = True) -> Any:
@@ -179,7 +180,7 @@ class SSANOVAResults:
         -------
         statsmodels ContrastResults
         """
-        root, degrees = self._fitted.parameters[1], self._fitted.posterior.degrees
+        root, degrees = self._fitted.parameters[1], self._fitted.degrees
         return wald.wald_test(r_matrix, self.params, root, degrees, self.df_resid, use_f, scalar)
 
     @property
@@ -270,13 +271,24 @@ class SSANOVAResults:
 
     @property
     def df_resid(self) -> float:
-        """`nobs` less the sum of `edf`."""
+        """`nobs` less the sum of `edf`; for a survey, with `df_design` + 1 in place of `nobs`."""
         return self._fitted.record.df_resid
+
+    @property
+    def df_design(self) -> float | None:
+        """A survey's degrees of freedom, which its intervals and tests use; otherwise None."""
+        survey = self._fitted.record.info.survey
+        return survey.df if survey else None
+
+    @property
+    def fmi(self) -> pd.Series:
+        """The fraction of missing information on `params`; 0 unless fits were pooled."""
+        return self._column("fmi") if self._fitted.members else 0 * self.bse
 
     @property
     def df_model(self) -> float:
         """The sum of `edf`, less 1 unless a baseline hazard has the intercept."""
-        return self.nobs - self.df_resid - 1 + self._fitted.shown.start
+        return sum(self._fitted.record.edf.values()) - 1 + self._fitted.shown.start
 
     @property
     def deviance(self) -> float:
@@ -295,7 +307,7 @@ class SSANOVAResults:
 
     @property
     def llf(self) -> float:
-        """The log likelihood, without the penalty; NaN for a quasi family."""
+        """The log likelihood, without the penalty; NaN for a quasi family, a survey or a pool."""
         return self._fitted.goodness.llf
 
     @property
@@ -318,6 +330,8 @@ class SSANOVAResults:
         return rows.per_row(function, name, self._fitted.posterior.block_rows)
 
     def _residuals(self, kind: str) -> pd.Series:
+        if members := self._fitted.members:
+            return sum(SSANOVAResults(item)._residuals(kind) for item in members) / len(members)
         if self._fitted.schema.family.partial:
             rows = self._fitted.pieces(f"resid_{kind}", "Use predict(data).")
             return partial_residuals(rows, self._fitted.posterior, kind)
@@ -328,6 +342,8 @@ class SSANOVAResults:
     @property
     def fittedvalues(self) -> pd.Series:
         """The fitted mean of each row used. Like the residuals, it is lazy for a Dask frame."""
+        if self._fitted.members:
+            return self.predict().rename("fittedvalues")
         return self._per_row(self._fitted.posterior.mean, "fittedvalues")
 
     @property
@@ -633,6 +649,10 @@ class SSANOVAResults:
         -------
         Evaluation
         """
+        if self._fitted.members:
+            raise SSANOVAError(
+                "evaluate() judges one fit. Call it on each of those that you pooled."
+            )
         given = by_role(offset, exposure, freq_weights, var_weights)
         rows = observed_rows(self._fitted, data, "evaluate()", given)
         return Evaluation(**vars(measure_held_out(self._fitted, rows, threshold, bins)))
@@ -743,7 +763,7 @@ class SSANOVAResults:
         """
         from ssanova.report.checks import plot_criterion
 
-        fitted = self._fitted
+        fitted = (*self._fitted.members, self._fitted)[0]
         source = (
             fitted.pieces("plot_criterion()")
             if data is None
@@ -767,9 +787,10 @@ class SSANOVAResults:
         """
         from ssanova.report.checks import plot_diagnostics
 
-        rows = observed_rows(self._fitted, data, "plot_diagnostics()")
+        fitted = (*self._fitted.members, self._fitted)[0]
+        rows = observed_rows(fitted, data, "plot_diagnostics()")
         with one_blas_thread():
-            return plot_diagnostics(diagnose(self._fitted, rows), ax, fig)
+            return plot_diagnostics(diagnose(fitted, rows), ax, fig)
 
     def report(self, path: str | PathLike[str], *, title: str | None = None) -> None:
         """Write one self-contained HTML file: the sample, model, tables, figures and methods.
@@ -797,6 +818,25 @@ class SSANOVAResults:
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()
+
+
+def pool(results: Iterable[SSANOVAResults]) -> SSANOVAResults:
+    """Combine the fits of one model to several imputed data sets, by Rubin's rules.
+
+    Parameters
+    ----------
+    results : list of SSANOVAResults
+        Two or more, with the same formula, family and rows.
+
+    Returns
+    -------
+    SSANOVAResults
+        Its estimates have Barnard and Rubin's degrees of freedom, and `fmi`.
+    """
+    items = list(results) if isinstance(results, Iterable) else [results]
+    if not all(isinstance(item, SSANOVAResults) for item in items):
+        raise SSANOVAError("pool() takes a list of fitted models. Call fit() on each first.")
+    return SSANOVAResults(Pooled([item._fitted for item in items]))
 
 
 def load(

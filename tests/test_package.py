@@ -13,7 +13,7 @@ from datasets.beaver_dam_simulated import shipped
 from tests.releases.record import public_objects
 
 PACKAGE = Path(ssanova.__file__).parent
-LAYERS = ["_version", "errors", "arrays", "parallel", "files", "control"]
+LAYERS = ["_version", "errors", "arrays", "parallel", "files", "control", "survey"]
 LAYERS += [
     "kernels",
     "linalg",

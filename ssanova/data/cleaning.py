@@ -43,7 +43,10 @@ from ssanova.likelihoods.likelihood import Likelihood
 
 @dataclass(frozen=True, eq=False)
 class Request:
-    """What the user asked for. `arguments` holds any offset, exposure and weights, as given."""
+    """What the user asked for. `arguments` holds any offset, exposure and weights, as given.
+
+    A `survey`'s weights are its frequency weights, and are scaled to average 1.
+    """
 
     formula: Formula
     family: Likelihood
@@ -51,6 +54,7 @@ class Request:
     functions: Mapping[str, Callable[..., Any]]
     event: Any = None
     missing: str = "drop"
+    survey: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -189,6 +193,11 @@ def learn(request: Request, rows: Complete) -> tuple[Schema, Table, list[str]]:
         if isinstance(column, pd.Categorical) and not is_missing(column).all()
     }
     columns = {name: with_levels(item, types[name], name) for name, item in reading.columns.items()}
+    if request.survey:
+        weights = reading.extras["freq_weights"]
+        reading = replace(
+            reading, extras=reading.extras | {"freq_weights": weights / weights.mean()}
+        )
     repeats = np.abs(reading.extras.get("freq_weights", constant(1, size)))
     calls = Calls(request.functions, {}, repeats)
     variables = {}
@@ -240,6 +249,7 @@ def learn(request: Request, rows: Complete) -> tuple[Schema, Table, list[str]]:
             for item in formula.strata
         ),
         time_type(formula, types),
+        request.survey,
     )
     table = schema.table(
         columns, reading.extras, size, formula.variables, offsets=True, outcome=True

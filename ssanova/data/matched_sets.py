@@ -13,7 +13,11 @@ def check_matched_sets(table: Table, schema: Schema) -> list[str]:
     """Refuse sets that cannot be fitted, and count those that say nothing."""
     member, name = table.follow_up.stratum, ", ".join(item.name for item in schema.formula.strata)
     first = np.unique(member, return_index=True)[1][member]
-    if "freq_weights" in schema.arguments or (table.weight != table.weight[first]).any():
+    weight, repeated = (
+        table.freq * table.weight,
+        "freq_weights" in schema.arguments and not schema.survey,
+    )
+    if repeated or (weight != weight[first]).any():
         raise SSANOVAError(
             f"In a matched study a weight belongs to a whole set of {name}. Pass var_weights that "
             "are the same in all its rows; 3 then stands for three such sets."

@@ -71,6 +71,7 @@ class Schema:
     functions: Mapping[str, Callable[..., Any]] = field(default_factory=dict)
     strata: tuple[ColumnType, ...] = ()
     time: ColumnType | None = None
+    survey: bool = False
 
     @property
     def outcome_name(self) -> str:

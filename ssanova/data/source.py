@@ -19,6 +19,7 @@ from ssanova.data.matched_sets import check_matched_sets
 from ssanova.data.outcome import constant_outcome, no_events
 from ssanova.data.sampling import thin
 from ssanova.data.schema import Schema
+from ssanova.data.survey_design import SurveyInfo
 from ssanova.data.table import Table
 from ssanova.errors import SSANOVAError, warn
 from ssanova.formula.parser import Formula
@@ -28,9 +29,7 @@ T = TypeVar("T")
 BLOCK_ROWS = 8192
 SAMPLE_ROWS = 5000
 _LARGE_WEIGHT = 3
-_SAMPLING_WEIGHTS = (
-    "If they are sampling weights, divide them by their mean and pass cov_type='HC0'."
-)
+_SAMPLING_WEIGHTS = "If they are sampling weights, pass them as survey=Survey(weights)."
 
 
 class Totals(NamedTuple):
@@ -76,6 +75,7 @@ class SampleInfo:
     missing: dict[str, int]
     notes: tuple[str, ...]
     sampled: bool = False
+    survey: SurveyInfo | None = None
 
 
 class Source(ABC):
@@ -84,6 +84,7 @@ class Source(ABC):
     schema: Schema
     info: SampleInfo
     overview: Table
+    design: Any = None  # of a survey
 
     @abstractmethod
     def sum(self, function: Callable[[Table], T], block_rows: int = BLOCK_ROWS) -> T:
@@ -119,7 +120,13 @@ class Source(ABC):
         totals, table = self.info.totals, self.overview
         if not totals.outcome:
             raise no_events(self.schema.outcome_name, (self.schema.labels or [0])[0])
-        events = map(np.concatenate, zip(*self.sum(_events, 16 * BLOCK_ROWS), strict=True))
+        events = map(
+            np.concatenate,
+            zip(
+                *self.sum(partial(_events, repeats=not self.schema.survey), 16 * BLOCK_ROWS),
+                strict=True,
+            ),
+        )
         family = replace(family.on_events(*events), shift=totals.offset / totals.weight)
         self.schema = replace(self.schema, family=family)
         self.overview = replace(table, follow_up=family.placed(table.follow_up))
@@ -148,6 +155,8 @@ class Source(ABC):
                 f"The outcome {schema.outcome_name} reaches {np.abs(y).max():g}, beyond what can "
                 "be computed with. Change its units."
             )
+        if schema.survey:
+            return
         weighted = "var_weights" in schema.arguments and not schema.family.has_scale
         if sums.not_whole and not schema.family.has_scale:
             quasi = "quasibinomial" if schema.family.proportions else "quasipoisson"
@@ -170,14 +179,14 @@ class Source(ABC):
             warn(
                 f"freq_weights is not a whole number in {sums.not_whole_freq:,} rows. Each is "
                 "read as a number of identical rows, so sampling weights here give wrong "
-                "standard errors."
+                "standard errors: pass those as survey=Survey(weights)."
             )
 
 
-def _events(table: Table) -> list[tuple[Array, ...]]:
+def _events(table: Table, repeats: bool) -> list[tuple[Array, ...]]:
     rows, ended = table.follow_up, table.y > 0
     count = table.freq[ended]
-    return [(rows.stratum[ended], rows.stop[ended], count, count * table.weight[ended])]
+    return [(rows.stratum[ended], rows.stop[ended], count**repeats, count * table.weight[ended])]
 
 
 def _on_block(table: Table, function: Callable[[Table], T], span: slice) -> T:
@@ -198,14 +207,29 @@ class MemorySource(Source):
         self.schema, self.overview, self.index, self.info = schema, table, index, info
 
     @classmethod
-    def of(cls, request: Request, reading: Reading, groups: Any = None) -> MemorySource:
+    def of(
+        cls,
+        request: Request,
+        reading: Reading,
+        groups: Any = None,
+        design: Any = None,
+        rows_read: Any = None,
+    ) -> MemorySource:
+        """Clean some rows. A survey's `design` may have more, of which `rows_read` are these."""
         rows = complete_rows(request, reading, groups)
         schema, table, notes = learn(request, rows)
         notes += weightless_note(len(reading.index) - len(table) - rows.dropped)
         with np.errstate(over="ignore"):
             sums = add_up(totals_of(table[span]) for span in table.spans(8 * BLOCK_ROWS))
         info = SampleInfo(sums, rows.dropped, rows.missing, tuple(notes))
+        if design is not None:
+            used = rows_read[rows.keep]
+            table = replace(table, groups=np.unique(design.unit[used], return_inverse=True)[1])
+            design, population = design.on(used), float(rows.reading.extras["freq_weights"].sum())
+            survey = SurveyInfo(design.description, design.df, population)
+            info = replace(info, totals=sums._replace(nobs=float(len(table))), survey=survey)
         source = cls(schema, table, rows.reading.index, info)
+        source.design = design
         source.check_outcome()
         return source
 

@@ -33,7 +33,7 @@ class Finding(NamedTuple):
 
 def variance_findings(state: FitState) -> Iterator[Finding]:
     options, family, source = state.options, state.fit.family, state.task.source
-    if options.cov_type == "cluster":
+    if options.is_clustered:
         yield from _ignored_clusters(state)
     totals = source.info.totals
     if family.partial and options.cov_type == "bayes" and totals.not_whole + totals.not_whole_freq:
@@ -133,9 +133,12 @@ def _ignored_clusters(state: FitState) -> Iterator[Finding]:
         return
     assert groups is not None
     effects = dispersions(state) / (state.scale or fit.scale) * fit.problem.chosen
-    if effects.max() > max(_GROSS, chdtri(groups.max(), _RARELY) / groups.max()):
+    survey = state.task.source.info.survey
+    df = survey.df if survey else groups.max()
+    if effects.max() > max(_GROSS, chdtri(df, _RARELY) / df):
         yield Finding(
-            f"method={state.options.method!r} takes the rows as independent, but the clusters make "
+            f"method={state.options.method!r} takes the rows as independent, but the "
+            f"{'design makes' if survey else 'clusters make'} "
             f"{state.basis.subspaces[effects.argmax()].name} {effects.max():.1f} times as noisy. "
             "It may be too rough, and its tests and bands wrong. Use the default method.",
             True,

@@ -30,8 +30,12 @@ class Options:
     automatic: bool = False
 
     @property
+    def is_clustered(self) -> bool:
+        return self.cov_type in ("cluster", "survey")
+
+    @property
     def leaves_out_clusters(self) -> bool:
-        return (self.method, self.cov_type) == ("auto", "cluster")
+        return self.method == "auto" and self.is_clustered
 
     def resolved(self, family: Likelihood, has_groups: bool = False) -> Options:
         """Check everything, and replace each "auto"."""

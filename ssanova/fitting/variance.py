@@ -93,29 +93,34 @@ def whole_clusters(table: Table, size: int) -> Iterator[Table]:
         yield table[rows]
 
 
+def unit_totals(source: Source, scores: Scores, axes: Array | None) -> Array:
+    table = source.in_memory("cov_type='cluster'").overview
+    if table.groups is None:  # the pieces of a row are one observation, and its repeats are not
+        table = replace(table, groups=table.follow_up.row, freq=np.sqrt(table.freq))
+    blocks = whole_clusters(table, scores.build.design.block_rows)
+    return np.vstack([scores.totals(block, axes) for block in blocks])
+
+
 def meat(source: Source, scores: Scores, cov_type: str, edf: float, factor: Factor | None) -> Array:
     """Return the covariance of the score, with statsmodels' small-sample factors.
 
     Given the `factor` of the fit, rows or clusters are left out in turn instead.
     """
-    nobs, block_rows = source.info.totals.nobs, scores.build.design.block_rows
-    if cov_type != "cluster" and source.whole is source:
-        total = source.sum(
-            partial(scores.squares, inverse=factor.inverse if factor else None), block_rows
-        )
-        return total * (nobs / max(nobs - edf, 1e-8) if cov_type == "HC1" and not factor else 1.0)
-    table = source.in_memory("cov_type='cluster'").overview
-    if cov_type != "cluster":  # the pieces of a row are one observation, and its repeats are not
-        table = replace(table, groups=table.follow_up.row, freq=np.sqrt(table.freq))
-    axes = None if factor is None else influential_axes(factor)
-    totals = np.vstack([scores.totals(block, axes) for block in whole_clusters(table, block_rows)])
-    count = len(totals)
-    if factor is None and scores.family.partial:  # R's survival has no such factors
-        return totals.T @ totals
-    if factor is None:
-        return totals.T @ totals * count / (count - 1) * (nobs - 1) / max(nobs - edf, 1e-8)
-    totals -= totals.mean(axis=0)
-    return totals.T @ totals * (count - 1) / count
+    nobs, left_out = source.info.totals.nobs, factor is not None
+    if cov_type in ("HC0", "HC1") and source.whole is source:
+        squares = partial(scores.squares, inverse=factor.inverse if factor else None)
+        total = source.sum(squares, scores.build.design.block_rows)
+    else:
+        totals = unit_totals(source, scores, influential_axes(factor) if factor else None)
+        count = len(totals)
+        if cov_type == "survey":
+            totals = source.whole.design.deviations(totals, left_out)
+        elif cov_type == "cluster" and left_out:
+            totals = (totals - totals.mean(axis=0)) * np.sqrt(1 - 1 / count)
+        elif cov_type == "cluster" and not scores.family.partial:  # R's survival has no factor
+            totals *= np.sqrt(count / (count - 1) * (nobs - 1) / max(nobs - edf, 1e-8))
+        total = totals.T @ totals
+    return total * (nobs / max(nobs - edf, 1e-8) if cov_type == "HC1" and not left_out else 1.0)
 
 
 def left_out_meat(state: FitState) -> Array:

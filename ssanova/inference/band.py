@@ -21,6 +21,7 @@ from ssanova.parallel import in_order, one_blas_thread
 
 _DRAWS = 10_000
 _ROWS_AT_ONCE = 500
+_NORMAL_GRID = np.linspace(-6, 6, 121)
 
 
 class Part(NamedTuple):
@@ -139,17 +140,36 @@ class Band:
         with np.errstate(all="ignore"):
             return np.abs(self.link.derivatives(self.moments[0])[1]) * self.moments[1]
 
+    @property
+    def fmi(self) -> Array:
+        """The fraction of missing information."""
+        return 0 * self.moments[0]
+
     def _noise(self, size: int, rng: np.random.Generator) -> Iterator[tuple[Array, Array, Array]]:
         """Yield values, standard errors and draws of the error, for a few points at a time."""
-        normals, shrinkage, seed, df = None, np.ones((size, 1)), 0, self.degrees
+        df, shares, start = self.degrees, None, 0
+        for values, se, noise in self._normal_noise(size, rng):
+            if df is not None:
+                # One uniform draw sets the error of every variance, each with its own df.
+                shares = rng.uniform(size=(size, 1)) if shares is None else shares
+                own = df[self.keep] if np.ndim(df) and self.keep is not None else df
+                own = own[start : (start := start + len(se))] if np.ndim(df) else np.array([df])
+                levels, which = np.unique(
+                    np.log(np.nan_to_num(own, nan=1)).round(1), return_inverse=True
+                )
+                noise = noise / _variance_errors(np.exp(levels), shares)[:, which]
+            yield values, se, noise
+
+    def _normal_noise(
+        self, size: int, rng: np.random.Generator
+    ) -> Iterator[tuple[Array, Array, Array]]:
+        # Every part's own deviations come from this stream, which leaves the shared ones as they
+        # are.
+        normals, seed = None, int(rng.spawn(1)[0].integers(2**32))
         for piece in self.pieces:
             part = piece()
             if normals is None:
                 normals = rng.standard_normal((size, len(part.deviations)))
-                if df is not None:
-                    df = np.median(np.nan_to_num(df, nan=np.nanmax(df, initial=1)))
-                    shrinkage = np.sqrt(rng.chisquare(df, (size, 1)) / df)
-                seed = int(rng.integers(2**32))
             se, rows = part.se, part.own_rows
             for start in range(0, max(len(se), 1), _ROWS_AT_ONCE):
                 span = slice(start, start + _ROWS_AT_ONCE)
@@ -159,7 +179,7 @@ class Band:
                     used = np.unique(own.indices)
                     streams = [np.random.default_rng([seed, j]).standard_normal(size) for j in used]
                     noise += (own[:, used] @ np.array(streams)).T
-                yield part.values[span], se[span], noise / shrinkage
+                yield part.values[span], se[span], noise
 
     def draws(self, size: int, rng: np.random.Generator) -> Array:
         """Return draws (rows) of all the estimates together."""
@@ -200,6 +220,9 @@ class Band:
             critical = np.maximum(critical, np.quantile(self._largest_errors, 1 - alpha))
         return np.sort(self._mean(values + critical * se * np.array([[-1], [1]])), axis=0).T
 
+    def _at(self, points: Array) -> Band:
+        return replace(self, pieces=_at_points(self.pieces, points), keep=None)
+
     def minimum(self, alpha: float) -> Minimum:
         check_positive("alpha", alpha, 1)
         axis = self.axis
@@ -215,11 +238,10 @@ class Band:
             )
         x, points = np.unique(axis.values, return_index=True)
         rows = points if self.keep is None else np.flatnonzero(self.keep)[points]
-        pieces = _at_points(self.pieces, points)
         curves = np.vstack(
             [
                 self.predicted[rows],
-                replace(self, pieces=pieces, keep=None).draws(4000, np.random.default_rng(0)),
+                self._at(points).draws(4000, np.random.default_rng(0)),
             ]
         )
         if np.isnan(curves[0]).any():
@@ -227,6 +249,13 @@ class Band:
                 "The curve has values that cannot be estimated. Choose other values= or at=."
             )
         return locate_minimum(x, curves, axis.period, alpha)
+
+
+def _variance_errors(df: Array, shares: Array) -> Array:
+    """Return quantiles (rows) of an estimated standard error over the true one, for each df."""
+    z = special.ndtri(shares[:, 0].clip(1e-9, 1 - 1e-9))
+    table = np.log(special.chdtri(df[:, None], special.ndtr(_NORMAL_GRID)) / df[:, None]) / 2
+    return np.exp([np.interp(z, _NORMAL_GRID, row) for row in table]).T
 
 
 def _at_points(pieces: tuple[Piece, ...], points: Array) -> tuple[Piece, ...]:

@@ -20,6 +20,7 @@ from ssanova.inference.fitted import Fitted
 from ssanova.inference.labels import link_scale_name
 from ssanova.inference.linear import at_rows, linear_pieces
 from ssanova.inference.points import axis_of, points_of
+from ssanova.inference.rubin import pooling
 from ssanova.parallel import add_up
 
 
@@ -35,6 +36,7 @@ def _component_rows(
     )
 
 
+@pooling
 def component_band(
     fitted: Fitted,
     terms: Sequence[Term],
@@ -54,6 +56,7 @@ def component_band(
     return Band(pieces, pd.RangeIndex(len(table)), label, df=fitted.posterior.df, baseline=0.0)
 
 
+@pooling
 def component(fitted: Fitted, term: Any, data: Any, center: str) -> Band:
     check_choice("center", center, ("data", "domain"))
     names = list(term) if pd.api.types.is_list_like(term) else [term]

@@ -31,6 +31,7 @@ from ssanova.inference.grids import (
 from ssanova.inference.labels import link_scale_name, p_text, ratio_name
 from ssanova.inference.linear import at_rows, linear_pieces
 from ssanova.inference.points import warn_outside
+from ssanova.inference.rubin import pooling
 from ssanova.likelihoods.links import LOG
 
 _CURVE_POINTS = 200
@@ -65,6 +66,7 @@ def _difference(
     )
 
 
+@pooling
 def contrast(fitted: Fitted, data: Any, reference: Any) -> Band:
     frame, other = fitted.schema.frame(data), fitted.schema.frame(reference)
     if len(other) not in (1, len(frame)):
@@ -78,6 +80,11 @@ def contrast(fitted: Fitted, data: Any, reference: Any) -> Band:
     both = keep & base_keep
     base = base[np.broadcast_to(np.cumsum(base_keep) - 1, len(frame))[both]]
     return _difference(fitted, table[both[keep]], base, frame.index, both)
+
+
+@pooling
+def _against(fitted: Fitted, coded: dict[str, Any], base: dict[str, Any], index: pd.Index) -> Band:
+    return _difference(fitted, grid_table(fitted, coded), grid_table(fitted, coded | base), index)
 
 
 def _captions(fitted: Fitted, column: str, by: str | None, held: dict[str, str]) -> list[str]:
@@ -118,9 +125,7 @@ def ratio_curve(
             [labels_of(splitter, levels), index], names=[splitter.name, summary.name]
         )
     held = held_values(fitted, at, varied)
-    table = grid_table(fitted, held | varied)
-    at_base = grid_table(fitted, held | varied | {summary.name: np.full(len(table), base)})
-    band = _difference(fitted, table, at_base, index)
+    band = _against(fitted, held | varied, {summary.name: np.full(len(index), base)}, index)
 
     own, summaries = set(fitted.terms_using(summary.name)), fitted.profile.summaries
     matter = {

@@ -7,10 +7,12 @@ from scipy.linalg import lapack
 
 from ssanova.arrays import Array
 from ssanova.data.source import Source
+from ssanova.data.survey_design import Replicated
 from ssanova.design.design import Design
 from ssanova.errors import SSANOVAError, warn
 from ssanova.fitting.state import FitState
 from ssanova.fitting.variance import Scores, left_out_meat, meat
+from ssanova.inference.replicates import replicate_covariance
 from ssanova.linalg.cholesky import Factor
 from ssanova.parallel import add_up
 from ssanova.smoothing.averaging import Average
@@ -34,7 +36,7 @@ def count_groups(source: Source, for_covariance: bool) -> int:
     if for_covariance and count < _FEW_GROUPS:
         warn(
             f"With only {count} groups, cluster-robust standard errors tend to be too small. "
-            "Consider s(group)."
+            "Consider (1|group)."
         )
     return count
 
@@ -66,8 +68,11 @@ def covariance_root(state: FitState, scale: float, edf: float) -> Array:
         if cov_type == "bayes":
             return square_root(between + scale * inverse)
         return square_root(between + inverse @ (left_out_meat(state) + mixture.bias) @ inverse)
+    if isinstance(state.task.source.whole.design, Replicated) and not len(fit.rho):
+        return square_root(replicate_covariance(state))
     parts = [] if mixture is None else [mixture.between]
-    inverse = fit.observed.inverse if mixture is None else mixture.inverse
+    factor = fit.factor if cov_type == "survey" else fit.observed  # as svyglm, and as statsmodels
+    inverse = factor.inverse if mixture is None else mixture.inverse
     if cov_type == "bayes":
         return square_root(add_up([*parts, scale * inverse]))
     middle = meat(

@@ -108,7 +108,7 @@ class Debiasing:
         total, pull = self._information[j], self._pulls[:, j]
         gram = self._gram + total * np.outer(pull, pull) + np.diag(self._floor)
         problem, target, noise = self._problem, total * pull, None
-        if self.fit.task.is_mixed or self.fit.options.cov_type == "cluster":
+        if self.fit.task.is_mixed or self.fit.options.is_clustered:
             # The rows are dependent, so the noise is read from each subspace's later features.
             squares = target**2 / gram.diagonal()
             later = (squares[span][(span.stop - span.start) // 4 :] for span in problem.spans)

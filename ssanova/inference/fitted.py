@@ -41,7 +41,7 @@ from ssanova.inference.groups import (
 from ssanova.inference.interactions import shared_terms, with_main_effects
 from ssanova.inference.posterior import Posterior
 from ssanova.inference.survival.baseline import Baseline
-from ssanova.inference.survival.fit import partial_goodness
+from ssanova.inference.survival.fit import design_effect, partial_goodness
 from ssanova.inference.survival.proportional import test_proportional
 from ssanova.inference.term_tests import (
     ScoreTests,
@@ -90,7 +90,8 @@ class Record:
 
     @property
     def df_resid(self) -> float:
-        return self.info.totals.nobs - sum(self.edf.values())
+        count = self.info.survey.df + 1 if self.info.survey else self.info.totals.nobs
+        return count - sum(self.edf.values())
 
 
 @dataclass(frozen=True, eq=False)
@@ -158,6 +159,7 @@ class Fitted:
         df = None
         if options.use_t or options.leaves_out_clusters:
             df = groups - 1.0 if options.cov_type == "cluster" else source.info.totals.nobs - total
+            df = source.info.survey.df if source.info.survey else df
         root = covariance_root(state, scale, total)
         if family.partial:  # the mean of eta is zero by definition
             root = root - np.outer(
@@ -213,6 +215,12 @@ class Fitted:
             working,
             Linearised.of(state, scale, total) if design.penalised else None,
         )
+
+    members: tuple[Fitted, ...] = ()  # if this is a pool of fits to imputed data
+
+    def degrees(self, deviations: Array) -> Any:
+        """Return the degrees of freedom of each estimate (columns); None for the normal."""
+        return self.posterior.degrees(deviations)
 
     @property
     def design(self) -> Design:
@@ -324,8 +332,10 @@ class Fitted:
         if self._digest:
             return self._digest.goodness
         if self.posterior.family.partial:
-            return partial_goodness(self.pieces("the deviance"), self.posterior)
-        return measure_goodness(self.rows("the deviance"), self.posterior, self.record.scale)
+            found = partial_goodness(self.pieces("the deviance"), self.posterior)
+        else:
+            found = measure_goodness(self.rows("the deviance"), self.posterior, self.record.scale)
+        return replace(found, llf=np.nan) if self.schema.survey else found
 
     def _check_times(self, purpose: str) -> None:
         if self.schema.time is None:
@@ -340,7 +350,13 @@ class Fitted:
         if self._digest and self._digest.baseline:
             return self._digest.baseline
         with one_blas_thread():
-            return Baseline.of(self.pieces("a baseline hazard"), self.posterior)
+            source, options = self.pieces("a baseline hazard"), self.record.options
+            found = Baseline.of(source, self.posterior)
+            if options.cov_type == "survey" or options.leaves_out_clusters:
+                return replace(
+                    found, variance=found.variance * design_effect(source, self.posterior)
+                )
+            return found
 
     @cached_property
     def proportional_tests(self) -> dict[str, TestResult]:
@@ -399,7 +415,16 @@ class Fitted:
             df = max(record.df_resid, 1e-3)
         count = source.info.totals.observations
         return ScoreTests(
-            design, working, record.rho, record.fixed, count, scale, df, robust, record.compared
+            design,
+            working,
+            record.rho,
+            record.fixed,
+            count,
+            scale,
+            df,
+            robust,
+            record.compared,
+            options.leaves_out_clusters,
         )
 
     def _tests_of(self, names: list[str]) -> ScoreTests:
@@ -426,7 +451,7 @@ class Fitted:
         if not any(design.term_named[name].smooths for name in names):
             own = np.isin(self.parameter_terms, names)
             values, root = (part[own] for part in self.parameters)
-            statistic, _, p = joint_test(values, root, joint_degrees(self.posterior.degrees, root))
+            statistic, _, p = joint_test(values, root, joint_degrees(self.degrees, root))
             return statistic, p, np.nan
         with one_blas_thread():
             tests = self._tests_of(names)

@@ -17,6 +17,7 @@ from ssanova.design.design import Design
 from ssanova.design.products import Product
 from ssanova.inference.band import critical_value
 from ssanova.inference.posterior import Posterior
+from ssanova.inference.rubin import combine
 from ssanova.kernels.finite import Nominal
 from ssanova.linalg.elimination import split
 from ssanova.mixed.design import Covariance
@@ -192,7 +193,15 @@ def _levels(fitted: Fitted, variables: tuple[str, ...], codes: Any) -> pd.Index:
     )
 
 
+def _pooled_effects(frames: list[pd.DataFrame]) -> pd.DataFrame:
+    values, result = np.array(frames), frames[0].copy()
+    result.iloc[:, ::2], result.iloc[:, 1::2], _ = combine(values[:, :, ::2], values[:, :, 1::2])
+    return result
+
+
 def random_effects(fitted: Fitted) -> dict[str, pd.DataFrame]:
+    if found := [random_effects(item) for item in fitted.members]:
+        return {name: _pooled_effects([item[name] for item in found]) for name in found[0]}
     """Tabulate the intercepts and slopes; a group's own curve is a component instead."""
     posterior, design = fitted.posterior, fitted.design
     tables: dict[str, pd.DataFrame] = {}

@@ -16,7 +16,7 @@ from ssanova.data.partitioned import lazy_series
 from ssanova.data.source import map_blocks
 from ssanova.data.table import Table
 from ssanova.design.design import Design
-from ssanova.errors import SSANOVAError, check_choice
+from ssanova.errors import SSANOVAError, check_choice, muted
 from ssanova.inference.band import Band
 from ssanova.inference.fitted import Fitted
 from ssanova.inference.groups import group_variance
@@ -25,7 +25,8 @@ from ssanova.inference.linear import at_rows, estimable, linear_pieces, warn_ine
 from ssanova.inference.points import Points, axis_of, points_of
 from ssanova.inference.posterior import Posterior, expected_mean
 from ssanova.inference.predictive import observation_interval
-from ssanova.likelihoods.links import IDENTITY
+from ssanova.inference.rubin import pooling
+from ssanova.likelihoods.links import IDENTITY, Link
 
 
 def _raw_rows(design: Design, table: Table, span: slice) -> Array:
@@ -42,6 +43,12 @@ def _point_values(table: Table, posterior: Posterior, which: str) -> Array:
 
 def predict(fitted: Fitted, data: Any, which: str, given: Mapping[str, Any]) -> pd.Series:
     check_choice("which", which, ("mean", "linear"))
+    if members := fitted.members:
+        with muted():
+            others = [predict(item, data, "linear", given) for item in members[1:]]
+        eta = (sum(others, predict(members[0], data, "linear", given)) / len(members)).rename(which)
+        link = fitted.posterior.family.link if which == "mean" else IDENTITY
+        return eta.map_partitions(_inverse, link) if is_partitioned(eta) else _inverse(eta, link)
     function = partial(_point_values, posterior=fitted.posterior, which=which)
     if data is None and not given:
         return fitted.rows("predict()").per_row(function, which, fitted.posterior.block_rows)
@@ -61,6 +68,10 @@ def predict(fitted: Fitted, data: Any, which: str, given: Mapping[str, Any]) -> 
     values = np.full(len(points.index), np.nan)
     values[points.keep] = known
     return pd.Series(values, points.index, name=which)
+
+
+def _inverse(eta: pd.Series, link: Link) -> pd.Series:
+    return pd.Series(link.mean(eta.to_numpy()), eta.index, name=eta.name)
 
 
 def _predict_partition(
@@ -108,6 +119,7 @@ def _new_observation(
     )
 
 
+@pooling
 def prediction(fitted: Fitted, data: Any, which: str, given: Mapping[str, Any]) -> Band:
     points = points_of(fitted, data, "get_prediction()", offsets=True, given=given)
     band = prediction_at(fitted, points, which)

@@ -19,6 +19,7 @@ from ssanova.inference.grids import summary_of
 from ssanova.inference.labels import link_scale_name
 from ssanova.inference.linear import linear_pieces
 from ssanova.inference.points import axis_of, in_population, points_of, with_column
+from ssanova.inference.rubin import pooling
 
 
 def _slope_rows(
@@ -73,6 +74,7 @@ def _steps(summary: ColumnSummary, x: Array, transformed: bool, order: int) -> A
     return np.fmax(steps, 4 * np.spacing(np.abs(x)))
 
 
+@pooling
 def derivative(fitted: Fitted, variable: str, data: Any, order: int) -> Band:
     summary, schema = summary_of(fitted, variable), fitted.schema
     users = schema.formula.using(summary.name)

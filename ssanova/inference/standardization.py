@@ -34,6 +34,7 @@ from ssanova.inference.labels import has_rates, mean_name
 from ssanova.inference.linear import estimable, warn_inestimable
 from ssanova.inference.points import in_population, warn_outside, with_column
 from ssanova.inference.posterior import Posterior, normal_quadrature
+from ssanova.inference.rubin import pooling
 from ssanova.inference.survival.curves import MeanSurvival, read_times, time_summary, with_any_time
 from ssanova.likelihoods.links import IDENTITY, LOG, Link
 from ssanova.parallel import add_up
@@ -179,6 +180,7 @@ def _names(fitted: Fitted, measure: str, time: float) -> tuple[str, str]:
     return mean_name(fitted), " per row (not a rate)" * per_row
 
 
+@pooling
 def standardize(
     fitted: Fitted, variable: str, values: Any, reference: Any, measure: str, data: Any, time: Any
 ) -> Band:

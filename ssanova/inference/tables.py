@@ -13,6 +13,7 @@ from ssanova.formula.terms import Smooth
 from ssanova.inference.band import critical_value
 from ssanova.inference.fitted import Fitted
 from ssanova.inference.labels import ratio_name
+from ssanova.inference.pooled import Pooled
 
 
 def parameter_names(fitted: Fitted) -> list[str]:
@@ -33,7 +34,11 @@ def debiased(fitted: Fitted, alpha: float) -> pd.DataFrame:
 
 
 def _wald_columns(fitted: Fitted, values: Array, se: Array, alpha: float) -> dict[str, Array]:
-    df = fitted.posterior.degrees(fitted.parameters[1].T)
+    deviations = fitted.parameters[1].T
+    df = fitted.degrees(deviations)
+    extra = {} if fitted.posterior.random is None else {"df": df}
+    if isinstance(fitted, Pooled):
+        extra = {"df": df, "fmi": fitted.missing_information(deviations)[1]}
     with np.errstate(all="ignore"):
         ratio, half = values / se, critical_value(alpha, df) * se
         p = 2 * (special.ndtr(-np.abs(ratio)) if df is None else special.stdtr(df, -np.abs(ratio)))
@@ -44,7 +49,7 @@ def _wald_columns(fitted: Fitted, values: Array, se: Array, alpha: float) -> dic
         "p": p,
         "lower": values - half,
         "upper": values + half,
-    } | ({} if fitted.posterior.random is None else {"df": df})
+    } | extra
 
 
 def coefficients(fitted: Fitted, alpha: float = 0.05) -> pd.DataFrame:

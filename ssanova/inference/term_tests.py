@@ -20,7 +20,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ssanova.arrays import Array
+from ssanova.arrays import TINY, Array
 from ssanova.data.source import Source
 from ssanova.data.table import Table
 from ssanova.design.design import Centres, Design
@@ -150,6 +150,7 @@ class ScoreTests:
     df: float | None
     meat: Array | None
     compared: dict[str, float]
+    few_clusters: bool
 
     def has_linear_part(self, names: Collection[str]) -> bool:
         """Whether the terms have a linear part, and also something else."""
@@ -227,10 +228,13 @@ class ScoreTests:
         if not len(form):
             return np.nan, np.nan
         statistic = float(np.sum((form @ combine @ target) ** 2)) / self.scale
+        weights, df = np.linalg.eigvalsh(form @ covariance @ form.T), self.df
         if self.meat is not None:
             covariance = combine @ (rotated(self.meat) / self.scale + np.diag(bias)) @ combine.T
-        weights = np.linalg.eigvalsh(form @ covariance @ form.T)
-        p = weighted_tail(statistic, weights, self.df)
+            nominal, weights = weights, np.linalg.eigvalsh(form @ covariance @ form.T)
+            if self.few_clusters and df is not None and df > 1:
+                weights, df = _unbiased_weights(weights, nominal, df)
+        p = weighted_tail(statistic, weights, df)
         used = (
             item.keys for item, flag in zip(self.design.penalised, subspaces, strict=True) if flag
         )
@@ -261,6 +265,20 @@ class ScoreTests:
         # The criterion needs only differences of the sum of squares, which must stay positive.
         squares, reml = self.working.squares + self.scale * self.count, Reml(self.scale)
         return least_squares(problem, gram, target, squares, self.rho[kept], reml, 1e-6).penalty
+
+
+def _unbiased_weights(found: Array, nominal: Array, df: float) -> tuple[Array, float]:
+    """Return weights estimated from few clusters, and the degrees of freedom of their sum.
+
+    Noise spreads them, so they are drawn towards the nominal ones until their sum of squares is
+    its unbiased estimate. Each effective dimension has its own degrees of freedom.
+    """
+    total, squares = found.sum(), found @ found
+    nominal = nominal * total / nominal.sum()
+    unbiased = (squares - total**2 / df) * df**2 / ((df - 1) * (df + 2))
+    share = np.clip((unbiased - nominal @ nominal) / max(squares - nominal @ nominal, TINY), 0, 1)
+    weights = nominal + np.sqrt(share) * (found - nominal)
+    return weights, df * total**2 / (weights @ weights)
 
 
 def _quadratic_form(covariance: Array, sizes: Array, subspace_of: Array) -> Array:

@@ -102,7 +102,7 @@ def _gathered(block: Block, beta: Array, several: Array, gram: bool) -> list[tup
     rows = block.follow_up
     own = np.isin(rows.stratum, several)
     x = block.x.rows(np.flatnonzero(own)) if gram else np.zeros((int(own.sum()), 0))
-    columns = (rows.stratum, rows.row, block.eta(beta), block.y, block.precision)
+    columns = (rows.stratum, rows.row, block.eta(beta), block.y, block.count * block.precision)
     return [(*(column[own] for column in columns), x)]
 
 

@@ -79,6 +79,12 @@ class Timeline:
     def time(self) -> Array:
         return self.times[self.keys - self.stratum * len(self.times)]
 
+    def with_weight(self, weight: Array) -> Timeline:
+        """Return it with other weights, and with all that has been worked out from the rest."""
+        other = replace(self, weight=weight)
+        vars(other).update({name: item for name, item in vars(self).items() if name != "weight"})
+        return other
+
     def interval(self, time: Array) -> Array:
         """Return how many cuts lie before each time."""
         return np.searchsorted(self.cuts, time - self.tolerance)

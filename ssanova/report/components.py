@@ -23,6 +23,7 @@ from ssanova.inference.components import component_band
 from ssanova.inference.fitted import Fitted
 from ssanova.inference.grids import curves, setting_text
 from ssanova.inference.labels import effect_name, link_scale_name, varies_with_time
+from ssanova.inference.rubin import pooling
 from ssanova.kernels.finite import Linear
 from ssanova.report import canvas
 
@@ -61,9 +62,7 @@ class _Component:
         return Table.of(values, len(next(iter(arrays.values()))))
 
     def _band(self, coded: Mapping[str, Any], against: Mapping[str, Any] | None = None) -> Band:
-        table = self._table(coded)
-        reference = None if against is None else self._table({**coded, **against})
-        return component_band(self.fitted, [self.term], table, reference=reference)
+        return _band(self.fitted, self, [self.term], coded, against)
 
     def panels(self) -> Iterator[Panel]:
         term, design = self.term, self.fitted.design
@@ -160,12 +159,7 @@ class _Component:
             for term in self.fitted.terms
             if term.variables and set(term.variables) <= set(self.term.variables)
         ]
-        band = component_band(
-            self.fitted,
-            terms,
-            self._table(coded),
-            reference=self._table(coded | {other.name: base}),
-        )
+        band = _band(self.fitted, self, terms, coded, {other.name: base})
         names = names if other.is_factor else None
         canvas.draw_estimates(
             ax, time, coded[time.name], band.predicted, band.interval(self.alpha), names
@@ -187,7 +181,7 @@ class _Component:
             Table.of(dict(zip(names, rows, strict=True)), size)
             for rows in (np.eye(size), np.zeros((size, size)))
         )
-        band = component_band(self.fitted, [self.term], unit, reference=zero)
+        band = component_band(self.fitted, [self.term], unit, "data", zero)
         first = self._summary(names[0])
         summary = ColumnSummary(
             "column", replace(first.type, kind="factor", levels=names), np.ones(size), np.zeros(0)
@@ -221,6 +215,13 @@ class _Component:
         ax.plot(*dots, ".", color="black", markersize=1, alpha=0.35, scalex=False, scaley=False)
         where = "".join(f", {setting_text(summary, value)}" for summary, value in setting)
         ax.set_title(canvas.plain(self.term.name + where, 36), fontsize="medium")
+
+
+@pooling
+def _band(fitted: Fitted, panel: _Component, terms: list[Term], coded: Any, against: Any) -> Band:
+    panel = replace(panel, fitted=fitted)
+    reference = None if against is None else panel._table({**coded, **against})
+    return component_band(fitted, terms, panel._table(coded), "data", reference)
 
 
 def _supported(cells: Array) -> Array:

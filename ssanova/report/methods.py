@@ -61,7 +61,7 @@ def _terms(fitted: Fitted) -> list[str]:
     roles = {
         "offset": "an offset",
         "exposure": "the exposure",
-        "freq_weights": "frequency weights",
+        "freq_weights": "sampling weights" if schema.survey else "frequency weights",
         "var_weights": "variance weights",
     }
     extras = [f"{item.name} as an offset" for item in schema.formula.offsets]
@@ -81,7 +81,7 @@ def _smoothing(fitted: Fitted) -> list[str]:
     )
     if options.method in ("auto", "bayes"):
         robust = options.method == "auto" and options.cov_type != "bayes"
-        source = "leaving out whole clusters" if record.groups else "the residuals"
+        source = "leaving out whole clusters" if options.is_clustered else "the residuals"
         return [
             f"{subject} were given weakly informative priors, and the fit was averaged over their "
             "posterior" + f", with the noise in each term estimated from {source}" * robust + "."
@@ -124,7 +124,10 @@ def _groups(fitted: Fitted) -> list[str]:
 
 
 def _partial(fitted: Fitted) -> str:
-    schema, events = fitted.schema, count(fitted.record.info.totals.outcome)
+    schema, events = (
+        fitted.schema,
+        count(fitted.record.info.totals.outcome) + " weighted" * fitted.schema.survey,
+    )
     strata = _joined([item.name for item in schema.formula.strata] or [""])
     if schema.family.matched:
         return (
@@ -166,7 +169,12 @@ def methods_paragraph(fitted: Fitted) -> str:
         *_smoothing(fitted),
         *_groups(fitted),
     ]
-    if record.options.cov_type == "bayes":
+    if survey := record.info.survey:
+        sentences.append(
+            f"Intervals and tests allow for the survey's design ({survey.description}), with "
+            f"{survey.df:g} degrees of freedom; rows that were not used still count in it."
+        )
+    elif record.options.cov_type == "bayes":
         sentences.append(
             "Intervals are Bayesian intervals from the posterior covariance."
             if smooth
@@ -194,6 +202,13 @@ def methods_paragraph(fitted: Fitted) -> str:
         sentences.append(
             "Smooth terms and their non-linear parts were tested by variance-component score "
             "tests (Lin 1997; Zhang and Lin 2003)."
+        )
+    if fitted.members:
+        sentences.append(
+            f"The model was fitted to each of {len(fitted.members)} imputed data sets, and "
+            "estimates were pooled by Rubin's rules, with Barnard and Rubin's degrees of freedom"
+            + "; tests of smooth terms were pooled by the D2 statistic" * smooth
+            + "."
         )
     if not record.converged:
         sentences.append("The fit did not converge.")

@@ -61,13 +61,19 @@ def _sample_table(fitted: Fitted) -> Grid:
             rows.append([name, f"{len(summary.counts):,} levels", "", missing])
         else:
             for code, total in enumerate(summary.counts):
-                share = f"{count(total)} ({total / summary.counts.sum():.1%})"
+                share = f"{total / summary.counts.sum():.1%}"
+                share = share if fitted.schema.survey else f"{count(total)} ({share})"
                 rows.append(
                     [f"{name}: {describe(summary, code)}", share, "", "" if code else missing]
                 )
     return Grid(
         rows or [["(none)", "", "", ""]],
-        ["Variable", "Median (quartiles), or n (%)", "Range", "Missing"],
+        [
+            "Variable",
+            "Median (quartiles), or " + ("%" if fitted.schema.survey else "n (%)"),
+            "Range",
+            "Missing",
+        ],
     )
 
 
@@ -101,10 +107,12 @@ def _figures(fitted: Fitted) -> Iterator[tuple[Figure, str]]:
             f"The {ratio_name(fitted)} against each variable's median, above its histogram.",
         )
     if isinstance(fitted.source, MemorySource):
-        found = diagnose(fitted, fitted.source)
+        found = diagnose((*fitted.members, fitted)[0], fitted.source)
         yield (
             plot_diagnostics(found, None, canvas.detached_figure()),
-            "Residuals, calibration and leverage in the fitted rows.",
+            "Residuals, calibration and leverage in the fitted rows"
+            + " of the first imputation" * bool(fitted.members)
+            + ".",
         )
 
 
@@ -128,6 +136,7 @@ def write_report(fitted: Fitted, path: str | PathLike[str], title: str | None) -
     with _drawing, muted():  # the page itself carries the fit's warnings
         figures = [_embedded(number, *item) for number, item in enumerate(_figures(fitted), 1)]
     sampled = " Its figures come from a sample of them." * fitted.record.info.sampled
+    sampled += " They are weighted." * fitted.schema.survey
     parts = [
         '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',

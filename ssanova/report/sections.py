@@ -27,6 +27,7 @@ from ssanova.inference.grids import (
 from ssanova.inference.labels import mean_name
 from ssanova.inference.points import Points, warn_outside
 from ssanova.inference.predictions import prediction_at
+from ssanova.inference.rubin import pooling
 from ssanova.report import canvas
 
 _CURVE_POINTS, _SURFACE_POINTS = 100, 90
@@ -49,6 +50,7 @@ def numeric_columns(fitted: Fitted, widest_first: bool = False) -> list[str]:
     return [name for name in dict.fromkeys(names) if fitted.schema.columns[name].kind != "factor"]
 
 
+@pooling
 def _mean(fitted: Fitted, coded: Mapping[str, Any]) -> Band:
     table = grid_table(fitted, coded)
     return prediction_at(fitted, Points(table, pd.RangeIndex(len(table))), "mean")

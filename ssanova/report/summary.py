@@ -59,6 +59,12 @@ def header(fitted: Fitted) -> dict[str, str]:
         name.replace("_", " ").capitalize(): column or "an array"
         for name, column in schema.arguments.items()
     }
+    if survey := record.info.survey:
+        facts["Survey weights"] = facts.pop("Freq weights")
+        facts |= {"Design": survey.description, "Design df": count(survey.df)}
+        facts["Total weight"] = f"{survey.population:,.0f}"
+    if fitted.members:
+        facts["Imputations"] = str(len(fitted.members))
     if is_binary(fitted):
         outcome = schema.formula.outcome
         label = f" = {schema.labels[1] if schema.labels else 1}" * (
@@ -70,6 +76,8 @@ def header(fitted: Fitted) -> dict[str, str]:
         del facts["Link"]
         facts["Events"], facts["Ties"] = count(totals.outcome), tie_rule(fitted)
         facts["Person-time"] = count(goodness.person_time) + " days" * schema.time.is_time
+    if survey and "Events" in facts:
+        facts["Events"] = f"{totals.outcome / totals.weight:.1%}, weighted"
     if family.matched:
         del facts["Link"]
     if schema.strata:
@@ -100,11 +108,13 @@ def header(fitted: Fitted) -> dict[str, str]:
     if local := tables.local_splines(fitted):
         facts["Local penalty"] = ", ".join(smooth.name for smooth in local)
     facts["Converged"] = "yes" if record.converged else "NO"
-    facts["Covariance"] = {"bayes": "Bayesian", "cluster": f"{record.groups:,} clusters"}.get(
-        options.cov_type, options.cov_type
-    )
+    facts["Covariance"] = {
+        "bayes": "Bayesian",
+        "survey": "design-based",
+        "cluster": f"{record.groups:,} clusters",
+    }.get(options.cov_type, options.cov_type)
     facts["Total edf"] = f"{sum(record.edf.values()):.2f}"
-    if family.has_scale or options.scale:
+    if (family.has_scale or options.scale) and not survey:
         facts["Scale"] = f"{record.scale:.5g}"
     if family.distribution == "negative_binomial":
         facts["NB alpha"] = f"{family.shape:.4g}"
@@ -200,6 +210,7 @@ def _parametric_grid(fitted: Fitted, frame: pd.DataFrame, alpha: float) -> Grid:
         "coef",
         "std err",
         *["df"] * ("df" in frame),
+        *["fmi"] * ("fmi" in frame),
         letter,
         f"P>|{letter}|",
         *([ratio] if ratio else []),
@@ -222,6 +233,7 @@ def _parametric_grid(fitted: Fitted, frame: pd.DataFrame, alpha: float) -> Grid:
                     if "df" in row
                     else []
                 ),
+                *([f"{row['fmi']:.2f}"] if "fmi" in row else []),
                 f"{row['statistic']:.2f}",
                 _p(row["p"]),
                 *tail,

@@ -23,6 +23,7 @@ from ssanova.errors import SSANOVAError, quoted
 from ssanova.files import write_atomically
 from ssanova.formula.functions import is_built_in
 from ssanova.inference.fitted import Fitted
+from ssanova.inference.pooled import Pooled
 from ssanova.storage.codec import decode, encode
 from ssanova.storage.consistency import check_model
 from ssanova.storage.migration import VERSION, migrate
@@ -44,15 +45,20 @@ _DAMAGE = (
 )
 
 
-def save(fitted: Fitted, path: str | PathLike[str]) -> None:
+def _parts(fitted: Fitted) -> tuple[Any, ...]:
     if any(product.anchors for product in fitted.design.penalised):
         raise SSANOVAError(
             f"With basis={fitted.record.options.basis!r}, an interaction is built on rows of the "
             "data, and a saved model holds none. Fit with the default basis, and save that."
         )
-    arrays: list[Array] = []
     record = replace(fitted.record, edf=fitted.edf)
-    parts = (replace(fitted.schema, functions={}), fitted.posterior, record, fitted.digest())
+    return replace(fitted.schema, functions={}), fitted.posterior, record, fitted.digest()
+
+
+def save(fitted: Fitted, path: str | PathLike[str]) -> None:
+    """Write a fit's four parts; or for a pool, a list of those."""
+    arrays: list[Array] = []
+    parts = tuple(map(_parts, fitted.originals)) if isinstance(fitted, Pooled) else _parts(fitted)
     model, members = encode(parts, arrays), {}
     for number, array in enumerate(arrays):
         content = io.BytesIO()
@@ -129,11 +135,11 @@ def _read(archive: zipfile.ZipFile, name: str) -> Fitted:
         arrays = (_member(archive, f"arrays/{number}.npy") for number in range(count))
         if _checksum(model, arrays) != manifest["sha256"]:
             raise ValueError("it has changed since it was saved")
-    schema, posterior, record, digest = decode(
-        migrate(model, version), cache(partial(_array, archive))
-    )
-    check_model(schema, posterior, record, digest)
-    return Fitted(schema, posterior, record, None, digest)
+    parts, members = decode(migrate(model, version), cache(partial(_array, archive))), []
+    for schema, posterior, record, digest in parts if isinstance(parts[0], tuple) else [parts]:
+        check_model(schema, posterior, record, digest)
+        members.append(Fitted(schema, posterior, record, None, digest))
+    return members[0] if len(members) == 1 else Pooled(members)
 
 
 def load(path: str | PathLike[str], functions: Mapping[str, Callable[..., Any]]) -> Fitted:
@@ -160,5 +166,6 @@ def load(path: str | PathLike[str], functions: Mapping[str, Callable[..., Any]])
             f"model does not hold. If you trust the file, pass functions={{{absent[0]!r}: ...}} "
             "to load()."
         )
-    fitted.schema = replace(fitted.schema, functions={item: functions[item] for item in needed})
+    for fit in (fitted, *fitted.members, *getattr(fitted, "originals", ())):
+        fit.schema = replace(fit.schema, functions={item: functions[item] for item in needed})
     return fitted

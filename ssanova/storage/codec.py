@@ -17,6 +17,7 @@ from ssanova.data.columns import ColumnType
 from ssanova.data.profile import ColumnSummary, Profile
 from ssanova.data.schema import Schema
 from ssanova.data.source import SampleInfo, Totals
+from ssanova.data.survey_design import SurveyInfo
 from ssanova.design.aliasing import Aliasing
 from ssanova.design.design import Design, Term
 from ssanova.design.products import Product
@@ -59,7 +60,7 @@ def _layout(kind: Any, fields: str) -> tuple[Any, dict[str, str]]:
 
 
 _RECORDS = {
-    "census": _layout(SampleInfo, "tally=totals dropped missing notes sampled"),
+    "census": _layout(SampleInfo, "tally=totals dropped missing notes sampled survey"),
     "column_type": _layout(ColumnType, "kind levels ordered zone"),
     "conditioning": _layout(Aliasing, "shift transform kept relations absorbed"),
     "design": _layout(
@@ -75,6 +76,7 @@ _RECORDS = {
     "baseline": _layout(Baseline, "timeline shift hazard variance drift middles end"),
     "timeline": _layout(Timeline, "times keys events weight tolerance cuts coarse"),
     "drift": _layout(Drift, "group_of to_come total centre"),
+    "survey": _layout(SurveyInfo, "description df population"),
     "event": _layout(Event, "action criterion step features"),
     "component": _layout(Component, "grouping parameter centre error unit"),
     "covariance": _layout(Covariance, "name term labels whitening correlated"),
@@ -110,7 +112,8 @@ _RECORDS = {
         "remarks=notes ending history fallbacks components icc compared",
     ),
     "schema": _layout(
-        Schema, "formula family columns variables arguments labels learnt functions strata time"
+        Schema,
+        "formula family columns variables arguments labels learnt functions strata time survey",
     ),
     "smooth": _layout(Smooth, "kind variables order domain period k penalty"),
     "spline": _layout(Spline, "sizes lower width periodic breaks table local"),

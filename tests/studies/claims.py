@@ -53,8 +53,11 @@ def claims(study, results):
     if study.lowest is not None:
         found = results.get_component("s(x)", {"x": grid}).minimum()
         wrong["minimum"] = not found.lower <= study.lowest <= found.upper
-    risks = results.standardize("x", ends, **study.standardizing)
-    wrong["standardised"] = misses(risks, study.standardised(ends)).mean()
+    if study.family != "conditional_logistic":
+        risks = results.standardize("x", ends, time=1 if study.family == "cox" else None)
+        wrong["standardised"] = misses(risks, study.standardised(ends)).mean()
+    if study.family == "cox" and "survey" not in study.options:
+        wrong["hazards"] = results.test_proportional_hazards().at["GLOBAL", "p"] < 0.05
     return wrong
 
 

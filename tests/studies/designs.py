@@ -1,18 +1,20 @@
 """Simulated studies with a known truth, for the study of claims."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
 import pandas as pd
 from scipy.special import expit, ndtr
 
+import ssanova
 from tests.studies.common import draw
 from tests.studies.skewed import observed
 from tests.support import fit
 
 MEANS = {"binomial": expit, "gaussian": lambda eta: eta}
+MEANS["cox"] = lambda eta: -np.expm1(-np.exp(eta))  # the risk by time 1
 
 
 @dataclass
@@ -26,14 +28,22 @@ class Study:
     slope: float
     lowest: float | None = None
     options: dict = field(default_factory=dict)
-    standardizing: dict = field(default_factory=dict)
+    imputations: list = field(default_factory=list)
 
     def fit(self, terms):
-        return fit(f"y ~ {terms}", self.data, self.family, **self.options)
+        formula = {"cox": "Surv(time, y) ~ {}", "conditional_logistic": "y ~ {} + strata(g)"}
+        formula = formula.get(self.family, "y ~ {}").format(terms)
+        fits = [
+            fit(formula, one, self.family, **self.options)
+            for one in self.imputations or [self.data]
+        ]
+        return ssanova.pool(fits) if self.imputations else fits[0]
 
     def standardised(self, values):
-        mean = MEANS.get(self.family, np.exp)
-        return np.array([mean(self.curve(value) + self.rest).mean() for value in values])
+        mean, weights = MEANS.get(self.family, np.exp), self.data.get("weight")
+        return np.array(
+            [np.average(mean(self.curve(x) + self.rest), weights=weights) for x in values]
+        )
 
 
 def quantile_of(name, column):
@@ -129,6 +139,91 @@ def overdispersed(exposure, family, alpha, rng):
     return study(exposure, data, family, 0, lambda eta: rng.poisson(np.exp(eta) * frailty))
 
 
+def time_to_event(exposure, size, baseline, rng):
+    data = predictors(exposure, rng.standard_normal((3, size)), rng)
+
+    def outcome(eta):
+        death, lost = (rng.exponential(np.exp(-eta))) ** (1 / 1.5), rng.uniform(0.3, 2, size)
+        data["time"] = np.minimum(death, lost)
+        return death < lost
+
+    return study(exposure, data, "cox", baseline, outcome)
+
+
+def matched(exposure, sets, rng):
+    """Sets of five, with one or more cases, that share a level of risk and a part of x."""
+    g = np.repeat(np.arange(sets), 5)
+    level = rng.standard_normal(sets)[g]
+    normals = rng.standard_normal((3, len(g)))
+    normals[0] = 0.5 * level + np.sqrt(0.75) * normals[0]
+    data = predictors(exposure, normals, rng).assign(g=g)
+    return study(
+        exposure, data, "conditional_logistic", -1, lambda eta: draw(eta + level, "binomial", rng)
+    )
+
+
+def survey(exposure, family, rng):
+    """NHANES's layout: 31 PSUs in 14 strata, each with its own population of 1,200.
+
+    People are sampled by their outcome and by w, so the weights are informative.
+    """
+    stratum = np.repeat(np.arange(14), [3] * 3 + [2] * 11)
+    g = np.repeat(np.arange(31), 1200)
+    normals = 0.2 * rng.standard_normal((3, 31))[:, g] + 0.98 * rng.standard_normal((3, len(g)))
+    data = predictors(exposure, normals, rng).assign(psu=g, stratum=stratum[g])
+    noise = 0.15 * rng.standard_normal(31)[g] + 0.9887 * rng.standard_normal(len(g))
+
+    def outcome(eta):
+        if family == "cox":
+            data["time"] = np.minimum((-np.log(ndtr(noise)) * np.exp(-eta)) ** (1 / 1.5), 1.5)
+            return data["time"] < 1.5
+        return eta + noise if family == "gaussian" else ndtr(noise) < expit(eta)
+
+    found = study(
+        exposure, data, family, -1.5, outcome, survey=ssanova.Survey("weight", "stratum", "psu")
+    )
+    high = data["y"] > data["y"].mean()
+    chance = 0.05 * np.exp(
+        0.7 * high + 0.3 * normals[2].clip(-2, 2) + rng.normal(0, 0.3, len(g)).clip(-1, 1)
+    )
+    sampled = rng.uniform(size=len(g)) < chance
+    return replace(found, data=data.assign(weight=1 / chance)[sampled], rest=found.rest[sampled])
+
+
+def imputed(exposure, share, rng, count=10):
+    """A share of z is missing, more often where y is high; and of a, where w is."""
+    found = independent(exposure, 500, "gaussian", 0, rng)
+    data, size = found.data, len(found.data)
+    absent = rng.uniform(size=(2, size)) < 2 * share * data[["w", "y"]].rank(pct=True).to_numpy().T
+    x, knots = data["x"].to_numpy(), np.quantile(data["x"], [0.1, 0.3, 0.5, 0.7, 0.9])
+    given = np.column_stack(
+        [x**0, x, data["w"], np.log(data["w"]), np.log(x + 0.1), np.maximum(x[:, None] - knots, 0)]
+    )
+
+    def regression(columns, y, known):
+        """Draw coefficients and a residual standard deviation from their posterior."""
+        q, r = np.linalg.qr(columns[known])
+        deviation = np.linalg.norm(y[known] - q @ (q.T @ y[known])) / np.sqrt(
+            rng.chisquare(known.sum() - len(r))
+        )
+        return np.linalg.solve(
+            r, q.T @ y[known] + deviation * rng.standard_normal(len(r))
+        ), deviation
+
+    y, a, z = (data[name].to_numpy() for name in "yaz")
+    for _ in range(count):
+        beta, deviation = regression(np.column_stack([a, given]), y, ~absent[0])
+        odds = beta[0] * (y - given @ beta[1:] - beta[0] / 2) / deviation**2 + np.log(0.4 / 0.6)
+        beta, deviation = regression(np.column_stack([y, given]), np.log(z), ~absent[1])
+        drawn = np.exp(np.column_stack([y, given]) @ beta + rng.normal(0, deviation, size))
+        columns = {
+            "a": np.where(absent[0], rng.binomial(1, expit(odds)), a),
+            "z": np.where(absent[1], drawn, z),
+        }
+        found.imputations.append(data.assign(**columns))
+    return found
+
+
 DESIGNS = {
     "mild bend": partial(independent, "mild bend", 1000, "binomial", -1),
     "U shape": partial(independent, "U", 1000, "binomial", -1),
@@ -144,6 +239,11 @@ DESIGNS = {
     "overdispersed": partial(overdispersed, "U", "poisson", 0.2),
     "the same, NB": partial(overdispersed, "U", "negative_binomial", 0.5),
     "binned, 20,000": partial(independent, "log-normal", 20_000, "binomial", -2),
+    "Cox": partial(time_to_event, "U", 800, -1),
+    "Cox, log-normal": partial(time_to_event, "log-normal", 1500, -2),
+    "matched sets": partial(matched, "mild bend", 250),
+    "survey": partial(survey, "U", "binomial"),
+    "imputed": partial(imputed, "U", 0.3),
 }
 # These played no part in tuning.
 HELD_BACK = {
@@ -154,4 +254,5 @@ HELD_BACK = {
     "25 unequal clusters": partial(
         clustered, "log-normal", np.geomspace(8, 120, 25).astype(int), "gaussian", 0.6
     ),
+    "survey, Cox": partial(survey, "log-normal", "cox"),
 }

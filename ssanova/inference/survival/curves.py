@@ -23,6 +23,7 @@ from ssanova.inference.fitted import Fitted
 from ssanova.inference.grids import as_text, coded_values
 from ssanova.inference.points import warn_outside
 from ssanova.inference.posterior import Posterior
+from ssanova.inference.rubin import pooling
 from ssanova.inference.survival.baseline import Baseline
 from ssanova.likelihoods.links import LOG, Link
 
@@ -118,6 +119,7 @@ def _row_names(fitted: Fitted, frame: pd.DataFrame, columns: list[str]) -> Array
     )
 
 
+@pooling
 def hazard_curves(fitted: Fitted, data: Any, times: Any, survival: bool) -> Band:
     schema, known = fitted.schema, fitted.baseline.timeline.times
     if data is None:
