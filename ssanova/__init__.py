@@ -2,6 +2,7 @@
 
 from ssanova import datasets
 from ssanova._version import __version__
+from ssanova.comparison import Table, compare, table
 from ssanova.errors import SSANOVAError, SSANOVAWarning
 from ssanova.estimate import Estimate
 from ssanova.evaluation import Evaluation
@@ -21,10 +22,13 @@ __all__ = [
     "SSANOVAResults",
     "SSANOVAWarning",
     "Survey",
+    "Table",
     "__version__",
+    "compare",
     "datasets",
     "density",
     "load",
     "pool",
     "regularize",
+    "table",
 ]

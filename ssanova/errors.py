@@ -53,7 +53,7 @@ def quoted(values: Iterable[object], most: int = 6) -> str:
     return shown if len(items) <= most else f"{shown} and {len(items) - most} more"
 
 
-def nearest(name: object, known: Iterable[object]) -> str:
+def nearest(name: object, known: Iterable[object], likeness: float = 0.6) -> str:
     """Suggest the closest spellings of a name, or else list the known ones."""
     names = [str(item) for item in known]
     if any(str(name) in re.split(r"[;\t|]|,(?! )", item) for item in names):
@@ -61,7 +61,7 @@ def nearest(name: object, known: Iterable[object]) -> str:
             "It is part of one long name, so the file was read with the wrong separator: set sep=."
         )
     folded = {item.casefold().strip(): item for item in names}
-    close = difflib.get_close_matches(str(name).casefold(), folded, n=3)
+    close = difflib.get_close_matches(str(name).casefold(), folded, 3, likeness)
     if close:
         return f"Did you mean {' or '.join(repr(folded[item]) for item in close)}?"
     return f"Choose from {quoted(names, 12)}." if names else "There are none."

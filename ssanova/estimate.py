@@ -10,6 +10,7 @@ import pandas as pd
 from ssanova.arrays import Array
 from ssanova.data.columns import shown
 from ssanova.errors import warn
+from ssanova.habits import answers_habits
 from ssanova.inference.band import Band
 from ssanova.inference.minimum import Minimum
 
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+@answers_habits
 class Estimate:
     """Estimates with their uncertainty, as returned by the methods of `SSANOVAResults`.
 
@@ -93,6 +95,19 @@ class Estimate:
             columns["obs_ci_lower"], columns["obs_ci_upper"] = self.conf_int(alpha, obs=True).T
         return pd.DataFrame(columns, self._band.index)
 
+    def per(self, count: float) -> Estimate:
+        """Return the rates, risks or differences per some number, such as 1,000.
+
+        Parameters
+        ----------
+        count : float
+
+        Returns
+        -------
+        Estimate
+        """
+        return Estimate(self._band.scaled(count))
+
     def minimum(self, alpha: float = 0.05) -> Minimum:
         """Locate the lowest point of a curve, and warn if it is at an end of the range.
 
@@ -118,7 +133,13 @@ class Estimate:
         return found._replace(location=places[0], lower=places[1], upper=places[2])
 
     def plot(
-        self, *, alpha: float = 0.05, simultaneous: bool = False, ax: Any = None, fig: Any = None
+        self,
+        *,
+        alpha: float = 0.05,
+        simultaneous: bool = False,
+        xlim: Any = None,
+        ax: Any = None,
+        fig: Any = None,
     ) -> Figure:
         """Plot the estimates and intervals above the variable's histogram; ratios on a log axis.
 
@@ -126,6 +147,8 @@ class Estimate:
         ----------
         alpha, simultaneous
             As in `conf_int`.
+        xlim : "all" or pair, optional
+            The range to show. By default, without tails beyond the 1st and 99th percentiles.
         ax, fig : matplotlib Axes or Figure, optional
             Where to draw.
 
@@ -135,7 +158,7 @@ class Estimate:
         """
         from ssanova.report.bands import plot_band
 
-        return plot_band(self._band, alpha, simultaneous, ax, fig)
+        return plot_band(self._band, alpha, simultaneous, ax, fig, xlim)
 
     def __repr__(self) -> str:
         held = "".join(f", at {name} = {value}" for name, value in self.held.items())

@@ -19,6 +19,7 @@ from ssanova.data.schema import by_role
 from ssanova.data.source import MemorySource, Source
 from ssanova.data.subsets import partitioned_subset, read_subset
 from ssanova.data.survey_design import read_design
+from ssanova.data.titles import read_titles
 from ssanova.data.variables import columns_of
 from ssanova.design.parametric import coding_names
 from ssanova.errors import SSANOVAError, check_choice, muted, warn
@@ -28,6 +29,7 @@ from ssanova.fitting.progress import Progress
 from ssanova.formula.functions import find_functions
 from ssanova.formula.parser import parse
 from ssanova.formula.survival import for_family
+from ssanova.habits import answers_habits
 from ssanova.inference.covariance import count_groups
 from ssanova.inference.fitted import Fitted
 from ssanova.likelihoods.cox import TIES
@@ -47,12 +49,13 @@ def callers_scope() -> ChainMap[str, Any]:
     return ChainMap(frame.f_locals, frame.f_globals)
 
 
+@answers_habits
 class SSANOVA:
     """A generalised linear model with smoothing spline ANOVA terms.
 
     Parameters
     ----------
-    formula : str
+    formula : str or formulaic Formula
         For example ``"y ~ s(sys)*s(chol) + age + horm"``.
     data : DataFrame
         A pandas, polars or Dask frame, or a dict of columns. It is never changed.
@@ -79,6 +82,9 @@ class SSANOVA:
         The rows to fit. In a survey they are a domain, and the others still count in the design.
     survey : Survey, optional
         The design of a survey, for design-based estimates, intervals and tests.
+    labels : dict, optional
+        What plots and printed tables call each column: a label, or a label and its unit, as in
+        ``{"bmi": ("Body-mass index", "kg/m²")}``.
 
     Attributes
     ----------
@@ -110,6 +116,7 @@ class SSANOVA:
         ties: str = "efron",
         subset: Any = None,
         survey: Survey | None = None,
+        labels: Mapping[str, Any] | None = None,
     ) -> None:
         check_choice("missing", missing, ("drop", "raise"))
         check_choice("ties", ties, TIES)
@@ -160,6 +167,7 @@ class SSANOVA:
                 self._source = MemorySource.of(
                     self._request, self._reading, None, design, self._rows
                 )
+        self._titles = read_titles(labels or {}, column_names(self._frame))
         self.formula: str = parsed.text
         self.endog_names: str = self._source.schema.outcome_name
 
@@ -296,7 +304,7 @@ class SSANOVA:
             bar.close()
         for message in fitted.record.warnings:
             warn(message)
-        return SSANOVAResults(fitted)
+        return SSANOVAResults(fitted.titled(self._titles) if self._titles else fitted)
 
 
 def _check_survey(survey: Any, frame: Any, arguments: Mapping[str, Any]) -> None:

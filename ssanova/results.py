@@ -13,10 +13,12 @@ import numpy as np
 import pandas as pd
 
 from ssanova.data.schema import by_role
+from ssanova.data.titles import read_titles
 from ssanova.errors import SSANOVAError, check_count
 from ssanova.estimate import Estimate
 from ssanova.evaluation import Evaluation
 from ssanova.fitting.state import Event
+from ssanova.habits import answers_habits
 from ssanova.inference import (
     components,
     contrasts,
@@ -55,6 +57,7 @@ class ModelInfo:
     exog_names: list[str]
 
 
+@answers_habits
 class SSANOVAResults:
     """A fitted model, as returned by `SSANOVA.fit` and `ssanova.load`.
 
@@ -395,6 +398,37 @@ class SSANOVAResults:
         """
         return tables.anova(self._fitted)
 
+    def concurvity(self) -> pd.Series:
+        """Return the share of each term's component that the other terms can reproduce.
+
+        Above about 0.8, the data can hardly tell that term's effect from the others'.
+
+        Returns
+        -------
+        Series
+        """
+        if (
+            not (found := self._fitted.concurvity)
+            and len(self.anova())
+            and not self._fitted.has_rows
+        ):
+            raise SSANOVAError("This model was saved without its concurvity. Fit it again.")
+        return pd.Series(found, dtype=float, name="concurvity").rename_axis("term")
+
+    def with_labels(self, labels: Mapping[str, Any]) -> SSANOVAResults:
+        """Return the same results, with labels for plots and printed tables.
+
+        Parameters
+        ----------
+        labels : dict
+            As in `SSANOVA`. Columns that the model does not use are ignored.
+
+        Returns
+        -------
+        SSANOVAResults
+        """
+        return SSANOVAResults(self._fitted.titled(read_titles(labels, None)))
+
     def predict(
         self, data: Any = None, which: str = "mean", *, offset: Any = None, exposure: Any = None
     ) -> pd.Series:
@@ -512,6 +546,25 @@ class SSANOVAResults:
         Estimate
         """
         return Estimate(contrasts.ratio_curve(self._fitted, variable, reference, values, at, by))
+
+    def effect_curve(
+        self,
+        variable: str,
+        reference: Any = None,
+        *,
+        values: Any = None,
+        at: Mapping[str, Any] | None = None,
+        by: Any = None,
+    ) -> Estimate:
+        """Estimate the difference from a reference value on the link scale, for any family.
+
+        The arguments are those of `ratio_curve`.
+
+        Returns
+        -------
+        Estimate
+        """
+        return Estimate(contrasts.effect_curve(self._fitted, variable, reference, values, at, by))
 
     def standardize(
         self,
@@ -662,6 +715,7 @@ class SSANOVAResults:
         terms: str | Sequence[str] | None = None,
         *,
         alpha: float = 0.05,
+        xlim: Any = None,
         ax: Any = None,
         fig: Any = None,
     ) -> Figure:
@@ -673,6 +727,9 @@ class SSANOVAResults:
             By default all but the intercept.
         alpha : float
             One minus the coverage of the bands.
+        xlim : "all", pair or dict, optional
+            The range of each variable to show; a dict gives them by column. By default, without
+            tails beyond the 1st and 99th percentiles.
         ax, fig : optional
 
         Returns
@@ -681,7 +738,7 @@ class SSANOVAResults:
         """
         from ssanova.report.components import plot_components
 
-        return plot_components(self._fitted, terms, alpha, ax, fig)
+        return plot_components(self._fitted, terms, alpha, ax, fig, xlim)
 
     def plot_sections(
         self,
@@ -692,6 +749,8 @@ class SSANOVAResults:
         row: Any = None,
         at: Mapping[str, Any] | None = None,
         alpha: float = 0.05,
+        xlim: Any = None,
+        per: float = 1,
         ax: Any = None,
         fig: Any = None,
     ) -> Figure:
@@ -705,7 +764,10 @@ class SSANOVAResults:
             What differs between curves, columns of panels and rows of panels; as in `ratio_curve`.
         at : dict, optional
             Values for the remaining variables. By default the median or the commonest level.
-        alpha : float
+        alpha, xlim
+            As in `plot`.
+        per : float
+            Show a rate or risk per this number.
         ax, fig : optional
 
         Returns
@@ -714,7 +776,7 @@ class SSANOVAResults:
         """
         from ssanova.report.sections import plot_sections
 
-        return plot_sections(self._fitted, variable, by, col, row, at, alpha, ax, fig)
+        return plot_sections(self._fitted, variable, by, col, row, at, alpha, ax, fig, xlim, per)
 
     def plot_surface(
         self,
@@ -724,20 +786,21 @@ class SSANOVAResults:
         col: Any = None,
         at: Mapping[str, Any] | None = None,
         max_se: float | None = None,
+        xlim: Any = None,
+        per: float = 1,
         ax: Any = None,
         fig: Any = None,
     ) -> Figure:
-        """Plot contours of the mean, with no offset, blank where it is poorly known.
+        """Plot contours of the mean, with no offset, blank where there are no data.
 
         Parameters
         ----------
         x, y : str, optional
             By default the variables of the first interaction, or the first two numeric ones.
-        col, at
+        col, at, xlim, per
             As in `plot_sections`.
         max_se : float, optional
-            Blank where the posterior standard deviation on the link scale is larger. By default,
-            three times its least value on the surface.
+            Blank instead where the standard error on the link scale is larger than this.
         ax, fig : optional
 
         Returns
@@ -746,7 +809,7 @@ class SSANOVAResults:
         """
         from ssanova.report.sections import plot_surface
 
-        return plot_surface(self._fitted, x, y, col, at, max_se, ax, fig)
+        return plot_surface(self._fitted, x, y, col, at, max_se, ax, fig, xlim, per)
 
     def plot_criterion(self, data: Any = None, *, ax: Any = None, fig: Any = None) -> Figure:
         """Plot the criterion against each log lambda, with the chosen value marked.

@@ -13,7 +13,7 @@ from datasets.beaver_dam_simulated import shipped
 from tests.releases.record import public_objects
 
 PACKAGE = Path(ssanova.__file__).parent
-LAYERS = ["_version", "errors", "arrays", "parallel", "files", "control", "survey"]
+LAYERS = ["_version", "errors", "arrays", "parallel", "files", "control", "survey", "habits"]
 LAYERS += [
     "kernels",
     "linalg",
@@ -25,7 +25,16 @@ LAYERS += [
     "discrete",
     "mixed",
 ]
-LAYERS += ["fitting", "inference", "report", "storage", "estimate", "evaluation", "results"]
+LAYERS += [
+    "fitting",
+    "inference",
+    "report",
+    "storage",
+    "estimate",
+    "evaluation",
+    "results",
+    "comparison",
+]
 LAYERS += ["model", "standalone", "sklearn", "datasets", "__init__"]
 
 

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import Any
 
 import numpy as np
 
-from ssanova.arrays import Array, distinct, quantiles
+from ssanova.arrays import TINY, Array, distinct, quantiles, union
 from ssanova.data.columns import ColumnType, codes_of, is_missing
 from ssanova.data.schema import Schema
 from ssanova.data.table import Table, contiguous
@@ -17,6 +17,9 @@ from ssanova.formula.terms import Variable
 
 RUG_BINS = 360
 SUPPORT_BINS = 40
+_BARS, _FINEST = 40, 1000
+_LONG_TAIL = 0.06  # of the axis, beyond the 1st or the 99th percentile
+_MOST_MAPPED = 12
 _LOGARITHMS = ("log", "log2", "log10")
 
 
@@ -24,7 +27,9 @@ _LOGARITHMS = ("log", "log2", "log10")
 class ColumnSummary:
     """One distribution: `counts` by level, or by equal bins between the least and greatest value.
 
-    `percentiles` runs from 0 to 100. If `log`, the bins are equal on a logarithmic axis.
+    `percentiles` runs from 0 to 100. If `log`, the bins are equal on a logarithmic axis. `central`
+    is the range without any long tails. The `histograms`, of that and of the whole range, have
+    edges and counts.
     """
 
     name: str
@@ -32,6 +37,42 @@ class ColumnSummary:
     counts: Array
     percentiles: Array
     log: bool = False
+    title: tuple[str, str] | None = None
+    central: tuple[float, float] | None = None
+    histograms: tuple[tuple[Array, Array], ...] = ()
+
+    @property
+    def label(self) -> str:
+        return self.title[0] if self.title else self.name
+
+    @property
+    def unit(self) -> str:
+        return self.title[1] if self.title else ""
+
+    @property
+    def is_binary(self) -> bool:
+        """Whether numbers take only two values."""
+        return (
+            not self.is_factor
+            and np.count_nonzero(self.counts) == 2
+            and len(np.unique(self.percentiles)) <= 3
+        )
+
+    def within(self, low: float, high: float) -> ColumnSummary:
+        """Return a summary whose axis has other ends."""
+        return replace(
+            self,
+            percentiles=np.array([low, *self.percentiles[1:-1].clip(low, high), high]),
+            log=self.log and low > 0,
+        )
+
+    def share(self, x: Array) -> Array:
+        """Undo `along`."""
+        low, high, x = (
+            np.log(np.maximum(item, TINY)) if self.log else item
+            for item in (*self.percentiles[[0, -1]], x)
+        )
+        return (x - low) / ((high - low) or 1)
 
     @property
     def is_factor(self) -> bool:
@@ -62,11 +103,38 @@ class ColumnSummary:
 @dataclass(frozen=True, eq=False)
 class Profile:
     """Summaries by column or variable, the summary that is each variable's axis, and, for pairs of
-    numeric axes in one term, the cells of a coarse grid that hold data."""
+    numeric axes in one term, the cells of a coarse grid that hold data.
+
+    `central_support` has such a grid on the central ranges, for any pair among the first columns.
+    """
 
     summaries: dict[str, ColumnSummary]
     axes: dict[str, str]
     support: dict[tuple[str, str], Array]
+    central_support: dict[tuple[str, str], Array]
+
+    def occupied(self, names: tuple[str, str]) -> Array | None:
+        """Return the centres (columns) of the cells that hold data, if any are known."""
+        if names not in self.support | self.central_support:
+            known = names[::-1] in self.support | self.central_support
+            return self.occupied(names[::-1])[::-1] if known else None  # type: ignore[index]
+        whole = [self.summaries[name] for name in names]
+        parts: list[Array] = []
+        inner = [item.within(*item.central or item.percentiles[[0, -1]]) for item in whole]
+        for summaries, maps in ((inner, self.central_support), (whole, self.support)):
+            if names in maps:
+                cells = (np.array(np.nonzero(maps[names])) + 0.5) / SUPPORT_BINS
+                points = np.array(
+                    [item.along(at) for item, at in zip(summaries, cells, strict=True)]
+                )
+                beyond = (
+                    np.abs(
+                        [item.share(x) - 0.5 for item, x in zip(inner, points, strict=True)]
+                    ).max(axis=0)
+                    > 0.5
+                )
+                parts.append(points[:, beyond] if parts else points)
+        return np.hstack(parts)
 
 
 def _axis(variable: Variable, schema: Schema, table: Table) -> str:
@@ -97,7 +165,44 @@ def _summary(name: str, kind: ColumnType, x: Array, weights: Array, log: bool) -
         log and values[0] > 0,
     )
     counts = np.bincount(summary.bins(values, RUG_BINS), totals, RUG_BINS)
-    return ColumnSummary(name, kind, counts, summary.percentiles, bool(summary.log))
+    ends, inner = summary.percentiles[[0, -1]], summary.percentiles[[1, -2]]
+    long = np.abs(summary.share(inner) - [0, 1]) > _LONG_TAIL
+    low, high = (
+        np.where(long, inner, ends).tolist()
+        if inner[0] < inner[1] and len(values) > 2
+        else ends.tolist()
+    )
+    histograms = tuple(
+        _histogram(item, values, totals) for item in (summary.within(low, high), summary)
+    )
+    return replace(
+        summary, counts=counts, log=bool(summary.log), central=(low, high), histograms=histograms
+    )
+
+
+def _histogram(summary: ColumnSummary, values: Array, totals: Array) -> tuple[Array, Array]:
+    """Where values lie on a lattice, give each bar the same number of its points."""
+    edges, gaps = summary.along(np.linspace(0, 1, _BARS + 1)), np.diff(values)
+    step = gaps.min(initial=np.inf)
+    if (
+        len(gaps)
+        and np.ptp(edges) < _FINEST * step
+        and np.allclose(gaps / step, np.round(gaps / step), 0, 0.01)
+    ):
+        if summary.log:
+            edges = union(
+                values[0] + step * (np.round((edges - values[0]) / step + 1e-9) - 0.5),
+                edges[-1:] + step / 2,
+            )
+            edges = np.maximum(edges, values[0] / 2)
+        else:
+            width, first = (
+                step * max(round(np.ptp(edges) / step / _BARS), 1),
+                values[values >= edges[0]][0],
+            )
+            edges = np.arange(first - step / 2, edges[-1] + width, width)
+    counts = np.histogram(values, edges, weights=totals)[0]
+    return edges, counts / np.maximum(np.diff(summary.share(edges)), TINY)
 
 
 def make_profile(schema: Schema, table: Table) -> Profile:
@@ -123,4 +228,16 @@ def make_profile(schema: Schema, table: Table) -> Profile:
             cells = np.zeros((SUPPORT_BINS, SUPPORT_BINS), dtype=bool)
             cells[tuple(summaries[name].bins(data[name], SUPPORT_BINS) for name in pair)] = True
             support[pair] = cells
-    return Profile(summaries, axes, support)
+    central, codes = {}, {}
+    for name in [name for name in data if summaries[name].central][:_MOST_MAPPED]:
+        low, high = summaries[name].central or (0, 0)
+        shown = (data[name] >= low) & (data[name] <= high)
+        codes[name] = np.where(
+            shown, summaries[name].within(low, high).bins(data[name], SUPPORT_BINS), SUPPORT_BINS
+        )
+    for pair in combinations(codes, 2):
+        cells = np.zeros((SUPPORT_BINS + 1,) * 2, dtype=bool)
+        cells[codes[pair[0]], codes[pair[1]]] = True
+        pair, cells = (pair[::-1], cells.T) if pair[::-1] in support else (pair, cells)
+        central[pair] = cells[:-1, :-1].copy()
+    return Profile(summaries, axes, support, central)

@@ -13,9 +13,12 @@ import pandas as pd
 
 from ssanova.data.columns import ColumnType
 from ssanova.data.schema import Schema
+from ssanova.data.source import Source
+from ssanova.design import contrasts
+from ssanova.design.fixed_bases import fixed_basis
 from ssanova.design.products import Product, grid
 from ssanova.errors import SSANOVAError, quoted
-from ssanova.formula.parser import Term, term_name
+from ssanova.formula.parser import Term, term_name, variables_of
 from ssanova.formula.terms import Variable
 from ssanova.kernels.finite import Linear, coded
 from ssanova.kernels.marginal import NULL, Marginal
@@ -67,6 +70,7 @@ def _coding(
     known = {
         **scope,
         **{name: getattr(patsy, name) for name in _CONTRASTS},
+        **{name: contrasts.Contrast(name) for name in contrasts.NAMES},
         "c": lambda *items: list(items),
     }
 
@@ -94,6 +98,13 @@ def _coding(
             raise SSANOVAError(f"{variable.name} does not list the level {quoted(absent)}. Add it.")
         levels.sort(key=asked.index)
     contrast = given.get("contrast")
+    if "ref" in given:
+        names, ref = [str(level) for level in levels], _whole(given["ref"])
+        if str(ref) not in names and ref not in range(1, len(levels) + 1):
+            raise SSANOVAError(
+                f"In {variable.name}, {ref!r} is not a level. Choose from {quoted(levels)}."
+            )
+        levels.insert(0, levels.pop(names.index(str(ref)) if str(ref) in names else ref - 1))
     reference = getattr(contrast, "reference", None)
     # patsy would read a number that is not a level as a position.
     positional = isinstance(reference, int) and all(isinstance(level, str) for level in levels)
@@ -109,7 +120,7 @@ def _whole(value: Any) -> Any:
 
 
 def _design_info(
-    terms: Sequence[Term], schema: Schema, scope: Mapping[str, Any]
+    terms: Sequence[Term], schema: Schema, scope: Mapping[str, Any], bases: Mapping[str, Marginal]
 ) -> tuple[Any, list[Any]]:
     import patsy
     from patsy.builtins import C
@@ -117,7 +128,9 @@ def _design_info(
     examples = {}
     for variable in {factor for term in terms for factor in term if isinstance(factor, Variable)}:
         kind, value = schema.variables[variable.name], np.zeros(1)
-        if kind.kind == "factor":
+        if variable.basis:
+            value = np.zeros((1, bases[variable.name].sizes[NULL]))
+        elif kind.kind == "factor":
             if len(kind.levels) < 2:
                 raise SSANOVAError(
                     f"{variable.name} is {quoted(kind.levels)} in every row used. Remove it."
@@ -139,7 +152,9 @@ def _design_info(
         AssertionError,
     ) as error:
         coded_variables = ", ".join(
-            variable.name for variable in schema.formula.variables if variable.coding
+            variable.name
+            for variable in schema.formula.variables
+            if variable.coding and not variable.basis
         )
         raise SSANOVAError(
             f"The contrast in {coded_variables} does not fit its levels ({error}). Correct it."
@@ -167,13 +182,15 @@ def _check_size(terms: Sequence[Term], schema: Schema) -> None:
             )
 
 
-def parametric_terms(terms: Sequence[Term], schema: Schema, scope: Mapping[str, Any]) -> Parametric:
+def parametric_terms(terms: Sequence[Term], source: Source, scope: Mapping[str, Any]) -> Parametric:
     """Code the terms that have no smooth."""
     result = Parametric()
     if not terms:
         return result
-    _check_size(terms, schema)
-    info, theirs = _design_info(terms, schema, scope)
+    _check_size(terms, schema := source.schema)
+    expanded = {item for term in terms for item in variables_of(term) if item.basis}
+    bases = {item.name: fixed_basis(item, source, scope) for item in expanded}
+    info, theirs = _design_info(terms, schema, scope, bases)
     names = dict(zip(theirs, map(term_name, terms), strict=True))
     for term, subterms in info.term_codings.items():
         for subterm in subterms:
@@ -182,7 +199,7 @@ def parametric_terms(terms: Sequence[Term], schema: Schema, scope: Mapping[str, 
                 contrast = subterm.contrast_matrices.get(factor)
                 width = 1 if contrast is None else contrast.matrix.shape[1]
                 key = f"{factor.label} in {width} columns"
-                marginal: Marginal = Linear((1, 0, 0), np.zeros(1))
+                marginal: Marginal = bases.get(factor.label) or Linear((1, 0, 0), np.zeros(1))
                 if contrast is not None:
                     position = {
                         level: i for i, level in enumerate(info.factor_infos[factor].categories)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import product as combinations
 from typing import Any
 
@@ -12,7 +12,9 @@ from scipy.linalg import helmert
 
 from ssanova.arrays import Array
 from ssanova.data.source import Source
+from ssanova.data.table import contiguous
 from ssanova.design.design import Term
+from ssanova.design.fixed_bases import fixed_basis
 from ssanova.design.parametric import parametric_terms
 from ssanova.design.products import Product, grid
 from ssanova.design.smooths import Recipe, make_recipe
@@ -68,7 +70,7 @@ def build_structure(source: Source, scope: Mapping[str, Any]) -> Structure:
         recipe = result.recipes[smooth.name] = make_recipe(smooth, source, joint, has_constant)
         result.inputs[smooth.name] = recipe.inputs
 
-    parametric = parametric_terms(plain, schema, scope)
+    parametric = parametric_terms(plain, source, scope)
     result.fixed |= parametric.marginals
     result.inputs |= parametric.inputs
     labels = iter(parametric.labels)
@@ -86,7 +88,7 @@ def build_structure(source: Source, scope: Mapping[str, Any]) -> Structure:
         variables = dict.fromkeys(item.name for item in parser.variables_of(term))
         result.terms.append(Term(parser.term_name(term), keys, by, tuple(variables)))
         if keys:
-            _add_smooth_term(result, term, source)
+            _add_smooth_term(result, term, source, scope)
         if len(result.subspaces) > MOST_SUBSPACES:
             raise _too_many()
 
@@ -108,7 +110,9 @@ def _too_many() -> SSANOVAError:
     )
 
 
-def _multiplier(result: Structure, variable: Variable, deviates: bool, source: Source) -> str:
+def _multiplier(
+    result: Structure, variable: Variable, deviates: bool, source: Source, scope: Mapping[str, Any]
+) -> str:
     """Add the marginal by which a variable multiplies a smooth, and return its key.
 
     It `deviates` if the model has the smooth without it, and then averages to zero.
@@ -116,7 +120,16 @@ def _multiplier(result: Structure, variable: Variable, deviates: bool, source: S
     key = f"{variable.name} {'centred' if deviates else 'whole'}"
     kind = source.schema.variables[variable.name]
     if key not in result.fixed:
-        if kind.kind == "factor":
+        if variable.basis:
+            basis, rows = fixed_basis(variable, source, scope), source.overview
+            table = basis.table.copy()
+            table[:, 0] -= (
+                deviates
+                * basis.total(contiguous(rows.count), rows.values[variable.name])
+                / rows.count.sum()
+            )
+            result.fixed[key] = replace(basis, table=table)
+        elif kind.kind == "factor":
             size = len(kind.levels)
             result.fixed[key] = coded(helmert(size).T if deviates else np.eye(size))
         else:
@@ -128,7 +141,9 @@ def _multiplier(result: Structure, variable: Variable, deviates: bool, source: S
     return key
 
 
-def _add_smooth_term(result: Structure, term: parser.Term, source: Source) -> None:
+def _add_smooth_term(
+    result: Structure, term: parser.Term, source: Source, scope: Mapping[str, Any]
+) -> None:
     name, schema = parser.term_name(term), source.schema
     present = {frozenset(other) for other in schema.formula.terms}
     keys, choices, separate = [], [], {}
@@ -140,7 +155,7 @@ def _add_smooth_term(result: Structure, term: parser.Term, source: Source) -> No
         rest, is_factor = frozenset(term) - {factor}, schema.variables[factor.name].kind == "factor"
         # A baseline hazard is the common curve of any term that varies with time.
         deviates = rest in present or (is_factor and schema.formula.is_timed(tuple(rest)))
-        keys.append(_multiplier(result, factor, deviates, source))
+        keys.append(_multiplier(result, factor, deviates, source, scope))
         choices.append((False,))
         if not deviates and is_factor:
             separate[keys[-1]] = factor.name

@@ -24,11 +24,13 @@ _CONSTANTS = {
     "FALSE": False,
     "pi": np.pi,
     "np.pi": np.pi,
+    "Inf": np.inf,
+    "np.inf": np.inf,
     "NA": np.nan,
     "np.nan": np.nan,
 }
 # R's operators, with R's precedence.
-_SPELLINGS = {"^": "**", "&": "and", "|": "or", "!": "not", "~": "not", "%%": "%"}
+_SPELLINGS = {"^": "**", "&": "and", "|": "or", "!": "not", "~": "not", "%%": "%", "%in%": "in"}
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: np.add,
     ast.Sub: np.subtract,
@@ -47,6 +49,7 @@ _TESTS: dict[type, Callable[..., Any]] = {
     ast.LtE: operator.le,
     ast.Gt: operator.gt,
     ast.GtE: operator.ge,
+    ast.In: operator.contains,
 }
 _LOGIC = (ast.And, ast.Or, ast.Not)
 _NODES = (ast.Name, ast.Constant, ast.BinOp, ast.UnaryOp, ast.BoolOp, ast.Compare, ast.Call)
@@ -117,7 +120,7 @@ class Expression:
     @property
     def makes_missing(self) -> bool:
         """Whether it can give a missing value on purpose: by naming one, or by an own function."""
-        named = any(token.text in ("NA", "np.nan") for token in self._tokens)
+        named = any(token.text in ("NA", "np.nan", "cut") for token in self._tokens)
         return named or not all(map(is_built_in, self.functions))
 
     @cached_property

@@ -4,16 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
+from difflib import get_close_matches
 from typing import Any
 
 import numpy as np
 from scipy import special
 
 from ssanova.arrays import Array, distinct, quantiles
-from ssanova.errors import SSANOVAError, nearest
+from ssanova.errors import SSANOVAError
+from ssanova.formula.factors import cut, interaction
 from ssanova.formula.own_functions import call_own
 from ssanova.formula.values import choose, is_absent, real
 
+_MOST_STEPS = 1000
 _UNARY = """log log2 log10 log1p exp exp2 expm1 sqrt cbrt square abs sign floor ceil
 sin cos tan tanh arcsin arctan"""
 
@@ -31,6 +34,23 @@ def _numeric(function: Callable[..., Any], count: int) -> Callable[..., Any]:
 
 def _round(x: Any, decimals: float = 0) -> Array:
     return np.round(real(x), int(decimals))
+
+
+def _seq(start: float, stop: float, by: float = 1) -> list[float]:
+    if not 0 <= (count := (stop - start) / by) < _MOST_STEPS:
+        raise ValueError(f"seq() must rise in fewer than {_MOST_STEPS} steps")
+    return (start + by * np.arange(int(count + 1e-9) + 1)).round(12).tolist()
+
+
+def row_quantiles(values: Array, counts: Array, shares: Array) -> Array:
+    """Return R's default quantiles, of sorted values that each stand for some rows."""
+    total = np.cumsum(counts)
+    position = shares * (total[-1] - 1)
+    below, above = (
+        values[np.searchsorted(total, np.floor(position) + step, "right").clip(max=len(values) - 1)]
+        for step in (0, 1)
+    )
+    return below + position % 1 * (above - below)
 
 
 def _log(x: Any, base: float = np.e) -> Array:
@@ -56,6 +76,9 @@ _BUILT_IN: dict[str, Callable[..., Any]] = {
     "pmin": _ROWWISE["minimum"],
     "pmax": _ROWWISE["maximum"],
     "ifelse": choose,
+    "cut": cut,
+    "interaction": interaction,
+    "seq": _seq,
     "is.na": is_absent,
     "as.numeric": _numeric(np.asarray, 1),
 }
@@ -76,27 +99,54 @@ _SUMMARIES: dict[str, Callable[[Array, Array], float]] = {
 }
 _SUMMARIES |= {f"np.{name}": _SUMMARIES[name] for name in ("mean", "median", "min", "max", "std")}
 _SCALINGS = {"center": None, "scale": "sd", "standardize": "std"}
-LEARNING = (*_SUMMARIES, *_SCALINGS)
+LEARNING = (*_SUMMARIES, *_SCALINGS, "quantile")
 
 # NumPy's row-wise functions need no import, which a worker process would lack.
 _MODULES = {"np": np, "numpy": np}
 
-_ADVICE = {
-    **dict.fromkeys(
-        ("bs", "ns", "cr", "cc", "rcs"), "Write s(x): its smoothness is chosen for you."
-    ),
-    "poly": "Write s(x), or x + I(x**2).",
-    **dict.fromkeys(
-        ("s", "ridge", "offset", "C", "factor", "cbind"), "It cannot stand inside another call."
-    ),
+_HABITS = {
+    "pspline lo loess smooth.spline sm tp ps pb fp mfp": "Write s(x), whose smoothness is chosen.",
+    "nsk naturalSpline bSpline mSpline": "Write ns(x, 4) or bs(x, 4); or s(x).",
+    "pol polym": "Write poly(x, 2).",
+    "lsp lspline": "Write bs(x, degree=1, knots=c(20, 40)).",
+    "cut2 ntile qcut": "Write cut(x, quantile(x)).",
+    "tt tvc": "For an effect that varies with time write x + s(time):x.",
+    "cluster": "Leave it out, and call fit(cov_type='cluster', cov_kwds={'groups': column}).",
+    "frailty frailty.gaussian frailty.gamma Error re random": "Write (1|g).",
+    "strat": "Write strata(g).",
+    "ordered as.ordered scored": "Make the column an ordered pandas.Categorical, and write s(g).",
+    "catg as.character": "Write C(g).",
+    "as.integer as.double": "Write as.numeric(x).",
+    "paste paste0": "Write interaction(a, b).",
 }
+_OURS = ["s", "ridge", "offset", "strata", "C", "factor", "relevel", "cbind", "Surv"]
+_ADVICE = {name: advice for names, advice in _HABITS.items() for name in names.split()}
+_ADVICE |= dict.fromkeys(
+    [*_OURS, "poly", "bs", "ns", "cr", "cc", "rcs"], "It cannot stand inside another call."
+)
+_LATER = (
+    "cut",
+    "interaction",
+    "seq",
+    "quantile",
+)  # a caller's own function of this name comes first
+
+
+def _advice(name: str) -> str:
+    if name.endswith(".isin"):
+        return f"Write I({name.removesuffix('.isin')} %in% c('a', 'b'))."
+    close = get_close_matches(name, [*_BUILT_IN, *LEARNING], 1, 0.82)
+    return _ADVICE.get(name) or (
+        f"If it is your own, pass it as functions={{{name!r}: ...}}; or compute it as a column "
+        "first." + "".join(f" Did you mean {item!r}?" for item in close)
+    )
 
 
 def find_functions(names: Iterable[str], scope: Mapping[str, Any]) -> dict[str, Callable[..., Any]]:
     """Look up, in the caller's scope, each function that is not built in."""
     found = {}
     for name in names:
-        if is_built_in(name):
+        if is_built_in(name) and not (name in _LATER and callable(scope.get(name))):
             continue
         head, *attributes = name.split(".")
         item = scope.get(head, _MODULES.get(head))
@@ -105,12 +155,8 @@ def find_functions(names: Iterable[str], scope: Mapping[str, Any]) -> dict[str, 
         item = scope.get(name, item)
         if head not in scope and name not in scope and not isinstance(item, np.ufunc):
             item = None
-        if not callable(item) or name in _ADVICE:
-            advice = _ADVICE.get(name) or (
-                f"If it is your own, pass it as functions={{{name!r}: ...}}. "
-                + nearest(name, [*_BUILT_IN, *LEARNING])
-            )
-            raise SSANOVAError(f"The formula cannot call {name}() here. {advice}")
+        if not callable(item) or name in _OURS:
+            raise SSANOVAError(f"The formula cannot call {name}() here. {_advice(name)}")
         found[name] = item
     return found
 
@@ -132,15 +178,17 @@ class Calls:
     zone: str | None = None
 
     def __call__(self, site: str, name: str, positional: list[Any], named: dict[str, Any]) -> Any:
-        if name in _BUILT_IN:
+        if name in _BUILT_IN and name not in self.functions:
             return _BUILT_IN[name](*positional, **named)
-        if name not in LEARNING:
+        if name not in LEARNING or name in self.functions:
             if name not in self.functions:
                 raise SSANOVAError(
                     f"The formula cannot call {name}() here. Give its value instead."
                 )
             arguments: dict[Any, Any] = dict(enumerate(positional))
             return call_own(self.functions[name], arguments | named, self.zone)
+        if name == "quantile":
+            return self._quantiles(site, *positional, **named)
         if len(positional) != 1 or named:
             raise TypeError(f"{name}() takes one argument")
         x = real(positional[0])
@@ -150,6 +198,19 @@ class Calls:
         return (x - self._summary(site, "mean", x)) / (
             self._summary(site, deviation, x) if deviation else 1
         )
+
+    def _quantiles(self, site: str, x: Any, probs: Any = (0, 0.25, 0.5, 0.75, 1)) -> Any:
+        x, shares = real(x), np.atleast_1d(real(probs))
+        if not ((shares >= 0) & (shares <= 1)).all():
+            raise ValueError("quantile() takes shares from 0 to 1")
+        keys = [f"quantile {share:g}{site}" for share in shares]
+        if self.weights is not None:
+            weights = self.weights[~np.isnan(x)]
+            found = row_quantiles(
+                *distinct(x[~np.isnan(x)], weights / min(weights.min(), 1)), shares
+            )
+            self.learnt.update(zip(keys, found.tolist(), strict=True))
+        return tuple(map(self.learnt.__getitem__, keys)) if np.ndim(probs) else self.learnt[keys[0]]
 
     def _summary(self, site: str, name: str, x: Array) -> float:
         key = f"{name}{site}"

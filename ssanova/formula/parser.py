@@ -171,7 +171,9 @@ class _Algebra:
 
     def _interaction(self) -> _Terms:
         terms = self._power()
-        while self._take(":"):
+        while self._take(":", "%in%"):
+            if self._peek() == "c" and self.tokens[self.position - 1].text == "%in%":
+                raise SSANOVAError("Put a condition inside I(), as in I(g %in% c('a', 'b')).")
             terms = self._crossed(terms, self._power())
         return terms
 
@@ -260,9 +262,30 @@ def random_terms(tokens: list[Token], columns: frozenset[str]) -> list[RandomTer
     return found
 
 
-def parse(text: str, columns: Iterable[str], reserved: Iterable[str] = ()) -> Formula:
+def _written_out(formula: Any) -> Any:
+    """Return one of formulaic's formulas as text, and anything else as it is."""
+    if not type(formula).__module__.startswith("formulaic") or not hasattr(formula, "lhs"):
+        return formula
+
+    def word(factor: Any) -> str:
+        if factor.eval_method.value == "lookup":
+            return factor.expr if factor.expr.isidentifier() else f"`{factor.expr}`"
+        bare = factor.eval_method.value == "literal" or called(tokenize(factor.expr))
+        return factor.expr if bare else f"I({factor.expr})"
+
+    if not all(hasattr(term, "factors") for term in formula.rhs):
+        raise SSANOVAError(
+            "This Formula has several parts. Write it as text, with (1|g) for groups."
+        )
+    left, right = (
+        [":".join(map(word, term.factors)) for term in side] for side in (formula.lhs, formula.rhs)
+    )
+    return f"{' + '.join(left)} ~ {' + '.join(right if '1' in right else ['0', *right])}"
+
+
+def parse(text: Any, columns: Iterable[str], reserved: Iterable[str] = ()) -> Formula:
     """Read a formula. `.` stands for the columns outside the outcome, smooths and `reserved`."""
-    if not isinstance(text, str):
+    if not isinstance(text := _written_out(text), str):
         raise SSANOVAError(
             f"The formula must be text such as 'y ~ s(x)', not {type(text).__name__}."
         )

@@ -11,12 +11,23 @@ from ssanova.formula.functions import Calls
 from ssanova.formula.tokens import Token, arguments, closing, spelled
 
 SMOOTHS = {"s": "s(x)", "ridge": "ridge(a, b, c)"}  # each with an example
+# Each with the arguments that may follow x without a name.
+BASES = {
+    "poly": ("degree",),
+    "bs": ("df", "knots", "degree"),
+    "ns": ("df", "knots"),
+    "rcs": ("parms",),
+}
+BASES |= dict.fromkeys(("cr", "cc"), ("df", "knots"))
 _AS_FACTOR = ("C", "factor", "as.factor")
 _OPTIONS = ("order", "domain", "period", "k", "penalty")
 _OUR_SPELLING = {
     "by": "Write g + s(x):g for a curve for each level, or s(x)*z for a varying coefficient.",
     "bs": "Write s(x) for a cubic spline, s(x, period=24) for a cyclic one, s(x, y) for a "
     "thin-plate spline and (1|g) for a random intercept.",
+    "fx": "For an unpenalised spline write ns(x, 4).",
+    "spar": "Pass lambdas= to fit() instead.",
+    "knots": "They are placed for you. For your own, unpenalised, write ns(x, knots=c(20, 40)).",
     "m": "Write order= instead.",
     "sp": "Pass lambdas= to fit() instead.",
     "df": "Leave it out: the smoothness is chosen from the data, or fixed by fit(lambdas=...).",
@@ -25,12 +36,16 @@ _OUR_SPELLING = {
 
 @dataclass(frozen=True)
 class Variable:
-    """An expression; `categorical` if wrapped in C(). `coding` holds C()'s other arguments."""
+    """An expression; `categorical` if wrapped in C(). It may be expanded in a fixed `basis`.
+
+    `coding` holds the other arguments of C() or of that basis.
+    """
 
     name: str
     expression: Expression
     categorical: bool = False
     coding: tuple[tuple[str, Expression], ...] = ()
+    basis: str | None = None
 
     @property
     def unordered(self) -> bool:
@@ -96,6 +111,14 @@ def called(tokens: list[Token]) -> str:
 
 def read_variable(tokens: list[Token], columns: frozenset[str]) -> Variable:
     """Read an expression, or ``C(expression, contrast, levels=...)``."""
+    if called(tokens) == "relevel":
+        positional, named = arguments(tokens)
+        if len(positional) + len(named) != 2 or set(named) - {"ref"}:
+            raise SSANOVAError(f"{spelled(tokens)} is not understood. Write relevel(g, ref='b').")
+        inner, ref = read_variable(positional[0], columns), named.get("ref", positional[-1])
+        return Variable(
+            spelled(tokens), inner.expression, True, (*inner.coding, ("ref", Expression.read(ref)))
+        )
     if called(tokens) not in _AS_FACTOR:
         expression = _with_columns(tokens, columns)
         return Variable(expression.name, expression)
@@ -129,9 +152,22 @@ def _with_columns(tokens: list[Token], columns: frozenset[str]) -> Expression:
     return expression
 
 
+def _read_basis(tokens: list[Token], columns: frozenset[str]) -> Variable:
+    kind, (positional, named) = called(tokens), arguments(tokens)
+    if not 1 <= len(positional) <= len(BASES[kind]) + 1:
+        raise SSANOVAError(
+            f"{spelled(tokens)} is not understood. Write, for example, {kind}(x, 4)."
+        )
+    named = dict(zip(BASES[kind], positional[1:], strict=False)) | named
+    coding = tuple((key, Expression.read(value)) for key, value in named.items())
+    return Variable(spelled(tokens), _with_columns(positional[0], columns), False, coding, kind)
+
+
 def read_factor(tokens: list[Token], columns: frozenset[str]) -> Factor:
     """Read one name or call on the right of a formula."""
     function = called(tokens)
+    if function in BASES:
+        return _read_basis(tokens, columns)
     if function not in (*SMOOTHS, "offset", "strata", "te", "ti", "t2"):
         return read_variable(tokens, columns)
     positional, named = arguments(tokens)
@@ -148,6 +184,12 @@ def read_factor(tokens: list[Token], columns: frozenset[str]) -> Factor:
         raise SSANOVAError(f"{text} is not understood. Write, for example, {usage}.")
     if function == "offset":
         return Offset(_with_columns(positional[0], columns))
+    if function == "s" and [token.kind for token in positional[-1]] == ["number"]:
+        x, size = spelled(positional[0]), spelled(positional[-1])
+        raise SSANOVAError(
+            f"{text} takes no degrees of freedom: write s({x}), and they are chosen from the data. "
+            f"For a fixed number write ns({x}, {size})."
+        )
     variables = tuple(read_variable(argument, columns) for argument in positional)
     if len(set(variables)) < len(variables):
         raise SSANOVAError(f"{text} names a variable twice. Remove one.")
@@ -159,7 +201,7 @@ def read_factor(tokens: list[Token], columns: frozenset[str]) -> Factor:
 def _option(call: str, key: str, tokens: list[Token]) -> Any:
     if key not in _OPTIONS:
         raise SSANOVAError(
-            f"{call} has no option {key}=. {_OUR_SPELLING.get(key) or nearest(key, _OPTIONS)}"
+            f"{call} has no option {key}=. {_OUR_SPELLING.get(key) or nearest(key, _OPTIONS, 0.8)}"
         )
     expression = Expression.read(tokens)
     if expression.columns:

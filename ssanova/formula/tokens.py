@@ -12,12 +12,12 @@ MOST_CHARACTERS = 20_000
 MOST_DEPTH = 30
 
 _TOKEN = re.compile(
-    r"""(?P<space>\s+)
+    r"""(?P<space>\s+|(?:splines|rms|stats|base|survival|mgcv)::)
     |(?P<quoted>`[^`]+`)
     |(?P<string>"[^"]*"|'[^']*')
     |(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?(?![\w.]))
     |(?P<name>\.?[^\W\d][\w.]*)
-    |(?P<symbol>\*\*|//|%%|[<>=!]=|[-+*/^:~(),\[\]<>=!&|%.])""",
+    |(?P<symbol>\*\*|//|%%|%in%|[<>=!]=|[-+*/^:~(),\[\]<>=!&|%.])""",
     re.VERBOSE,
 )
 

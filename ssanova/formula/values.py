@@ -95,6 +95,9 @@ def _is_numeric(value: Any) -> bool:
 
 def compare(test: Callable[[Any, Any], Any], left: Any, right: Any) -> Any:
     """Compare, refusing a label that a factor lacks: it would quietly be false everywhere."""
+    if test is operator.contains:
+        choices = right if np.ndim(right) else [right]
+        return connective(True, (compare(operator.eq, left, item) for item in choices))
     sides = [_comparable(test, left, right), _comparable(test, right, left)]
     unknown = is_absent(sides[0]) | is_absent(sides[1])
     if np.ndim(unknown) == 0:

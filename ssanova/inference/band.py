@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -80,7 +81,8 @@ class Band:
     """Values on the scale of `link`, computed in `pieces`: each gives values and their deviations.
 
     `keep` places those values among the rows of `index`; the other rows are NaN. `baseline` is the
-    value that means no effect. `captions` gives lines for a plot, and is called only then.
+    value that means no effect. `captions` gives lines for a plot, and is called only then. `redraw`
+    gives the same curve at other points. Results are multiplied by `per`.
     """
 
     pieces: tuple[Piece, ...]
@@ -95,6 +97,8 @@ class Band:
     average: Callable[[Array, Array], Array] | None = None
     observed: Callable[[Array, Array, float], Array] | None = None
     captions: Callable[[], list[str]] = list
+    redraw: Callable[[Array], Band] | None = None
+    per: float = 1.0
 
     def _placed(self, values: Array) -> Array:
         if self.keep is None:
@@ -131,14 +135,15 @@ class Band:
 
     @cached_property
     def predicted(self) -> Array:
-        return (
+        mean = (
             self.link.mean(self.moments[0]) if self.average is None else self.average(*self.moments)
         )
+        return self.per * mean
 
     @cached_property
     def se(self) -> Array:
         with np.errstate(all="ignore"):
-            return np.abs(self.link.derivatives(self.moments[0])[1]) * self.moments[1]
+            return np.abs(self.link.derivatives(self.moments[0])[1]) * self.moments[1] * self.per
 
     @property
     def fmi(self) -> Array:
@@ -205,7 +210,9 @@ class Band:
                 if (self.moments[0] < 0).any() and self.link.value == -1
                 else np.maximum(eta, 1e-320)
             )
-        return self.link.mean(np.minimum(eta, -1e-320) if self.link.kind == "nbinom" else eta)
+        return self.per * self.link.mean(
+            np.minimum(eta, -1e-320) if self.link.kind == "nbinom" else eta
+        )
 
     def interval(self, alpha: float, simultaneous: bool = False, obs: bool = False) -> Array:
         critical, (values, se) = critical_value(alpha, self.degrees), self.moments
@@ -215,10 +222,20 @@ class Band:
                     "obs=True gives pointwise intervals for new observations. Use it on "
                     "get_prediction(which='mean'), without simultaneous=True."
                 )
-            return self.observed(values, se, alpha)
+            return self.per * self.observed(values, se, alpha)
         if simultaneous:
             critical = np.maximum(critical, np.quantile(self._largest_errors, 1 - alpha))
         return np.sort(self._mean(values + critical * se * np.array([[-1], [1]])), axis=0).T
+
+    def scaled(self, per: float) -> Band:
+        check_positive("per", per)
+        if self.baseline == 1:
+            raise SSANOVAError("A ratio has no units, so it cannot be shown per a number.")
+        label, found = re.subn(r" per (unit of )?", f" per {per:,.12g} ", self.label, count=1)
+        label = label if found else f"{label}, per {per:,.12g}"
+        return replace(
+            self, per=self.per * per, label=label if per != 1 else self.label, redraw=None
+        )
 
     def _at(self, points: Array) -> Band:
         return replace(self, pieces=_at_points(self.pieces, points), keep=None)

@@ -52,7 +52,9 @@ def component_band(
     random = [term.name for term in terms if term not in fixed]
     groups = partial(at_rows, tables, random) if random else None
     pieces = linear_pieces(fitted.posterior, weights, np.zeros(len(table)), False, groups)
-    label = f"{' + '.join(term.name for term in terms)}, {link_scale_name(fitted)}"
+    label = (
+        f"{' + '.join(fitted.schema.title(term.name) for term in terms)}, {link_scale_name(fitted)}"
+    )
     return Band(pieces, pd.RangeIndex(len(table)), label, df=fitted.posterior.df, baseline=0.0)
 
 

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ssanova.arrays import Array
+from ssanova.data.profile import ColumnSummary
 from ssanova.data.table import Table
 from ssanova.design.design import Design
 from ssanova.errors import SSANOVAError
@@ -18,7 +19,6 @@ from ssanova.inference.fitted import Fitted
 from ssanova.inference.grids import (
     coded_values,
     curves,
-    describe,
     grid_table,
     held_values,
     labels_of,
@@ -32,7 +32,7 @@ from ssanova.inference.labels import link_scale_name, p_text, ratio_name
 from ssanova.inference.linear import at_rows, linear_pieces
 from ssanova.inference.points import warn_outside
 from ssanova.inference.rubin import pooling
-from ssanova.likelihoods.links import LOG
+from ssanova.likelihoods.links import IDENTITY, LOG
 
 _CURVE_POINTS = 200
 
@@ -87,7 +87,7 @@ def _against(fitted: Fitted, coded: dict[str, Any], base: dict[str, Any], index:
     return _difference(fitted, grid_table(fitted, coded), grid_table(fitted, coded | base), index)
 
 
-def _captions(fitted: Fitted, column: str, by: str | None, held: dict[str, str]) -> list[str]:
+def _captions(fitted: Fitted, column: str, by: str | None, held: list[str]) -> list[str]:
     _, overall, nonlinear = fitted.column_test(column)
     tests = {"association": overall, "non-linearity": nonlinear}
     if by is not None:
@@ -97,19 +97,30 @@ def _captions(fitted: Fitted, column: str, by: str | None, held: dict[str, str])
         for name, p in tests.items()
         if not np.isnan(p)
     ]
-    return lines + [f"at {name} = {value}" for name, value in held.items()]
+    return lines + [f"at {text}" for text in held]
 
 
 def ratio_curve(
     fitted: Fitted, variable: str, reference: Any, values: Any, at: Any, by: Any
 ) -> Band:
-    name = ratio_name(fitted)
-    if name is None:
+    if ratio_name(fitted) is None:
         raise SSANOVAError(
             "A ratio curve needs a logit, log or cloglog link, and this model's is "
-            f"{fitted.posterior.family.link.name}. Use contrast() for differences, or "
-            "standardize(measure='ratio')."
+            f"{fitted.posterior.family.link.name}. Use effect_curve() or contrast() for "
+            "differences, or standardize(measure='ratio')."
         )
+    return effect_curve(fitted, variable, reference, values, at, by, True)
+
+
+def effect_curve(
+    fitted: Fitted,
+    variable: str,
+    reference: Any,
+    values: Any,
+    at: Any,
+    by: Any,
+    as_ratio: bool = False,
+) -> Band:
     summary = summary_of(fitted, variable)
     base = reference_value(summary, reference)
     x = (
@@ -117,6 +128,14 @@ def ratio_curve(
         if values is None
         else coded_values(summary, values)
     )
+    band = _curve(fitted, summary, base, at, by, as_ratio, x)
+    redraw = partial(_curve, fitted, summary, base, at, by, as_ratio)
+    return band if values is not None or summary.is_factor else replace(band, redraw=redraw)
+
+
+def _curve(
+    fitted: Fitted, summary: ColumnSummary, base: Any, at: Any, by: Any, as_ratio: bool, x: Array
+) -> Band:
     splits = [] if by is None else [subgroups(fitted, by, summary.name)]
     varied, curve_names = curves(summary, x, splits)
     index, splitter = pd.Index(labels_of(summary, x), name=summary.name), None
@@ -131,12 +150,13 @@ def ratio_curve(
     matter = {
         column: value for column, value in held.items() if own & set(fitted.terms_using(column))
     }
-    texts = {column: describe(summaries[column], value) for column, value in matter.items()}
+    texts = [setting_text(summaries[column], value) for column, value in matter.items()]
+    name = (ratio_name(fitted) or "").capitalize() if as_ratio else band.label
     return replace(
         band,
-        label=f"{name.capitalize()} against {setting_text(summary, base)}",
-        link=LOG,
-        baseline=1.0,
+        label=f"{name} against {setting_text(summary, base)}",
+        link=LOG if as_ratio else IDENTITY,
+        baseline=float(as_ratio),
         axis=Axis(
             summary, varied[summary.name], curve_names, base, period_of(fitted, summary.name)
         ),

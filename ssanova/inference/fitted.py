@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import combinations
@@ -15,6 +16,7 @@ from ssanova.data.profile import Profile, make_profile
 from ssanova.data.schema import Schema
 from ssanova.data.source import SampleInfo, Source
 from ssanova.data.splitting import SplitSource, at_time
+from ssanova.data.titles import Titles
 from ssanova.design.centring import Centring
 from ssanova.design.design import Design, Term
 from ssanova.discrete.bins import Bins
@@ -28,6 +30,7 @@ from ssanova.fitting.variance import Scores, meat
 from ssanova.fitting.warnings import judged
 from ssanova.formula.parser import term_name
 from ssanova.formula.tokens import match_name
+from ssanova.inference.concurvity import concurvity
 from ssanova.inference.covariance import covariance_root, posterior_factor, robust_scale
 from ssanova.inference.debiasing import MATERIAL, Debiasing, Linearised
 from ssanova.inference.edf import edf_transfers
@@ -51,6 +54,7 @@ from ssanova.inference.term_tests import (
     working_sums,
 )
 from ssanova.inference.wald import joint_degrees, joint_test
+from ssanova.kernels.fixed import FixedBasis
 from ssanova.kernels.marginal import NULL
 from ssanova.kernels.spline import Spline
 from ssanova.linalg.cholesky import BreakdownError
@@ -108,6 +112,7 @@ class Digest:
     biased: tuple[int, ...]
     baseline: Baseline | None
     proportional_tests: dict[str, TestResult]
+    concurvity: dict[str, float]
 
 
 class Fitted:
@@ -367,7 +372,30 @@ class Fitted:
             return test_proportional(self.pieces("a test"), self.posterior, self.record.rho)
 
     @cached_property
+    def concurvity(self) -> dict[str, float]:
+        if self._digest:
+            return self._digest.concurvity
+        with one_blas_thread():
+            return concurvity(self.centring, self.posterior, self.pieces("concurvity").sample)
+
+    def titled(self, titles: Titles) -> Fitted:
+        """Return the same fit, with more labels for its columns."""
+        other = copy(self)
+        other.schema = replace(self.schema, titles=self.schema.titles | titles)
+        vars(other).pop("profile", None)
+        return other
+
+    @cached_property
     def profile(self) -> Profile:
+        found, schema = self._profile, self.schema
+        summaries = {
+            name: replace(item, title=schema.titles.get(name, (schema.title(name), "")))
+            for name, item in found.summaries.items()
+        }
+        return replace(found, summaries=summaries)
+
+    @cached_property
+    def _profile(self) -> Profile:
         if self._digest:
             return self._digest.profile
         table = self.rows("a profile").overview
@@ -452,15 +480,39 @@ class Fitted:
             own = np.isin(self.parameter_terms, names)
             values, root = (part[own] for part in self.parameters)
             statistic, _, p = joint_test(values, root, joint_degrees(self.degrees, root))
-            return statistic, p, np.nan
+            return statistic, p, self._beyond_a_line(names, values, root)
         with one_blas_thread():
             tests = self._tests_of(names)
             return (
                 *tests.test(names),
-                tests.test(names, nonlinear=True)[1]
+                tests.test(names, names)[1]
                 if nonlinear and tests.has_linear_part(names)
                 else np.nan,
             )
+
+    def _beyond_a_line(self, names: list[str], values: Array, root: Array) -> float:
+        """Return Wald's p against one fixed basis being a straight line; NaN for other terms."""
+        keys = [key for item in self.design.unpenalised if item.term in names for key in item.keys]
+        basis = self.design.marginals[keys[0]] if len(keys) == 1 else None
+        line = basis.line() if isinstance(basis, FixedBasis) else None
+        if line is None or not 1 < len(line) == len(values):
+            return np.nan
+        size = np.linalg.norm(root, axis=1)
+        others = np.linalg.qr((line / size)[:, None], mode="complete")[0][:, 1:].T / size
+        return joint_test(
+            others @ values, others @ root, joint_degrees(self.degrees, others @ root)
+        )[2]
+
+    def added_test(self, names: list[str], lines: list[str]) -> tuple[float, float]:
+        """Test some terms together, leaving the straight `lines` of some of them in the model."""
+        if len(names) == 1 and names[0] in self.term_tests:
+            statistic, whole, curved = self.term_tests[names[0]]
+            return (np.nan, curved) if lines else (statistic, whole)
+        if not any(self.term(name).smooths for name in names):
+            return self._test(names)[:2]
+        self.rows("a test of several terms", "Fit it again.")
+        with one_blas_thread():
+            return self._tests_of(names).test(names, lines)
 
     @cached_property
     def term_tests(self) -> dict[str, TestResult]:
@@ -550,4 +602,5 @@ class Fitted:
             self.biased,
             self.baseline if self.schema.time else None,
             self.proportional_tests if self.schema.time else {},
+            self.concurvity,
         )

@@ -184,4 +184,4 @@ def curves(
 
 
 def setting_text(summary: ColumnSummary, coded: Any) -> str:
-    return f"{summary.name} = {describe(summary, coded)}"
+    return f"{summary.label} = {describe(summary, coded)} {summary.unit}".rstrip()

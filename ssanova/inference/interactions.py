@@ -50,7 +50,10 @@ def with_main_effects(schema: Schema, pair: Collection[str]) -> Formula | None:
             present.setdefault(frozenset(rest), rest)
     # A test does not depend on the contrasts, and the user's own are no longer at hand.
     terms = (
-        tuple(replace(item, coding=()) if isinstance(item, Variable) else item for item in term)
+        tuple(
+            replace(item, coding=()) if isinstance(item, Variable) and not item.basis else item
+            for item in term
+        )
         for term in sorted(present.values(), key=len)
     )
     return replace(formula, terms=tuple(terms))

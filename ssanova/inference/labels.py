@@ -34,11 +34,17 @@ def ratio_name(fitted: Fitted) -> str | None:
     return "rate ratio" if family.counts and family.discrete else "mean ratio"
 
 
+def outcome_title(fitted: Fitted) -> str:
+    schema = fitted.schema
+    unit = schema.titles.get(schema.outcome_name, ("", ""))[1]
+    return schema.title(schema.outcome_name) + f" ({unit})" * bool(unit)
+
+
 def link_scale_name(fitted: Fitted) -> str:
     link, ratio = fitted.posterior.family.link, ratio_name(fitted)
     if ratio is not None:
         return f"log {ratio.removesuffix(' ratio')}"
-    return fitted.schema.outcome_name if link.name == "identity" else f"{link.name} scale"
+    return outcome_title(fitted) if link.name == "identity" else f"{link.name} scale"
 
 
 def effect_name(fitted: Fitted) -> str:
@@ -52,8 +58,10 @@ def mean_name(fitted: Fitted) -> str:
     if schema.family.partial:
         return f"{'Odds' if schema.family.matched else 'Hazard'} relative to the average row"
     if not _is_risk(fitted):
-        return f"Mean {schema.outcome_name}"
-    event = schema.formula.outcome[0].name + (f" = {schema.labels[1]}" if schema.labels else "")
+        return f"Mean {outcome_title(fitted)}"
+    event = schema.title(schema.formula.outcome[0].name) + (
+        f" = {schema.labels[1]}" if schema.labels else ""
+    )
     return f"Probability of {event}"
 
 

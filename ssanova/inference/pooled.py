@@ -13,6 +13,7 @@ import numpy as np
 from ssanova.arrays import TINY, Array
 from ssanova.data.profile import RUG_BINS, ColumnSummary, Profile
 from ssanova.data.source import MemorySource
+from ssanova.data.titles import Titles
 from ssanova.errors import SSANOVAError
 from ssanova.inference.fitted import Fitted, Record, TestResult
 from ssanova.inference.goodness import Goodness
@@ -68,7 +69,11 @@ def _summary(summaries: Sequence[ColumnSummary]) -> ColumnSummary:
     for item in summaries:
         centres = item.along((np.arange(RUG_BINS) + 0.5) / RUG_BINS)
         counts += np.bincount(result.bins(centres, RUG_BINS), item.counts, RUG_BINS)
-    return replace(result, counts=counts / len(summaries))
+    central = first.central and (
+        max(first.central[0], common[0]),
+        min(first.central[1], common[-1]),
+    )
+    return replace(result, counts=counts / len(summaries), central=central)
 
 
 def _profile(profiles: Sequence[Profile]) -> Profile:
@@ -79,7 +84,7 @@ def _profile(profiles: Sequence[Profile]) -> Profile:
     support = {
         pair: np.any([item.support[pair] for item in profiles], axis=0) for pair in first.support
     }
-    return Profile(summaries, first.axes, support)
+    return Profile(summaries, first.axes, support, first.central_support)
 
 
 def _component(parts: Sequence[Component]) -> Component:
@@ -136,6 +141,23 @@ class Pooled(Fitted):
         )
         for item in self.members:
             item.profile = self.profile
+
+    def titled(self, titles: Titles) -> Fitted:
+        return Pooled([item.titled(titles) for item in self.originals])
+
+    @cached_property
+    def concurvity(self) -> dict[str, float]:
+        return {
+            name: float(np.mean([item.concurvity[name] for item in self.members]))
+            for name in self.members[0].concurvity
+        }
+
+    def added_test(self, names: list[str], lines: list[str]) -> tuple[float, float]:
+        if self._is_parametric(names):
+            return self._test(names)[:2]
+        return combine_tests(
+            np.array([item.added_test(names, lines)[1] for item in self.members]), _SMOOTH_DF
+        )
 
     @cached_property
     def complete_df(self) -> float:

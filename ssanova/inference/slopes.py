@@ -111,7 +111,7 @@ def derivative(fitted: Fitted, variable: str, data: Any, order: int) -> Band:
             groups=partial(_slope_groups, fitted, table, summary.name, steps, order),
         ),
         points.index,
-        f"{kind} of {link_scale_name(fitted)} in {summary.name}",
+        f"{kind} of {link_scale_name(fitted)} in {summary.label}",
         df=fitted.posterior.df,
         keep=points.keep,
         axis=axis_of(fitted, points, needed),

@@ -172,10 +172,10 @@ def _names(fitted: Fitted, measure: str, time: float) -> tuple[str, str]:
         when = setting_text(time_summary(fitted), time)
         if measure in _RMST:
             return "Restricted mean survival", f" to {when}"
-        return f"Risk of {schema.outcome_name}", f" by {when}"
+        return f"Risk of {schema.title(schema.outcome_name)}", f" by {when}"
     if measure in _RATES:
         exposure = schema.arguments.get("exposure") or "exposure"
-        return f"Rate of {schema.outcome_name}", f" per unit of {exposure}"
+        return f"Rate of {schema.title(schema.outcome_name)}", f" per unit of {exposure}"
     per_row = (has_rates(fitted) or "exposure" in schema.arguments) and measure != "ratio"
     return mean_name(fitted), " per row (not a rate)" * per_row
 

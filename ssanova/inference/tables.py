@@ -63,6 +63,9 @@ def coefficients(fitted: Fitted, alpha: float = 0.05) -> pd.DataFrame:
             if _is_categorical(fitted, term.variables) and not term.smooths
         )
         baseline = fitted.parameter_terms == next(constants, "")
+        expanded = {item.name for item in fitted.schema.formula.variables if item.basis}
+        bases = [term.name for term in design.terms if expanded & set(term.variables)]
+        baseline |= np.isin(fitted.parameter_terms, bases)  # nor are the columns of a basis
         for name, log in (("ratio", "coef"), ("ratio_lower", "lower"), ("ratio_upper", "upper")):
             with np.errstate(over="ignore"):
                 columns[name] = np.exp(np.where(baseline, np.nan, columns[log]))

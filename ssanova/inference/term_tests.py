@@ -168,12 +168,14 @@ class ScoreTests:
             and all(design.marginals[key].sizes[NULL] for key in smooth)
         )
 
-    def test(self, names: Collection[str], nonlinear: bool = False) -> tuple[float, float]:
-        """Return a statistic on the scale of a chi-square, and the p-value, for terms together."""
+    def test(self, names: Collection[str], lines: Collection[str] = ()) -> tuple[float, float]:
+        """Return a scaled statistic and p for terms together, less the linear part of `lines`."""
         design = self.design
         columns = np.isin(design.null_terms, list(names)) & design.aliasing.kept
         subspaces = np.array([product.term in names for product in design.penalised], dtype=bool)
-        return self._test(columns & design.curved if nonlinear else columns, subspaces)
+        return self._test(
+            columns & (design.curved | ~np.isin(design.null_terms, list(lines))), subspaces
+        )
 
     def test_curvature(self, key: str) -> float:
         """Return the p-value against everything that is not linear in one spline's variable."""

@@ -24,6 +24,14 @@ NAMED: dict[str, Likelihood] = {
     name: kind(**fields) for kind in KINDS.values() for name, fields in kind.names.items()
 }
 
+_ELSEWHERE = dict.fromkeys(NAMED, "") | {
+    "gaussian": "normal linear ols",
+    "binomial": "logistic logit bernoulli binary",
+    "negative_binomial": "nb negbin nbinom nbinom2 negativebinomial",
+    "cox": "cox_ph coxph survival phreg",
+    "conditional_logistic": "clogit",
+}
+
 
 def _from_statsmodels(thing: object) -> str:
     """Return the exact class name: several of statsmodels' links subclass an unrelated one."""
@@ -50,7 +58,13 @@ def resolve_family(family: Any) -> Likelihood:
     if isinstance(family, str):
         key = family.strip().lower().replace(" ", "_").replace("-", "_").replace(".", "_")
         if key not in NAMED:
-            raise SSANOVAError(f"There is no family {family!r}. {nearest(family, NAMED)}")
+            ours = [
+                name
+                for name, others in _ELSEWHERE.items()
+                if key.removesuffix("()") in (name, *others.split())
+            ]
+            advice = f"Write {ours[0]!r}." if ours else nearest(family, NAMED, 0.75)
+            raise SSANOVAError(f"There is no family {family!r}. {advice}")
         return NAMED[key]
     kinds = {kind.statsmodels: kind for kind in KINDS.values() if kind.statsmodels}
     if (kind := kinds.get(_from_statsmodels(family))) is None:

@@ -112,9 +112,8 @@ def random_design(
 
 
 def _add_lme4_term(parts: _Parts, term: RandomTerm, scope: Mapping[str, Any]) -> None:
-    schema = parts.source.schema
     grouping = parts.grouping(tuple(item.name for item in term.groups))
-    coded = parametric_terms(term.terms, schema, scope)
+    coded = parametric_terms(term.terms, parts.source, scope)
     parts.marginals |= coded.marginals
     parts.inputs |= coded.inputs
     products = tuple(replace(product, term=term.name) for product in coded.products)

@@ -20,12 +20,24 @@ from ssanova.arrays import Array
 from ssanova.data.columns import shown
 from ssanova.data.profile import RUG_BINS, ColumnSummary
 from ssanova.errors import SSANOVAError
+from ssanova.inference.grids import describe
+from ssanova.report.ranges import View, vertical_range
 
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
 _PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 _DASHES = ("-", "--", "-.", ":")
 PANEL_INCHES = (3.9, 3.1)
 MOST_LABELS = 30
+_LADDERS = (
+    (1, 1.25, 1.5, 2, 2.5, 3, 4, 5, 6, 8),
+    (1, 1.5, 2, 3, 5, 7),
+    (1, 1.5, 2, 3, 5),
+    (1, 2, 5),
+    (1, 3),
+    (1,),
+)
+_ODD_TICKS = (0.015, 0.15, 7, 15, 70, 150)
+_TICK_ROOM = 0.068  # of the axis
 
 
 def plain(text: object, width: int = 42) -> str:
@@ -104,23 +116,45 @@ def positions(summary: ColumnSummary, values: Array) -> Any:
 
 
 def log_ticks(axis: Any, low: float, high: float) -> None:
-    """Label a logarithmic axis with plain numbers, neither too many nor too few."""
-    ratio = high / low
-    subs = (1.0, 2.0, 5.0) if ratio < 600 else (1.0,)
-    locator = (
-        ticker.MaxNLocator(6, steps=[1, 2, 2.5, 5, 10])
-        if ratio < 6
-        else ticker.LogLocator(subs=subs, numticks=12 if ratio < 600 else 7)
-    )
+    """Label a logarithmic axis with the finest of the usual ladders that leaves room."""
+    span, locator = np.log(high / low), ticker.LogLocator(numticks=7)
+    decades = 10.0 ** np.arange(np.floor(np.log10(low)), np.log10(high) + 1)
+    if span < np.log(2):
+        locator = ticker.MaxNLocator(6, steps=[1, 2, 2.5, 5, 10])  # type: ignore[assignment]
+    for ladder in _LADDERS if span >= np.log(2) else ():
+        ticks = np.outer(decades, ladder).ravel()
+        ticks = np.array([float(f"{tick:.3g}") for tick in ticks if low <= tick <= high])
+        ticks = ticks[~np.isin(ticks, _ODD_TICKS)] if len(ladder) < 7 else ticks
+        if 2 < len(ticks) <= 9 and np.diff(np.log(ticks)).min() > _TICK_ROOM * span:
+            locator = ticker.FixedLocator(ticks.tolist())  # type: ignore[assignment]
+            break
     axis.set_major_locator(locator)
     axis.set_major_formatter(ticker.FuncFormatter(lambda value, _: f"{value:g}"))
     axis.set_minor_locator(ticker.NullLocator())
 
 
-def label_axis(ax: Axes, summary: ColumnSummary, which: str = "x") -> None:
-    axis = ax.xaxis if which == "x" else ax.yaxis
-    unit = "days" if summary.type.kind == "duration" else summary.type.zone
-    axis.set_label_text(plain(summary.name + f" ({unit})" * bool(unit)))
+def label_axis(ax: Axes, view: View, which: str = "x") -> None:
+    axis, summary = ax.xaxis if which == "x" else ax.yaxis, view.shown
+    unit = summary.unit or ("days" if summary.type.kind == "duration" else summary.type.zone)
+    extra = "; ".join(filter(None, [unit, view.note]))
+    axis.set_label_text(
+        plain(
+            summary.label
+            + f" ({extra})".replace(" ", "\u00a0").replace("\u00a0", " ", 1) * bool(extra),
+            46 if which == "x" else 34,
+        )
+    )
+    if summary.is_binary:
+        ends = summary.percentiles[[0, -1]]
+        axis.set_ticks(positions(summary, ends), [describe(summary, end) for end in ends])
+        ax.set(**{f"{which}lim": positions(summary, ends + np.ptp(ends) * np.array([-0.6, 0.6]))})
+        return
+    if summary.type.kind in ("number", "duration") and not summary.log:
+        steps = [1, 2, 5, 10] if np.all(summary.percentiles % 1 == 0) else [1, 2, 2.5, 5, 10]
+        low, high = ax.get_xlim() if which == "x" else ax.get_ylim()
+        ticks = ticker.MaxNLocator(6, steps=steps).tick_values(low, high)
+        wide = which == "x" and max(len(f"{tick:.10g}") for tick in ticks) > 4
+        axis.set_major_locator(ticker.MaxNLocator(3 if wide else 6, steps=steps, min_n_ticks=2))
     if summary.log and summary.type.kind == "number":
         ax.set(**{f"{which}scale": "log"})
         log_ticks(axis, *summary.percentiles[[0, -1]])
@@ -131,11 +165,28 @@ def label_axis(ax: Axes, summary: ColumnSummary, which: str = "x") -> None:
         axis.set_major_formatter(dates.ConciseDateFormatter(locator, zone))
 
 
-def rug(ax: Axes, summary: ColumnSummary) -> None:
-    places = positions(summary, summary.along((np.flatnonzero(summary.counts) + 0.5) / RUG_BINS))
+def rug(ax: Axes, view: View) -> None:
+    """Mark where there are data; on a part of the range, each percentile."""
+    summary = view.whole
+    if summary.is_factor or summary.is_binary:
+        return
+    places = summary.along((np.flatnonzero(summary.counts) + 0.5) / RUG_BINS)
+    if view.is_cut:
+        places = summary.percentiles[summary.percentiles == view.shown.percentiles]
     ax.vlines(
-        places, 0, 0.025, transform=ax.get_xaxis_transform(), color=ink(), linewidth=0.5, alpha=0.5
+        positions(summary, places),
+        0,
+        0.025,
+        transform=ax.get_xaxis_transform(),
+        color=ink(),
+        linewidth=0.5,
+        alpha=0.5,
     )
+
+
+def fit_vertically(ax: Axes, values: Array, limits: Array, baseline: float | None) -> None:
+    low, high = vertical_range(values, limits, baseline)
+    ax.set_ylim(low - 0.08 * (high - low), high + 0.05 * (high - low))
 
 
 def reference_line(ax: Axes, level: float) -> None:
@@ -144,7 +195,7 @@ def reference_line(ax: Axes, level: float) -> None:
 
 def draw_estimates(
     ax: Axes,
-    summary: ColumnSummary,
+    view: View,
     x: Array,
     values: Array,
     limits: Array,
@@ -152,6 +203,7 @@ def draw_estimates(
     steps: bool = False,
 ) -> None:
     """Draw each group's curve and band, or points with whiskers for levels and few values."""
+    summary = view.shown
     names = [None] if curve_names is None else list(dict.fromkeys(curve_names.tolist()))
     crowded, handles = len(names) > len(_PALETTE), []
     style = "steps-post" if steps else "default"
@@ -164,11 +216,9 @@ def draw_estimates(
         rows = rows[np.unique(x[rows], return_index=True)[1]]
         own, shade = positions(summary, x[rows]), colour(0 if crowded else number)
         if summary.is_factor or len(rows) < 6:
-            own = (
-                own + summary.is_factor * 0.5 * ((number + 0.5) / len(names) - 0.5)
-                if summary.is_factor
-                else own
-            )
+            if summary.is_factor or (summary.is_binary and not summary.type.is_time):
+                spacing = 1 if summary.is_factor else np.ptp(summary.percentiles)
+                own = own + spacing * 0.5 * ((number + 0.5) / len(names) - 0.5)
             ax.vlines(
                 own,
                 *limits[rows].T,
@@ -194,11 +244,11 @@ def draw_estimates(
             handles += ax.plot(
                 own, values[rows], color=shade, linestyle=_DASHES[number % 4], drawstyle=style
             )
-    label_axis(ax, summary)
+    label_axis(ax, view)
     if ranked:
         ax.set_xlabel(
             plain(
-                f"{summary.name}: {len(summary.counts):,} levels"
+                f"{summary.label}: {len(summary.counts):,} levels"
                 + ", ranked" * (not summary.type.ordered)
             )
         )
@@ -215,36 +265,9 @@ def level_ticks(ax: Axes, levels: Sequence[Any]) -> None:
     labels = [plain(level, 24) for level in levels]
     slanted: dict[str, Any] = (
         {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
-        if sum(map(len, labels)) + len(labels) > 34
+        if (max(map(len, labels)) + 1) * len(labels) > 36
         else {}
     )
     size = "x-small" if len(labels) > 14 else mpl.rcParams["xtick.labelsize"]
     ax.set_xticks(range(len(labels)), labels, fontsize=size, **slanted)
     ax.set_xlim(-0.6, len(labels) - 0.4)
-
-
-def draw_contours(
-    ax: Axes,
-    summaries: Sequence[ColumnSummary],
-    values: Any,
-    levels: Array,
-    cmap: str,
-    label: str | None,
-) -> None:
-    """Draw a masked surface, indexed by (x, y), with a colour bar if there is a `label`."""
-    x, y = (
-        positions(summary, summary.grid(size))
-        for summary, size in zip(summaries, values.shape, strict=True)
-    )
-    filled = ax.contourf(x, y, values.T, levels, cmap=cmap)
-    if (
-        values.count()
-        and levels[np.searchsorted(levels, values.min(), "right") % len(levels)] < values.max()
-    ):
-        ax.contour(
-            x, y, values.T, levels, colors="black", linewidths=0.3, alpha=0.6, linestyles="solid"
-        )
-    for summary, which in zip(summaries, "xy", strict=True):
-        label_axis(ax, summary, which)
-    if label is not None:
-        ax.figure.colorbar(filled, ax=ax, label=plain(label, 34))

@@ -15,21 +15,22 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ssanova.arrays import Array
-from ssanova.data.profile import SUPPORT_BINS, ColumnSummary
+from ssanova.data.profile import ColumnSummary
 from ssanova.data.table import Table
 from ssanova.design.design import Term
 from ssanova.inference.band import Band
 from ssanova.inference.components import component_band
 from ssanova.inference.fitted import Fitted
-from ssanova.inference.grids import curves, setting_text
+from ssanova.inference.grids import curves, describe, setting_text
 from ssanova.inference.labels import effect_name, link_scale_name, varies_with_time
 from ssanova.inference.rubin import pooling
 from ssanova.kernels.finite import Linear
 from ssanova.report import canvas
+from ssanova.report.ranges import View, check_names
+from ssanova.report.surfaces import Plane
 
-_CURVE_POINTS, _SURFACE_POINTS = 150, 80
+_CURVE_POINTS = 150
 _MOST_SURFACES, _MOST_CURVES = 6, 100
-_REACH = 0.09  # of each axis: a surface is blank farther than this from any data
 _NEGLIGIBLE = 1e-3  # of a standard error
 
 Panel = Callable[[Axes], None]
@@ -42,6 +43,7 @@ class _Component:
     fitted: Fitted
     term: Term
     alpha: float
+    xlim: Any = None
 
     def _summary(self, variable: str) -> ColumnSummary:
         return self.fitted.profile.summaries[self.fitted.profile.axes[variable]]
@@ -98,16 +100,17 @@ class _Component:
                 others,
                 {z.name: z.typical + 1},
                 {z.name: z.typical},
-                f"per unit of {z.name}",
+                f"per {z.unit or 'unit'} of {z.label}",
             )
         elif len(numeric) == 1 and not term.smooths:
             (x,) = numeric
+            base = x.percentiles[0] if x.is_binary else x.typical
             yield partial(
                 self._curves,
                 [x, *factors],
                 {},
-                {x.name: x.typical},
-                f"against {setting_text(x, x.typical)}",
+                {x.name: base},
+                f"against {describe(x, base)}",
             )
         elif len(numeric) < 2:
             yield partial(self._curves, [*numeric, *factors], {}, None, "")
@@ -119,11 +122,16 @@ class _Component:
             ]
             rest = [*numeric[2:], *factors]
             settings = product(*slices, *(summary.grid(0) for summary in factors))
-            for values in islice(settings, _MOST_SURFACES):
-                yield partial(self._surface, numeric[:2], list(zip(rest, values, strict=True)))
+            yield from self._surfaces(
+                numeric[:2],
+                [
+                    list(zip(rest, values, strict=True))
+                    for values in islice(settings, _MOST_SURFACES)
+                ],
+            )
 
     def _label(self, ax: Axes, note: str) -> None:
-        ax.set_title(canvas.plain(self.term.name, 36), fontsize="medium")
+        ax.set_title(canvas.plain(self.fitted.schema.title(self.term.name), 36), fontsize="medium")
         ax.set_ylabel(canvas.plain(f"{effect_name(self.fitted)} {note}".strip(), 32))
         canvas.reference_line(ax, 0.0)
 
@@ -137,14 +145,16 @@ class _Component:
     ) -> None:
         first, *factors = summaries
         splits = [(summary, summary.grid(0)) for summary in factors]
-        coded, curve_names = curves(first, first.grid(_CURVE_POINTS), splits, _MOST_CURVES)
-        band = self._band(coded | fixed, against)
-        canvas.draw_estimates(
-            ax, first, coded[first.name], band.predicted, band.interval(self.alpha), curve_names
-        )
-        if not first.is_factor:
-            canvas.rug(ax, first)
+        view = View.of(first, self.xlim)
+        coded, curve_names = curves(first, view.points(_CURVE_POINTS), splits, _MOST_CURVES)
+        self._draw(ax, view, coded[first.name], self._band(coded | fixed, against), curve_names)
         self._label(ax, note)
+
+    def _draw(self, ax: Axes, view: View, x: Array, band: Band, names: Array | None) -> None:
+        limits = band.interval(self.alpha)
+        canvas.draw_estimates(ax, view, x, band.predicted, limits, names)
+        canvas.rug(ax, view)
+        canvas.fit_vertically(ax, band.predicted, limits, 0.0)
 
     def _over_time(self, summaries: list[ColumnSummary], ax: Axes) -> None:
         """Draw the whole effect of a unit or a level, and not only how it departs from its mean."""
@@ -153,25 +163,22 @@ class _Component:
         )
         base = 0 if other.is_factor else other.typical
         levels = other.grid(0)[1:] if other.is_factor else np.array([base + 1])
-        coded, names = curves(time, time.grid(_CURVE_POINTS), [(other, levels)], _MOST_CURVES)
+        view = View.of(time, self.xlim)
+        coded, names = curves(time, view.points(_CURVE_POINTS), [(other, levels)], _MOST_CURVES)
         terms = [
             term
             for term in self.fitted.terms
             if term.variables and set(term.variables) <= set(self.term.variables)
         ]
         band = _band(self.fitted, self, terms, coded, {other.name: base})
-        names = names if other.is_factor else None
-        canvas.draw_estimates(
-            ax, time, coded[time.name], band.predicted, band.interval(self.alpha), names
-        )
-        canvas.rug(ax, time)
+        self._draw(ax, view, coded[time.name], band, names if other.is_factor else None)
         self._label(
             ax,
             "ratio "
             + (
                 f"against {setting_text(other, base)}"
                 if other.is_factor
-                else f"per unit of {other.name}"
+                else f"per unit of {other.label}"
             ),
         )
 
@@ -184,37 +191,45 @@ class _Component:
         band = component_band(self.fitted, [self.term], unit, "data", zero)
         first = self._summary(names[0])
         summary = ColumnSummary(
-            "column", replace(first.type, kind="factor", levels=names), np.ones(size), np.zeros(0)
+            "column",
+            replace(first.type, kind="factor", levels=tuple(map(self.fitted.schema.title, names))),
+            np.ones(size),
+            np.zeros(0),
         )
         canvas.draw_estimates(
-            ax, summary, np.arange(size), band.predicted, band.interval(self.alpha)
+            ax, View.of(summary), np.arange(size), band.predicted, band.interval(self.alpha)
         )
         self._label(ax, "per unit")
 
-    def _surface(
-        self, summaries: list[ColumnSummary], setting: list[tuple[ColumnSummary, Any]], ax: Axes
-    ) -> None:
-        meshes = np.meshgrid(
-            *(summary.grid(_SURFACE_POINTS) for summary in summaries), indexing="ij"
-        )
-        coded = {
-            summary.name: mesh.ravel() for summary, mesh in zip(summaries, meshes, strict=True)
-        }
-        band = self._band(coded | {summary.name: value for summary, value in setting})
-        cells = self.fitted.profile.support[summaries[0].name, summaries[1].name]
-        values = np.ma.masked_array(band.predicted.reshape(meshes[0].shape), ~_supported(cells))
-        top = max(np.abs(values).max(), _NEGLIGIBLE * band.se.max(), 1e-12)
-        levels = ticker.MaxNLocator(12, symmetric=True).tick_values(-top, top)
-        canvas.draw_contours(
-            ax, summaries, values, np.asarray(levels), "RdBu_r", effect_name(self.fitted)
-        )
-        dots = [
-            canvas.positions(s, s.along((at + 0.5) / SUPPORT_BINS))
-            for s, at in zip(summaries, np.nonzero(cells), strict=True)
+    def _surfaces(
+        self, pair: list[ColumnSummary], settings: list[list[tuple[ColumnSummary, Any]]]
+    ) -> Iterator[Panel]:
+        """Yield a panel for each setting of any other variables, all on one scale of colour."""
+        plane = Plane.of(self.fitted, (pair[0].name, pair[1].name), self.xlim)
+        bands = [
+            self._band(plane.coded | {item.name: value for item, value in setting})
+            for setting in settings
         ]
-        ax.plot(*dots, ".", color="black", markersize=1, alpha=0.35, scalex=False, scaley=False)
-        where = "".join(f", {setting_text(summary, value)}" for summary, value in setting)
-        ax.set_title(canvas.plain(self.term.name + where, 36), fontsize="medium")
+        values, se = np.array([band.moments for band in bands])[
+            :, :, plane.remoteness.ravel() < 1
+        ].transpose(1, 0, 2)
+        top = max(np.abs(values).max(initial=0), _NEGLIGIBLE * se.max(initial=0), 1e-12)
+        levels = np.asarray(ticker.MaxNLocator(12, symmetric=True).tick_values(-top, top))
+        for band, setting in zip(bands, settings, strict=True):
+            where = "".join(f", {setting_text(item, value)}" for item, value in setting)
+            yield partial(self._surface, plane, band.predicted, levels, where)
+
+    def _surface(self, plane: Plane, values: Array, levels: Array, where: str, ax: Axes) -> None:
+        plane.draw(ax, values, plane.remoteness, levels, "RdBu_r", effect_name(self.fitted))
+        assert plane.occupied is not None
+        dots = [
+            canvas.positions(view.shown, x)
+            for view, x in zip(plane.views, plane.occupied, strict=True)
+        ]
+        ax.plot(*dots, ".", color="black", markersize=1, alpha=0.3, scalex=False, scaley=False)
+        ax.set_title(
+            canvas.plain(self.fitted.schema.title(self.term.name) + where, 36), fontsize="medium"
+        )
 
 
 @pooling
@@ -224,24 +239,16 @@ def _band(fitted: Fitted, panel: _Component, terms: list[Term], coded: Any, agai
     return component_band(fitted, terms, panel._table(coded), "data", reference)
 
 
-def _supported(cells: Array) -> Array:
-    """Return which points of the surface's grid lie near a cell that holds data."""
-    from scipy.spatial import KDTree
-
-    shares = np.linspace(0, 1, _SURFACE_POINTS)
-    points = np.stack(np.meshgrid(shares, shares, indexing="ij"), axis=-1)
-    # A variable with few values leaves regular gaps, which are not a lack of data.
-    reach = np.array([max(_REACH, 0.75 / cells.any(axis=1 - axis).sum()) for axis in (0, 1)])
-    return KDTree((np.argwhere(cells) + 0.5) / SUPPORT_BINS / reach).query(points / reach)[0] < 1
-
-
 def plotted_terms(fitted: Fitted) -> list[Term]:
     """Return the terms with a variable, the smooth first; lme4's are drawn only when named."""
     terms = (term for term in fitted.terms if term.smooths or term in fitted.design.terms)
     return sorted((term for term in terms if term.variables), key=lambda term: not term.smooths)
 
 
-def plot_components(fitted: Fitted, names: Any, alpha: float, ax: Any, fig: Any) -> Figure:
+def plot_components(
+    fitted: Fitted, names: Any, alpha: float, ax: Any, fig: Any, xlim: Any = None
+) -> Figure:
+    check_names(xlim, fitted)
     if names is None:
         terms = plotted_terms(fitted)
     else:
@@ -252,7 +259,7 @@ def plot_components(fitted: Fitted, names: Any, alpha: float, ax: Any, fig: Any)
         panel
         for term in terms
         if term.variables
-        for panel in _Component(fitted, term, alpha).panels()
+        for panel in _Component(fitted, term, alpha, xlim).panels()
     ]
     if not drawings:
         (ax,) = canvas.panels(1, ax, fig)

@@ -12,6 +12,9 @@ from typing import Any
 
 from statsmodels.iolib.table import SimpleTable
 
+from ssanova.errors import SSANOVAError
+from ssanova.files import write_atomically
+
 WIDTH = 88
 _LATEX = {character: f"\\{character}" for character in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
@@ -54,15 +57,25 @@ class Grid(SimpleTable):
     """Rows of text, each starting with its name. Without `headers`, a name and a value."""
 
     def __init__(
-        self, rows: Sequence[Sequence[str]], headers: Sequence[str] | None = None, title: str = ""
+        self,
+        rows: Sequence[Sequence[str]],
+        headers: Sequence[str] | None = None,
+        title: str = "",
+        footer: str = "",
     ) -> None:
+        self.footer = footer
         self.rows, self.headers, self.caption = [list(row) for row in rows], headers, title
         super().__init__([list(headers), *self.rows] if headers else self.rows)
 
     def as_text(self, **formats: Any) -> str:
         lines = [self.caption.center(WIDTH).rstrip()] if self.caption else []
         return "\n".join(
-            [*lines, "=" * WIDTH, *(self._columns(self.headers) if self.headers else self._pairs())]
+            [
+                *lines,
+                "=" * WIDTH,
+                *(self._columns(self.headers) if self.headers else self._pairs()),
+                *wrap(self.footer, WIDTH),
+            ]
         )
 
     def _pairs(self) -> list[str]:
@@ -115,7 +128,8 @@ class Grid(SimpleTable):
                 )
                 line = f"<tr>{left}{html_text(name)}</th>{body}</tr>"
                 lines.append(f"<thead>{line}</thead>" if tag == "th" else line)
-        return "\n".join([*lines, "</table>"])
+        note = f'<p class="note">{html_text(self.footer)}</p>'
+        return "\n".join([*lines, "</table>", *[note] * bool(self.footer)])
 
     def as_latex_tabular(self, center: bool = True, **formats: Any) -> str:
         def line(cells: Sequence[str]) -> str:
@@ -133,8 +147,25 @@ class Grid(SimpleTable):
             *map(line, self.rows),
             r"\bottomrule",
             r"\end{tabular}",
+            *[rf"\par{{\footnotesize {latex_text(self.footer)}\par}}"] * bool(self.footer),
         ]
         return "\n".join([r"\begin{center}", *lines, r"\end{center}"] if center else lines)
 
     def as_csv(self, **formats: Any) -> str:
-        return csv_text([self.headers, *self.rows] if self.headers else self.rows)
+        rows = [self.headers, *self.rows] if self.headers else self.rows
+        return csv_text([*rows, *[[self.footer]] * bool(self.footer)])
+
+    def write_word(self, path: Any) -> None:
+        try:
+            import docx
+        except ImportError as error:
+            raise SSANOVAError("Word files need python-docx: install ssanova[word].") from error
+        document, rows = docx.Document(), [self.headers or [], *self.rows]
+        table = document.add_table(len(rows), len(rows[0]), "Table Grid")
+        for i, (row, texts) in enumerate(zip(table.rows, rows, strict=True)):
+            for j, (cell, text) in enumerate(zip(row.cells, texts, strict=True)):
+                cell.paragraphs[0].add_run(re.sub(r"[\x00-\x08\x0b-\x1f]", " ", text)).bold = not i
+                cell.paragraphs[0].alignment = 2 * bool(j)
+        document.add_paragraph(re.sub(r"[\x00-\x08\x0b-\x1f]", " ", self.footer))
+        document.save(buffer := io.BytesIO())
+        write_atomically(path, buffer.getvalue())

@@ -8,10 +8,13 @@ import numpy as np
 
 from ssanova._version import __version__
 from ssanova.fitting.methods import METHODS
-from ssanova.formula.terms import Smooth
+from ssanova.formula.terms import Smooth, Variable
 from ssanova.inference.fitted import Fitted
+from ssanova.inference.grids import as_text
 from ssanova.inference.groups import group_counts
+from ssanova.inference.labels import outcome_title
 from ssanova.inference.tables import local_splines
+from ssanova.kernels.fixed import FixedBasis
 from ssanova.report.summary import count, separate_levels, tie_rule
 
 
@@ -20,7 +23,7 @@ def _joined(items: Sequence[str]) -> str:
 
 
 def _smooth_phrase(smooth: Smooth, fitted: Fitted) -> str:
-    names = _joined([variable.name for variable in smooth.variables])
+    names = _joined([fitted.schema.title(variable.name) for variable in smooth.variables])
     kind = fitted.schema.variables[smooth.variables[0].name]
     if smooth.kind == "ridge":
         return f"a ridge penalty on {names}"
@@ -38,6 +41,22 @@ def _smooth_phrase(smooth: Smooth, fitted: Fitted) -> str:
     )
 
 
+def _knots(fitted: Fitted, variable: Variable) -> str:
+    for key, basis in fitted.design.marginals.items():
+        if isinstance(basis, FixedBasis) and fitted.design.inputs[key] == (variable.name,):
+            knots = basis.lower + basis.width * basis.breaks
+            if variable.basis == "rcs":  # its table also has the ends of the data
+                third = np.pad(
+                    basis.table[1:-1, 3] / np.diff(basis.breaks)[:, None] ** 3, ((1, 1), (0, 0))
+                )
+                jumps = np.abs(np.diff(third, axis=0)).max(axis=1)
+                knots = knots[jumps > 1e-5 * jumps.max()]
+            return _joined(
+                [as_text(knot, fitted.schema.variables[variable.name]) for knot in knots]
+            )
+    return ""
+
+
 def _terms(fitted: Fitted) -> list[str]:
     schema = fitted.schema
     terms = [term for term in fitted.terms if term.smooths or term in fitted.design.terms]
@@ -47,10 +66,15 @@ def _terms(fitted: Fitted) -> list[str]:
     products = (term.name for term in terms if term.smooths and len(term.smooths + term.by) > 1)
     if crossed := [name for name in products if name not in separate]:
         parts.append(f"the smooth interaction{'s' * (len(crossed) > 1)} {_joined(crossed)}")
-    if plain := [term.name for term in terms if term.variables and not term.smooths]:
+    if plain := [schema.title(term.name) for term in terms if term.variables and not term.smooths]:
         parts.append(
             f"{'parametric terms' if len(plain) > 1 else 'a parametric term'} for {_joined(plain)}"
         )
+    parts += [
+        f"{item.name} with knots at {_knots(fitted, item)}"
+        for item in schema.formula.variables
+        if item.basis not in (None, "poly") and _knots(fitted, item)
+    ]
     if random := [term.name for term in schema.formula.random]:
         parts.append(f"normal random effects {_joined(random)}")
     sentences = (
@@ -97,8 +121,9 @@ def _penalties(fitted: Fitted) -> list[str]:
         return []
     chosen = any(item.name in fitted.record.compared for item in local)
     return [
-        f"The roughness penalty on {_joined([item.arguments for item in local])} was weighted by "
-        "the squared half-width of the window that holds a fifth of the rows"
+        "The roughness penalty on "
+        f"{_joined([fitted.schema.title(item.arguments) for item in local])} was weighted by the "
+        "squared half-width of the window that holds a fifth of the rows"
         + ", which the marginal likelihood favoured over an unweighted one" * chosen
         + "."
     ]
@@ -159,7 +184,7 @@ def methods_paragraph(fitted: Fitted) -> str:
     dropped = f", after excluding {count(record.info.dropped)} with missing values" * bool(
         record.info.dropped
     )
-    model = f"{fitted.schema.outcome_name} with a {kind} "
+    model = f"{outcome_title(fitted)} with a {kind} "
     model += f"({distribution} family, {family.link.name} link)"
     sentences = [
         f"We modelled {_partial(fitted) if family.partial else model}, fitted to "

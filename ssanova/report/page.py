@@ -18,7 +18,7 @@ from ssanova.inference.contrasts import ratio_curve
 from ssanova.inference.fitted import Fitted
 from ssanova.inference.grids import describe
 from ssanova.inference.judging import diagnose
-from ssanova.inference.labels import link_scale_name, ratio_name
+from ssanova.inference.labels import link_scale_name, outcome_title, ratio_name
 from ssanova.report import canvas
 from ssanova.report.bands import plot_band
 from ssanova.report.checks import plot_diagnostics
@@ -30,6 +30,7 @@ from ssanova.report.summary import Summary, count, notes
 
 _PER_FIGURE = 6
 _MOST_LEVELS = 12
+_HIGH_CONCURVITY = 0.8
 _drawing = threading.Lock()  # matplotlib's text layout is not safe on two threads
 _STYLE = """
 body { font: 15px/1.45 Georgia, serif; color: #111; background: #fff; max-width: 52em;
@@ -52,19 +53,21 @@ def _sample_table(fitted: Fitted) -> Grid:
     for name in (name for name in fitted.schema.predictors if name != fitted.schema.formula.clock):
         summary = fitted.profile.summaries[name]
         missing = count(fitted.record.info.missing.get(name, 0))
-        if not summary.is_factor:
+        title = summary.label + f" ({summary.unit})" * bool(summary.unit)
+        if not summary.is_factor and not summary.is_binary:
             low, lower, median, upper, high = (
                 describe(summary, value) for value in summary.percentiles[::25]
             )
-            rows.append([name, f"{median} ({lower} to {upper})", f"{low} to {high}", missing])
-        elif len(summary.counts) > _MOST_LEVELS:
-            rows.append([name, f"{len(summary.counts):,} levels", "", missing])
+            rows.append([title, f"{median} ({lower} to {upper})", f"{low} to {high}", missing])
+        elif summary.is_factor and len(summary.counts) > _MOST_LEVELS:
+            rows.append([title, f"{len(summary.counts):,} levels", "", missing])
         else:
-            for code, total in enumerate(summary.counts):
-                share = f"{total / summary.counts.sum():.1%}"
+            totals = summary.counts[[0, -1]] if summary.is_binary else summary.counts
+            for number, (value, total) in enumerate(zip(summary.grid(2), totals, strict=True)):
+                share = f"{total / totals.sum():.1%}"
                 share = share if fitted.schema.survey else f"{count(total)} ({share})"
                 rows.append(
-                    [f"{name}: {describe(summary, code)}", share, "", "" if code else missing]
+                    [f"{title}: {describe(summary, value)}", share, "", "" if number else missing]
                 )
     return Grid(
         rows or [["(none)", "", "", ""]],
@@ -86,7 +89,12 @@ def _figures(fitted: Fitted) -> Iterator[tuple[Figure, str]]:
             f"Components on the link scale ({link_scale_name(fitted)}), with pointwise 95% "
             "intervals. Marks show where there are data; surfaces are blank far from them.",
         )
-    smooth = {name for term in terms if term.smooths for name in term.variables}
+    smooth = {
+        name
+        for term in terms
+        for name in term.variables
+        if term.smooths or fitted.schema.variable(name).basis
+    }
     columns = [
         name
         for name in numeric_columns(fitted)
@@ -128,11 +136,18 @@ def _embedded(number: int, figure: Figure, caption: str) -> str:
 
 
 def write_report(fitted: Fitted, path: str | PathLike[str], title: str | None) -> None:
-    title = (
-        f"Smoothing spline ANOVA of {fitted.schema.outcome_name}" if title is None else str(title)
-    )
+    title = f"Smoothing spline ANOVA of {outcome_title(fitted)}" if title is None else str(title)
     facts, *tables = Summary(fitted).tables
     lines, warnings = notes(fitted), len(fitted.record.warnings)
+    if high := [
+        f"{fitted.schema.title(name)} ({share:.2f})"
+        for name, share in fitted.concurvity.items()
+        if share > _HIGH_CONCURVITY
+    ]:
+        lines.append(
+            f"High concurvity: the other terms can reproduce most of {', '.join(high)}, so the "
+            "data can hardly tell these effects apart."
+        )
     with _drawing, muted():  # the page itself carries the fit's warnings
         figures = [_embedded(number, *item) for number, item in enumerate(_figures(fitted), 1)]
     sampled = " Its figures come from a sample of them." * fitted.record.info.sampled

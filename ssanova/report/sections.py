@@ -24,13 +24,15 @@ from ssanova.inference.grids import (
     subgroups,
     summary_of,
 )
-from ssanova.inference.labels import mean_name
+from ssanova.inference.labels import has_rates, mean_name, outcome_title
 from ssanova.inference.points import Points, warn_outside
 from ssanova.inference.predictions import prediction_at
 from ssanova.inference.rubin import pooling
 from ssanova.report import canvas
+from ssanova.report.ranges import View, check_names
+from ssanova.report.surfaces import POINTS, Plane
 
-_CURVE_POINTS, _SURFACE_POINTS = 100, 90
+_CURVE_POINTS = 100
 _MOST_PANELS = 36
 
 
@@ -56,8 +58,16 @@ def _mean(fitted: Fitted, coded: Mapping[str, Any]) -> Band:
     return prediction_at(fitted, Points(table, pd.RangeIndex(len(table))), "mean")
 
 
-def _mean_label(fitted: Fitted) -> str:
-    return mean_name(fitted) + ", with no offset" * fitted.schema.has_offsets
+def _mean_label(fitted: Fitted, per: float) -> str:
+    schema = fitted.schema
+    if has_rates(fitted):
+        exposure = schema.title(schema.arguments.get("exposure") or "exposure")
+        return f"{outcome_title(fitted)} per {f'{per:,.12g}' if per != 1 else 'unit of'} {exposure}"
+    return (
+        mean_name(fitted)
+        + f", per {per:,.12g}" * (per != 1)
+        + ", with no offset" * schema.has_offsets
+    )
 
 
 def _layout(
@@ -131,32 +141,43 @@ def plot_sections(
     alpha: float,
     ax: Any,
     fig: Any,
+    xlim: Any,
+    per: float,
 ) -> Figure:
     (summary,) = _first(fitted, [variable], "plot_sections()")
+    check_names(xlim, fitted)
+    view = View.of(summary, xlim)
     splits = [] if by is None else [subgroups(fitted, by, summary.name)]
-    varied, curve_names = curves(summary, summary.grid(_CURVE_POINTS), splits)
+    varied, curve_names = curves(summary, view.points(_CURVE_POINTS), splits)
     settings, held, columns = _layout(fitted, list(varied), [row, col], at)
     warn_outside(fitted, *(grid_table(fitted, held | setting | varied) for setting in settings))
     axes = canvas.panels(len(settings), ax, fig, columns)
-    for number, (own, setting) in enumerate(zip(axes, settings, strict=True)):
-        band = _mean(fitted, held | setting | varied)
+    bands = [_mean(fitted, held | setting | varied).scaled(per) for setting in settings]
+    values, limits = [band.predicted for band in bands], [band.interval(alpha) for band in bands]
+    for number, own in enumerate(axes):
         canvas.draw_estimates(
-            own, summary, varied[summary.name], band.predicted, band.interval(alpha), curve_names
+            own, view, varied[summary.name], values[number], limits[number], curve_names
         )
-        if not summary.is_factor:
-            canvas.rug(own, summary)
-        own.set_ylabel(canvas.plain(_mean_label(fitted), 32))
+        canvas.rug(own, view)
+        canvas.fit_vertically(own, np.concatenate(values), np.vstack(limits), None)
+        own.set_ylabel(canvas.plain(_mean_label(fitted, per), 32))
         if number and (legend := own.get_legend()):
             legend.remove()
-    limits = np.array([own.get_ylim() for own in axes])
-    for own in axes:
-        own.set_ylim(limits.min(), limits.max())
     _titles(fitted, axes, settings, held, ax is None)
     return canvas.figure_of(axes[0])
 
 
 def plot_surface(
-    fitted: Fitted, x: Any, y: Any, col: Any, at: Any, max_se: float | None, ax: Any, fig: Any
+    fitted: Fitted,
+    x: Any,
+    y: Any,
+    col: Any,
+    at: Any,
+    max_se: float | None,
+    ax: Any,
+    fig: Any,
+    xlim: Any,
+    per: float,
 ) -> Figure:
     summaries = _first(fitted, [x, y], "plot_surface()")
     if factors := [summary.name for summary in summaries if summary.is_factor]:
@@ -165,24 +186,29 @@ def plot_surface(
         )
     if max_se is not None:
         check_positive("max_se", max_se)
-    meshes = np.meshgrid(*(summary.grid(_SURFACE_POINTS) for summary in summaries), indexing="ij")
-    varied = {summary.name: mesh.ravel() for summary, mesh in zip(summaries, meshes, strict=True)}
+    check_names(xlim, fitted)
+    plane = Plane.of(fitted, (summaries[0].name, summaries[1].name), xlim)
     settings, held, _ = _layout(fitted, [summary.name for summary in summaries], [col], at)
-    warn_outside(fitted, *(grid_table(fitted, held | setting | varied) for setting in settings))
-    bands = [_mean(fitted, held | setting | varied) for setting in settings]
-    limit = max_se or 3 * np.nanmin([band.moments[1] for band in bands], initial=np.inf)
-    surfaces = [
-        np.ma.masked_array(band.predicted, ~(band.moments[1] <= limit)).reshape(meshes[0].shape)
-        for band in bands
-    ]
-    shown = np.concatenate([surface.compressed() for surface in surfaces])
-    if not len(shown):
-        raise SSANOVAError(
-            f"No point of the surface has a standard deviation below max_se={max_se}. Raise it."
+    warn_outside(
+        fitted, *(grid_table(fitted, held | setting | plane.coded) for setting in settings)
+    )
+    bands = [_mean(fitted, held | setting | plane.coded).scaled(per) for setting in settings]
+    if max_se is None and plane.occupied is not None:
+        remoteness = np.array([plane.remoteness] * len(bands))
+    else:  # an older saved model has no map of the data
+        errors = np.nan_to_num([band.moments[1] for band in bands], nan=np.inf).reshape(
+            -1, POINTS, POINTS
         )
-    levels = np.asarray(ticker.MaxNLocator(10).tick_values(shown.min(), shown.max()))
+        remoteness = np.minimum(errors / (max_se or 3 * errors.min()), 9)
+    shown = np.array([band.predicted for band in bands]).ravel()[remoteness.ravel() < 1]
+    if not np.isfinite(shown).any():
+        raise SSANOVAError(
+            f"No point of the surface is left to draw, with max_se={max_se} and xlim={xlim}. Raise "
+            "or widen it."
+        )
+    levels = np.asarray(ticker.MaxNLocator(10).tick_values(np.nanmin(shown), np.nanmax(shown)))
     axes = canvas.panels(len(settings), ax, fig, inches=(4.3, 3.3))
-    for own, surface in zip(axes, surfaces, strict=True):
-        canvas.draw_contours(own, summaries, surface, levels, "viridis", _mean_label(fitted))
+    for own, band, remote in zip(axes, bands, remoteness, strict=True):
+        plane.draw(own, band.predicted, remote, levels, "viridis", _mean_label(fitted, per))
     _titles(fitted, axes, settings, held, ax is None)
     return canvas.figure_of(axes[0])

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from textwrap import fill
 
 import numpy as np
@@ -19,6 +19,11 @@ from ssanova.inference.labels import is_binary, ratio_name, varies_with_time
 from ssanova.report.markup import WIDTH, Grid, csv_text, html_text, latex_text
 
 _MANY_DF = 999
+_MOST_DECIMALS = 13
+_SCORE_TESTS = (
+    "A score statistic is referred to a weighted sum of chi-squares; edf is the curve's "
+    "complexity, and not that test's degrees of freedom."
+)
 
 
 def number(value: float, decimals: int = 4) -> str:
@@ -29,6 +34,13 @@ def number(value: float, decimals: int = 4) -> str:
     if size == 0 or 10.0 ** (1 - decimals) <= size < 1e6:
         return f"{value:.{decimals if size < 100 else 1}f}"
     return f"{value:.2e}"
+
+
+def ratio_texts(values: Sequence[float], least: int) -> list[str]:
+    """Write a ratio and its limits, with decimals enough to tell them apart."""
+    width = values[2] - values[1]
+    needed = int(np.ceil(-np.log10(width))) + 1 if 0 < width < 1 else least
+    return [number(value, int(np.clip(needed, least, _MOST_DECIMALS))) for value in values]
 
 
 def count(value: float) -> str:
@@ -219,13 +231,13 @@ def _parametric_grid(fitted: Fitted, frame: pd.DataFrame, alpha: float) -> Grid:
     rows = []
     for name, row in frame.iterrows():
         tail = (
-            [number(row[key], 3) for key in ("ratio", "ratio_lower", "ratio_upper")]
+            ratio_texts([row[key] for key in ("ratio", "ratio_lower", "ratio_upper")], 3)
             if ratio
             else [number(row["lower"]), number(row["upper"])]
         )
         rows.append(
             [
-                str(name),
+                fitted.schema.title(str(name)),
                 number(row["coef"]),
                 number(row["se"]),
                 *(
@@ -242,18 +254,32 @@ def _parametric_grid(fitted: Fitted, frame: pd.DataFrame, alpha: float) -> Grid:
     return Grid(rows, headers)
 
 
-def _term_grid(frame: pd.DataFrame, title: str, nonlinear: bool) -> Grid:
+def _term_grid(fitted: Fitted, frame: pd.DataFrame, kind: str) -> Grid:
+    """Tabulate the terms that have one kind of test."""
+    title, size, statistic, footer = {
+        "score": ("Smooth terms", "edf", "score statistic", _SCORE_TESTS),
+        "Wald": ("Joint tests", "df", "Wald chi-square", ""),
+        "ratio": ("Smooths of groups", "edf", "likelihood ratio", ""),
+    }[kind]
+    if fitted.members and kind != "Wald":
+        statistic, footer = (
+            "D2 statistic",
+            "Each fit's score test is pooled by D2; edf is not its df.",
+        )
+    nonlinear = kind == "score" or frame["p_nonlinear"].notna().any()
     rows = [
         [
-            str(name),
-            f"{row['edf']:.2f}",
+            fitted.schema.title(str(name)),
+            f"{row['edf']:.{0 if kind == 'Wald' and not row['edf'] % 1 else 2}f}",
             number(row["statistic"], 2),
             _p(row["p"]),
-            *[_p(row["p_nonlinear"])] * nonlinear,
+            *[_p(row["p_nonlinear"])] * int(nonlinear),
         ]
         for name, row in frame.iterrows()
     ]
-    return Grid(rows, [title, "edf", "statistic", "p", *["p_nonlinear"] * nonlinear])
+    return Grid(
+        rows, [title, size, statistic, "p", *["p_nonlinear"] * int(nonlinear)], footer=footer
+    )
 
 
 class Summary(summary.Summary):
@@ -273,13 +299,14 @@ class Summary(summary.Summary):
         self.tables = [Grid(list(facts.items()), title="Smoothing Spline ANOVA Results")]
         if len(self.parametric):
             self.tables.append(_parametric_grid(fitted, self.parametric, alpha))
-        smooth = np.array(
-            [bool(fitted.term(name).smooths) for name in self.terms.index], dtype=bool
-        )
-        if smooth.any():
-            self.tables.append(_term_grid(self.terms[smooth], "Smooth terms", True))
-        if (joint := ~smooth & (self.terms["edf"] > 1).to_numpy()).any():
-            self.tables.append(_term_grid(self.terms[joint], "Joint tests", False))
+        kinds = [
+            "ratio" if term not in fitted.design.terms else "score" if term.smooths else "Wald"
+            for term in map(fitted.term, self.terms.index)
+        ]
+        for kind in ("score", "ratio", "Wald"):
+            own = self.terms[np.array([item == kind for item in kinds], dtype=bool)]
+            if len(own := own[own["edf"] > 1] if kind == "Wald" else own):
+                self.tables.append(_term_grid(fitted, own, kind))
         if len(components := variance_components(fitted, alpha)):
             rows = [[": ".join(name), *map(number, row)] for name, row in components.iterrows()]
             self.tables.append(

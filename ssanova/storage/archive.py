@@ -52,7 +52,8 @@ def _parts(fitted: Fitted) -> tuple[Any, ...]:
             "data, and a saved model holds none. Fit with the default basis, and save that."
         )
     record = replace(fitted.record, edf=fitted.edf)
-    return replace(fitted.schema, functions={}), fitted.posterior, record, fitted.digest()
+    names: Any = dict.fromkeys(fitted.schema.functions)
+    return replace(fitted.schema, functions=names), fitted.posterior, record, fitted.digest()
 
 
 def save(fitted: Fitted, path: str | PathLike[str]) -> None:
@@ -151,7 +152,7 @@ def load(path: str | PathLike[str], functions: Mapping[str, Callable[..., Any]])
             needed = [
                 item
                 for item in dict.fromkeys(fitted.schema.formula.functions)
-                if not is_built_in(item)
+                if not is_built_in(item) or item in fitted.schema.functions
             ]
         except SSANOVAError:
             raise

@@ -32,6 +32,7 @@ from ssanova.inference.groups import Component
 from ssanova.inference.posterior import Posterior
 from ssanova.inference.survival.baseline import Baseline
 from ssanova.kernels.finite import Levels, Linear, Nominal
+from ssanova.kernels.fixed import FixedBasis
 from ssanova.kernels.spline import Spline
 from ssanova.kernels.thin_plate import ThinPlate
 from ssanova.likelihoods.likelihood import Likelihood
@@ -71,12 +72,13 @@ _RECORDS = {
     "digest": _layout(
         Digest,
         "means goodness term_tests column_tests interaction_tests profile debiased biased "
-        "baseline proportional_tests",
+        "baseline proportional_tests concurvity",
     ),
     "baseline": _layout(Baseline, "timeline shift hazard variance drift middles end"),
     "timeline": _layout(Timeline, "times keys events weight tolerance cuts coarse"),
     "drift": _layout(Drift, "group_of to_come total centre"),
     "survey": _layout(SurveyInfo, "description df population"),
+    "fixed_basis": _layout(FixedBasis, "sizes lower width periodic breaks table local"),
     "event": _layout(Event, "action criterion step features"),
     "component": _layout(Component, "grouping parameter centre error unit"),
     "covariance": _layout(Covariance, "name term labels whitening correlated"),
@@ -104,7 +106,7 @@ _RECORDS = {
     ),
     "posterior": _layout(Posterior, "design family beta root averaged df random"),
     "product": _layout(Product, "name term keys parts index anchors mixing"),
-    "profile": _layout(Profile, "spreads=summaries axes support"),
+    "profile": _layout(Profile, "spreads=summaries axes support central_support"),
     "record": _layout(
         Record,
         "options census=info rho fixed edf score=criterion scale criterion_scale converged "
@@ -113,18 +115,19 @@ _RECORDS = {
     ),
     "schema": _layout(
         Schema,
-        "formula family columns variables arguments labels learnt functions strata time survey",
+        "formula family columns variables arguments labels learnt functions strata time survey "
+        "titles",
     ),
     "smooth": _layout(Smooth, "kind variables order domain period k penalty"),
     "spline": _layout(Spline, "sizes lower width periodic breaks table local"),
-    "spread": _layout(ColumnSummary, "name type counts percentiles log"),
+    "spread": _layout(ColumnSummary, "name type counts percentiles log title central histograms"),
     "tally": _layout(
         Totals,
         "rows nobs observations weight outcome squares offset not_binary not_whole not_whole_freq",
     ),
     "term": _layout(Term, "name smooths by variables"),
     "thin_plate": _layout(ThinPlate, "sizes centre scale order knots table"),
-    "variable": _layout(Variable, "name expression categorical coding"),
+    "variable": _layout(Variable, "name expression categorical coding basis"),
 }
 _TAGS = (
     {kind: tag for tag, (kind, _) in _RECORDS.items()}

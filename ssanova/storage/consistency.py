@@ -16,6 +16,7 @@ from ssanova.formula.parser import term_name
 from ssanova.inference.fitted import Digest, Record
 from ssanova.inference.posterior import Posterior
 from ssanova.kernels.finite import Levels, Linear, Nominal
+from ssanova.kernels.fixed import FixedBasis
 from ssanova.kernels.marginal import NULL, SOLO
 from ssanova.kernels.spline import Spline
 from ssanova.kernels.thin_plate import ThinPlate
@@ -90,6 +91,8 @@ def _check_marginal(key: str, design: Design, schema: Schema) -> None:
     marginal, inputs = design.marginals[key], design.inputs[key]
     count, levels = sum(marginal.sizes), len(schema.variables[inputs[0]].levels)
     match marginal:
+        case FixedBasis():
+            valid = marginal.table.shape[::2] == (len(marginal.breaks) + 1, count)
         case Spline():
             order = {smooth.name: smooth.order or 2 for smooth in schema.formula.smooths}[key]
             breaks = marginal.breaks

@@ -17,10 +17,13 @@ _ADDED: dict[int, dict[str, dict[str, Any]]] = {
             "compared": {"pairs": []},
             "icc": {"float": "nan"},
         },
+        "variable": {"basis": None},
         "smooth": {"penalty": None},
         "spline": {"local": False},
         "formula": {"random": [], "times": [], "strata": []},
-        "schema": {"strata": [], "time": None, "survey": False},
+        "schema": {"strata": [], "time": None, "survey": False, "titles": {"pairs": []}},
+        "spread": {"title": None, "central": None, "histograms": []},
+        "profile": {"central_support": {"pairs": []}},
         "census": {"survey": None},
         "conditioning": {"absorbed": False},
         "goodness": {"concordance": {"float": "nan"}, "person_time": {"float": "nan"}},
@@ -30,6 +33,7 @@ _ADDED: dict[int, dict[str, dict[str, Any]]] = {
             "debiased": {"pairs": []},
             "biased": [],
             "baseline": None,
+            "concurvity": {"pairs": []},
             "proportional_tests": {"pairs": []},
         },
     },
@@ -46,6 +50,10 @@ def migrate(value: Any, version: int) -> Any:
     if not isinstance(content, dict):
         return {tag: migrate(content, version)}
     fields = {name: migrate(item, version) for name, item in content.items()}
+    if tag == "schema" and version < 2:  # these were then the caller's own
+        fields["functions"] = {
+            "pairs": [[name, None] for name in ("cut", "interaction", "seq", "quantile")]
+        }
     for later in range(version + 1, VERSION + 1):
         fields |= _ADDED[later].get(tag, {})
     return {tag: fields}

@@ -33,9 +33,8 @@ _ENTRIES = 1_000_000
 
 def time_summary(fitted: Fitted) -> ColumnSummary:
     assert fitted.schema.time is not None
-    return ColumnSummary(
-        fitted.schema.formula.times[-1].name, fitted.schema.time, np.zeros(0), np.zeros(0)
-    )
+    name, none = fitted.schema.formula.times[-1].name, np.zeros(0)
+    return ColumnSummary(name, fitted.schema.time, none, none, title=fitted.schema.titles.get(name))
 
 
 def read_times(fitted: Fitted, times: Any) -> Array:
@@ -113,7 +112,10 @@ def _row_names(fitted: Fitted, frame: pd.DataFrame, columns: list[str]) -> Array
     cells = frame[varying].itertuples(index=False)
     return np.array(
         [
-            ", ".join(f"{name} = {value}" for name, value in zip(varying, cell, strict=True))
+            ", ".join(
+                f"{fitted.schema.title(name)} = {value}"
+                for name, value in zip(varying, cell, strict=True)
+            )
             for cell in cells
         ]
     )

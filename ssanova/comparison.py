@@ -1,0 +1,122 @@
+"""Several models side by side."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from os import PathLike
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from ssanova.errors import SSANOVAError
+from ssanova.inference import comparison
+from ssanova.inference.fitted import Fitted
+from ssanova.results import SSANOVAResults
+
+if TYPE_CHECKING:
+    from ssanova.report.markup import Grid
+
+
+class Table:
+    """A table of estimates, as returned by `ssanova.table`.
+
+    Attributes
+    ----------
+    estimates : DataFrame
+        The numbers, by model and value: ``estimate``, ``lower`` and ``upper``.
+    """
+
+    def __init__(self, grid: Grid, estimates: pd.DataFrame) -> None:
+        self._grid, self.estimates = grid, estimates
+
+    def as_frame(self) -> pd.DataFrame:
+        """Return the table as it is printed, with a column of text for each model."""
+        (corner, *names), rows = self._grid.headers or [], self._grid.rows
+        return pd.DataFrame(
+            [row[1:] for row in rows], pd.Index([row[0] for row in rows], name=corner), names
+        )
+
+    def as_text(self) -> str:
+        """Return the table as plain text."""
+        return self._grid.as_text()
+
+    def as_html(self) -> str:
+        """Return the table as HTML."""
+        return self._grid.as_html()
+
+    def as_latex(self) -> str:
+        """Return the table as LaTeX, for the booktabs package."""
+        return self._grid.as_latex_tabular()
+
+    def as_csv(self) -> str:
+        """Return the table as comma-separated values."""
+        return self._grid.as_csv()
+
+    def to_docx(self, path: str | PathLike[str]) -> None:
+        """Write the table to a Word file. This needs the ``word`` extra.
+
+        Parameters
+        ----------
+        path : str or Path
+        """
+        self._grid.write_word(path)
+
+    def __repr__(self) -> str:
+        return self.as_text()
+
+    def _repr_html_(self) -> str:
+        return self.as_html()
+
+
+def _fits(results: Iterable[Any], purpose: str) -> list[Fitted]:
+    items = list(results)
+    if not items or not all(isinstance(item, SSANOVAResults) for item in items):
+        raise SSANOVAError(f"{purpose} takes fitted models. Call fit() on each first.")
+    return [item._fitted for item in items]
+
+
+def table(
+    models: Any, variable: str, values: Any = None, reference: Any = None, *, alpha: float = 0.05
+) -> Table:
+    """Tabulate an exposure's ratios, or differences, with a column for each model.
+
+    Parameters
+    ----------
+    models : dict, list or SSANOVAResults
+        By the name of each column, as in ``{"Crude": crude, "Adjusted": adjusted}``.
+    variable : str
+    values : array_like, optional
+        By default every level, or the 5th, 25th, 75th and 95th percentiles, rounded. A variable
+        that is linear in every model is shown per unit.
+    reference : optional
+        By default the first level, or the median, rounded.
+    alpha : float
+        One minus the coverage.
+
+    Returns
+    -------
+    Table
+    """
+    from ssanova.report.estimates_table import estimates_table
+
+    if not isinstance(models, Mapping):
+        listed = models if isinstance(models, Iterable) else [models]
+        models = {f"Model {number}": item for number, item in enumerate(listed, 1)}
+    fits = dict(zip(map(str, models), _fits(models.values(), "table()"), strict=True))
+    return Table(*estimates_table(fits, variable, values, reference, alpha))
+
+
+def compare(*results: SSANOVAResults) -> pd.DataFrame:
+    """Compare models, and test each against the one before if either is nested in the other.
+
+    Parameters
+    ----------
+    *results : SSANOVAResults
+
+    Returns
+    -------
+    DataFrame
+        By model: ``formula``, ``nobs``, ``edf`` and ``aic``; and the terms that were ``tested``,
+        the kind of ``test``, and its ``p``.
+    """
+    return comparison.compare(_fits(results, "compare()"))

@@ -1,0 +1,40 @@
+"""The labels and units that outputs give to columns."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Collection, Mapping
+from typing import Any
+
+from ssanova.errors import SSANOVAError, nearest
+
+Titles = dict[str, tuple[str, str]]
+
+
+def read_titles(labels: Any, columns: Collection[str] | None) -> Titles:
+    if not isinstance(labels, Mapping):
+        raise SSANOVAError(f"labels={labels!r} must map columns to text, as in {{'bmi': 'BMI'}}.")
+    result = {}
+    for name, given in labels.items():
+        if columns is not None and str(name) not in columns:
+            raise SSANOVAError(
+                f"labels= names {name!r}, which is not a column. {nearest(name, columns)}"
+            )
+        pair = (given, "") if isinstance(given, str) else given
+        if (
+            not isinstance(pair, tuple | list)
+            or len(pair) != 2
+            or not all(isinstance(part, str) for part in pair)
+        ):
+            raise SSANOVAError(f"The label of {name} is {given!r}. Give text, or (label, unit).")
+        result[str(name)] = (pair[0], pair[1])
+    return result
+
+
+def titled(text: str, titles: Titles) -> str:
+    """Put labels for the columns in the name of a term or a coefficient."""
+    if not titles:
+        return text
+    names = "|".join(map(re.escape, sorted(titles, key=len, reverse=True)))
+    pattern = rf"(?<![\w.])({names})(?![\w.(=])|\[.*?\](?=:|$)|'[^']*'"
+    return re.sub(pattern, lambda found: titles[found[1]][0] if found[1] else found[0], text)

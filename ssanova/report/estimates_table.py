@@ -1,0 +1,137 @@
+"""The table of a paper: one exposure's ratios or differences, with a column for each model."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ssanova.arrays import Array
+from ssanova.data.profile import ColumnSummary
+from ssanova.data.source import MemorySource
+from ssanova.errors import SSANOVAError
+from ssanova.inference.comparison import warn_of_different_rows
+from ssanova.inference.contrasts import effect_curve
+from ssanova.inference.fitted import Fitted
+from ssanova.inference.grids import (
+    coded_values,
+    describe,
+    labels_of,
+    reference_value,
+    setting_text,
+    summary_of,
+)
+from ssanova.inference.labels import is_binary, link_scale_name, p_text, ratio_name
+from ssanova.report.markup import Grid
+from ssanova.report.summary import count, ratio_texts
+
+_PERCENTILES = [5, 25, 75, 95]
+
+
+def _is_linear(fitted: Fitted, column: str) -> bool:
+    users = fitted.schema.formula.using(column)
+    plain = all(
+        item.expression.is_column and not item.categorical and not item.basis for item in users
+    )
+    return plain and not any(fitted.term(name).smooths for name in fitted.terms_using(column))
+
+
+def _rounded(summary: ColumnSummary, values: Array) -> Array:
+    """Round to about a fiftieth of the range of most of the data."""
+    spread = np.ptp(summary.percentiles[[5, 95]]) or np.ptp(summary.percentiles)
+    return np.round(values, 1 - int(np.floor(np.log10(spread)))).clip(*summary.percentiles[[0, -1]])
+
+
+def _settings(
+    fits: list[Fitted], summary: ColumnSummary, values: Any, reference: Any
+) -> tuple[Any, Array, list[str]]:
+    """Return the reference, the values, and the name of each one's row."""
+    base, ends = (
+        reference_value(summary, reference),
+        summary.percentiles[[0, -1]] if not summary.is_factor else None,
+    )
+    if reference is None and ends is not None:
+        base = ends[0] if summary.is_binary else _rounded(summary, np.array(base)).item()
+    if values is not None:
+        x = coded_values(summary, values)
+    elif ends is None or summary.is_binary:
+        x = summary.grid(2)
+    elif reference is None and all(_is_linear(item, summary.name) for item in fits):
+        return base, np.array([base + 1]), [f"per {summary.unit or 'unit'}"]
+    else:
+        x = _rounded(summary, summary.percentiles[_PERCENTILES])
+    x = np.union1d(x, [base]).astype(x.dtype)
+    return base, x, [describe(summary, value) for value in x]
+
+
+def _events(fitted: Fitted) -> str:
+    family, totals = fitted.schema.family, fitted.record.info.totals
+    if not (is_binary(fitted) or family.counts) or fitted.members and totals.outcome % 1:
+        return ""
+    if not fitted.schema.survey:
+        return count(totals.outcome)
+    whole = fitted.source and fitted.source.whole
+    return (
+        count(float(whole.overview.y @ whole.overview.weight))
+        if isinstance(whole, MemorySource)
+        else ""
+    )
+
+
+def estimates_table(
+    fits: Mapping[str, Fitted], variable: str, values: Any, reference: Any, alpha: float
+) -> tuple[Grid, pd.DataFrame]:
+    """Return the table as text, and its estimates as numbers."""
+    first, summary = (
+        (models := list(fits.values()))[0],
+        summary_of(next(iter(fits.values())), variable),
+    )
+    kinds = [ratio_name(item) or f"difference in {link_scale_name(item)}" for item in models]
+    if len({ratio_name(item) is None for item in models}) > 1:
+        raise SSANOVAError(
+            f"The models give {' and '.join(dict.fromkeys(kinds))}. Make a table of each kind."
+        )
+    base, x, names = _settings(models, summary, values, reference)
+    is_ratio, columns, numbers, held = ratio_name(first) is not None, [], {}, {}
+    for name, fitted in fits.items():
+        band = effect_curve(
+            fitted,
+            variable,
+            labels_of(summary, np.array([base]))[0],
+            labels_of(summary, x),
+            None,
+            None,
+            is_ratio,
+        )
+        table = np.column_stack([band.predicted, band.interval(alpha)])
+        numbers[name] = pd.DataFrame(
+            table, pd.Index(names, name=summary.name), ["estimate", "lower", "upper"]
+        )
+        cells = [
+            "{} ({} to {})".format(*ratio_texts(row, 2)) if np.isfinite(row[0]) else "not estimable"
+            for row in table.tolist()
+        ]
+        cells = [
+            f"{is_ratio:d} (reference)" if value == base else cell
+            for value, cell in zip(x, cells, strict=True)
+        ]
+        tests = ("" if np.isnan(p) else p_text(p) for p in fitted.column_test(summary.name)[1:])
+        columns.append([*cells, *tests, count(fitted.record.info.totals.nobs), _events(fitted)])
+        summaries = fitted.profile.summaries
+        held[name] = [
+            setting_text(summaries[key], coded_values(summaries[key], value)[0])
+            for key, value in band.held.items()
+        ]
+    stubs = [*names, "p for association", "p for non-linearity", "Rows", "Events"]
+    rows = [[stub, *cells] for stub, *cells in zip(stubs, *columns, strict=True) if any(cells)]
+    notes = [f"{' or '.join(dict.fromkeys(kinds))} ({100 * (1 - alpha):g}% interval)."]
+    notes += [f"{name}: at {', '.join(texts)}." for name, texts in held.items() if texts]
+    notes += ["The models used different rows."] * warn_of_different_rows(fits)
+    notes += [
+        f"{name} did not converge." for name, item in fits.items() if not item.record.converged
+    ]
+    footer, corner = " ".join(notes), summary.label + f" ({summary.unit})" * bool(summary.unit)
+    grid = Grid(rows, [corner, *fits], footer=footer[0].upper() + footer[1:])
+    return grid, pd.concat(numbers, names=["model"])
