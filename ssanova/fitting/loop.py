@@ -75,7 +75,8 @@ def _is_informed(step: Step) -> bool:
     """Whether the step's weights are near enough the final ones for its edf to be believed."""
     fit, control = step.state.fit, step.state.task.control
     near = control.informed(fit.problem.count)
-    return step.newton is None or fit.family.quadratic or step.length < near
+    is_search = step.newton is None and step.state.mixture is None  # it ends at its own weights
+    return is_search or fit.family.quadratic or step.length < near
 
 
 def _larger_basis(step: Step) -> Basis | None:

@@ -124,7 +124,11 @@ def sample(state: FitState, tolerance: float, last: Step | None) -> Step:
 
 def integrate(state: FitState, tolerance: float, last: Step | None) -> Step:
     """Average over lambda by quadrature, on the working model."""
-    (fit, shape_move), control = with_best_shape(state.fit), state.task.control
+    fit, control = state.fit, state.task.control
+    if not fit.family.quadratic:
+        # Far from the mode an outlying row has a score and no weight, which reads as signal.
+        fit = pirls(fit, Tolerance(control.informed(fit.problem.count), np.inf))[0]
+    fit, shape_move = with_best_shape(fit)
     state = replace(state, fit=fit, mixture=None, status=Status.CONVERGED)
     noise = dispersions(state)
     mixture = averaging.average(fit, noise, state.basis.design.interactions, control.sweep)
