@@ -18,7 +18,8 @@ class Contrast:
     arguments: tuple[Any, Any] = ((), {})
 
     def __call__(self, *positional: Any, **named: Any) -> Contrast:
-        return Contrast(self.name, (positional, named))
+        # patsy calls any contrast that it can, with no arguments.
+        return Contrast(self.name, (positional, named)) if positional or named else self
 
     def _coded(self, levels: Any, reduced: bool) -> Any:
         import patsy

@@ -147,7 +147,7 @@ def _with_columns(tokens: list[Token], columns: frozenset[str]) -> Expression:
     if not expression.columns:
         raise SSANOVAError(
             f"{expression.name} uses no column of the data. Name one, as in mean(x) and not "
-            "x.mean()."
+            "x.mean(), or I(g %in% c('a', 'b')) and not g.isin(['a', 'b'])."
         )
     return expression
 

@@ -95,7 +95,7 @@ def header(fitted: Fitted) -> dict[str, str]:
     if schema.strata:
         name = "Matched sets" if family.matched else "Strata"
         facts[name] = ", ".join(
-            f"{item.name} {len(kind.levels):,}"
+            f"{len(kind.levels):,} ({item.name})"
             for item, kind in zip(schema.formula.strata, schema.strata, strict=True)
         )
     facts["Rows used"] = count(totals.rows) + f" (for {count(totals.nobs)})" * (

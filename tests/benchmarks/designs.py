@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
+from ssanova import Survey
 from tests.studies.common import draw
 
 
@@ -60,7 +61,28 @@ def matched_sets(size):
     return Comparison(data, "y ~ s(a) + s(b) + s(c) + strata(set)", "conditional_logistic", {})
 
 
+def survey(size, replicates=None):
+    """The same rows with no design, with 80 PSUs in 40 strata, or with Fay's replicates."""
+    rng = np.random.default_rng(0)
+    data, eta = _three_curves(size, rng)
+    unit, weight = rng.integers(0, 80, size), rng.lognormal(0, 0.6, size)
+    data = data.assign(y=draw(eta - 1, "binomial", rng), w=weight, stratum=unit // 2, psu=unit % 2)
+    design = None if replicates is None else Survey("w", "stratum", "psu")
+    if replicates:
+        signs = rng.choice([-0.5, 0.5], (replicates, 40))[:, unit // 2] * (2 * (unit % 2) - 1)
+        columns = pd.DataFrame(((1 + signs) * weight).T).add_prefix("w")
+        data = data.join(columns)
+        design = Survey("w", replicates=list(columns), replicate_type="fay", rho=0.5)
+    return Comparison(data, "y ~ s(a) + s(b) + s(c)", "binomial", {}, {"survey": design})
+
+
 DESIGNS = {
+    "plain-10k": lambda: survey(10_000),
+    "survey-10k": lambda: survey(10_000, 0),
+    "replicates-10k": lambda: survey(10_000, 80),
+    "plain-100k": lambda: survey(100_000),
+    "survey-100k": lambda: survey(100_000, 0),
+    "replicates-100k": lambda: survey(100_000, 80),
     "cox-100k": lambda: time_to_event(100_000),
     "cox-1m": lambda: time_to_event(1_000_000),
     "distinct-100k": lambda: time_to_event(100_000, False),

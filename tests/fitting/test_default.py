@@ -164,15 +164,16 @@ def test_one_step_leaves_out_a_cluster_exactly(monkeypatch):
 
 
 def test_a_curve_does_not_follow_the_means_of_clusters():
-    rng = np.random.default_rng(3)
     g = np.repeat(np.arange(40), 25)
-    data = {
-        "g": g,
-        "z": rng.normal(size=40)[g],
-        "y": rng.normal(size=40)[g] + rng.normal(size=1000),
-    }
-    results = fit("y ~ s(z)", data, **CLUSTER)
-    assert results.edf["s(z)"] < 3 and results.anova().at["s(z)", "p"] > 0.05
+
+    def sample(seed):
+        rng = np.random.default_rng(seed)
+        z, level = rng.normal(size=(2, 40))[:, g]
+        return {"g": g, "z": z, "y": level + rng.normal(size=1000)}
+
+    fits, data = [fit("y ~ s(z)", sample(seed), **CLUSTER) for seed in range(60)], sample(3)
+    assert fits[3].edf["s(z)"] < 3 and np.mean([item.edf["s(z)"] for item in fits]) < 3
+    assert sum(item.anova().at["s(z)", "p"] < 0.05 for item in fits) <= 6
     with pytest.warns(ssanova.SSANOVAWarning, match=r"rows as independent.*s\(z\)"):
         assert fit("y ~ s(z)", data, method="reml", **CLUSTER).edf["s(z)"] > 10
     assert fit("y ~ s(z)", data | {"g": np.arange(1000) % 40}, method="reml", **CLUSTER).converged

@@ -129,7 +129,7 @@ def test_a_curve_is_drawn_where_asked_in_the_users_colours(data):
     results = fit("y ~ s(log(x)) + z", data)
     with mpl.rc_context({"axes.prop_cycle": mpl.cycler(color=["purple"])}):
         figure, ax = plt.subplots()
-        assert results.plot("s(log(x))", ax=ax) is figure
+        assert results.plot("s(log(x))", xlim="all", ax=ax) is figure
     x, y = ax.lines[0].get_data()
     assert (ax.get_xlabel(), ax.get_xscale(), ax.lines[0].get_color()) == ("x", "log", "purple")
     assert_allclose(y, results.get_component("s(log(x))", {"x": x}).predicted)
