@@ -123,4 +123,6 @@ class Debiasing:
             centring = Centring.on(basis.design, self.fit.task.source)
             return Debiasing(self.fit.on(basis), centring).shift(j)
         residual = self._residuals(point.rho, slice(j, j + 1))[:, 0]
-        return float(self.fit.score @ residual), float(np.sqrt(residual @ self.fit.meat @ residual))
+        # If the curves reproduce the column, its residual is rounding error and says nothing.
+        variance = residual @ self.fit.meat @ residual
+        return float(self.fit.score @ residual), float(variance**0.5 if variance > 0 else np.inf)

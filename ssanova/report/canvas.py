@@ -42,7 +42,11 @@ _TICK_ROOM = 0.068  # of the axis
 
 def plain(text: object, width: int = 42) -> str:
     """Escape a user's text, which matplotlib would otherwise read as mathematics or TeX."""
-    text = fill(str(text), width, max_lines=4, placeholder="...")
+    # A long interaction breaks between its terms, and not inside a name.
+    words = (
+        word.replace(":", ": ") if len(word) > width else word for word in str(text).split(" ")
+    )
+    text = fill(" ".join(words), width, max_lines=4, placeholder="...")
     if mpl.rcParams["text.usetex"]:
         from ssanova.report.markup import latex_text
 

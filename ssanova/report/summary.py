@@ -168,6 +168,12 @@ def _bias_notes(fitted: Fitted) -> Iterator[str]:
     names, values = tables.parameter_names(fitted), fitted.parameters[0]
     for j in fitted.biased:
         shift, se = fitted.debiased(j)
+        if np.isinf(se):
+            yield (
+                f"{names[j]} is a function of a smooth term's variable, so its coefficient rests "
+                "on the smoothing alone, and debiased() cannot estimate it."
+            )
+            continue
         yield (
             f"{names[j]} follows a smooth term, so smoothing may bias that curve and its own "
             f"coefficient of {values[j]:.3g}. debiased() gives {values[j] + shift:.3g} (std err "

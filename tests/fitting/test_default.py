@@ -206,3 +206,13 @@ def test_claims_hold_on_a_few_runs():
     assert runs["bias note"].groupby(np.repeat(names, 14)).mean().round().to_dict() == {
         name: name == "confounded" for name in names
     }
+
+
+def test_a_variable_that_a_curve_reproduces_has_no_precise_debiased_value():
+    rng, k = np.random.default_rng(0), np.repeat(np.arange(20), 10)
+    data = {"k": k, "arm": (k >= 10) * 1, "y": rng.normal(size=20)[k] + rng.normal(size=200)}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ssanova.SSANOVAWarning)  # k looks like an id
+        results = fit("y ~ arm + s(k)", data)
+    assert results.debiased().at["arm", "se"] > 10 * results.bse["arm"]
+    assert "nan" not in str(results.summary())
