@@ -123,6 +123,17 @@ def meat(source: Source, scores: Scores, cov_type: str, edf: float, factor: Fact
     return total * (nobs / max(nobs - edf, 1e-8) if cov_type == "HC1" and not left_out else 1.0)
 
 
+def steadied_information(source: Source, scores: Scores, factor: Factor) -> Array | None:
+    """Return the mean of a random information and the empirical covariance of the left-out scores.
+
+    A row that dies early has a large score and little information, so a test that rests on a few
+    rows rejects too often by the first alone; by the second alone it is far too cautious.
+    """
+    if "var_weights" in source.schema.arguments:  # the two would weight the rows differently
+        return None
+    return (factor.gram + meat(source, scores, "HC0", 0, factor)) / 2
+
+
 def left_out_meat(state: FitState) -> Array:
     fit = state.fit
     scores = Scores.at(state.task.source, state.basis.design, fit.family, state.beta)

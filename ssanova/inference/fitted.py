@@ -26,7 +26,7 @@ from ssanova.fitting.methods import make_objective, saturated_loss
 from ssanova.fitting.options import Options
 from ssanova.fitting.progress import Progress
 from ssanova.fitting.state import Event, FitState
-from ssanova.fitting.variance import Scores, meat
+from ssanova.fitting.variance import Scores, meat, steadied_information
 from ssanova.fitting.warnings import judged
 from ssanova.formula.parser import term_name
 from ssanova.formula.tokens import match_name
@@ -441,6 +441,10 @@ class Fitted:
             scale = robust_scale(factor.inverse, robust, working.gram, design.penalty(record.rho))
         elif posterior.family.has_scale and options.scale is None:
             df = max(record.df_resid, 1e-3)
+        elif posterior.family.random_information and self._bins is None:
+            factor = posterior_factor(design, working.gram, record.rho)
+            scores = Scores.at(source, design, posterior.family, posterior.beta, centres)
+            robust = steadied_information(source, scores, factor)
         count = source.info.totals.observations
         return ScoreTests(
             design,

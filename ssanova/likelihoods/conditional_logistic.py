@@ -143,7 +143,7 @@ class ConditionalLogistic(Cox):
     several: Any = field(default=None, compare=False)
     cases: float = field(default=0.0, compare=False)
 
-    distribution, matched = "conditional_logistic", True
+    distribution, matched, random_information = "conditional_logistic", True, False
     names = {"conditional_logistic": {"link": LOG}}
 
     def on_events(self, stratum: Array, stop: Array, count: Array, weight: Array) -> Self:

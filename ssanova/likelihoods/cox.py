@@ -30,7 +30,7 @@ class Cox(Likelihood):
 
     distribution, discrete, partial = "cox", True, True
     names = {"cox": {"link": LOG, "shape": TIES["efron"]}}
-    canonical, approximate_cv = True, False
+    canonical, approximate_cv, random_information = True, False, True
 
     def on_events(self, stratum: Array, stop: Array, count: Array, weight: Array) -> Self:
         """Return the family of the rows that have these events."""

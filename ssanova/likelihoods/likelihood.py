@@ -79,6 +79,7 @@ class Likelihood(ABC):
     positive: ClassVar[bool] = False  # so that an outcome of 0 is refused
     partial: ClassVar[bool] = False  # it compares rows within risk sets, and has no intercept
     matched: ClassVar[bool] = False  # and those are matched sets, with no times
+    random_information: ClassVar[bool] = False  # a row's information depends on its own outcome
 
     @property
     def name(self) -> str:
