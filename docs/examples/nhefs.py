@@ -8,7 +8,7 @@ import ssanova
 data = ssanova.datasets.load("nhefs").rename(columns={"wt82_71": "weight change (kg)"})
 change = "weight change (kg)"
 formula = f"death ~ s(`{change}`)*sex + s(age) + s(smokeintensity) + exercise + qsmk"
-results = ssanova.SSANOVA(formula, data, family="binomial").fit("bayes")
+results = ssanova.SSANOVA(formula, data, family="binomial").fit()
 
 # Table 1: odds ratios of the covariates, and the tests of each term.
 summary = results.summary()

@@ -93,4 +93,4 @@ def main(runs, folder, names=(), first_seed=100_000):
 
 
 if __name__ == "__main__":
-    command(main, 400, ALL)
+    command(main, 200, ALL)

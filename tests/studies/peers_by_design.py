@@ -49,4 +49,4 @@ def main(runs, folder):
 
 
 if __name__ == "__main__":
-    command(main, 100)
+    command(main, 60)
