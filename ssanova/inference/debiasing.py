@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from ssanova.fitting.progress import Progress
 from ssanova.fitting.state import FitState, Layout
 from ssanova.fitting.task import Task
 from ssanova.fitting.variance import Scores, meat
+from ssanova.kernels.finite import Nominal
 from ssanova.linalg.cholesky import Factor
 from ssanova.linalg.rows import HeldRows
 from ssanova.smoothing.criteria import Reml
@@ -83,8 +85,18 @@ class Debiasing:
         self._pulls = weights[size:] - self._explained.T @ weights[:size]
         self._gram = gram[size:, size:] - gram[size:, :size] @ self._explained
         count = fit.task.source.info.totals.observations - size + 1
-        free = np.full(len(fit.rho), np.nan)
-        self._problem = Problem(HeldRows([]), design.subspace_of[size:], count, free)
+        # The shrinking of random effects is no bias: they keep their lambdas, and add variance.
+        self._random = np.array(
+            [
+                any(isinstance(design.marginals[key], Nominal) for key in product.keys)
+                for product in design.penalised
+            ],
+            dtype=bool,
+        )
+        held = np.where(self._random, fit.rho, np.nan)
+        self._problem = Problem(HeldRows([]), design.subspace_of[size:], count, held)
+        self._prior = design.penalty(fit.rho) * np.append(self._random, False)[design.subspace_of]
+        self._score = fit.score - self._prior * fit.beta
         self._floor = (
             1e-12 * gram.diagonal()[size:]
         )  # what the elimination leaves as rounding error
@@ -97,22 +109,24 @@ class Debiasing:
 
     @cached_property
     def _start(self) -> Array:
-        return self._problem.start(self.fit.gram[-len(self._gram) :, -len(self._gram) :])
+        start = self._problem.start(self.fit.gram[-len(self._gram) :, -len(self._gram) :])
+        return np.where(self._random, self.fit.rho, start)
 
     def rough_shifts(self) -> Array:
         """Return what each coefficient gains when every curve is undersmoothed."""
-        rho = np.minimum(self.fit.rho, self._start - _LIGHT)
-        return self.fit.score @ self._residuals(rho, slice(None))
+        rho = np.minimum(self.fit.rho, self._start - _LIGHT * ~self._random)
+        return self._score @ self._residuals(rho, slice(None))
 
     def _smoothed(self, j: int) -> Point:
         total, pull = self._information[j], self._pulls[:, j]
         gram = self._gram + total * np.outer(pull, pull) + np.diag(self._floor)
         problem, target, noise = self._problem, total * pull, None
-        if self.fit.task.is_mixed or self.fit.options.is_clustered:
+        if self.fit.task.is_mixed or self.fit.options.is_clustered or self._random.any():
             # The rows are dependent, so the noise is read from each subspace's later features.
             squares = target**2 / gram.diagonal()
-            later = (squares[span][(span.stop - span.start) // 4 :] for span in problem.spans)
-            noise = max(total / problem.count, *map(np.mean, later))
+            curves = compress(problem.spans, ~self._random)
+            later = (squares[span][(span.stop - span.start) // 4 :] for span in curves)
+            noise = float(max([total / problem.count, *map(np.mean, later)]))
         return least_squares(problem, gram, target, total, self._start, Reml(noise), _GAIN)
 
     def shift(self, j: int) -> tuple[float, float]:
@@ -124,5 +138,5 @@ class Debiasing:
             return Debiasing(self.fit.on(basis), centring).shift(j)
         residual = self._residuals(point.rho, slice(j, j + 1))[:, 0]
         # If the curves reproduce the column, its residual is rounding error and says nothing.
-        variance = residual @ self.fit.meat @ residual
-        return float(self.fit.score @ residual), float(variance**0.5 if variance > 0 else np.inf)
+        variance = residual @ self.fit.meat @ residual + self.fit.scale * self._prior @ residual**2
+        return float(self._score @ residual), float(variance**0.5 if variance > 0 else np.inf)

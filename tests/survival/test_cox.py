@@ -13,6 +13,7 @@ from scipy.special import logsumexp
 import ssanova
 from ssanova import SSANOVAError, SSANOVAWarning
 from ssanova.control import Control
+from tests.studies.designs import DESIGNS
 from tests.support import assert_same_fit, assert_within_reference, fit
 
 
@@ -313,3 +314,21 @@ def test_bad_requests_are_refused():
             call()
     with pytest.warns(SSANOVAWarning, match="Follow-up ended"):
         results.survival(ROWS[:1], [99])
+
+
+@pytest.mark.parametrize("others", ["", " + s(x)"])
+def test_a_frailty_is_not_taken_for_a_smooth_confounder(others):
+    rng, g = np.random.default_rng(0), np.repeat(np.arange(40), 6)
+    time = rng.exponential(np.exp(g % 2 + 0.8 * rng.normal(size=40)[g]))
+    rows = {"time": time, "dead": g >= 0, "arm": g % 2, "g": g, "x": rng.normal(size=240)}
+    results = fit(f"Surv(time, dead) ~ arm + (1|g){others}", rows, "cox")
+    coef, se = results.debiased().loc["arm", ["coef", "se"]]
+    assert abs(coef - results.params["arm"]) < 0.3 * se
+    assert se == pytest.approx(results.bse["arm"], rel=0.15)
+    assert "debiased()" not in str(results.summary())
+
+
+def test_the_test_of_an_interaction_is_not_inflated_by_early_deaths():
+    studies = (DESIGNS["Cox"](np.random.default_rng(seed)) for seed in range(100))
+    p = np.array([item.fit("s(x)*s(w) + a").anova().at["s(x):s(w)", "p"] for item in studies])
+    assert np.mean(p < 0.2) < 0.3 and np.mean(p < 0.05) < 0.1
