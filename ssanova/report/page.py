@@ -39,6 +39,7 @@ h1 { font-size: 1.5em } h2 { font-size: 1.15em; margin-top: 1.6em; break-after: 
 table { border-collapse: collapse; width: 100%; margin: 1em 0; font: 13px/1.35 sans-serif;
         font-variant-numeric: tabular-nums; border-top: 1.5px solid; border-bottom: 1.5px solid }
 th, td { padding: 0.2em 0.6em; font-weight: normal } td { overflow-wrap: normal }
+tbody th { min-width: 9em }
 thead th { font-weight: bold; border-bottom: 1px solid; overflow-wrap: normal }
 caption { display: none } tr, figure { break-inside: avoid }
 figure { margin: 1.2em 0; text-align: center } img { max-width: 100% }
