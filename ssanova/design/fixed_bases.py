@@ -16,6 +16,7 @@ from ssanova.formula.terms import Variable
 from ssanova.kernels.fixed import FixedBasis, tabulated
 
 _MOST_DEGREE, _MOST_COLUMNS = 10, 200
+_MOST_ROWS = 2e6
 _FEW_ROWS = 100  # below this Harrell's outer knots are the fifth value from each end
 
 
@@ -28,6 +29,11 @@ class _Sample:
 
     def quantiles(self, shares: Any) -> Array:
         return row_quantiles(self.values, self.counts, np.asarray(shares))
+
+    def rows(self) -> Array:
+        """Return each value as often as it occurs, or in proportion if the rows are many."""
+        share = min(1, _MOST_ROWS / self.counts.sum())
+        return np.repeat(self.values, np.ceil(self.counts * share).astype(int))
 
     def inner(self, count: int, low: float, high: float) -> Array:
         inside = (self.values >= low) & (self.values <= high)
@@ -61,10 +67,7 @@ def _size(name: str, value: Any, least: int, most: int = _MOST_COLUMNS) -> int:
 
 def poly(sample: _Sample, degree: int = 1, raw: bool = False) -> FixedBasis:
     degree = _size("degree", degree, 1, min(_MOST_DEGREE, len(sample.values) - 1))
-    repeats = np.ceil(sample.counts * min(1, 2e6 / sample.counts.sum())).astype(int)
-    function = _from_formulaic(
-        "poly", np.repeat(sample.values, repeats), degree=degree, raw=bool(raw)
-    )[0]
+    function = _from_formulaic("poly", sample.rows(), degree=degree, raw=bool(raw))[0]
     return tabulated(function, sample.values[[0, -1]], degree, degree)
 
 
@@ -102,12 +105,8 @@ def _with_ends(knots: Any, low: float, high: float) -> Array:
 def _regression_spline(name: str) -> Callable[..., FixedBasis]:
     def make(sample: _Sample, df: int | None = None, **arguments: Any) -> FixedBasis:
         df = None if df is None else _size("df", df, 1)
-        x = np.repeat(
-            sample.values, np.ceil(sample.counts * min(1, 2e6 / sample.counts.sum())).astype(int)
-        )
-        function, state = _from_formulaic(
-            name, x if "constraints" in arguments else sample.values, df=df, **arguments
-        )
+        x = sample.rows() if "constraints" in arguments else sample.values
+        function, state = _from_formulaic(name, x, df=df, **arguments)
         return tabulated(function, np.asarray(state["knots"]), 3, 1 if name == "cr" else None)
 
     return make
