@@ -15,9 +15,10 @@ from ssanova.data.profile import RUG_BINS, ColumnSummary, Profile
 from ssanova.data.source import MemorySource
 from ssanova.data.titles import Titles
 from ssanova.errors import SSANOVAError
-from ssanova.inference.fitted import Fitted, Record, TestResult
+from ssanova.inference.fitted import Fitted, TestResult
 from ssanova.inference.goodness import Goodness
 from ssanova.inference.groups import Component
+from ssanova.inference.record import Record
 from ssanova.inference.rubin import barnard_rubin, between, combine, combine_tests
 
 _SMOOTH_DF = 3  # the chi-square that a smooth term's p-value is turned into

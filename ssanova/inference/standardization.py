@@ -17,7 +17,7 @@ from ssanova.data.table import Table, contiguous
 from ssanova.data.variables import columns_of
 from ssanova.errors import SSANOVAError, check_choice, warn
 from ssanova.inference.band import Axis, Band, Part
-from ssanova.inference.fitted import Fitted, Record
+from ssanova.inference.fitted import Fitted
 from ssanova.inference.grids import (
     coded_values,
     decoded,
@@ -34,6 +34,7 @@ from ssanova.inference.labels import has_rates, mean_name
 from ssanova.inference.linear import estimable, warn_inestimable
 from ssanova.inference.points import in_population, warn_outside, with_column
 from ssanova.inference.posterior import Posterior, normal_quadrature
+from ssanova.inference.record import Record
 from ssanova.inference.rubin import pooling
 from ssanova.inference.survival.curves import MeanSurvival, read_times, time_summary, with_any_time
 from ssanova.likelihoods.links import IDENTITY, LOG, Link

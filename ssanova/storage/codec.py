@@ -26,10 +26,11 @@ from ssanova.fitting.state import Event
 from ssanova.formula.expression import Expression
 from ssanova.formula.parser import Formula
 from ssanova.formula.terms import RandomTerm, Smooth, Variable
-from ssanova.inference.fitted import Digest, Record
+from ssanova.inference.fitted import Digest
 from ssanova.inference.goodness import Goodness
 from ssanova.inference.groups import Component
 from ssanova.inference.posterior import Posterior
+from ssanova.inference.record import Record
 from ssanova.inference.survival.baseline import Baseline
 from ssanova.kernels.finite import Levels, Linear, Nominal
 from ssanova.kernels.fixed import FixedBasis

@@ -13,8 +13,9 @@ from ssanova.design.design import Design
 from ssanova.design.products import keys_of
 from ssanova.fitting.methods import METHODS
 from ssanova.formula.parser import term_name
-from ssanova.inference.fitted import Digest, Record
+from ssanova.inference.fitted import Digest
 from ssanova.inference.posterior import Posterior
+from ssanova.inference.record import Record
 from ssanova.kernels.finite import Levels, Linear, Nominal
 from ssanova.kernels.fixed import FixedBasis
 from ssanova.kernels.marginal import NULL, SOLO
