@@ -38,8 +38,35 @@ def _keep_freed_blocks() -> None:
     np.empty(31 << 20, dtype=np.uint8)
 
 
+class _Own(threading.local):
+    """A thread's depth in `one_blas_thread`, and the helpers that it keeps until it leaves."""
+
+    depth = 0
+    pool: ThreadPoolExecutor | None = None
+    is_helper = False
+
+
+_own = _Own()
+
+
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
+    """Enter a piece of work, in which threads work on blocks and BLAS has only one."""
+    with ExitStack() as stack:
+        if not _own.depth:
+            stack.enter_context(_limit_blas())
+        _own.depth += 1
+        try:
+            yield
+        finally:
+            _own.depth -= 1
+            if not _own.depth and (pool := _own.pool) is not None:
+                _own.pool = None
+                pool.shutdown(cancel_futures=True)
+
+
+@contextmanager
+def _limit_blas() -> Iterator[None]:
     """Limit BLAS to one thread until the last of any overlapping users has finished.
 
     threadpoolctl lets only the thread that set a limit lift it. So the first user lifts its own as
@@ -86,7 +113,8 @@ def _thread_count() -> int:
     return min(cores or 1, _MOST_THREADS)
 
 
-def _with_errors(errors: Any, function: Callable[[Any], T], item: Any) -> T:
+def _as_helper(errors: Any, function: Callable[[Any], T], item: Any) -> T:
+    _own.is_helper = True
     with np.errstate(**errors):
         return function(item)
 
@@ -95,18 +123,21 @@ def in_order(function: Callable[[Any], T], items: Sequence[Any]) -> Iterator[T]:
     """Map on threads, yielding in order so that sums do not depend on the thread count."""
     threads, errors = _thread_count(), np.geterr()
     with one_blas_thread():
-        if len(items) < 2 or threads < 2:
+        if len(items) < 2 or threads < 2 or _own.is_helper:
             yield from map(function, items)
             return
+        if _own.pool is None:
+            _own.pool = ThreadPoolExecutor(threads)
         # Only a few blocks are ever queued, so memory is bounded and Ctrl-C acts at once.
-        with ThreadPoolExecutor(threads) as pool:
-            pending: deque[Future[T]] = deque()
-            for item in items:
-                pending.append(pool.submit(_with_errors, errors, function, item))
-                if len(pending) > 2 * threads:
-                    yield pending.popleft().result()
-            while pending:
+        pending: deque[Future[T]] = deque()
+        for item in items[:-1]:
+            pending.append(_own.pool.submit(_as_helper, errors, function, item))
+            if len(pending) > 2 * threads:
                 yield pending.popleft().result()
+        last = function(items[-1])  # which saves waking one more thread
+        while pending:
+            yield pending.popleft().result()
+        yield last
 
 
 def _add(left: Any, right: Any) -> Any:

@@ -11,7 +11,7 @@ import numpy as np
 from ssanova.arrays import Array
 from ssanova.design.products import Product, grid
 from ssanova.design.structure import Subspace
-from ssanova.kernels.marginal import Expansion, Spectrum, principal_axes, triangle
+from ssanova.kernels.marginal import Expansion, Spectrum, principal_axes
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,7 +141,7 @@ def rank_sections(
     features = product.columns(
         {key: expansions[key].marginal for key in subspace.keys}, at_data, len(weights)
     )
-    strength, rotation = principal_axes(triangle((features * np.sqrt(weights / weights.sum())).T))
+    strength, rotation = principal_axes((features * np.sqrt(weights / weights.sum())).T)
     return Ranking(
         replace(product, mixing=rotation.T @ mixing), Spectrum(strength, strength), 1, 0.0, {}
     )

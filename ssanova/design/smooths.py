@@ -22,7 +22,7 @@ from ssanova.formula.terms import Smooth
 from ssanova.kernels.finite import Linear, Nominal, ordinal
 from ssanova.kernels.local import Bandwidth
 from ssanova.kernels.marginal import Expansion, Marginal
-from ssanova.kernels.spline import expand_spline
+from ssanova.kernels.spline_space import expand_spline
 from ssanova.kernels.thin_plate import expand_thin_plate, polynomials
 
 MOST_LEVELS = 4000

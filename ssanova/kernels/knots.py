@@ -27,7 +27,9 @@ def thinned(values: Array, weights: Array) -> tuple[Array, Array]:
 
 def spaced_positions(values: Array, weights: Array, order: int, count: int) -> Array:
     """Pick about `count` positions with density p(x)^(1/2m), which loses the least variance."""
-    mass = (weights[1:] + weights[:-1]) ** (0.5 / order) * np.diff(values) ** (1 - 0.5 / order)
+    mass = (weights[1:] + weights[:-1]) ** (0.5 / order) * (values[1:] - values[:-1]) ** (
+        1 - 0.5 / order
+    )
     # A gap needs one step however wide it is: cap the widest and share out the remainder.
     descending = np.sort(mass)[::-1]
     rest = np.cumsum(descending[::-1])[::-1][: count - 1] / np.arange(count - 1, 0, -1)
@@ -57,7 +59,7 @@ def summary_points(
 
 def spline_loss(values: Array, weights: Array, breaks: Array, order: int) -> float:
     """Approximate the weighted prior variance at the data, given the values at the breaks."""
-    right = np.clip(np.searchsorted(breaks, values), 1, len(breaks) - 1)
+    right = breaks[1:-1].searchsorted(values) + 1
     before, after = values - breaks[right - 1], breaks[right] - values
     variance = np.abs(before * after / (before + after)) ** (2 * order - 1)
     return float(0.75 * weights @ variance)
@@ -75,10 +77,13 @@ def scattered_knots(points: Array, weights: Array, power: int, count: int) -> Ar
     tilt = 1 + 1e-7 * np.sin(np.arange(size))
     chosen = [int(np.argmax((points**2).sum(axis=0) * tilt))]
     squared, cell = np.full(size, np.inf), np.zeros(size, dtype=np.intp)
+    mass, share = weights * tilt, np.zeros(size)
     for number in range(count - 1):
-        fresh = ((points - points[:, chosen[-1], None]) ** 2).sum(axis=0)
-        cell[fresh < squared * (1 - 1e-9)] = number
-        np.minimum(squared, fresh, out=squared)
-        worst = np.argmax(np.bincount(cell, weights * tilt * squared ** (power / 2)))
-        chosen.append(int(np.argmax(np.where(cell == worst, squared * tilt, 0))))
+        offsets = points - points[:, chosen[-1], None]
+        fresh = np.einsum("ij,ij->j", offsets, offsets)
+        taken = (fresh < squared * (1 - 1e-9)).nonzero()[0]
+        cell[taken], squared[taken] = number, fresh[taken]
+        share[taken] = mass[taken] * fresh[taken] ** (power / 2)
+        worst = (cell == np.bincount(cell, share).argmax()).nonzero()[0]
+        chosen.append(int(worst[(squared[worst] * tilt[worst]).argmax()]))
     return points[:, chosen]

@@ -34,10 +34,10 @@ class Bandwidth:
     def of(cls, values: Array, weights: Array) -> Bandwidth:
         """Learn it from sorted distinct values."""
         starts, ends = quantiles(values, weights, [_STARTS, np.minimum(_STARTS + _SHARE, 1)])
-        least = float(np.diff(values).min())
+        least = float((values[1:] - values[:-1]).min())
         values, weights = thinned(values, weights)
         # The degrees of freedom go as the integral of (density / h^2)^(1/4).
-        mass = (weights[1:] + weights[:-1]) ** 0.25 * np.diff(values) ** 0.75
+        mass = (weights[1:] + weights[:-1]) ** 0.25 * (values[1:] - values[:-1]) ** 0.75
         widths = cls(starts, ends, least)((values[1:] + values[:-1]) / 2)
         return cls(starts, ends, least, float(mass.sum() / (mass @ widths**-0.5)) ** 2)
 
@@ -51,6 +51,6 @@ class Bandwidth:
 
     def __call__(self, x: Array) -> Array:
         # The nearest window is one of the two whose centres lie either side of x.
-        after = np.searchsorted(self.starts + self.ends, 2 * x).clip(1, len(self.starts) - 1)
-        widths = (np.maximum(x - self.starts[j], self.ends[j] - x) for j in (after - 1, after))
+        before = (self.starts + self.ends)[1:-1].searchsorted(2 * x)
+        widths = (np.maximum(x - self.starts[j], self.ends[j] - x) for j in (before, before + 1))
         return np.maximum(np.minimum(*widths), self.least) / self.unit

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.linalg import lapack
@@ -11,6 +12,7 @@ from scipy.linalg import lapack
 from ssanova.arrays import Array
 
 NULL, SOLO, JOINT = range(3)
+_RESOLVED = 24  # the leading eigenvalues that must be accurate
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,13 +78,14 @@ class Expansion:
     """A marginal with all the features its knots allow.
 
     `spectra` is empty for a marginal that is never truncated. `lost` is the mean prior variance
-    at the data that the knots cannot represent.
+    at the data that the knots cannot represent. A spline's `space` serves other penalties too.
     """
 
     marginal: Marginal
     spectra: dict[int, Spectrum]
     knots: int = 0
     lost: float = 0.0
+    space: Any = None
 
 
 def triangle(matrix: Array) -> Array:
@@ -95,22 +98,23 @@ def triangle(matrix: Array) -> Array:
     return upper
 
 
-def principal_axes(root: Array) -> tuple[Array, Array]:
-    """Return the eigenvalues and eigenvectors of ``root' root``, largest first."""
+def principal_axes(root: Array, rank: int | None = None) -> tuple[Array, Array]:
+    """Return the eigenvalues and eigenvectors of ``root' root``, largest first.
+
+    No more than `rank` of them can be positive.
+    """
     values, vectors = np.linalg.eigh(root.T @ root)
-    if values[max(len(values) - 24, 0)] > 1e-10 * values[-1]:
-        return np.maximum(values[::-1], 0.0), vectors[:, ::-1]
+    values, leading = values[::-1], min(len(values), rank or len(values), _RESOLVED)
+    if values[leading - 1] > 1e-10 * values[0]:
+        return np.maximum(values, 0.0), vectors[:, ::-1]
     # A far outlier spreads the eigenvalues beyond what the squared matrix can resolve.
-    _, singular, axes = np.linalg.svd(root, full_matrices=False)
+    _, singular, axes = np.linalg.svd(triangle(root))
     return singular**2, axes.T
 
 
-def eigenfeatures(root: Array, nullity: int) -> tuple[Array, Array]:
-    """Remove the null space from features and rotate them to be orthogonal over the data.
-
-    `root` is the triangular factor of the functions at the data, the `nullity` unpenalised first.
-    Returns the strengths and the matrix that makes the new features from all those functions.
-    """
-    strength, rotation = principal_axes(root[nullity:, nullity:])
-    fitted = np.linalg.lstsq(root[:nullity, :nullity], root[:nullity, nullity:], rcond=1e-15)[0]
-    return strength, np.vstack([-fitted @ rotation, rotation])
+def regress(null: Array, features: Array) -> tuple[Array, Array]:
+    """Return the coefficients of features (columns) on a null space, and their residuals."""
+    left, singular, right, _ = lapack.dgesdd(null, full_matrices=False)
+    seen = singular > 1e-15 * singular[0]
+    explained = left[:, seen].T @ features
+    return (right[seen].T / singular[seen]) @ explained, features - left[:, seen] @ explained

@@ -12,6 +12,7 @@ from itertools import combinations_with_replacement
 from math import factorial, gamma, pi
 
 import numpy as np
+from scipy.linalg import lapack
 
 from ssanova.arrays import Array
 from ssanova.kernels.knots import scattered_knots
@@ -21,7 +22,8 @@ from ssanova.kernels.marginal import (
     Expansion,
     Marginal,
     Spectrum,
-    eigenfeatures,
+    principal_axes,
+    regress,
     triangle,
 )
 
@@ -79,6 +81,22 @@ class ThinPlate(Marginal):
         return replace(self, sizes=(self.sizes[0], solo, joint), table=table)
 
 
+def _orthonormal(knots: Array, order: int) -> Array:
+    """Return combinations of Green's functions whose penalty is the sum of squared coefficients."""
+    null = np.linalg.qr(polynomials(knots, order).T)[0]
+    kernel = _green(_squared_distances(knots, knots), order, len(knots))
+    # The combinations must annihilate the null space, and among those the kernel is positive.
+    side = kernel @ null
+    side -= null @ (null.T @ side) / 2
+    kernel -= np.hstack([null, side]) @ np.hstack([side, null]).T
+    least = 1e-13 * kernel.trace()
+    upper, pivots, rank, _ = lapack.dpstrf(kernel.T, least, overwrite_a=True)
+    rank = min(rank, len(null) - null.shape[1])
+    result = np.zeros((len(null), rank))
+    result[pivots[:rank] - 1] = np.triu(lapack.dtrtri(upper[:rank, :rank])[0])
+    return result - null @ (null.T @ result)
+
+
 def expand_thin_plate(
     points: Array, weights: Array, *, order: int, knots: int | Array, joint: bool
 ) -> Expansion:
@@ -95,21 +113,15 @@ def expand_thin_plate(
         places = scattered_knots(points, weights, power, knots)
     else:
         places = (knots - centre[:, None]) / scale
-    at_knots = polynomials(places, order)
-    nullity = len(at_knots)
-    contrasts = np.linalg.qr(at_knots.T, mode="complete")[0][:, nullity:]
-    kernel = _green(_squared_distances(places, places), order, dimension)
-    values, vectors = np.linalg.eigh(contrasts.T @ kernel @ contrasts)
-    kept = values > 1e-13 * values[-1]
-    unit = contrasts @ (vectors[:, kept] / np.sqrt(values[kept])) * scale ** (power / 2)
-
-    squared = _squared_distances(places, points)
-    functions = np.vstack([polynomials(points, order), unit.T @ _green(squared, order, dimension)])
-    root = triangle((functions * np.sqrt(weights)).T)
-    strength, solo = eigenfeatures(root, nullity)
-    features = np.vstack([solo[:nullity], unit @ solo[nullity:]]).T
+    unit = _orthonormal(places, order) * scale ** (power / 2)
+    squared, root = _squared_distances(places, points), np.sqrt(weights)
+    monomials = (polynomials(points, order) * root).T
+    nullity = monomials.shape[1]
+    fitted, residuals = regress(monomials, (_green(squared, order, dimension) * root).T @ unit)
+    strength, rotation = principal_axes(residuals)
+    features = (np.vstack([-fitted, unit]) @ rotation).T
     null = np.zeros((nullity - 1, features.shape[1]))
-    null[:, :nullity] = np.linalg.pinv(root[:nullity, :nullity]).T[1:]
+    null[:, :nullity] = np.linalg.pinv(triangle(monomials)).T[1:]
     table = np.vstack([null, features, features] if joint else [null, features])
     sizes = (nullity - 1, len(features), len(features) * joint)
 

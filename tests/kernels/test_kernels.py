@@ -6,7 +6,7 @@ from scipy.interpolate import RBFInterpolator, make_smoothing_spline
 
 from ssanova.arrays import bin_numbers
 from ssanova.kernels.marginal import JOINT
-from ssanova.kernels.spline import expand_spline
+from ssanova.kernels.spline_space import expand_spline
 from tests.support import fit, inverse_hessian, spline_kernel, unit
 
 
