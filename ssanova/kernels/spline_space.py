@@ -79,7 +79,7 @@ def _taylor(order: int) -> Array:
 
 
 def _integrated(derivatives: Array, breaks: Array, order: int, nullity: int) -> Array:
-    """Tabulate the constant, the null space, and the m-th integrals that obey the side conditions."""
+    """Tabulate the constant, the null space, and m-th integrals under the side conditions."""
     widths = breaks[1:] - breaks[:-1]
     whole = np.zeros((len(widths) + 2, 2 * order + 1, nullity + derivatives.shape[1]))
     table, powers = whole[1:-1], np.arange(1.0, 2 * order + 1)
