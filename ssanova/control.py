@@ -53,6 +53,7 @@ class Control:
     feature_information: float = 0.01
     curve_information: float = 0.002  # a curve's features fall off fast, so precision is cheap
     between_knots: float = 0.01
+    patience: float = 2.5  # times the first two: the default grows only for a feature this strong
 
     # Cross-validation can fall to interpolation, have several minima, or be ruled by a few rows.
     most_growth: float = 8  # times the edf that REML gave a smooth

@@ -155,7 +155,7 @@ class Basis:
             for key, part, size in zip(product.keys, product.parts, sizes, strict=True):
                 used[key][part] = max(used[key][part], size)
         marginals = {
-            key: item.marginal.truncated(used[key][SOLO], used[key][JOINT])
+            key: item.truncated(used[key][SOLO], used[key][JOINT])
             for key, item in self.expansions.items()
         }
         sparse_count = sum(_is_sparse(subspace, self.expansions) for subspace in self.subspaces)
@@ -180,10 +180,10 @@ class Basis:
             result.append(control.curve_information if is_curve else control.feature_information)
         return result
 
-    def _needed(self, j: int, unit: float, edf: float, slack: float) -> int:
+    def _needed(self, j: int, unit: float, edf: float, slack: float, patience: float = 1) -> int:
         ranking, share = self.rankings[j], _LEFT_OUT * (1 if self.representers is None else 0.01)
         strong = np.count_nonzero(
-            ranking.best_left > slack * self._thresholds[j] * ranking.copies / unit
+            ranking.best_left > slack * patience * self._thresholds[j] * ranking.copies / unit
         )
         heavy = np.count_nonzero(ranking.tail > slack * share * (edf + 1) / unit)
         return min(int(max(strong, heavy)), len(ranking))
@@ -229,12 +229,17 @@ class Basis:
         )
         return replace(basis, ranks=tuple(map(min, self.ranks, map(len, basis.rankings))))
 
-    def grown(self, demand: Demand, new_knots: bool = True) -> Basis | None:
-        """Return a larger basis if this one is too small for a fit and can grow."""
+    def grown(self, demand: Demand, new_knots: bool = True, patience: float = 1) -> Basis | None:
+        """Return a larger basis if this one is too small for a fit and can grow.
+
+        A feature that is left out is reason enough only at `patience` times its threshold.
+        """
         units, edfs = self._units(demand), demand.edf.tolist()
         knots = self._more_knots(units, edfs) if new_knots and self.representers is None else {}
         states = list(enumerate(zip(self.ranks, units, edfs, strict=True)))
-        enough = (self._needed(j, unit, edf, 1.0) <= rank for j, (rank, unit, edf) in states)
+        enough = (
+            self._needed(j, unit, edf, 1, patience) <= rank for j, (rank, unit, edf) in states
+        )
         if not knots and all(enough):
             return None
         basis, ranks = self._with_knots(knots) if knots else self, []

@@ -18,28 +18,9 @@ from ssanova.design.products import Product, gathered, grid, keys_of
 from ssanova.discrete.bins import Bins
 from ssanova.discrete.tensor import Tensor
 from ssanova.linalg.cross_products import CrossProducts
-from ssanova.linalg.lookup import Indicators, Lookup, quadratic_form, weighted_gram
+from ssanova.linalg.lookup import Indicators, Lookup, Tabulated
 from ssanova.linalg.matrix import Matrix
 from ssanova.linalg.rows import Block
-
-
-class Tabulated(Lookup):
-    """Any features, as the rows of a table."""
-
-    def __init__(self, columns: Array, table: Array) -> None:
-        self.size, self.columns, self.table = table.shape[1], columns, table
-
-    def to_codes(self, weights: Array) -> Array:
-        return weights @ self.table
-
-    def to_features(self, totals: Array) -> Array:
-        return totals @ self.table.T
-
-    def gram(self, weights: Array) -> Array:
-        return weighted_gram(self.table, weights)
-
-    def squares(self, middle: Array) -> Array:
-        return quadratic_form(self.table, middle)
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from ssanova.arrays import TINY, Array, run_starts
-from ssanova.data.source import MemorySource
 from ssanova.design.design import as_block
 from ssanova.fitting.state import FitState
 from ssanova.kernels.spline import Spline
@@ -55,11 +54,8 @@ def rougher_start(state: FitState) -> Array | None:
         mixed: Any = fit.family
         mean = mixed.mode(block, fit.beta).rows.mean
         eta = fit.family.link(mean) - sample.offset
-    elif is_whole and isinstance(source, MemorySource):  # then X is at hand
-        eta = np.concatenate(fit.problem.rows.sum(lambda block: [block.x.predict(fit.beta)]))
     else:
-        cheapest = state.layout.binned or design
-        eta = cheapest.block(sample).x.predict(fit.beta)
+        eta = state.layout.block(state.task, source.sample).x.predict(fit.beta)
     by_row = fit.family.on_sample(as_block(None, sample), eta + sample.offset)
     count = sample.freq if is_whole else np.ones(len(sample))
     weight = count * sample.weight

@@ -10,7 +10,6 @@ import numpy as np
 from scipy.special import chdtri
 
 from ssanova.arrays import TINY, Array
-from ssanova.design.piecewise import PiecewiseDesign
 from ssanova.fitting.state import FitState
 from ssanova.fitting.variance import dispersions
 from ssanova.likelihoods.poisson import Poisson
@@ -76,7 +75,7 @@ def _gross_excess(state: FitState) -> float:
 def _squared_residuals(state: FitState) -> tuple[Array, Array, Array]:
     """Return a sample's squared Pearson residuals, repeats and information."""
     source, rows = state.task.source, state.task.source.sample
-    eta = PiecewiseDesign(state.basis.design).matrix(rows).predict(state.beta) + rows.offset
+    eta = state.sample_eta(state.beta)
     by_row = replace(state.fit.family, quasi=True).derivatives(rows.y, eta)
     left = max(1 - state.fit.edf.sum() / source.info.totals.nobs, 0.5)
     counts = rows.freq if len(rows) == source.info.totals.rows else np.ones(len(rows))

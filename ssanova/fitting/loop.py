@@ -80,9 +80,13 @@ def _is_informed(step: Step) -> bool:
 
 
 def _larger_basis(step: Step) -> Basis | None:
-    state, demand = step.state, step.demand
-    slack = 1 if state.fit.correction is None else state.task.control.binned_slack
-    return state.basis.grown(replace(demand, information=demand.information / slack))
+    state, demand, control = step.state, step.demand, step.state.task.control
+    if state.fit.correction is not None:
+        return state.basis.grown(
+            replace(demand, information=demand.information / control.binned_slack)
+        )
+    is_default = state.options.method == "auto"
+    return state.basis.grown(demand, patience=control.patience if is_default else 1)
 
 
 def _solve(step: Step, goal: Goal) -> FitState:

@@ -25,7 +25,7 @@ from ssanova.fitting.variance import dispersions
 from ssanova.formula.terms import Smooth
 from ssanova.formula.tokens import match_name
 from ssanova.kernels.finite import Nominal
-from ssanova.kernels.marginal import SOLO, Expansion
+from ssanova.kernels.marginal import SOLO
 from ssanova.linalg.cholesky import cholesky, invert
 from ssanova.smoothing.averaging import Conditional, Quadrature, conditionals, prior_rho
 from ssanova.smoothing.problem import Fit
@@ -75,27 +75,31 @@ def first_penalties(
 
 
 def _rivals(
-    basis: Basis, fresh: Mapping[str, Expansion], edf: Array
+    basis: Basis, recipes: Mapping[str, Recipe], edf: Array
 ) -> tuple[Design, list[tuple[str, int]]]:
     """Return the design with rival subspaces before its own, and whose rival each is."""
     design, products, rivals = basis.design, [], []
     ranks = np.minimum(basis.ranks, _FEATURES[0] + _FEATURES[1] * edf).astype(int).tolist()
     marginals, inputs = dict(design.marginals), dict(design.inputs)
-    for key, expansion in fresh.items():
-        other, used = f"{key} rival", 0
-        for j, (subspace, rank) in enumerate(zip(basis.subspaces, ranks, strict=True)):
-            if (key, SOLO) in zip(subspace.keys, subspace.parts, strict=True):
-                expansions, caps = (
-                    basis.expansions | {key: expansion},
-                    feature_caps(basis.structure),
-                )
-                ranking = rank_products(subspace, expansions, caps, MOST_IN_SUBSPACE)
-                product = ranking.leading(min(rank, len(ranking)))[0]
-                keys = tuple(other if name == key else name for name in product.keys)
-                products.append(replace(product, keys=keys))
-                rivals.append((key, j))
-                used = max(used, min(rank, len(ranking)))
-        marginals[other], inputs[other] = expansion.marginal.truncated(used, 0), inputs[key]
+    caps = feature_caps(basis.structure)
+    for key, recipe in recipes.items():
+        own = [
+            j
+            for j, subspace in enumerate(basis.subspaces)
+            if (key, SOLO) in zip(subspace.keys, subspace.parts, strict=True)
+        ]
+        # The present knots serve well enough to judge it by.
+        expansion = basis.expansions[key].space.expand(
+            recipe.bandwidth if recipe.local else None, False, max(ranks[j] for j in own)
+        )
+        other, expansions = f"{key} rival", basis.expansions | {key: expansion}
+        marginals[other], inputs[other] = expansion.marginal, inputs[key]
+        for j in own:
+            ranking = rank_products(basis.subspaces[j], expansions, caps, MOST_IN_SUBSPACE)
+            product = ranking.leading(min(ranks[j], len(ranking)))[0]
+            keys = tuple(other if name == key else name for name in product.keys)
+            products.append(replace(product, keys=keys))
+            rivals.append((key, j))
     penalised = (*products, *design.penalised)
     return replace(design, marginals=marginals, inputs=inputs, penalised=penalised), rivals
 
@@ -137,16 +141,14 @@ def with_best_penalties(state: FitState, keys: Sequence[str]) -> FitState:
     basis, source = state.basis, state.task.source
     first = basis.structure.recipes
     recipes = {key: first[key].with_penalty(not first[key].local) for key in keys}
-    fresh = {
-        key: recipe.expand(basis.representers or basis.knots[key])
-        for key, recipe in recipes.items()
-    }
-    design, rivals = _rivals(basis, fresh, state.demand.edf)
+    design, rivals = _rivals(basis, recipes, state.demand.edf)
     odds = _log_odds(state, design, [j for _, j in rivals])
     owners = np.array([key for key, _ in rivals])
     prior = {key: _prior_odds(first[key]) for key in keys}
     fresh = {
-        key: item for key, item in fresh.items() if odds[owners == key].sum() > abs(prior[key])
+        key: recipe.expand(basis.representers or basis.knots[key])
+        for key, recipe in recipes.items()
+        if odds[owners == key].sum() > abs(prior[key])
     }
     state = replace(state, compared=prior)
     if not fresh:

@@ -56,7 +56,7 @@ def gacv_failure(gacv: FitState, reml: FitState) -> str | None:
     model = WorkingModel(fit, Reml(gacv.scale).adapted(fit))
     own, other = model.at(fit.rho), model.at(reml.fit.rho)
     # On many rows REML makes a very smooth truth too rough, and is sure of it; so AIC may overrule.
-    saved = other.statistics.edf - own.statistics.edf
+    saved = other.edf.sum() - own.edf.sum()
     smoother = saved > max(own.statistics.loss - other.statistics.loss, 0)
     likely = own.value - other.value < least + each * len(fit.rho)
     return None if likely or smoother else "ends at implausible lambdas"

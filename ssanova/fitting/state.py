@@ -15,12 +15,14 @@ from ssanova.data.source import SAMPLE_ROWS
 from ssanova.data.table import Table
 from ssanova.design.basis import Basis, Demand
 from ssanova.design.design import Design
+from ssanova.design.piecewise import PiecewiseDesign
 from ssanova.design.rows import held_rows, rows_of
 from ssanova.discrete.binned import BinnedDesign
 from ssanova.discrete.rows import BinnedRows
 from ssanova.fitting.options import Options
 from ssanova.fitting.task import Task
 from ssanova.linalg.cholesky import Factor
+from ssanova.linalg.rows import Block
 from ssanova.mixed.rows import GroupedRows
 from ssanova.smoothing.averaging import Average
 from ssanova.smoothing.bayes import Mixture
@@ -55,17 +57,31 @@ class Layout:
     def problem(self, task: Task, other: Design | None = None) -> Problem:
         """Return the problem of the basis, or of an `other` design with its null space."""
         design, sample = other or self.basis.design, self.sample
+        held = task.held(design)
         if self.bins is not None and self.binned is not None:
             binned = self.binned if other is None else BinnedDesign(other, self.bins.bins)
             rows = self.bins.of(binned, sample)
         elif task.is_mixed:
-            rows = GroupedRows.of(task.source.overview, design, task.family.z)
+            x = held.matrix(design) if held else None
+            rows = GroupedRows.of(task.source.overview, design, task.family.z, held=x)
         elif sample is not None:
             rows = held_rows(sample, design)
+        elif held:
+            rows = held.rows(design)
         else:
             rows = rows_of(task.source, design, task.control.held_bytes)
         count = None if sample is None else float(sample.count.sum())
         return task.make_problem(design, rows, self.basis.reach, count)
+
+    def block(self, task: Task, table: Table) -> Block:
+        """Return some rows, as cheaply as a rule of thumb allows."""
+        design = self.basis.design
+        if self.binned is not None:
+            block = self.binned.block(table)
+            return replace(block, x=replace(block.x, deferred=False))
+        if table is task.source.overview and (held := task.held(design)):
+            return held.block(design)
+        return design.block(table)
 
 
 def demand_of(fit: Fit, rho: Array, edf: Array) -> Demand:
@@ -122,6 +138,14 @@ class FitState:
             return demand_of(self.fit, self.fit.rho, self.fit.edf)
         return demand_of(self.fit, self.mixture.typical, self.mixture.edf)
 
+    def sample_eta(self, beta: Array) -> Array:
+        """Return the fixed part of eta at the source's sample of rows."""
+        design, source = self.basis.design, self.task.source
+        sample, held = source.sample, self.task.held(design)
+        if held and sample is source.overview and self.layout.bins is None:
+            return held.block(design).eta(beta)[: len(sample)]  # any split rows follow the others
+        return PiecewiseDesign(design).matrix(sample).predict(beta) + sample.offset
+
     def recording(self, action: str, criterion: float = np.nan, step: float = np.nan) -> FitState:
         event = Event(action, float(criterion), float(step), len(self.fit.beta))
         return replace(self, history=(*self.history, event))
@@ -136,14 +160,14 @@ class FitState:
     def on(self, layout: Layout, proposal: Array | None = None) -> FitState:
         """Carry the fit to another layout; or a proposal for its beta, unless that is far worse."""
         old, new, fit, correction = self.basis, layout.basis, self.fit, None
+        problem = layout.problem(self.task)
         betas = [fit.beta] if proposal is None else [proposal, fit.beta]
         if new.expansions is old.expansions:
             betas = [new.carried(old, beta) for beta in betas]
             if fit.correction is not None and layout.bins is self.layout.bins:
                 correction = fit.correction.carried(partial(new.carried, old))
         else:
-            betas = list(self._projected(new, np.array(betas)))
-        problem = layout.problem(self.task)
+            betas = list(self._projected(layout, problem, np.array(betas)))
         for beta in betas:
             moved = Fit.at(problem, fit.family, beta, fit.rho, correction)
             if moved.objective <= _WORSE * fit.objective:
@@ -156,13 +180,16 @@ class FitState:
     def on_basis(self, basis: Basis, proposal: Array | None = None) -> FitState:
         return self.on(replace(self.layout, basis=basis), proposal).recording("grow the basis")
 
-    def _projected(self, basis: Basis, betas: Array) -> Array:
+    def _projected(self, layout: Layout, problem: Problem, betas: Array) -> Array:
         """Return the coefficients on other knots that best match these (rows) on a sample."""
         fit, source, sample = self.fit, self.task.source, self.layout.sample
         sample = source.sample if sample is None else thin(sample, source.schema, SAMPLE_ROWS)
-        before, after = self.basis.design.block(sample), basis.design.block(sample)
+        before, after = self.layout.block(self.task, sample), layout.block(self.task, sample)
         weight = before.count * before.precision
-        weight = weight * fit.family.on_sample(before, before.eta(fit.beta)).weight
-        gram = after.x.gram(weight)
-        factor = Factor(gram, _LIGHT * basis.design.penalty(fit.rho) + _RIDGE * np.diag(gram))
+        if fit.family.fixed_weights and len(sample) == source.info.totals.rows:
+            gram = problem.prior_gram
+        else:
+            weight = weight * fit.family.on_sample(before, before.eta(fit.beta)).weight
+            gram = after.x.gram(weight)
+        factor = Factor(gram, _LIGHT * problem.penalty(fit.rho) + _RIDGE * gram.diagonal())
         return factor.solve(after.x.project((weight * before.x.predict(betas)).T)).T

@@ -4,16 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from ssanova.arrays import Array
 from ssanova.control import DEFAULT, Control
-from ssanova.data.source import Source
+from ssanova.data.source import MemorySource, Source
 from ssanova.design.basis import Basis
 from ssanova.design.design import Design
+from ssanova.design.held import HeldTable
 from ssanova.errors import SSANOVAError, check_positive, nearest
 from ssanova.fitting.progress import Progress
 from ssanova.formula.tokens import match_name
@@ -48,6 +49,17 @@ class Task:
     def is_mixed(self) -> bool:
         """Whether rows depend on one another, and so are held together and never sampled."""
         return isinstance(self.family, Mixed)
+
+    @cached_property
+    def _held(self) -> HeldTable:
+        return HeldTable(self.source.overview)
+
+    def held(self, design: Design) -> HeldTable | None:
+        """Return the rows, if they are in memory and so few that X can be kept in one piece."""
+        size = 8 * design.dense_size * len(self.source.overview)
+        # The functions of the marginals are kept too, and an old X beside a new one.
+        fits = isinstance(self.source, MemorySource) and 4 * size <= self.control.held_bytes
+        return self._held if fits else None
 
     def make_problem(
         self, design: Design, rows: Rows, reach: float = 0.0, count: float | None = None

@@ -8,7 +8,6 @@ from dataclasses import replace
 import numpy as np
 
 from ssanova.arrays import Array
-from ssanova.design.piecewise import PiecewiseDesign
 from ssanova.fitting.dispersion import variance_findings
 from ssanova.fitting.offsets import misread_offset
 from ssanova.fitting.routes import GCV_FALLBACK
@@ -60,13 +59,13 @@ def judged(state: FitState) -> tuple[FitState, tuple[str, ...], tuple[str, ...]]
     )
     limit, separated = None, False
     if suspect or source.schema.has_offsets or family.is_bounded:
-        eta = PiecewiseDesign(design).matrix(sample).predict(fit.beta) + sample.offset
+        eta = state.sample_eta(fit.beta)
         if misread := misread_offset(source, family, eta):
             return state, (*found, misread), ()  # the rest would follow from this
         mean = family.link.mean(eta)
         limit, separated = family.limit_reached(mean), suspect and _hardly_overlap(mean, sample.y)
     if state.status is Status.AT_LIMIT:  # it stopped just short, so the next step shows which
-        eta = PiecewiseDesign(design).matrix(sample).predict(fit.beta + fit.step) + sample.offset
+        eta = state.sample_eta(fit.beta + fit.step)
         limit = family.limit_reached(np.nan_to_num(family.link.mean(eta))) or 0
     if state.status is Status.SEPARATED:
         found.append(

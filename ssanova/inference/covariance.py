@@ -65,7 +65,7 @@ def covariance_root(state: FitState, scale: float, edf: float) -> Array:
     """
     fit, mixture, cov_type = state.fit, state.mixture, state.options.cov_type
     if cov_type == "bayes" and mixture is None:
-        return np.sqrt(scale) * lapack.dtrtri(fit.factor.lower, lower=True)[0].T
+        return np.sqrt(scale) * fit.factor.root.T
     if isinstance(mixture, Average):
         inverse, between = mixture.inverse, mixture.between(state.basis.design.local)
         if cov_type == "bayes":

@@ -130,7 +130,7 @@ def mixed_sums(working: Any, source: Source, posterior: Posterior, centres: Cent
     gram = rows.crossproducts(mode.information).eliminated(mode.roots, gain=False)[2]
     weighted, precision = mode.information * eta, mode.expected
     effects = precision.scaled(
-        precision.factor.solve(precision.scaled(mode.z.sparse.T @ weighted, transposed=True))
+        precision.factor.solve(precision.scaled(mode.z.transposed @ weighted, transposed=True))
     )
     weighted -= mode.information * (mode.z.sparse @ effects)  # what the groups leave of eta
     squares = eta @ (weighted + 2 * mode.residual) + fit.sums.pearson

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -86,6 +88,11 @@ class Expansion:
     knots: int = 0
     lost: float = 0.0
     space: Any = None
+
+    @cached_property
+    def truncated(self) -> Callable[[int, int], Marginal]:
+        """The marginal's own method, which gives the same object while the sizes stay the same."""
+        return lru_cache(maxsize=1)(self.marginal.truncated)
 
 
 def triangle(matrix: Array) -> Array:

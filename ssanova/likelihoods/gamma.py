@@ -15,6 +15,10 @@ class Gamma(Likelihood):
     distribution, statsmodels, positive = "gamma", "Gamma", True
     names = {"gamma": {"link": LOG, "shape": 2.0}}
 
+    @property
+    def fixed_weights(self) -> bool:
+        return self.link == LOG
+
     def half_deviance(self, y: Array, mu: Array) -> Array:
         return (y - mu) / mu - np.log(y / mu)
 

@@ -101,6 +101,11 @@ class Likelihood(ABC):
         return False
 
     @property
+    def fixed_weights(self) -> bool:
+        """Whether W is the prior weights, whatever eta is."""
+        return self.quadratic
+
+    @property
     def has_units(self) -> bool:
         """Whether the size of an effect on eta can be judged only against the noise."""
         return self.link.kind == "power"
@@ -155,9 +160,13 @@ class Likelihood(ABC):
 
     def sums(self, rows: Rows, beta: Array, gram: bool = True) -> Sums:
         """Make one pass over the rows; the loss is not finite if beta is not valid."""
-        return rows.sum(partial(self._block_sums, beta=beta, gram=gram))
+        return rows.sum(partial(self._block_sums, beta=beta, gram=gram, hessian=gram))
 
-    def _block_sums(self, block: Block, beta: Array, gram: bool) -> Sums:
+    def moving_sums(self, rows: Rows, beta: Array) -> Sums:
+        """Make a pass for all but X'WX."""
+        return rows.sum(partial(self._block_sums, beta=beta, gram=False, hessian=True))
+
+    def _block_sums(self, block: Block, beta: Array, gram: bool, hessian: bool) -> Sums:
         row, weight = self.derivatives(block.y, block.eta(beta)), block.count * block.precision
         with np.errstate(all="ignore"):
             score = weight * row.score
@@ -167,7 +176,7 @@ class Likelihood(ABC):
                 float(score @ (block.precision * block.y)),
                 block.x.project(score),
                 block.x.gram(weight * row.weight) if gram else None,
-                block.x.gram(weight * row.curvature) if gram and not self.canonical else None,
+                block.x.gram(weight * row.curvature) if hessian and not self.canonical else None,
             )
 
     def weight_gradient(self, rows: Rows, beta: Array, adjoint: Adjoint) -> Array:
@@ -176,7 +185,9 @@ class Likelihood(ABC):
 
     def _block_gradient(self, block: Block, beta: Array, adjoint: Adjoint) -> Array:
         row = self.derivatives(block.y, block.eta(beta))
-        slope = row.weight * row.dlog_weight * block.x.quadratic(adjoint.gram)
+        slope = np.zeros(len(block.y))
+        if not self.fixed_weights:
+            slope += row.weight * row.dlog_weight * block.x.quadratic(adjoint.gram)
         if adjoint.covariation:
             slope -= adjoint.covariation * block.precision * block.y * row.weight
         if adjoint.pearson:

@@ -10,7 +10,7 @@ from scipy.linalg import lapack
 
 from ssanova.arrays import Array
 
-_CANCELLED = 1e-4
+_CANCELLED = 1e-7
 
 
 class BreakdownError(ArithmeticError):
@@ -64,13 +64,24 @@ class Factor:
         return float(2 * np.log(self.lower.diagonal()).sum())
 
     @cached_property
+    def root(self) -> Array:
+        """R, lower triangular, such that the inverse is R'R."""
+        return lapack.dtrtri(self.lower, lower=True)[0]
+
+    @cached_property
     def inverse(self) -> Array:
-        return invert(self.lower)
+        return self.root.T @ self.root
+
+    @cached_property
+    def variances(self) -> Array:
+        """The diagonal of the inverse, at less than half its cost."""
+        return np.einsum("ij,ij->j", self.root, self.root)
 
     @cached_property
     def edf(self) -> Array:
         """The diagonal of V G, by whichever formula does not cancel."""
-        result = 1 - self.inverse.diagonal() * self.penalty
-        small = np.flatnonzero(result < _CANCELLED)
-        result[small] = np.maximum(np.einsum("ij,ij->i", self.inverse[small], self.gram[small]), 0)
+        result = 1 - self.variances * self.penalty
+        if len(small := (result < _CANCELLED).nonzero()[0]):
+            rows = self.root[:, small].T @ self.root
+            result[small] = np.maximum(np.einsum("ij,ij->i", rows, self.gram[small]), 0)
         return result

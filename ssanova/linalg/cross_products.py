@@ -30,16 +30,22 @@ class GramTotals:
         return GramTotals(add_up([self.parts, other.parts]))
 
 
+def _block(rows: Any, columns: Any) -> tuple[Any, Any]:
+    """Return the index of a block of a matrix, given slices or positions."""
+    both = isinstance(rows, np.ndarray) and isinstance(columns, np.ndarray)
+    return rows[:, None] if both else rows, columns
+
+
 def _by_pair(one: Lookup, other: Lookup) -> bool:
     """Whether to keep a value for every pair of codes, or else to use the second's table."""
     return one.size * other.size <= _MOST_PAIRS or isinstance(other, Indicators)
 
 
 class CrossProducts:
-    """The lookups of a design, which follow its dense features."""
+    """The lookups of a design. They follow its dense features, unless those have `places`."""
 
-    def __init__(self, lookups: Sequence[Lookup]) -> None:
-        self.lookups = lookups
+    def __init__(self, lookups: Sequence[Lookup], places: Array | None = None) -> None:
+        self.lookups, self._places = lookups, places
         self.width = sum(len(lookup.columns) for lookup in lookups)
         # The second lookup of a pair may have to be tabulated, so it is the one with fewer entries.
         entries = [
@@ -48,6 +54,10 @@ class CrossProducts:
         ]
         self._pairs = list(combinations(np.argsort(entries, kind="stable")[::-1].tolist(), 2))
         self._last: tuple[Any, Any] = (None, None)
+
+    def places(self, dense: int) -> Any:
+        """Return the columns of the dense features, given their number."""
+        return slice(dense) if self._places is None else self._places
 
     def gram_totals(self, dense: Array, codes: Sequence[Array], weights: Array) -> GramTotals:
         weighted = np.empty((len(dense) + 1, len(weights)))
@@ -70,40 +80,39 @@ class CrossProducts:
 
     def gram(self, totals: GramTotals) -> Array:
         top, sides, crosses = totals.parts
-        split = len(top)
-        result = np.empty((split + self.width, split + self.width))
-        result[:split, :split] = (top + top.T) / 2
+        dense, result = self.places(len(top)), np.empty((len(top) + self.width,) * 2)
+        result[_block(dense, dense)] = (top + top.T) / 2
         for lookup, side in zip(self.lookups, sides, strict=True):
-            result[np.ix_(lookup.columns, lookup.columns)] = lookup.gram(side[0])
-            result[:split, lookup.columns] = block = lookup.to_features(side[1:])
-            result[lookup.columns, :split] = block.T
+            result[_block(lookup.span, lookup.span)] = lookup.gram(side[0])
+            result[_block(dense, lookup.span)] = block = lookup.to_features(side[1:])
+            result[_block(lookup.span, dense)] = block.T
         for (a, b), cross in zip(self._pairs, crosses, strict=True):
             one, other = self.lookups[a], self.lookups[b]
             block = one.to_features((other.to_features(cross) if _by_pair(one, other) else cross).T)
-            result[np.ix_(other.columns, one.columns)] = block
-            result[np.ix_(one.columns, other.columns)] = block.T
+            result[_block(other.span, one.span)] = block
+            result[_block(one.span, other.span)] = block.T
         return result
 
-    def _forms(self, middle: Array, split: int) -> tuple[list[Array], list[Array]]:
+    def _forms(self, middle: Array, dense: Any) -> tuple[list[Array], list[Array]]:
         """Return a quadratic form's values by code; blocks of one pass share them."""
         with _lock:
             if self._last[0] is not middle:
                 sides, crosses = [], []
                 for lookup in self.lookups:
-                    square = lookup.squares(middle[np.ix_(lookup.columns, lookup.columns)])
-                    linear = lookup.to_codes(2 * middle[:split, lookup.columns])
+                    square = lookup.squares(middle[_block(lookup.span, lookup.span)])
+                    linear = lookup.to_codes(2 * middle[_block(dense, lookup.span)])
                     sides.append(np.vstack([square, linear]))
                 for one, other in ((self.lookups[a], self.lookups[b]) for a, b in self._pairs):
-                    half = one.to_codes(2 * middle[np.ix_(other.columns, one.columns)]).T
+                    half = one.to_codes(2 * middle[_block(other.span, one.span)]).T
                     whole = other.to_codes(half) if _by_pair(one, other) else half
                     crosses.append(np.ascontiguousarray(whole))
                 self._last = middle, (sides, crosses)
             return self._last[1]
 
     def quadratic(self, dense: Array, codes: Sequence[Array], middle: Array) -> Array:
-        split = len(dense)
-        sides, crosses = self._forms(middle, split)
-        product, result = middle[:split, :split] @ dense, np.zeros(dense.shape[1])
+        places = self.places(len(dense))
+        sides, crosses = self._forms(middle, places)
+        product, result = middle[_block(places, places)] @ dense, np.zeros(dense.shape[1])
         for side, code in zip(sides, codes, strict=True):
             for target, values in zip((result, *product), side, strict=True):
                 target += values.take(code)

@@ -10,6 +10,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
@@ -41,6 +42,8 @@ def times_blocks(blocks: Array, right: Array) -> Array:
 
 def _sweep(blocks: Array) -> tuple[Array, float]:
     """Invert positive blocks all at once, and return their total log determinant too."""
+    if blocks.shape[1] == 1 and blocks.min() > 0:
+        return 1 / blocks, float(np.log(blocks).sum())
     result, logdet = np.ascontiguousarray(blocks.transpose(1, 2, 0)).copy(), 0.0
     for k in range(len(result)):
         pivot = result[k, k].copy()
@@ -92,12 +95,14 @@ class GroupedMatrix:
 
 def split(values: Array, shapes: Sequence[Shape]) -> list[Array]:
     """Return each grouping's rows."""
-    return np.split(values, np.cumsum([levels * size for levels, size in shapes])[:-1])
+    edges = accumulate((levels * size for levels, size in shapes), initial=0)
+    return [values[start:stop] for start, stop in pairwise(edges)]
 
 
 def by_grouping(blocks: Sequence[Array], shapes: Sequence[Shape], right: Array) -> Array:
-    parts = list(map(times_blocks, blocks, split(right, shapes)))
-    return parts[0] if len(parts) == 1 else np.concatenate(parts)
+    if len(blocks) == 1:
+        return times_blocks(blocks[0], right)
+    return np.concatenate(list(map(times_blocks, blocks, split(right, shapes))))
 
 
 @dataclass(frozen=True, eq=False)

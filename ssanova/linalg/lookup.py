@@ -32,6 +32,13 @@ class Lookup(ABC):
     size: int
     columns: Array
 
+    @cached_property
+    def span(self) -> slice | Array:
+        """The columns, as a slice if they are one, which is quicker to index by."""
+        first, last = self.columns[[0, -1]].tolist()
+        is_run = np.array_equal(self.columns, np.arange(first, last + 1))
+        return slice(first, last + 1) if is_run else self.columns
+
     def totals(self, codes: Array, values: Array) -> Array:
         """Sum a vector, or each row of a matrix, by code."""
         if values.ndim == 1:
@@ -58,6 +65,25 @@ class Lookup(ABC):
     @abstractmethod
     def squares(self, middle: Array) -> Array:
         """Return a quadratic form of the features at each code."""
+
+
+class Tabulated(Lookup):
+    """Any features, as the rows of a table."""
+
+    def __init__(self, columns: Array, table: Array) -> None:
+        self.size, self.columns, self.table = table.shape[1], columns, table
+
+    def to_codes(self, weights: Array) -> Array:
+        return weights @ self.table
+
+    def to_features(self, totals: Array) -> Array:
+        return totals @ self.table.T
+
+    def gram(self, weights: Array) -> Array:
+        return weighted_gram(self.table, weights)
+
+    def squares(self, middle: Array) -> Array:
+        return quadratic_form(self.table, middle)
 
 
 class Indicators(Lookup):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -19,7 +19,7 @@ _SPARSE = 2  # cells a row, beyond which a table of totals is mostly zeros
 
 @dataclass(frozen=True, eq=False)
 class Matrix:
-    """X', as a row for each of the leading features, and then `codes` for those in `lookups`.
+    """X', as a row for each `dense` feature, and as `codes` for those in `lookups`.
 
     If `deferred`, `gram` returns totals that the lookups finish once all blocks are summed.
     """
@@ -29,12 +29,16 @@ class Matrix:
     codes: Sequence[Array] = ()
     deferred: bool = False
 
+    @property
+    def _places(self) -> Any:
+        return self.lookups.places(len(self.dense))
+
     def _coded(self) -> Iterator[tuple[Lookup, Array]]:
         return zip(self.lookups.lookups, self.codes, strict=True)
 
     def predict(self, beta: Array) -> Array:
         """Return X beta, for a vector or for each row of a matrix."""
-        result = beta[..., : len(self.dense)] @ self.dense
+        result = beta[..., self._places] @ self.dense
         for lookup, codes in self._coded():
             result += lookup.to_codes(beta[..., lookup.columns]).take(codes, axis=-1)
         return result
@@ -44,7 +48,7 @@ class Matrix:
         if not self.codes:
             return self.dense @ values
         result = np.empty((len(self.dense) + self.lookups.width, *values.shape[1:]))
-        result[: len(self.dense)] = self.dense @ values
+        result[self._places] = self.dense @ values
         for lookup, codes in self._coded():
             result[lookup.columns] = lookup.to_features(lookup.totals(codes, values.T)).T
         return result
@@ -67,7 +71,7 @@ class Matrix:
         count, starts = int(groups.max()) + 1, np.arange(len(groups) + 1)
         result = np.empty((count, len(self.dense) + self.lookups.width))
         summing = sparse.csc_array((values, groups, starts), (count, len(groups)))
-        result[:, : len(self.dense)] = summing @ self.dense.T
+        result[:, self._places] = summing @ self.dense.T
         for lookup, codes in self._coded():
             if count * lookup.size <= len(groups) * _SPARSE or isinstance(lookup, Indicators):
                 by_code = np.bincount(groups * lookup.size + codes, values, count * lookup.size)
@@ -77,11 +81,15 @@ class Matrix:
                 result[:, lookup.columns] = pairs @ lookup.by_code
         return result
 
+    def part(self, rows: slice) -> Matrix:
+        """Return a view of some rows."""
+        return replace(self, dense=self.dense[:, rows], codes=[codes[rows] for codes in self.codes])
+
     def rows(self, index: Any) -> Array:
         """Return some rows of X."""
         dense = self.dense[:, index].T
         result = np.empty((len(dense), len(self.dense) + self.lookups.width))
-        result[:, : len(self.dense)] = dense
+        result[:, self._places] = dense
         for lookup, codes in self._coded():
             result[:, lookup.columns] = lookup.by_code[codes[index]]
         return result

@@ -103,7 +103,7 @@ class RandomDesign:
     inputs: Mapping[str, tuple[str, ...]]
     terms: tuple[Term, ...]
 
-    @property
+    @cached_property
     def shapes(self) -> list[Shape]:
         return [grouping.shape for grouping in self.groupings]
 
@@ -114,19 +114,18 @@ class RandomDesign:
         return np.concatenate([np.trace(pattern, axis1=1, axis2=2) > 0 for pattern in patterns])
 
     def by_grouping(self, theta: Array) -> list[Array]:
-        return np.split(theta, np.cumsum([len(item.slopes) for item in self.groupings])[:-1])
+        return split(theta, [(len(item.slopes), 1) for item in self.groupings])
 
     def roots(self, theta: Array) -> list[Array]:
         """Return each grouping's Lambda. The sinh is like a logarithm, but can reach zero."""
         pairs = zip(self.groupings, self.by_grouping(np.sinh(theta)), strict=True)
-        return [np.tensordot(own, grouping.slopes, 1) for grouping, own in pairs]
+        return [(grouping.slopes.T @ own).T for grouping, own in pairs]
 
     def gradient(self, theta: Array, in_roots: Sequence[Array]) -> Array:
         """Turn a gradient in each Lambda into one in theta."""
         pairs = zip(self.groupings, in_roots, strict=True)
-        return np.concatenate([np.tensordot(item.slopes, own) for item, own in pairs]) * np.cosh(
-            theta
-        )
+        slopes = [(item.slopes * own).sum(axis=(1, 2)) for item, own in pairs]
+        return np.concatenate(slopes) * np.cosh(theta)
 
     def columns(
         self, grouping: Grouping, table: Table, terms: Sequence[str] | None = None
@@ -183,6 +182,16 @@ class RandomMatrix:
         )
         return sparse.csr_array(entries, (rows, sum(levels * size for levels, size in self.shapes)))
 
+    @cached_property
+    def entries(self) -> list[tuple[Array, Array]]:
+        """For each effect, the column of Z in which each row has it, and its value there."""
+        values = (column for columns in self.columns for column in columns.T)
+        return list(zip(self.places.T, values, strict=True))
+
+    @cached_property
+    def transposed(self) -> Any:
+        return self.sparse.T
+
     def times(self, roots: Sequence[Array]) -> RandomMatrix:
         """Return A."""
         return RandomMatrix(self.codes, list(map(np.matmul, self.columns, roots)), self.shapes)
@@ -195,7 +204,7 @@ class RandomMatrix:
             )
         size = self.shapes[0][1]
         return GroupedMatrix(
-            ((self.sparse.T @ (self.columns[0] * weights[:, None])).reshape(-1, size, size),)
+            ((self.transposed @ (self.columns[0] * weights[:, None])).reshape(-1, size, size),)
         )
 
     def quadratic(self, middle: GroupedMatrix) -> Array:

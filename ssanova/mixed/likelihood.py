@@ -40,7 +40,7 @@ class Mixed:
     u: Array
     curvature: Array | None = None
 
-    estimate_shape, can_bin, approximate_cv = True, False, False
+    estimate_shape, can_bin, approximate_cv, fixed_weights = True, False, False, False
 
     @classmethod
     def first(
@@ -62,7 +62,7 @@ class Mixed:
     def crossproducts(self, block: GroupedRows, mode: Mode) -> Crossproducts:
         return (
             block.prior_crossproducts
-            if self.base.quadratic
+            if self.base.fixed_weights
             else block.crossproducts(mode.information)
         )
 

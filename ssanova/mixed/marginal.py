@@ -157,7 +157,7 @@ class Mode:
         mode = at(u)
         mode = mode if np.isfinite(mode.joint_loss) else at(0 * u)
         for _ in range(_MOST_STEPS * bool(np.isfinite(mode.joint_loss))):
-            slope = mode.observed.scaled(z.sparse.T @ mode.score, transposed=True) - mode.u
+            slope = mode.observed.scaled(z.transposed @ mode.score, transposed=True) - mode.u
             step = mode.observed.factor.solve(slope)
             if slope @ step <= _MODE_GAIN * mode.joint_loss / len(eta):
                 break
@@ -217,7 +217,7 @@ class Mode:
         """Return how half the log determinant moves with eta, and that carried through M^-1 A'."""
         slope = self.leverage * self.rows.dlog_weight / 2
         return slope, self.observed.factor.solve(
-            self.observed.scaled(self.z.sparse.T @ slope, transposed=True)
+            self.observed.scaled(self.z.transposed @ slope, transposed=True)
         )
 
     @cached_property
@@ -233,6 +233,6 @@ class Mode:
     def gradient(self) -> list[Array]:
         """Return the gradient of `loss` in each Lambda, for a family with no dispersion."""
         z = self.z
-        left = z.sparse.T @ np.column_stack([-self.residual, self.score])
+        left = z.transposed @ np.column_stack([-self.residual, self.score])
         moved = z.outer(left, np.column_stack([self.u, self._through_weights[1]]))
         return list(map(np.add, moved, self.expected.logdet_gradient()))

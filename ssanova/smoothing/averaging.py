@@ -34,6 +34,7 @@ _WIDEST = 2.4  # the grid's unit in rho
 _LARGEST, _MARGIN = 5.0, 3.0  # in log amplitude: where the prior ends, or this far past the mode
 _MOST_SWEEPS, _MOST_GRIDS = 30, 8
 _MOST_Z = 6
+_SHARP_EDF = 20  # which fix rho to a standard error of under 0.4
 _OFF_THE_SPIKE = 6.0  # in rho: where a vanished subspace starts
 
 
@@ -54,11 +55,14 @@ def prior_rho(fit: Fit, dispersion: Array | float, interactions: Array) -> Array
 
 
 class Conditional(NamedTuple):
-    """A subspace's likelihood with the rest integrated out: d and u, along some axes."""
+    """A subspace's likelihood with the rest integrated out: d and u, along some axes.
+
+    With no `axes` they are the features' own.
+    """
 
     information: Array
     score: Array
-    axes: Array
+    axes: Array | None
 
     @classmethod
     def of(cls, information: Array, score: Array) -> Conditional:
@@ -66,15 +70,25 @@ class Conditional(NamedTuple):
         return cls(np.maximum(values, 0), score @ axes, axes)
 
 
-def conditionals(fit: Fit, subspaces: Sequence[int]) -> list[Conditional]:
-    inverse, beta = fit.factor.inverse, fit.beta + fit.factor.solve(fit.gradient)
+def conditionals(fit: Fit, subspaces: Sequence[int], sharp: bool = False) -> list[Conditional]:
+    """If `sharp`, a subspace whose rho is well determined is taken as independent features.
+
+    That keeps the slopes in rho of its likelihood and of its estimate, which is all that a narrow
+    posterior sees, and saves the decomposition of a large matrix.
+    """
+    factor, beta = fit.factor, fit.beta + fit.factor.solve(fit.gradient)
     result = []
     for j in subspaces:
         own = fit.problem.spans[j]
-        precision = invert(cholesky(inverse[own, own], 0.0))
-        score = precision @ beta[own]
-        precision.flat[:: len(precision) + 1] -= fit.penalty[own]
-        part = Conditional.of(precision, score)
+        if sharp and fit.edf[own].sum() > _SHARP_EDF:
+            variances = factor.variances[own]
+            part = Conditional(fit.edf[own] / variances, beta[own] / variances, None)
+        else:
+            columns = factor.root[own.start :, own]
+            precision = invert(cholesky(columns.T @ columns, 0.0))
+            score = precision @ beta[own]
+            precision.flat[:: len(precision) + 1] -= fit.penalty[own]
+            part = Conditional.of(precision, score)
         if fit.correction is not None:
             # An exact score over a binned information is boundless where the bins see nothing.
             seen = part.information * fit.dispersion * (1 + part.information / fit.penalty[own][0])
@@ -178,7 +192,7 @@ class Average:
     def typical(self) -> Array:
         return self.fit.rho
 
-    def _blocks(self) -> list[tuple[slice, slice, Array]]:
+    def _blocks(self) -> list[tuple[slice, slice, Array | None]]:
         """Return each chosen subspace's columns, its place in the quadrature, and its axes."""
         problem, found = self.fit.problem, self.quadrature
         return [
@@ -193,7 +207,8 @@ class Average:
         """S, as a matrix."""
         result = np.diag(self.fit.penalty)
         for own, place, axes in self._blocks():
-            result[own, own] = (axes * self.quadrature.penalty[place]) @ axes.T
+            values = self.quadrature.penalty[place]
+            result[own, own] = np.diag(values) if axes is None else (axes * values) @ axes.T
         return result
 
     @cached_property
@@ -215,7 +230,7 @@ class Average:
 
     def between(self, local: Array) -> Array:
         """Return what the uncertainty of rho, and of any `local` penalty, adds to beta's."""
-        found, middle = self.quadrature, np.zeros_like(self.inverse)
+        found, moves = self.quadrature, []
         weights, excess = found.cautious, found.variance / found.mean_variance - 1
         pulls = found.score * excess * np.sqrt(weights)
         wider = np.maximum((weights * excess).sum(axis=0), 0) / found.mean_variance
@@ -223,9 +238,10 @@ class Average:
         wider += _LOCAL_BIAS * local[chosen][found.owner] * found.penalty
         wider *= self.dispersion[chosen][found.owner]
         for own, place, axes in self._blocks():
-            block = pulls[:, place].T @ pulls[:, place] + np.diag(wider[place])
-            middle[own, own] = axes @ block @ axes.T
-        return self.inverse @ middle @ self.inverse
+            along = self.inverse[own] if axes is None else axes.T @ self.inverse[own]
+            moves += [pulls[:, place] @ along, np.sqrt(wider[place])[:, None] * along]
+        root = np.concatenate(moves)
+        return root.T @ root
 
     @property
     def bias(self) -> Array:
@@ -240,7 +256,7 @@ def average(fit: Fit, dispersion: Array, interactions: Array, tolerance: float) 
     rho = np.where(problem.chosen, np.minimum(fit.rho, unit + _OFF_THE_SPIKE), fit.rho)
     centre, last, damping = rho[chosen], np.zeros(len(chosen)), np.ones(len(chosen))
     for _ in range(_MOST_SWEEPS):
-        parts = conditionals(fit.with_rho(rho), chosen.tolist())
+        parts = conditionals(fit.with_rho(rho), chosen.tolist(), sharp=True)
         found = Quadrature(parts, dispersion[chosen], unit[chosen], lower[chosen], centre)
         old, centre, rho = rho[chosen], found.mode, rho.copy()
         step = found.typical - old

@@ -37,6 +37,7 @@ _INVALID = (np.inf, Statistics())
 class Criterion(ABC):
     """A function of `Statistics` to minimise."""
 
+    needs_edf: ClassVar[bool] = True
     needs_trace: ClassVar[bool] = False
 
     def adapted(self, fit: Fit) -> Self:
@@ -132,6 +133,7 @@ class Reml(Criterion):
     scale: float | None = None
     excess: float = 0.0
     null_size: int = 0
+    needs_edf: ClassVar[bool] = False
 
     def adapted(self, fit: Fit) -> Self:
         excess = fit.sums.pearson - 2 * fit.sums.loss

@@ -26,6 +26,10 @@ def _plain_gram(block: Block) -> Array:
     return block.x.gram(block.count)
 
 
+def _prior_gram(block: Block) -> Array:
+    return block.x.gram(block.count * block.precision)
+
+
 @dataclass(frozen=True, eq=False)
 class Problem:
     """Rows, and the subspace of each feature, in order; the unpenalised come first, as -1.
@@ -71,6 +75,11 @@ class Problem:
     def plain_gram(self) -> Array:
         """X'X over the observations."""
         return self.rows.sum(_plain_gram)
+
+    @cached_property
+    def prior_gram(self) -> Array:
+        """X'WX, for a family with fixed weights."""
+        return self.rows.sum(_prior_gram)
 
     def penalty(self, rho: Array) -> Array:
         """Return the diagonal of S."""
@@ -128,7 +137,10 @@ class Fit:
         gram: Array | None = None,
     ) -> Fit:
         """Make one pass over the rows; X'WX is left out of it if it is given."""
-        sums = family.sums(problem.rows, beta, gram is None)
+        if family.fixed_weights:
+            sums, gram = family.moving_sums(problem.rows, beta), problem.prior_gram
+        else:
+            sums = family.sums(problem.rows, beta, gram is None)
         sums = sums._replace(
             pearson=sums.pearson + problem.noise, gram=sums.gram if gram is None else gram
         )
@@ -138,7 +150,7 @@ class Fit:
         )
 
     def with_beta(self, beta: Array) -> Fit:
-        if not self.family.quadratic:
+        if not (self.family.quadratic or self.family.fixed_weights):
             return Fit.at(self.problem, self.family, beta, self.rho, self.correction)
         fit = Fit.at(self.problem, self.family, beta, self.rho, self.correction, self.sums.gram)
         return replace(fit, factor=self.factor)

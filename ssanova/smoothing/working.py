@@ -89,7 +89,7 @@ class WorkingModel:
             sums.pearson - 2 * gained,
             sums.covariation,
             float(beta @ (fit.penalty * beta)),
-            float(fit.edf.sum()),
+            float(fit.edf.sum()) if self.criterion.needs_edf else np.nan,
             float(np.vdot(factor.inverse, problem.plain_gram))
             if self.criterion.needs_trace
             else 0.0,
