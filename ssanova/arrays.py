@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 TINY = 1e-300  # keeps a logarithm or a quotient finite
+_GLANCE = 16
 
 
 def run_starts(ordered: Array) -> Array:
@@ -35,6 +36,19 @@ def distinct(x: Array, weights: Array) -> tuple[Array, Array]:
     if len(starts) == len(x):
         return ordered, weights
     return ordered[starts], np.add.reduceat(weights, starts)
+
+
+def ties(x: Array) -> tuple[Array, Array]:
+    """Return the sorted distinct values of `x`, and which of them each element has."""
+    low, high = x.min(), x.max()
+    if high - low < len(x) and not (x[:_GLANCE] % 1).any():
+        whole = (x - low).astype(np.intp)  # whole numbers need no sorting
+        seen = np.bincount(whole) > 0
+        values = np.empty(np.count_nonzero(seen), x.dtype)
+        values[codes := (seen.cumsum() - 1).take(whole)] = x
+        if np.array_equal(values.take(codes), x):
+            return values, codes
+    return np.unique(x, return_inverse=True)
 
 
 def bin_numbers(edges: Array, x: Array) -> Array:

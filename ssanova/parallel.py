@@ -13,8 +13,11 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from ssanova.arrays import Array
+
 T = TypeVar("T")
 _MOST_THREADS = 8
+_SHARED_PRODUCT = 2e7  # multiplications
 _changed = threading.Condition()
 _users = 0
 _limited = False
@@ -138,6 +141,16 @@ def in_order(function: Callable[[Any], T], items: Sequence[Any]) -> Iterator[T]:
         while pending:
             yield pending.popleft().result()
         yield last
+
+
+def product(left: Array, right: Array) -> Array:
+    """Multiply two matrices; in two halves, which threads can share, if they are large."""
+    if left.size * right.shape[1] < _SHARED_PRODUCT:
+        return left @ right
+    result, middle = np.empty((len(left), right.shape[1])), len(left) // 2
+    halves = [slice(middle), slice(middle, None)]
+    deque(in_order(lambda rows: np.matmul(left[rows], right, out=result[rows]), halves), 0)
+    return result
 
 
 def _add(left: Any, right: Any) -> Any:

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
 
-from ssanova.arrays import Array
+from ssanova.arrays import Array, ties
 from ssanova.data.columns import Column
 
 _MOST_SHARED = 150_000
@@ -105,6 +105,18 @@ class Table:
     def time_at_risk(self) -> Array:
         return np.exp(self.offset) if self.exposure is None else self.exposure
 
+    @cached_property
+    def _ties(self) -> dict[str, tuple[Array, Array]]:
+        return {}
+
+    def ties(self, name: str) -> tuple[Array, Array]:
+        """Return a variable's sorted distinct values, and which of them each row has."""
+        if len(self) > _MOST_SHARED:
+            return ties(self.values[name])
+        if name not in self._ties:
+            self._ties[name] = ties(self.values[name])
+        return self._ties[name]
+
     def spans(self, size: int) -> list[slice]:
         """Split the rows into about equal blocks of at most `size`."""
         blocks = max(-(-len(self) // size), 1)
@@ -122,4 +134,6 @@ class Table:
             table = self[np.concatenate([np.arange(len(self)), mixed])]
             count = np.concatenate([count * np.where(y > 0, y, 1), count[mixed] * (1 - y[mixed])])
             y = np.concatenate([np.ceil(y), np.zeros(len(mixed))])
-        return replace(table, y=y, freq=count, weight=constant(1, len(y)), trials=False)
+        result = replace(table, y=y, freq=count, weight=constant(1, len(y)), trials=False)
+        vars(result)["_ties"] = table._ties  # its variables are the same
+        return result

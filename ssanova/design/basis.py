@@ -182,10 +182,9 @@ class Basis:
 
     def _needed(self, j: int, unit: float, edf: float, slack: float, patience: float = 1) -> int:
         ranking, share = self.rankings[j], _LEFT_OUT * (1 if self.representers is None else 0.01)
-        strong = np.count_nonzero(
-            ranking.best_left > slack * patience * self._thresholds[j] * ranking.copies / unit
-        )
-        heavy = np.count_nonzero(ranking.tail > slack * share * (edf + 1) / unit)
+        least = slack * patience * self._thresholds[j] * ranking.copies / unit
+        strong = _above(ranking.best_left, least)
+        heavy = _above(ranking.tail, slack * share * (edf + 1) / unit)
         return min(int(max(strong, heavy)), len(ranking))
 
     def _more_knots(self, units: list[float], edfs: list[float]) -> dict[str, int]:
@@ -248,19 +247,14 @@ class Basis:
             ranks.append(min(max(rank, needed), 10 * rank, len(basis.rankings[j])))
         return None if basis._size(ranks) > MOST_FEATURES else replace(basis, ranks=tuple(ranks))
 
-    def shortfalls(self, demand: Demand) -> dict[str, float]:
-        """Estimate, by subspace, the share of its standard errors lost for want of features."""
-        result = {}
-        for ranking, rank, unit, edf in zip(
-            self.rankings, self.ranks, self._units(demand), demand.edf, strict=True
-        ):
-            left = (
-                np.minimum(ranking.spectrum.priority[rank:] * unit, ranking.copies).sum()
-                + ranking.unlisted * unit
-            )
-            left += 0 if self.representers is not None else unit * sum(ranking.lost.values())
-            result[ranking.product.name] = float(1 - np.sqrt((edf + 1) / (edf + 1 + left)))
-        return result
+    def lacking(self, demand: Demand) -> Array:
+        """Estimate the variance that each subspace lacks for want of features, over what it has."""
+        result = []
+        for ranking, rank, unit in zip(self.rankings, self.ranks, self._units(demand), strict=True):
+            left = np.minimum(ranking.spectrum.priority[rank:] * unit, ranking.copies).sum()
+            lost = sum(ranking.lost.values()) if self.representers is None else 0
+            result.append(left + unit * (ranking.unlisted + lost))
+        return np.array(result) / (demand.edf + 1)
 
     def carried(self, old: Basis, beta: Array) -> Array:
         """Return the coefficients of a smaller basis with the same expansions, in this one."""
@@ -272,6 +266,10 @@ class Basis:
             by_candidate[old_order] = beta[old.design.subspace_of == j]
             parts.append(by_candidate[order])
         return np.concatenate(parts)
+
+
+def _above(falling: Array, limit: float) -> int:
+    return len(falling) - int(falling[::-1].searchsorted(limit, "right"))
 
 
 def _is_sparse(subspace: Subspace, expansions: dict[str, Expansion]) -> bool:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 from weakref import WeakKeyDictionary
 
@@ -17,7 +18,7 @@ from ssanova.kernels.spline import Spline
 from ssanova.linalg.cross_products import CrossProducts
 from ssanova.linalg.lookup import Tabulated
 from ssanova.linalg.matrix import Matrix
-from ssanova.linalg.rows import Block, HeldRows
+from ssanova.linalg.rows import Block, FinishingRows, HeldRows, Rows
 
 # A curve is summed by value if it has this many features, and each value this many rows.
 _WIDE, _TIED = 40, 3
@@ -29,7 +30,6 @@ class HeldTable:
 
     def __init__(self, table: Table) -> None:
         self._given = table
-        self._ties: dict[str, tuple[Array, Array]] = {}
         self._functions: WeakKeyDictionary[Marginal, Array] = WeakKeyDictionary()
         self._null: WeakKeyDictionary[Aliasing, Array] = WeakKeyDictionary()
         self._matrices: WeakKeyDictionary[Design, Matrix] = WeakKeyDictionary()
@@ -38,18 +38,12 @@ class HeldTable:
     def table(self) -> Table:
         return self._given.single_trials()
 
-    def ties(self, name: str) -> tuple[Array, Array]:
-        """Return a variable's sorted distinct values, and which of them each row has."""
-        if name not in self._ties:
-            self._ties[name] = np.unique(self.table.values[name], return_inverse=True)
-        return self._ties[name]
-
     def _evaluated(self, design: Design, key: str) -> Array:
         """Return a marginal's functions: a spline's at the distinct values, others' at the rows."""
         marginal, names = design.marginals[key], design.inputs[key]
         if marginal not in self._functions:
             self._functions[marginal] = (
-                marginal.evaluate(self.ties(names[0])[0])
+                marginal.evaluate(self.table.ties(names[0])[0])
                 if isinstance(marginal, Spline)
                 else design.evaluate(self.table, [key])[key]
             )
@@ -59,7 +53,7 @@ class HeldTable:
         values = self._evaluated(design, key)
         if not isinstance(design.marginals[key], Spline):
             return values
-        return values.take(self.ties(design.inputs[key][0])[1], axis=1, mode="clip")
+        return values.take(self.table.ties(design.inputs[key][0])[1], axis=1, mode="clip")
 
     def _is_tabulated(self, design: Design, product: Product) -> bool:
         key, *others = product.keys
@@ -67,7 +61,7 @@ class HeldTable:
         return (
             is_curve
             and len(product) >= _WIDE
-            and _TIED * len(self.ties(design.inputs[key][0])[0]) <= len(self.table)
+            and _TIED * len(self.table.ties(design.inputs[key][0])[0]) <= len(self.table)
         )
 
     def _built(self, design: Design) -> Matrix:
@@ -81,7 +75,7 @@ class HeldTable:
                 values = self._evaluated(design, key)
                 table = product.columns(design.marginals, {key: values}, values.shape[1])
                 lookups.append(Tabulated(columns, table))
-                codes.append(self.ties(design.inputs[key][0])[1])
+                codes.append(self.table.ties(design.inputs[key][0])[1])
             else:
                 products.append(product)
         dense = np.empty((len(null) + sum(map(len, products)), len(self.table)))
@@ -103,9 +97,10 @@ class HeldTable:
     def block(self, design: Design) -> Block:
         return as_block(self.matrix(design), self.table)
 
-    def rows(self, design: Design) -> HeldRows:
+    def rows(self, design: Design) -> Rows:
         x, size = self.matrix(design), len(self.table)
-        if x.codes or size * len(x.dense) ** 2 < _SHARED_WORK:
+        if size * len(x.dense) ** 2 < _SHARED_WORK:
             return HeldRows([self.block(design)])
-        spans = self.table.spans(min(design.block_rows, size - 1))
-        return HeldRows([as_block(x.part(span), self.table[span]) for span in spans])
+        x, spans = replace(x, deferred=True), self.table.spans(min(design.block_rows, size - 1))
+        blocks = [as_block(x.part(span), self.table[span]) for span in spans]
+        return FinishingRows(HeldRows(blocks), x.lookups)

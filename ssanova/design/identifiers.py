@@ -24,10 +24,11 @@ def warn_of_identifier(smooth: Smooth, table: Table) -> None:
     """Warn of repeated whole numbers that are named like an id, or whose order means nothing."""
     variable = smooth.variables[0]
     x = table.values[variable.name]
-    if not variable.expression.is_column or (x[:_FEWEST_LEVELS] % 1).any() or (x % 1).any():
+    if not variable.expression.is_column or (x[:_FEWEST_LEVELS] % 1).any():
         return
-    values, codes, counts = np.unique(x, return_inverse=True, return_counts=True)
-    if 2 * len(values) > len(x):
+    values, codes = table.ties(variable.name)
+    counts = np.bincount(codes)
+    if 2 * len(values) > len(x) or (values % 1).any():
         return
     suspect = bool(_NAMES.fullmatch(variable.name))
     if (

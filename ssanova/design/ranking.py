@@ -51,6 +51,8 @@ class Ranking:
         if self.product.mixing is not None:
             return replace(self.product, mixing=self.product.mixing[:rank]), np.arange(rank)
         index = self.product.index[: rank * self.copies]
+        if index.shape[1] == 1:
+            return replace(self.product, index=index), np.arange(len(index))
         # Long runs along the last marginal make the columns cheap to fill.
         axes = np.argsort(np.ptp(index, axis=0), kind="stable")
         order = np.lexsort(index[:, axes[::-1]].T)

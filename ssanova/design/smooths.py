@@ -28,6 +28,7 @@ from ssanova.kernels.thin_plate import expand_thin_plate, polynomials
 MOST_LEVELS = 4000
 _SPLINE_ROWS = 60_000
 _THIN_PLATE_ROWS = 6000
+_TIED_ROWS = 12_000  # up to these, the fit will want each row's place among the values too
 
 
 @dataclass(frozen=True, eq=False)
@@ -195,7 +196,11 @@ def _spline(smooth: Smooth, table: Table, kind: ColumnType, joint: bool) -> Reci
             name, x, (x < low) | (x > high), f"That is outside domain={smooth.domain}: widen it."
         )
         domain = (float(low), float(high))
-    values, weights = _distinct_values(x, table.count)
+    if smooth.period or len(x) > _TIED_ROWS:
+        values, weights = _distinct_values(x, table.count)
+    else:
+        values, codes = table.ties(name)
+        weights = np.bincount(codes, table.count)
     if len(values) < 3:
         raise SSANOVAError(
             f"{smooth.name} needs at least 3 distinct values, but {name} has only "
@@ -230,9 +235,11 @@ def _thin_plate(smooth: Smooth, table: Table, schema: Schema, joint: bool) -> Re
             f"{separate}."
         )
     table = thin(table, schema, _THIN_PLATE_ROWS)
-    points, cell = np.unique(
-        [table.values[item.name] for item in smooth.variables], axis=1, return_inverse=True
-    )
+    cell = np.zeros(len(table), dtype=np.intp)
+    for values, codes in (table.ties(item.name) for item in smooth.variables):
+        cell = cell * len(values) + codes
+    _, first, cell = np.unique(cell, return_index=True, return_inverse=True)
+    points = np.array([table.values[item.name][first] for item in smooth.variables])
     deviations = points.std(axis=1)
     scaled = (points - points.mean(axis=1, keepdims=True)) / np.where(
         deviations > 0, deviations, 1
@@ -252,4 +259,4 @@ def _thin_plate(smooth: Smooth, table: Table, schema: Schema, joint: bool) -> Re
             f"are {', '.join(f'{value:.3g}' for value in deviations)}. For variables in different "
             f"units write {separate}."
         )
-    return Recipe(smooth, joint, None, points, np.bincount(cell.ravel(), table.count), order)
+    return Recipe(smooth, joint, None, points, np.bincount(cell, table.count), order)

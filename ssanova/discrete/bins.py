@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from math import prod
 
@@ -20,6 +20,7 @@ from ssanova.linalg.matrix import Matrix
 from ssanova.linalg.rows import Block
 
 _MOST_CELLS = 25_000
+_MOST_VALUES = (3000, 300)
 _BLOCK_ENTRIES = 1_100_000
 
 
@@ -44,24 +45,37 @@ class _VariableBins:
     centres: Array
     edges: Array | None = None
     period: float | None = None
+    is_exact: bool = True
 
     @classmethod
     def learn(cls, name: str, count: int, structure: Structure, source: Source) -> _VariableBins:
         kind, table = source.schema.variables[name], source.overview
         if kind.kind == "factor":
             return cls(np.arange(len(kind.levels)))
-        for recipe in structure.recipes.values():
-            if recipe.is_curve and recipe.inputs == (name,):
-                bandwidth = recipe.bandwidth if recipe.local else None
-                return cls(
-                    *bins_of(recipe.points, recipe.weights, count, bandwidth), recipe.smooth.period
-                )
-        return cls(*bins_of(*distinct(table.values[name], table.count), count))
+        curves = (item for item in structure.recipes.values() if item.is_curve)
+        if recipe := next((item for item in curves if item.inputs == (name,)), None):
+            values, weights, period = recipe.points, recipe.weights, recipe.smooth.period
+        else:
+            values, weights, period = *distinct(table.values[name], table.count), None
+        bandwidth = recipe.bandwidth if recipe and recipe.local else None
+        centres, edges = bins_of(values, weights, count, bandwidth)
+        # A sample of the rows may lack some values.
+        is_exact = len(centres) == len(values) and len(table) == source.info.totals.rows
+        return cls(centres, edges, period, is_exact)
 
     def codes(self, x: Array) -> Array:
         if self.edges is None:
             return x.astype(np.intp)
         return bin_numbers(self.edges, x % self.period if self.period else x)
+
+
+def _value_count(name: str, structure: Structure, source: Source) -> int:
+    """Return the number of a numeric variable's values."""
+    for recipe in structure.recipes.values():
+        if recipe.is_curve and recipe.inputs == (name,):
+            return len(recipe.points)
+    is_factor = source.schema.variables[name].kind == "factor"
+    return 0 if is_factor else len(source.overview.ties(name)[0])
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,13 +97,28 @@ class Bins:
         surfaces = any(len(recipe.inputs) > 1 for recipe in structure.recipes.values())
         lone = not surfaces and [len(names) for names in sets if len(names) > 1] == [2]
         across = fineness * min(np.sqrt(rows / 3.4), 40 * rows**0.08, 150)
-        bins = {}
-        for name in sorted({name for names in sets for name in names}):
-            share = 2 if name not in paired else 1 if lone else 0.62
-            bins[name] = _VariableBins.learn(name, int(across * share), structure, source)
-        cells = [prod(len(bins[name].centres) for name in names) for names in sets]
+        names = sorted({name for names in sets for name in names})
         most = min(rows / 3, _MOST_CELLS) * (2.5 if lone else 1)
-        return cls(bins, tuple(sets), fineness) if cells and max(cells) <= most else None
+
+        def of(counts: Iterable[int]) -> Bins | None:
+            own = zip(names, counts, strict=True)
+            bins = {name: _VariableBins.learn(name, n, structure, source) for name, n in own}
+            result = cls(bins, tuple(sets), fineness)
+            return (
+                result if sets and max(prod(result.sizes(item)) for item in sets) <= most else None
+            )
+
+        # A bin for every value needs no correction, and is cheap if only one variable has many.
+        values = [_value_count(name, structure, source) for name in names]
+        *_, second, first = sorted([0, 0, *values])
+        if first <= _MOST_VALUES[0] and second <= _MOST_VALUES[1] and (exact := of(values)):
+            return exact
+        shares = (2 if name not in paired else 1 if lone else 0.62 for name in names)
+        return of(int(across * share) for share in shares)
+
+    @property
+    def is_exact(self) -> bool:
+        return all(item.is_exact for item in self.variables.values())
 
     def sizes(self, names: Sequence[str]) -> list[int]:
         return [len(self.variables[name].centres) for name in names]

@@ -2,10 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any, TypeVar
 
 from ssanova.arrays import Array
 from ssanova.data.source import MemorySource, Source, map_blocks
@@ -15,30 +12,9 @@ from ssanova.design.design import Design
 from ssanova.design.rows import StreamedRows
 from ssanova.discrete.binned import BinnedDesign
 from ssanova.discrete.bins import Bins
-from ssanova.likelihoods.likelihood import Sums
-from ssanova.linalg.cross_products import CrossProducts, GramTotals
-from ssanova.linalg.rows import Block, HeldRows, Rows
+from ssanova.linalg.rows import Block, FinishingRows, HeldRows, Rows
 
-T = TypeVar("T")
 _MOST_HELD_COLUMNS = 40
-
-
-@dataclass(frozen=True, eq=False)
-class _Finishing:
-    """Rows whose Gram matrices are finished after they are summed."""
-
-    rows: Rows
-    lookups: CrossProducts
-
-    def _finished(self, value: Any) -> Any:
-        if isinstance(value, Sums):
-            return Sums(*map(self._finished, value))
-        if isinstance(value, tuple):
-            return tuple(map(self._finished, value))
-        return self.lookups.gram(value) if isinstance(value, GramTotals) else value
-
-    def sum(self, function: Callable[[Block], T]) -> T:
-        return self._finished(self.rows.sum(function))
 
 
 class BinnedRows:
@@ -63,7 +39,7 @@ class BinnedRows:
             rows = HeldRows([binned.completed(outline) for outline in self._outlines])
         else:
             rows = StreamedRows(self.source, binned.block, self._block_rows)
-        return _Finishing(rows, binned.lookups)
+        return FinishingRows(rows, binned.lookups)
 
 
 def bin_rows(source: Source, basis: Basis, fineness: float = 1.0) -> BinnedRows | None:

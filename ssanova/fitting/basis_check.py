@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ssanova.arrays import TINY, Array, run_starts
+from ssanova.arrays import TINY, Array
 from ssanova.design.design import as_block
 from ssanova.fitting.state import FitState
 from ssanova.kernels.spline import Spline
@@ -19,14 +19,12 @@ _ROWS_A_BIN = 3
 _LEADING = 8
 
 
-def _pattern(x: Array, total: Array, variance: Array, most: float) -> int:
+def _pattern(codes: Array, total: Array, variance: Array, most: float) -> int:
     """Return the fewest bins of x in which the residuals have a clearly large chi-square, or 0."""
-    order = np.argsort(x)
-    x, total, variance = x[order], total[order], variance[order]
-    starts = run_starts(x)
+    total, variance = np.bincount(codes, total), np.bincount(codes, variance)
     for bins in _BINS:
-        if bins <= min(len(starts), most):
-            edges = starts[np.arange(bins) * len(starts) // bins]
+        if bins <= min(len(total), most):
+            edges = np.arange(bins) * len(total) // bins
             squares = np.add.reduceat(total, edges) ** 2 / (np.add.reduceat(variance, edges) + TINY)
             if np.minimum(squares, _LARGEST_SQUARE).sum() > bins + _CLEAR * np.sqrt(2 * bins):
                 return bins
@@ -67,7 +65,7 @@ def rougher_start(state: FitState) -> Array | None:
     most = min(count.sum() / _ROWS_A_BIN, np.inf if fit.family.has_scale else variance.sum())
     rho = fit.rho.copy()
     for j, name in candidates.items():
-        if bins := _pattern(sample.values[name], total, dispersion * variance, most):
+        if bins := _pattern(sample.ties(name)[1], total, dispersion * variance, most):
             # Continue the strengths' decay to the feature with a half wave in two bins.
             order = basis.structure.recipes[basis.subspaces[j].keys[0]].order
             strongest = np.sort(fit.sums.gram.diagonal()[fit.problem.subspace_of == j])[::-1][

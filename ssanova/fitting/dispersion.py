@@ -101,7 +101,7 @@ def _parts(x: Array) -> list[Array]:
     """Return the rows of each level; or the lowest, middle and highest third of numbers."""
     if x.dtype.kind != "f":
         return [x == code for code in range(x.max() + 1)] if x.max() < _MOST_LEVELS else []
-    low, high = np.quantile(x, [1 / 3, 2 / 3], method="nearest")
+    low, high = np.sort(x)[[round((len(x) - 1) * share) for share in (1 / 3, 2 / 3)]]
     return [x <= low, (x > low) & (x <= high), x > high]
 
 
@@ -110,7 +110,7 @@ def _unequal(state: FitState) -> Iterator[Finding]:
     squares, total = squares / (np.average(squares, weights=counts) + TINY), counts.sum()
     powers, (ratio, worst) = counts * squares ** np.arange(3)[:, None], (_MATERIAL, "")
     for name, x in source.sample.values.items():
-        for size, first, second in (powers @ rows for rows in _parts(x)):
+        for size, first, second in ((powers @ rows).tolist() for rows in _parts(x)):
             if min(size, total - size) >= _FEWEST_ROWS and (mean := first / size) > ratio:
                 error = np.sqrt(max(second - size * mean**2, 0)) / size
                 if mean - (total - first) / (total - size) > _CLEAR * error:

@@ -49,7 +49,7 @@ def refine(state: FitState, goal: Goal) -> FitState:
             informed = _is_informed(step)
             if informed and step.demand.edf.sum() + state.fit.problem.null_size > goal.most_edf:
                 return replace(step.state, status=Status.AT_BOUND)
-            if informed and (basis := _larger_basis(step)):
+            if informed and (basis := _larger_basis(step, goal)):
                 state, last = step.state.on_basis(basis, step.beta), None
             elif step.remaining > goal.tolerance:
                 state, last = step.taken(), step
@@ -79,13 +79,12 @@ def _is_informed(step: Step) -> bool:
     return is_search or fit.family.quadratic or step.length < near
 
 
-def _larger_basis(step: Step) -> Basis | None:
+def _larger_basis(step: Step, goal: Goal) -> Basis | None:
     state, demand, control = step.state, step.demand, step.state.task.control
-    if state.fit.correction is not None:
-        return state.basis.grown(
-            replace(demand, information=demand.information / control.binned_slack)
-        )
-    is_default = state.options.method == "auto"
+    if state.layout.bins is not None and goal.last_step is not UNCHECKED:
+        demand = replace(demand, information=demand.information / control.binned_slack)
+        return state.basis.grown(demand)
+    is_default = state.options.method == "auto" and state.options.lambdas is None
     return state.basis.grown(demand, patience=control.patience if is_default else 1)
 
 
@@ -101,7 +100,7 @@ def _solve(step: Step, goal: Goal) -> FitState:
 
 
 def _is_binned(state: FitState, goal: Goal) -> bool:
-    return state.layout.bins is not None and goal.last_step is not UNCHECKED
+    return not state.layout.is_exact and goal.last_step is not UNCHECKED
 
 
 def _solves_exact_equations(state: FitState, goal: Goal) -> bool:
@@ -113,7 +112,7 @@ def _correct_score(state: FitState, goal: Goal) -> FitState:
     """Make an exact pass, first refining bins that are too coarse."""
     task, control = state.task, state.task.control
     passes = sum(event.action == _CORRECTION for event in state.history)
-    while (binned := state.layout.binned) is not None:
+    while (binned := state.layout.binned) is not None and not state.layout.is_exact:
         error, step_error = binning_errors(state.fit, binned, task.source)
         if error < control.variance_error and passes < control.most_corrections:
             # An outlier that lost its weight afterwards would leave its error in the correction.

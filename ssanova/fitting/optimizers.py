@@ -133,7 +133,7 @@ def integrate(state: FitState, tolerance: float, last: Step | None) -> Step:
     noise = dispersions(state)
     mixture = averaging.average(fit, noise, state.basis.design.interactions, control.sweep)
     state, fit = replace(state, fit=mixture.fit, mixture=mixture), mixture.fit
-    length = fit.distance(fit.step) * float(np.sqrt(fit.dispersion / noise.max()))
+    length = fit.distance(fit.scoring_step) * float(np.sqrt(fit.dispersion / noise.max()))
     # The weights hardly move the average; an empirical noise or a shape can.
     follows = state.options.cov_type != "bayes" or fit.family.estimate_shape
     remaining = max(length, shape_move) * (follows or length > control.informed(fit.problem.count))

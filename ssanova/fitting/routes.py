@@ -90,7 +90,7 @@ def _search(
 ) -> FitState:
     large, chosen = state.task.large and bool(state.basis.subspaces), state.fit.problem.chosen.any()
     usual, last_step = state.task.control.final(large, bool(chosen))
-    if state.layout.bins is not None and isinstance(optimizer, Newton):
+    if not state.layout.is_exact and isinstance(optimizer, Newton):
         # One step that costs no pass brings the exact one nearer to where the search will end.
         state = refine(state, Goal(replace(optimizer, per_iteration=True), np.inf))
     found = refine(state, Goal(optimizer, tolerance or usual, last_step, most_edf))

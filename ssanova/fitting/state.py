@@ -54,6 +54,10 @@ class Layout:
     def binned(self) -> BinnedDesign | None:
         return None if self.bins is None else BinnedDesign(self.basis.design, self.bins.bins)
 
+    @property
+    def is_exact(self) -> bool:
+        return self.bins is None or self.bins.bins.is_exact
+
     def problem(self, task: Task, other: Design | None = None) -> Problem:
         """Return the problem of the basis, or of an `other` design with its null space."""
         design, sample = other or self.basis.design, self.sample
@@ -86,7 +90,7 @@ class Layout:
 
 def demand_of(fit: Fit, rho: Array, edf: Array) -> Demand:
     members = fit.problem.members
-    return Demand(np.diag(fit.sums.gram) @ members * np.exp(-rho), edf @ members)
+    return Demand(fit.sums.gram.diagonal() @ members * np.exp(-rho), edf @ members)
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,7 +135,7 @@ class FitState:
             return self.mixture.beta
         return self.fit.beta + self.fit.step if self.converged else self.fit.beta
 
-    @property
+    @cached_property
     def demand(self) -> Demand:
         """What the estimate asks of the basis."""
         if self.mixture is None:

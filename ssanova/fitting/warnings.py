@@ -152,7 +152,8 @@ def _of_the_search(state: FitState) -> Iterator[str]:
 
 
 def _of_the_basis(state: FitState) -> Iterator[str]:
-    for name, share in state.basis.shortfalls(state.demand).items():
+    shares = 1 - (1 + state.basis.lacking(state.demand)) ** -0.5
+    for name, share in zip((item.name for item in state.basis.subspaces), shares, strict=True):
         if share > _NOTABLE_SHORTFALL:
             yield (
                 f"The basis of {name} is at its cap, so the fit may be too smooth and its "

@@ -78,7 +78,9 @@ class Spline(Marginal):
         return piecewise_mean(self.table[1:-1], np.diff(self.breaks))
 
     def truncated(self, solo: int, joint: int) -> Spline:
-        table = np.ascontiguousarray(self.table[:, :, self._leading(solo, joint)])
+        if (solo, joint) == self.sizes[1:]:
+            return self
+        table = self.table.take(self._leading(solo, joint), axis=2)
         return replace(self, sizes=(self.sizes[0], solo, joint), table=table)
 
 

@@ -23,6 +23,7 @@ from ssanova.kernels import knots as placement
 from ssanova.kernels.local import Bandwidth
 from ssanova.kernels.marginal import JOINT, NULL, SOLO, Expansion, Spectrum, principal_axes, regress
 from ssanova.kernels.spline import Spline, piecewise_mean
+from ssanova.parallel import product
 
 _WIDEST_GAP = 1 / 10
 _GAP_WEIGHT = 0.05
@@ -55,20 +56,45 @@ def _b_splines(breaks: Array, order: int, offsets: Array) -> list[Array]:
     return values
 
 
-def _derivatives(breaks: Array, order: int) -> tuple[Array, Array, Array]:
-    """Return quadrature points, the roots of their weights, and a basis of m-th derivatives."""
-    nodes, weights, _ = _quadrature(order)
-    widths, piece = (breaks[1:] - breaks[:-1])[:, None], np.arange(len(breaks) - 1)
-    points, root = (breaks[:-1, None] + widths * nodes).ravel(), np.sqrt(widths * weights).ravel()
-    values = np.zeros((len(piece), order + 1, len(piece) + order))
-    for j, own in enumerate(_b_splines(breaks, order, widths * nodes)):
-        values[piece, :, piece + j] = own
-    flat = values.reshape(len(points), -1)
-    # The power is all but a sum of B-splines, so only what they leave of it is kept.
-    weighted, power = flat[:, :-1] * root[:, None], points**order
-    nearest = lapack.dposv(weighted.T @ weighted, (power * root) @ weighted)[1]
-    flat[:, -1] = power - flat[:, :-1] @ nearest
-    return points, root, flat
+@dataclass(frozen=True, eq=False)
+class _Derivatives:
+    """A basis of m-th derivatives: B-splines, and last what they leave of the power.
+
+    `values` has axes (piece, node, function), for those that live on the piece: its `columns`.
+    """
+
+    nodes: Array
+    weights: Array
+    values: Array
+    columns: Array
+
+    @classmethod
+    def of(cls, breaks: Array, order: int) -> _Derivatives:
+        nodes, weights, _ = _quadrature(order)
+        widths = (breaks[1:] - breaks[:-1])[:, None]
+        points = breaks[:-1, None] + widths * nodes
+        values = np.stack([*_b_splines(breaks, order, widths * nodes), points**order], axis=2)
+        columns = np.arange(len(widths))[:, None] + np.arange(order + 1)
+        columns[:, -1] = columns[-1, -1]
+        result = cls(points, widths * weights, values, columns)
+        # The power is all but a sum of B-splines, and would make their Gram matrix singular.
+        gram = result.gram(1.0)
+        nearest = lapack.dposv(gram[:-1, :-1], gram[-1, :-1])[1]
+        values[:, :, -1] -= (values[:, :, :-1] @ nearest[columns[:, :-1, None]])[:, :, 0]
+        return result
+
+    @property
+    def size(self) -> int:
+        return int(self.columns[-1, -1]) + 1
+
+    def gram(self, stiffness: Array | float) -> Array:
+        weighted = self.values * (self.weights * stiffness**2)[:, :, None]
+        cells = self.columns[:, :, None] * self.size + self.columns[:, None]
+        blocks = weighted.swapaxes(1, 2) @ self.values
+        return np.bincount(cells.ravel(), blocks.ravel(), self.size**2).reshape(self.size, -1)
+
+    def integrals(self) -> Array:
+        return np.bincount(self.columns.ravel(), (self.weights[:, None] @ self.values).ravel())
 
 
 @cache
@@ -78,15 +104,17 @@ def _taylor(order: int) -> Array:
     )
 
 
-def _integrated(derivatives: Array, breaks: Array, order: int, nullity: int) -> Array:
+def _integrated(derivatives: _Derivatives, breaks: Array, order: int, nullity: int) -> Array:
     """Tabulate the constant, the null space, and m-th integrals under the side conditions."""
     widths = breaks[1:] - breaks[:-1]
-    whole = np.zeros((len(widths) + 2, 2 * order + 1, nullity + derivatives.shape[1]))
+    whole = np.zeros((len(widths) + 2, 2 * order + 1, nullity + derivatives.size))
     table, powers = whole[1:-1], np.arange(1.0, 2 * order + 1)
     # Each integration raises every power by one, so the coefficients start at the far end.
-    table[:, order:, nullity:] = _quadrature(order)[2] @ derivatives.reshape(
-        len(widths), order + 1, -1
+    pieces, polynomials = (
+        np.arange(len(widths))[:, None],
+        _quadrature(order)[2] @ derivatives.values,
     )
+    table[pieces, order:, nullity + derivatives.columns] = polynomials.swapaxes(1, 2)
     for first in range(order - 1, -1, -1):
         terms = table[:, first + 1 :]
         terms *= (widths[:, None] / powers[: terms.shape[1]])[:, :, None]
@@ -116,16 +144,14 @@ def _breaks(knots: Array) -> Array:
 class SplineSpace:
     """All that does not depend on the penalty.
 
-    `raw` has the constant, the null space and a basis of the rest, whose m-th `derivatives` are
-    given at `nodes` with weights `root` squared. `at_data` has those functions at weighted points
+    `raw` has the constant, the null space and a basis of the rest, with its m-th `derivatives`.
+    `at_data` has those functions at weighted points
     that stand for the data. The null space explains some of the rest by the coefficients `fitted`,
     and leaves `residuals` there and `in_gaps` at even points.
     """
 
     raw: Spline
-    nodes: Array
-    root: Array
-    derivatives: Array
+    derivatives: _Derivatives
     at_data: Array
     fitted: Array
     residuals: Array
@@ -135,28 +161,26 @@ class SplineSpace:
     def of(cls, empty: Spline, order: int, points: Array, mass: Array) -> SplineSpace:
         """Learn it on the breaks of a spline that has no functions yet, from points in [0, 1]."""
         nullity = 1 if empty.periodic else order
-        nodes, root, derivatives = _derivatives(empty.breaks, order)
+        derivatives = _Derivatives.of(empty.breaks, order)
         table = _integrated(derivatives, empty.breaks, order, nullity)
-        raw = replace(empty, sizes=(nullity, derivatives.shape[1], 0), table=table)
+        raw = replace(empty, sizes=(nullity, derivatives.size, 0), table=table)
         unit = replace(raw, lower=0.0, width=1.0)
         values = unit.by_point(np.concatenate([points, _EVEN_POINTS]))
         at_data, even = values[: len(points)] * np.sqrt(mass)[:, None], values[len(points) :]
         fitted, residuals = regress(at_data[:, :nullity], at_data[:, nullity:])
         in_gaps = even[:, nullity:] - even[:, :nullity] @ fitted
-        return cls(raw, nodes, root, derivatives, at_data, fitted, residuals, in_gaps)
+        return cls(raw, derivatives, at_data, fitted, residuals, in_gaps)
 
     def _orthonormal(self, bandwidth: Bandwidth | None) -> Array:
         """Return combinations of the basis whose penalty is the sum of squared coefficients."""
-        raw, root = self.raw, self.root
-        if bandwidth is not None:
-            root = root * bandwidth(raw.lower + raw.width * self.nodes)
-        weighted = self.derivatives * root[:, None]
-        upper, info = lapack.dpotrf((weighted.T @ weighted).T, overwrite_a=True)
+        raw, own = self.raw, self.derivatives
+        stiffness = 1.0 if bandwidth is None else bandwidth(raw.lower + raw.width * own.nodes)
+        upper, info = lapack.dpotrf(own.gram(stiffness).T, overwrite_a=True)
         if info:
             raise np.linalg.LinAlgError
         result = lapack.dtrtri(upper, overwrite_c=True)[0]
         if raw.periodic:  # a periodic function's derivative is orthogonal to the constant
-            constant = (root @ weighted @ result)[:, None]
+            constant = (own.integrals() @ result)[:, None]
             return result @ np.linalg.qr(constant, mode="complete")[0][:, 1:]
         return result
 
@@ -169,8 +193,10 @@ class SplineSpace:
         the data.
         """
         nullity, unit = self.raw.sizes[NULL], self._orthonormal(bandwidth)
-        strength, rotation = principal_axes(self.residuals @ unit, len(self.residuals) - nullity)
-        solo = unit @ rotation
+        strength, rotation = principal_axes(
+            product(self.residuals, unit), len(self.residuals) - nullity
+        )
+        solo = product(unit, rotation)
         # A feature that the data barely see still carries the uncertainty inside their gaps.
         priority = strength + _GAP_WEIGHT / len(self.in_gaps) * np.square(self.in_gaps @ solo).sum(
             0
@@ -191,7 +217,7 @@ class SplineSpace:
             spectra[JOINT] = Spectrum(strength, strength)
             parts[JOINT] = np.concatenate([np.zeros((nullity, len(strength))), unit @ rotation])
         table = self.raw.table
-        rotated = table.reshape(-1, len(solo)) @ np.concatenate(parts, axis=1)
+        rotated = product(table.reshape(-1, len(solo)), np.concatenate(parts, axis=1))
         spline = replace(
             self.raw,
             sizes=(nullity - 1, parts[SOLO].shape[1], parts[JOINT].shape[1]),

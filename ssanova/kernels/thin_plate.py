@@ -26,6 +26,7 @@ from ssanova.kernels.marginal import (
     regress,
     triangle,
 )
+from ssanova.parallel import product
 
 
 def polynomials(points: Array, order: int) -> Array:
@@ -74,7 +75,7 @@ class ThinPlate(Marginal):
         monomials = polynomials(points, self.order)
         radial = _green(_squared_distances(self.knots, points), self.order, len(x))
         nullity = len(monomials)
-        return self.table[:, :nullity] @ monomials + self.table[:, nullity:] @ radial
+        return self.table[:, :nullity] @ monomials + product(self.table[:, nullity:], radial)
 
     def truncated(self, solo: int, joint: int) -> ThinPlate:
         table = self.table[self._leading(solo, joint)]
@@ -117,9 +118,11 @@ def expand_thin_plate(
     squared, root = _squared_distances(places, points), np.sqrt(weights)
     monomials = (polynomials(points, order) * root).T
     nullity = monomials.shape[1]
-    fitted, residuals = regress(monomials, (_green(squared, order, dimension) * root).T @ unit)
+    fitted, residuals = regress(
+        monomials, product((_green(squared, order, dimension) * root).T, unit)
+    )
     strength, rotation = principal_axes(residuals)
-    features = (np.vstack([-fitted, unit]) @ rotation).T
+    features = product(rotation.T, np.vstack([-fitted, unit]).T)
     null = np.zeros((nullity - 1, features.shape[1]))
     null[:, :nullity] = np.linalg.pinv(triangle(monomials)).T[1:]
     table = np.vstack([null, features, features] if joint else [null, features])

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ssanova.arrays import Array
-from ssanova.likelihoods.likelihood import Likelihood
+from ssanova.likelihoods.likelihood import Likelihood, RowDerivatives
 from ssanova.likelihoods.links import LOG
 
 
@@ -21,6 +21,14 @@ class Gamma(Likelihood):
 
     def half_deviance(self, y: Array, mu: Array) -> Array:
         return (y - mu) / mu - np.log(y / mu)
+
+    def derivatives(self, y: Array, eta: Array) -> RowDerivatives:
+        if not self.fixed_weights:
+            return super().derivatives(y, eta)
+        with np.errstate(all="ignore"):
+            mu = self.valid_mean(np.exp(eta))
+            ratio, ones = y / mu, np.ones_like(eta)
+            return RowDerivatives(mu, ratio - 1 - np.log(ratio), ratio - 1, ones, 0 * ones, ratio)
 
     def outcome_distribution(self, stats: Any, mean: Array, scale: float, weight: Any) -> Any:
         return stats.gamma(weight / scale, scale=mean * scale / weight)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, ClassVar, NamedTuple, Self
@@ -41,8 +42,8 @@ class RowDerivatives(NamedTuple):
 class Sums(NamedTuple):
     """Sums over the rows at one value of beta.
 
-    `covariation` is the sum of y (y - mu) in GACV. `hessian` is the observed information where it
-    is not `gram`, X'WX.
+    `covariation` is the sum of y (y - mu) in GACV. `hessian` gives the observed information
+    where it is not `gram`, X'WX.
     """
 
     loss: float
@@ -50,7 +51,7 @@ class Sums(NamedTuple):
     covariation: float
     score: Array
     gram: Any
-    hessian: Any
+    hessian: Callable[[], Array] | None = None
 
 
 class Adjoint(NamedTuple):
@@ -94,6 +95,11 @@ class Likelihood(ABC):
     def canonical(self) -> bool:
         """Whether the observed and the expected information agree."""
         return self.link == (LOG if self.shape == 1 else Link("power", 1 - self.shape))
+
+    @property
+    def has_own_hessian(self) -> bool:
+        """Whether Newton's method has a better matrix to use than X'WX."""
+        return not (self.canonical or self.partial)
 
     @property
     def quadratic(self) -> bool:
@@ -160,13 +166,17 @@ class Likelihood(ABC):
 
     def sums(self, rows: Rows, beta: Array, gram: bool = True) -> Sums:
         """Make one pass over the rows; the loss is not finite if beta is not valid."""
-        return rows.sum(partial(self._block_sums, beta=beta, gram=gram, hessian=gram))
+        return rows.sum(partial(self._block_sums, beta=beta, gram=gram))
 
-    def moving_sums(self, rows: Rows, beta: Array) -> Sums:
-        """Make a pass for all but X'WX."""
-        return rows.sum(partial(self._block_sums, beta=beta, gram=False, hessian=True))
+    def observed_information(self, rows: Rows, beta: Array) -> Array:
+        """Make one pass for the Hessian of the loss."""
+        return rows.sum(partial(self._block_hessian, beta=beta))
 
-    def _block_sums(self, block: Block, beta: Array, gram: bool, hessian: bool) -> Sums:
+    def _block_hessian(self, block: Block, beta: Array) -> Array:
+        curvature = self.derivatives(block.y, block.eta(beta)).curvature
+        return block.x.gram(block.count * block.precision * curvature)
+
+    def _block_sums(self, block: Block, beta: Array, gram: bool) -> Sums:
         row, weight = self.derivatives(block.y, block.eta(beta)), block.count * block.precision
         with np.errstate(all="ignore"):
             score = weight * row.score
@@ -176,7 +186,6 @@ class Likelihood(ABC):
                 float(score @ (block.precision * block.y)),
                 block.x.project(score),
                 block.x.gram(weight * row.weight) if gram else None,
-                block.x.gram(weight * row.curvature) if hessian and not self.canonical else None,
             )
 
     def weight_gradient(self, rows: Rows, beta: Array, adjoint: Adjoint) -> Array:
@@ -213,9 +222,12 @@ class Likelihood(ABC):
         return mean ** (2 - self.shape)
 
     def with_best_shape(
-        self, rows: Rows, beta: Array, penalty: Array, smoothing: Any
+        self, rows: Rows, beta: Array, penalty: Array, smoothing: Any, tolerance: float = 0
     ) -> tuple[Self, Array, float]:
-        """Return the best shape, beta, and the move in SEs. `smoothing` is the edf a row."""
+        """Return the best shape to a `tolerance`, beta, and the move; both are in SEs.
+
+        `smoothing` is the edf a row.
+        """
         return self, beta, 0.0
 
     def saturated_loss(self, y: Array) -> Array | None:

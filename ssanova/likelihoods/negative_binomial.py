@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 from scipy.special import digamma
 
-from ssanova.arrays import TINY, Array
+from ssanova.arrays import TINY, Array, ties
 from ssanova.errors import check_positive
 from ssanova.likelihoods.likelihood import Likelihood
 from ssanova.likelihoods.links import LOG, Link
@@ -52,9 +52,10 @@ class NegativeBinomial(Likelihood):
     def _slopes(self, block: Block, beta: Array, log_shape: float, smoothing: float) -> Array:
         """Return the log likelihood's slope in log alpha, just below and just above `log_shape`."""
         y, mu, slopes = block.y, self.link.mean(block.eta(beta)), []
+        values, codes = ties(y)
         for size in np.exp(-log_shape + np.array([_SPACING, -_SPACING])):
             excess = (y - mu) / (size + mu)
-            slope = -size * (_digamma_gap(y, size) + np.log1p(excess) - excess)
+            slope = -size * (_digamma_gap(values, size).take(codes) + np.log1p(excess) - excess)
             # The restricted likelihood's allowance for the degrees of freedom of smoothing.
             slopes.append(
                 block.count @ (block.precision * slope + smoothing * mu / (size + mu) / 2)
@@ -62,7 +63,7 @@ class NegativeBinomial(Likelihood):
         return np.array(slopes)
 
     def with_best_shape(
-        self, rows: Rows, beta: Array, penalty: Array, smoothing: Any
+        self, rows: Rows, beta: Array, penalty: Array, smoothing: Any, tolerance: float = 0
     ) -> tuple[Self, Array, float]:
         start = current = float(np.log(self.shape))
         longest, last, curvature = 2.0, 0.0, 0.0
@@ -77,7 +78,8 @@ class NegativeBinomial(Likelihood):
                 float(np.clip(current + np.clip(step, -longest, longest), *_LOG_BOUNDS)) - current
             )
             current += last
-            if abs(last) < _SOLVED:
+            # Newton's method about squares the error, and a standard error is 1 / root curvature.
+            if abs(last) < _SOLVED or last**4 * abs(curvature) < tolerance**2 * (curvature > 0):
                 break
         moved = abs(current - start) * float(np.sqrt(abs(curvature)))
         return replace(self, shape=float(np.exp(current))), beta, moved

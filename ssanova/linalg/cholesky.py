@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 from ssanova.arrays import Array
 
@@ -29,13 +29,22 @@ def cholesky(gram: Array, penalty: Array | float) -> Array:
 
 def solve(factor: Array, right: Array) -> Array:
     """Solve with a lower Cholesky factor."""
+    if right.ndim == 1:
+        return blas.dtrsv(factor, blas.dtrsv(factor, right, lower=True), lower=True, trans=True)
     return lapack.dpotrs(factor, right, lower=True)[0]
 
 
 def invert(factor: Array) -> Array:
     """Return the inverse of the matrix that has this lower Cholesky factor."""
-    root = lapack.dtrtri(factor, lower=True)[0]
-    return root.T @ root
+    return _squared(lapack.dtrtri(factor, lower=True)[0])
+
+
+def _squared(root: Array) -> Array:
+    """Return R'R for a lower triangle, with a third of a full product's multiplications."""
+    half = lapack.dlauum(root, lower=True)[0]
+    result = half + half.T
+    result.flat[:: len(result) + 1] = half.diagonal()
+    return result
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +79,7 @@ class Factor:
 
     @cached_property
     def inverse(self) -> Array:
-        return self.root.T @ self.root
+        return _squared(self.root)
 
     @cached_property
     def variances(self) -> Array:

@@ -12,11 +12,13 @@ import numpy as np
 from scipy import sparse
 
 from ssanova.arrays import Array
-from ssanova.linalg.lookup import Indicators, Lookup
+from ssanova.linalg.lookup import Indicators, Lookup, summing, weighted_gram
 from ssanova.parallel import add_up
 
 _MOST_PAIRS = 100_000
 _CHUNK = 1024
+_BY_ROW = 18  # sums by code, beyond which it pays to transpose and make a row's all at once
+_HALVED = 32  # dense features, beyond which it pays to make only half of their Gram matrix
 _lock = threading.Lock()
 
 
@@ -60,9 +62,6 @@ class CrossProducts:
         return slice(dense) if self._places is None else self._places
 
     def gram_totals(self, dense: Array, codes: Sequence[Array], weights: Array) -> GramTotals:
-        weighted = np.empty((len(dense) + 1, len(weights)))
-        np.multiply(dense, weights, out=weighted[1:])
-        weighted[0] = weights
         crosses = []
         for a, b in self._pairs:
             one, other = self.lookups[a], self.lookups[b]
@@ -73,10 +72,17 @@ class CrossProducts:
             else:
                 pairs = sparse.coo_array((weights, (codes[a], codes[b])), shape)
                 crosses.append(pairs @ other.by_code)
-        sides = tuple(
-            lookup.totals(code, weighted) for lookup, code in zip(self.lookups, codes, strict=True)
-        )
-        return GramTotals((weighted[1:] @ dense.T, sides, tuple(crosses)))
+        weighted = np.empty((len(dense) + 1, len(weights)))
+        np.multiply(dense, weights, out=weighted[1:])
+        weighted[0] = weights
+        pairs = zip(self.lookups, codes, strict=True)
+        if len(dense) * len(codes) < _BY_ROW:
+            sides = tuple(lookup.totals(code, weighted) for lookup, code in pairs)
+        else:
+            by_row, ones = np.ascontiguousarray(weighted.T), np.ones(len(weights))
+            sides = tuple((summing(code, ones, lookup.size) @ by_row).T for lookup, code in pairs)
+        top = weighted[1:] @ dense.T if len(dense) < _HALVED else weighted_gram(dense, weights)
+        return GramTotals((top, sides, tuple(crosses)))
 
     def gram(self, totals: GramTotals) -> Array:
         top, sides, crosses = totals.parts

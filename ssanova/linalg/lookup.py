@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import blas
 
 from ssanova.arrays import Array
@@ -24,6 +26,11 @@ def quadratic_form(features: Array, middle: Array) -> Array:
     half = middle * 2
     half.flat[:: len(half) + 1] = middle.diagonal()
     return np.einsum("ij,ji->j", features, blas.dtrmm(1.0, half.T, features.T, side=1))
+
+
+def summing(codes: Array, weights: Array, count: int) -> Any:
+    """Return the sparse matrix that makes weighted totals by code."""
+    return sparse.csc_array((weights, codes, np.arange(len(codes) + 1)), (count, len(codes)))
 
 
 class Lookup(ABC):

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from ssanova.arrays import Array
 from ssanova.linalg.cross_products import CrossProducts
-from ssanova.linalg.lookup import Indicators, Lookup, quadratic_form, weighted_gram
+from ssanova.linalg.lookup import Indicators, Lookup, quadratic_form, summing, weighted_gram
 
 _NO_LOOKUPS = CrossProducts(())
 _SPARSE = 2  # cells a row, beyond which a table of totals is mostly zeros
@@ -68,10 +68,9 @@ class Matrix:
 
     def group_totals(self, values: Array, groups: Array) -> Array:
         """Return X' values within each group (rows); groups are numbered from 0."""
-        count, starts = int(groups.max()) + 1, np.arange(len(groups) + 1)
+        count = int(groups.max()) + 1
         result = np.empty((count, len(self.dense) + self.lookups.width))
-        summing = sparse.csc_array((values, groups, starts), (count, len(groups)))
-        result[:, self._places] = summing @ self.dense.T
+        result[:, self._places] = summing(groups, values, count) @ self.dense.T
         for lookup, codes in self._coded():
             if count * lookup.size <= len(groups) * _SPARSE or isinstance(lookup, Indicators):
                 by_code = np.bincount(groups * lookup.size + codes, values, count * lookup.size)

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any, Protocol, TypeVar
 
 from ssanova.arrays import Array
+from ssanova.linalg.cross_products import CrossProducts, GramTotals
 from ssanova.linalg.matrix import Matrix
 from ssanova.parallel import add_up, in_order
 
@@ -44,3 +45,19 @@ class HeldRows:
         if len(self.blocks) == 1:
             return function(self.blocks[0])
         return add_up(in_order(function, self.blocks))
+
+
+@dataclass(frozen=True, eq=False)
+class FinishingRows:
+    """Rows whose Gram matrices are deferred, and finished by the `lookups` once they are summed."""
+
+    rows: Rows
+    lookups: CrossProducts
+
+    def _finished(self, value: Any) -> Any:
+        if isinstance(value, tuple):
+            return getattr(value, "_make", tuple)(map(self._finished, value))
+        return self.lookups.gram(value) if isinstance(value, GramTotals) else value
+
+    def sum(self, function: Callable[[Block], T]) -> T:
+        return self._finished(self.rows.sum(function))

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
+from weakref import ref
 
 import numpy as np
-from scipy.linalg import block_diag, solve_triangular
 
 from ssanova.arrays import Array
 from ssanova.likelihoods.likelihood import Likelihood, Sums
@@ -40,7 +41,8 @@ class Mixed:
     u: Array
     curvature: Array | None = None
 
-    estimate_shape, can_bin, approximate_cv, fixed_weights = True, False, False, False
+    estimate_shape = True
+    can_bin = approximate_cv = fixed_weights = has_own_hessian = False
 
     @classmethod
     def first(
@@ -54,10 +56,18 @@ class Mixed:
             raise AttributeError(name)
         return getattr(self.base, name)
 
+    @cached_property
+    def _last(self) -> dict[str, Any]:
+        return {}
+
     def mode(self, block: GroupedRows, beta: Array) -> Mode:
-        return Mode.find(
-            self.base, block, self.z, self.design.roots(self.theta), block.eta(beta), self.u
-        )
+        """Find it, unless it is the last one, which a pass and the next step both ask for."""
+        last = self._last
+        if last.get("beta") is not beta or last["block"]() is not block:
+            roots = self.design.roots(self.theta)
+            found = Mode.find(self.base, block, self.z, roots, block.eta(beta), self.u)
+            last.update(beta=beta, block=ref(block), mode=found)
+        return last["mode"]
 
     def crossproducts(self, block: GroupedRows, mode: Mode) -> Crossproducts:
         return (
@@ -102,7 +112,7 @@ class Mixed:
         )
 
     def with_best_shape(
-        self, rows: Rows, beta: Array, penalty: Array, smoothing: Any
+        self, rows: Rows, beta: Array, penalty: Array, smoothing: Any, tolerance: float = 0
     ) -> tuple[Mixed, Array, float]:
         block, mixed, moved = whole(rows), self, 0.0
         mode = self.mode(block, beta)
@@ -110,15 +120,17 @@ class Mixed:
             offset = block.offset + self.z.sparse @ mode.expected.scaled(mode.u)
             given = HeldRows([Block(block.x, block.y, offset, block.count, block.precision)])
             base, _, moved = self.base.with_best_shape(
-                given, beta, penalty, smoothing + mode.leverage / block.count
+                given, beta, penalty, smoothing + mode.leverage / block.count, tolerance
             )
             mixed = replace(self, base=base)
             mode = mixed.mode(block, beta)
-        mixed, beta, gain = replace(mixed, u=mode.u)._with_best_theta(block, mode, beta, penalty)
+        mixed, beta, gain = replace(mixed, u=mode.u)._with_best_theta(
+            block, mode, beta, penalty, tolerance
+        )
         return mixed, beta, max(moved, float(np.sqrt(2 * max(gain, 0))))
 
     def _with_best_theta(
-        self, block: GroupedRows, mode: Mode, beta: Array, penalty: Array
+        self, block: GroupedRows, mode: Mode, beta: Array, penalty: Array, tolerance: float
     ) -> tuple[Mixed, Array, float]:
         restricted, count = self.restricted(block, mode, beta, penalty), len(self.theta)
         levels = np.repeat(
@@ -136,9 +148,9 @@ class Mixed:
         if stuck.any():
             start, curvature = start.copy(), fresh
             start[:count][stuck] = np.arcsinh(noise)[stuck]
-        found, curvature, first, last = bfgs(
-            function, start, block_diag(curvature, np.eye(len(start) - count))
-        )
+        inverse = np.eye(len(start))
+        inverse[:count, :count] = curvature
+        found, curvature, first, last = bfgs(function, start, inverse, tolerance)
         if before is not None and before <= last:
             found, last = np.append(self.theta, np.zeros(len(start) - count)), before
         mixed = replace(self, theta=found[:count], curvature=curvature[:count, :count])
@@ -152,11 +164,11 @@ class Laplace:
 
     def __init__(self, mixed: Mixed, block: GroupedRows, restricted: Restricted) -> None:
         self.mixed, self.block, self.restricted, self.u = mixed, block, restricted, mixed.u
-        self.lower = restricted.at(mixed.theta).factor.lower
+        self.root = restricted.at(mixed.theta).factor.root
 
     def beta(self, point: Array) -> Array:
         whitened = point[len(self.mixed.theta) :]
-        return self.restricted.beta + solve_triangular(self.lower, whitened, lower=True, trans="T")
+        return self.restricted.beta + whitened @ self.root
 
     def __call__(self, point: Array) -> tuple[float, Array]:
         theta, beta, penalty = (
@@ -169,8 +181,6 @@ class Laplace:
             return np.inf, point
         self.u, working = mode.u, self.restricted.at(theta)
         in_roots = list(map(np.add, mode.gradient(), working.fixed_logdet_gradient()))
-        in_beta = solve_triangular(
-            self.lower, penalty * beta - self.block.x.project(mode.residual), lower=True
-        )
+        in_beta = self.root @ (penalty * beta - self.block.x.project(mode.residual))
         value = mode.loss + beta @ (penalty * beta) / 2 + working.factor.logdet / 2
         return value, np.append(self.mixed.design.gradient(theta, in_roots), in_beta)

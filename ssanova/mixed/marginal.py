@@ -29,6 +29,12 @@ _MOST_STEPS, _MOST_HALVINGS = 100, 30
 _ENTRIES = 200_000
 
 
+def _halves(blocks: Array, root: Array) -> Array:
+    """Return Lambda' times each level's block, one below another."""
+    right = (blocks.reshape(-1, len(root)) @ root).reshape(blocks.shape)
+    return right.swapaxes(1, 2).reshape(-1, len(root))
+
+
 @dataclass(frozen=True, eq=False)
 class Precision:
     """M, at some weights and some Lambda, given Z'WZ."""
@@ -53,12 +59,10 @@ class Precision:
 
     @cached_property
     def factor(self) -> Any:
-        blocks = []
-        for root, own in zip(self.roots, self.gram.blocks, strict=True):
-            half = (own.reshape(-1, len(root)) @ root).reshape(own.shape).transpose(0, 2, 1)
-            blocks.append(
-                (half.reshape(-1, len(root)) @ root).reshape(own.shape) + np.eye(len(root))
-            )
+        blocks = [
+            (_halves(own, root) @ root).reshape(own.shape) + np.eye(len(root))
+            for root, own in zip(self.roots, self.gram.blocks, strict=True)
+        ]
         between = self.gram.between
         return eliminate(
             GroupedMatrix(
@@ -75,10 +79,7 @@ class Precision:
         """Return the gradient of half the log determinant in each Lambda."""
         parts = zip(self.gram.blocks, self.roots, self.inverse.blocks, strict=True)
         result = [
-            np.tensordot(
-                (own.reshape(-1, len(root)) @ root).reshape(own.shape), inverse, ([0, 2], [0, 1])
-            )
-            for own, root, inverse in parts
+            _halves(own, root).T @ inverse.reshape(-1, len(root)) for own, root, inverse in parts
         ]
         if self.gram.between is not None:
             left, right = (

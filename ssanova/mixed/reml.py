@@ -85,25 +85,32 @@ class Solution:
             return (self.misfit / self.model.scale + logdet) / 2
         return (self.residual_df * float(np.log(self.misfit)) + logdet) / 2
 
-    def _gradient(self, middle: Array) -> list[Array]:
-        """Return the gradient in each Lambda of half the trace of `middle` times the complement."""
+    def _gradient(self, with_misfit: bool) -> list[Array]:
+        """Return the gradient in each Lambda by way of the complement."""
         products = self.model.products
         left = products.zz.times(self.precision.scaled(self.gain)) - products.zx
-        return self.model.z.outer(left @ middle, self.gain)
+        # With few levels it is cheaper to solve for each than to invert.
+        weighted = np.zeros_like(left)
+        if len(left) < left.shape[1]:
+            weighted[:, :-1] = self.factor.solve(left[:, :-1].T).T
+        else:
+            weighted[:, :-1] = left[:, :-1] @ self.factor.inverse
+        if with_misfit:
+            weighted += np.outer(left @ self._residual, self._residual / self.scale)
+        return self.model.z.outer(weighted, self.gain)
 
     def fixed_logdet_gradient(self) -> list[Array]:
-        return self._gradient(np.pad(self.factor.inverse, (0, 1)))
+        return self._gradient(False)
 
     def gradient(self) -> list[Array]:
-        middle = (
-            np.pad(self.factor.inverse, (0, 1))
-            + np.outer(self._residual, self._residual) / self.scale
-        )
-        return list(map(np.add, self._gradient(middle), self.precision.logdet_gradient()))
+        return list(map(np.add, self._gradient(True), self.precision.logdet_gradient()))
 
 
 def bfgs(
-    function: Callable[[Array], tuple[float, Array]], point: Array, inverse: Array
+    function: Callable[[Array], tuple[float, Array]],
+    point: Array,
+    inverse: Array,
+    tolerance: float = 0,
 ) -> tuple[Array, Array, float, float]:
     """Minimise from a guess at the inverse Hessian; return both, and the first and last values.
 
@@ -114,7 +121,7 @@ def bfgs(
     first = value
     for _ in range(_MOST_STEPS):
         step = -inverse @ gradient
-        if not -gradient @ step / 2 > _LEAST_GAIN:
+        if not -gradient @ step / 2 > max(_LEAST_GAIN, tolerance**2 / 2):
             break
         step /= max(np.abs(step).max() / _LONGEST_STEP, 1)
         for _ in range(_MOST_HALVINGS):

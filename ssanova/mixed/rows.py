@@ -50,6 +50,7 @@ class WholeMatrix:
                 lambda span: function(span, self.design.matrix(self.table[span], self.centres)),
                 spans,
             )
+        spans = [slice(None)] if held.codes else spans  # each block would pay for the lookups
         return in_order(lambda span: function(span, held.part(span)), spans)
 
     def gram(self, weights: Array) -> Array:

@@ -76,7 +76,7 @@ def conditionals(fit: Fit, subspaces: Sequence[int], sharp: bool = False) -> lis
     That keeps the slopes in rho of its likelihood and of its estimate, which is all that a narrow
     posterior sees, and saves the decomposition of a large matrix.
     """
-    factor, beta = fit.factor, fit.beta + fit.factor.solve(fit.gradient)
+    factor, beta = fit.factor, fit.beta + fit.scoring_step
     result = []
     for j in subspaces:
         own = fit.problem.spans[j]

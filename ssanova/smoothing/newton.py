@@ -20,16 +20,23 @@ _EARLY_SHARE, _LOOSEST = 0.01, 0.3
 _LEARNING_STEP = 3  # after a longer step, the change in a gradient says nothing of curvature
 # PIRLS within a search; the gradient in rho needs more where the information is not the expected.
 _INNER = {True: Tolerance(1e-2, np.inf), False: Tolerance(1e-4, np.inf)}
+_ROUGH = Tolerance(0.2, np.inf)
+_MOST_HALVINGS = 6  # beyond which the direction is at fault
+_SHAPE_SHARE = 0.3  # of a rough search's tolerance
 
 
 @dataclass(frozen=True, eq=False)
 class NewtonStep:
-    """A move from `fit` to the minimum, `point`, of its working model; `length` is in SEs."""
+    """A move from `fit` to the minimum, `point`, of its working model; `length` is in SEs.
+
+    If it is `rough`, the next step needs no gradient through W, and so no converged beta.
+    """
 
     fit: Fit
     point: Point
     length: float
     secant: Secant
+    rough: bool
 
     @property
     def proposed(self) -> Fit:
@@ -41,25 +48,37 @@ class NewtonStep:
         before, statistics = self.proposed, self.point.statistics
         after, canonical = before.with_beta(self.point.beta), before.family.canonical
         promised = before.objective - statistics.loss - statistics.roughness / 2
-        if canonical and before.objective - after.objective >= promised / 2 - rounding_error(
-            before
-        ):
+        kept = before.objective - after.objective >= promised / 2 - rounding_error(before)
+        if kept and (canonical or self.rough):
             return after, Status.CONVERGED
         # Under a log link the usual fault is a step too long for a few rows in a tail.
-        trials, inner = [before, after], _INNER[canonical]
-        if before.objective - after.objective < promised / 2:
-            trials.append(before.with_beta((before.beta + self.point.beta) / 2))
-        inner = inner._replace(se=inner.se * max(self.length, 1))
-        return pirls(min(trials, key=lambda fit: fit.objective), inner)
+        best = after if kept else _shortened(before, after)
+        inner = _ROUGH if self.rough else _INNER[canonical]
+        return pirls(best, inner._replace(se=inner.se * max(self.length, 1)))
 
 
-def with_best_shape(fit: Fit) -> tuple[Fit, float]:
+def _shortened(before: Fit, after: Fit) -> Fit:
+    """Halve a step until the objective is below its start and has stopped falling."""
+    best, lowest, step = after.beta, after.objective, after.beta - before.beta
+    for _ in range(_MOST_HALVINGS):
+        value = before.objective_at(beta := before.beta + (step := step / 2))
+        if lowest < min(value, before.objective):
+            break
+        best, lowest = beta, value
+    if not lowest < before.objective:
+        return before
+    return after if best is after.beta else before.with_beta(best)
+
+
+def with_best_shape(fit: Fit, tolerance: float = 0) -> tuple[Fit, float]:
     """Return the fit at the family's best shape for its means, and how far that moved in SEs."""
     if not fit.family.estimate_shape:
         return fit, 0.0
     problem = fit.problem
     smoothing = float(fit.edf[problem.null_size :].sum()) / problem.count
-    family, beta, moved = fit.family.with_best_shape(problem.rows, fit.beta, fit.penalty, smoothing)
+    family, beta, moved = fit.family.with_best_shape(
+        problem.rows, fit.beta, fit.penalty, smoothing, tolerance
+    )
     return (Fit.at(problem, family, beta, fit.rho) if moved else fit), moved
 
 
@@ -72,7 +91,8 @@ def newton_step(
     last: NewtonStep | None,
 ) -> NewtonStep:
     """Minimise a working model. `per_iteration` is Gu's algorithm, which ignores how W moves."""
-    fit, shape_move = with_best_shape(fit)
+    rough = per_iteration and fit.problem.control.rough <= tolerance < np.inf
+    fit, shape_move = with_best_shape(fit, _SHAPE_SHARE * tolerance if rough else 0)
     problem, quadratic = fit.problem, fit.family.quadratic
     follows_weights = not (per_iteration or quadratic) and bool(problem.chosen.any())
     model = WorkingModel(fit, criterion.adapted(fit))
@@ -87,7 +107,8 @@ def newton_step(
     if problem.chosen.any() and not np.isfinite(point.value + slopes[0].sum()):
         raise BreakdownError
     secant = Secant.first(fit, follows_weights) if last is None else last.secant
-    model = replace(model, secant=(secant := secant.updated(point.rho, slopes[0])))
+    secant = secant.updated(point.rho, slopes[0])
+    model = replace(model, secant=secant) if secant.curvature.any() else model
 
     early = 0.0 if quadratic or last is None else _EARLY_SHARE * last.length
     aim = min(max(tolerance, early), _LOOSEST)
@@ -99,4 +120,4 @@ def newton_step(
         secant = secant.expecting(
             point.rho, model.with_secant(point, final or model.slopes(point))[0]
         )
-    return NewtonStep(fit, point, length, secant)
+    return NewtonStep(fit, point, length, secant, rough)

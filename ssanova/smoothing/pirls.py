@@ -37,14 +37,15 @@ def rounding_error(fit: Fit) -> float:
 def pirls(fit: Fit, tolerance: Tolerance) -> tuple[Fit, Status]:
     """Take Newton steps for beta until the next is short, halving any that does not descend."""
     control = fit.problem.control
+    is_loose = tolerance.se >= control.sweep and not fit.family.is_bounded
     for _ in range(control.most_pirls_steps):
-        if fit.is_short(fit.step, tolerance):
+        if fit.is_short(fit.scoring_step if is_loose else fit.step, tolerance):
             return fit, Status.CONVERGED
         step, trial = fit.step, fit.with_beta(fit.beta + fit.step)
         if outside := fit.family.is_bounded and not np.isfinite(trial.objective):
             # Expected weights grow without bound at a limit of the mean, so scoring steps slide
             # along it where Newton's would cross it. Once they are short, the optimum is on it.
-            step = fit.factor.solve(fit.gradient)
+            step = fit.scoring_step
             trial = fit.with_beta(fit.beta + step)
         lower, length = _descent(fit, step, trial), fit.distance(fit.step)
         if outside and (lower is None or fit.distance(lower.beta - fit.beta) < control.at_limit):

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
+from scipy.linalg import lapack
 
 from ssanova.arrays import TINY, Array
 from ssanova.control import DEFAULT, Control, Tolerance
@@ -72,6 +73,10 @@ class Problem:
         return list(map(slice, edges, edges[1:]))
 
     @cached_property
+    def _starts(self) -> Array:
+        return (np.cumsum(self.sizes) - self.sizes).astype(np.intp)
+
+    @cached_property
     def plain_gram(self) -> Array:
         """X'X over the observations."""
         return self.rows.sum(_plain_gram)
@@ -90,7 +95,7 @@ class Problem:
         if not len(self.fixed):
             return self.fixed, self.fixed
         diagonal = np.maximum(gram.diagonal()[self.null_size :], TINY)
-        starts = (np.cumsum(self.sizes) - self.sizes).astype(np.intp)
+        starts = self._starts
         total, least = np.add.reduceat(diagonal, starts), np.minimum.reduceat(diagonal, starts)
         lower = np.log(np.maximum(_UNPENALISED * least, _RESOLVED * total))
         upper = np.log(VANISHED * total)
@@ -101,11 +106,10 @@ class Problem:
         """Return rho that gives each subspace a few degrees of freedom."""
         result = self.fixed.copy()
         for j in np.flatnonzero(self.chosen):
-            own = np.flatnonzero(self.subspace_of == j)
+            block = gram[self.spans[j], self.spans[j]]
             # Eigenvalues do not depend on the order of a factor's levels, as the diagonal does.
-            small = len(own) <= _MOST_TO_DECOMPOSE
-            block = gram[own[0] : own[-1] + 1, own[0] : own[-1] + 1]
-            strengths = np.linalg.eigvalsh(block) if small else np.sort(block.diagonal())
+            small = len(block) <= _MOST_TO_DECOMPOSE
+            strengths = lapack.dsyevd(block, False)[0] if small else np.sort(block.diagonal())
             strongest = np.maximum(strengths[-_STARTING_EDF:], TINY)
             result[j] = np.log(strongest[strongest >= _SEEN * strongest[-1]][0])
         return result
@@ -137,13 +141,14 @@ class Fit:
         gram: Array | None = None,
     ) -> Fit:
         """Make one pass over the rows; X'WX is left out of it if it is given."""
-        if family.fixed_weights:
-            sums, gram = family.moving_sums(problem.rows, beta), problem.prior_gram
-        else:
-            sums = family.sums(problem.rows, beta, gram is None)
+        gram = problem.prior_gram if family.fixed_weights else gram
+        sums = family.sums(problem.rows, beta, gram is None)
         sums = sums._replace(
             pearson=sums.pearson + problem.noise, gram=sums.gram if gram is None else gram
         )
+        if family.has_own_hessian:
+            hessian = cache(partial(family.observed_information, problem.rows, beta))
+            sums = sums._replace(hessian=hessian)
         sums = sums if correction is None else correction.applied(sums, beta)
         return cls(
             problem, family, beta, rho, sums, Factor(sums.gram, problem.penalty(rho)), correction
@@ -158,7 +163,8 @@ class Fit:
     def with_rho(self, rho: Array) -> Fit:
         if (rho == self.rho).all():
             return self
-        return replace(self, rho=rho, factor=Factor(self.sums.gram, self.problem.penalty(rho)))
+        factor = Factor(self.sums.gram, self.problem.penalty(rho))
+        return Fit(self.problem, self.family, self.beta, rho, self.sums, factor, self.correction)
 
     @property
     def penalty(self) -> Array:
@@ -175,11 +181,17 @@ class Fit:
         value = self.sums.loss + self.beta @ (self.penalty * self.beta) / 2
         return float(value) if np.isfinite(value + self.sums.gram.trace()) else np.inf
 
+    def objective_at(self, beta: Array) -> float:
+        """Return the objective of other coefficients, by a pass that makes no X'WX."""
+        return Fit.at(
+            self.problem, self.family, beta, self.rho, self.correction, self.sums.gram
+        ).objective
+
     @cached_property
     def observed(self) -> Factor:
         """The factor of the observed information, or of the expected where that is not positive."""
         factor = (
-            self.factor if self.sums.hessian is None else Factor(self.sums.hessian, self.penalty)
+            self.factor if self.sums.hessian is None else Factor(self.sums.hessian(), self.penalty)
         )
         return factor if factor.is_positive else self.factor
 
@@ -199,6 +211,11 @@ class Fit:
     def step(self) -> Array:
         """Newton's step for beta."""
         return self.observed.solve(self.gradient)
+
+    @cached_property
+    def scoring_step(self) -> Array:
+        """Fisher's step, which needs no Hessian, and is near enough Newton's to judge it by."""
+        return self.factor.solve(self.gradient)
 
     @property
     def dispersion(self) -> float:

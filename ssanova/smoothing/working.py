@@ -28,6 +28,7 @@ _MOST_STEPS, _MOST_RETREATS, _RETREAT = 100, 12, 3
 _QUADRATIC_STEP, _QUADRATIC_GAIN = 0.5, 0.03  # Newton's method about squares what is left to gain
 _LEAST_CURVATURE, _FLAT = 1e-3, 1e-2  # on a unit diagonal, and over the gradient across the box
 _NO_ROOM = 1e-9
+_BELOW_ONE = 1 - np.finfo(float).epsneg
 _CANCELLING = 1e-13  # the share of the loss that an exact fit leaves as rounding error
 
 Slopes = tuple[Array, Array]  # the gradient and the Hessian in rho
@@ -80,7 +81,7 @@ class WorkingModel:
     def at(self, rho: Array) -> Point:
         fit = self.fit.with_rho(rho)
         problem, sums, factor = fit.problem, fit.sums, fit.factor
-        change = factor.solve(fit.gradient)
+        change = fit.scoring_step
         beta, gained = fit.beta + change, float(change @ (sums.score - sums.gram @ change / 2))
         if fit.family.quadratic:
             gained = min(gained, sums.loss * (1 - _CANCELLING))
@@ -132,26 +133,27 @@ class WorkingModel:
         members = self.fit.problem.members
         penalties = members * point.penalty[:, None]
         pulls = penalties * beta[:, None]
-        moves = -inverse @ pulls
+        moves = -(inverse @ pulls)
 
         # Write the loss as the penalised loss, which is stationary in beta, less the roughness.
         on_loss = partials.loss + 2 * partials.pearson
         on_roughness = 2 * partials.roughness - on_loss
         gradient = partials.roughness * (beta @ pulls)
         hessian = on_loss * (pulls.T @ moves)
-        slope = np.zeros_like(beta) if self.weight_gradient is None else self.weight_gradient
+        slope = self.weight_gradient
         if on_roughness:
-            slope = slope + on_roughness * point.penalty * beta
+            slope = on_roughness * point.penalty * beta + (0 if slope is None else slope)
             stiffness = moves.T @ (point.penalty[:, None] * moves)
             hessian += on_roughness * (2 * pulls.T @ moves + stiffness)
-        gradient += slope @ moves
-        cross = (penalties * (inverse @ slope)[:, None]).T @ moves
-        hessian -= cross + cross.T
+        if slope is not None:
+            gradient += slope @ moves
+            cross = (penalties * (inverse @ slope)[:, None]).T @ moves
+            hessian -= cross + cross.T
         if partials.logdet:
             gradient -= partials.logdet * (point.edf @ members)
             # The diagonal of V is taken from the edf, which does not cancel at a huge penalty.
             squares = inverse**2
-            np.fill_diagonal(squares, 0.0)
+            squares.flat[:: len(squares) + 1] = 0.0
             own = np.diag((point.edf * (2 - point.edf)) @ members)
             hessian += partials.logdet * (own - penalties.T @ squares @ penalties)
         if partials.edf:
@@ -186,10 +188,8 @@ class WorkingModel:
                 break
             full = np.abs(step).max() < _QUADRATIC_STEP
             for _ in range(_MOST_RETREATS):
-                moved = np.where(
-                    weak, -np.log1p(-np.minimum(step, 1 - np.finfo(float).epsneg)), step
-                )
-                trial = self.attempt(np.clip(rho + moved, lower, upper))
+                moved = np.where(weak, -np.log1p(-np.minimum(step, _BELOW_ONE)), step)
+                trial = self.attempt(np.minimum(np.maximum(rho + moved, lower), upper))
                 if trial is not None and trial.value < point.value:
                     break
                 step, full = step / _RETREAT, False
@@ -210,8 +210,8 @@ class WorkingModel:
 def _boxed_step(gradient: Array, hessian: Array, down: Array, up: Array) -> tuple[Array, float]:
     """Return a step within the box that lowers the convexified quadratic, and by how much."""
     step = np.zeros(len(gradient))
-    moving = np.flatnonzero(np.where(gradient < 0, up > _NO_ROOM, down < -_NO_ROOM))
-    if not len(moving) or not np.isfinite(hessian).all():
+    moving = (np.where(gradient < 0, up, -down) > _NO_ROOM).nonzero()[0]
+    if not len(moving) or not np.isfinite(hessian.sum()):
         return step, 0.0
     down, up = down[moving], up[moving]
     size = np.abs(hessian.diagonal()[moving]) + _FLAT * np.abs(gradient[moving]) / (up - down)
@@ -221,6 +221,9 @@ def _boxed_step(gradient: Array, hessian: Array, down: Array, up: Array) -> tupl
     convex, inverse = (vectors * values) @ vectors.T, (vectors / values) @ vectors.T
     slope, down, up = gradient[moving] * unit, down / unit, up / unit
     position, direction = np.zeros(len(moving)), -inverse @ slope
+    if ((down < direction) & (direction < up)).all():
+        step[moving] = direction * unit
+        return step, float(-direction @ slope / 2)
     # Go towards the minimum until a bound is met, hold that coordinate there, and go on.
     for _ in moving:
         room = np.where(direction > 0, up, down) - position
