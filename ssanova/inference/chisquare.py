@@ -7,7 +7,11 @@ import numpy as np
 from ssanova.arrays import Array
 
 _STEP = 0.12
-_RAY = np.exp(np.arange(-20, 40, _STEP) + 1.15j)
+_NODES = np.arange(-7, 41, _STEP)
+# Distances along the ray fall double-exponentially at its near end, where the integrand is flat.
+_RAY = np.exp(_NODES - np.exp(-_NODES - 4) + 1.15j)
+_SLOPES = _RAY * (1 + np.exp(-_NODES - 4))
+_STRETCH, _NEGLIGIBLE = 85, 1e-12
 
 
 def weighted_tail(statistic: float, weights: Array, df: float | None = None) -> float:
@@ -36,8 +40,17 @@ def weighted_tail(statistic: float, weights: Array, df: float | None = None) -> 
     width = 1 / np.sqrt(2 * counts @ (weights / (1 - 2 * t * weights)) ** 2)
     if abs(t) < 0.3 * width:
         t = min(0.3 * width, 0.25)  # clear of the pole at zero
-    s = t + width * _RAY
-    exponent = -np.log(1 - 2 * s[:, None] * weights) @ counts / 2 - s * target
-    with np.errstate(under="ignore"):
-        integral = _STEP / np.pi * np.sum(np.exp(exponent) * width * _RAY / s).imag
-    return float(np.clip(integral + (t < 0), 0.0, 1.0))
+    total = 0.0
+    for start in range(0, len(_RAY), _STRETCH):
+        s = t + width * _RAY[start : start + _STRETCH]
+        # The real and imaginary parts of a logarithm cost a third of what NumPy's complex one does.
+        real, imaginary = 1 - 2 * s.real[:, None] * weights, -2 * s.imag[:, None] * weights
+        logs = np.log(real**2 + imaginary**2) @ counts / 2 + 1j * (
+            np.arctan2(imaginary, real) @ counts
+        )
+        with np.errstate(under="ignore"):
+            terms = np.exp(-logs / 2 - s * target) * width * _SLOPES[start : start + _STRETCH] / s
+        total += terms.sum().imag
+        if abs(terms[-1]) <= _NEGLIGIBLE * abs(total):
+            break
+    return float(np.clip(_STEP / np.pi * total + (t < 0), 0.0, 1.0))

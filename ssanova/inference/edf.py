@@ -15,6 +15,7 @@ from ssanova.design.design import as_block
 from ssanova.inference.covariance import posterior_factor
 from ssanova.inference.posterior import Posterior
 from ssanova.linalg.cholesky import BreakdownError
+from ssanova.linalg.lookup import weighted_gram
 from ssanova.parallel import add_up
 
 _ENTRIES = 2_000_000
@@ -33,13 +34,13 @@ def edf_transfers(
     ]
     if len(involved) < 2:
         return {}
-    weights = (
-        rows.freq
-        * rows.weight
-        * posterior.family.on_sample(as_block(None, rows), posterior.eta(rows)).weight
-    )
     spans = rows.spans(max(_ENTRIES // design.raw_size, 256))
-    gram = add_up(design.matrix(rows[span]).gram(weights[span]) for span in spans)
+    matrices = [design.orthonormalised(design.raw(rows[span])) for span in spans]
+    eta = np.concatenate([posterior.beta @ x for x in matrices]) + rows.offset
+    if posterior.random is not None:
+        eta += posterior.random.rows(rows) @ posterior.random.u
+    weights = rows.freq * rows.weight * posterior.family.on_sample(as_block(None, rows), eta).weight
+    gram = add_up(map(weighted_gram, matrices, (weights[span] for span in spans)))
     try:
         inverse = posterior_factor(design, gram, rho).inverse
     except BreakdownError:  # at a limit of the mean, which has its warning
@@ -50,11 +51,12 @@ def edf_transfers(
     shares = np.einsum("ij,ij->i", inverse, gram)
     for j, product in enumerate(design.penalised):
         before[product.term] += shares[design.subspace_of == j].sum()
+    # The gains sum to zero, which gives that of the last term, the dearest to work out.
     gains = np.array([-before[term.name] for term in involved])
-    for span in spans:
-        influence = inverse @ design.orthonormalised(design.raw(rows[span])) * weights[span]
-        for position, term in enumerate(involved):
+    for span, x in zip(spans, matrices, strict=True):
+        for position, term in enumerate(involved[:-1]):
             component = design.orthonormalised(centring.component(term, rows[span]))
-            gains[position] += np.vdot(component, influence)
-    gains -= gains.mean()  # they sum to zero, but for rounding
+            used = component.any(axis=1)
+            gains[position] += np.vdot(component[used] * weights[span], inverse[used] @ x)
+    gains[-1] = -gains[:-1].sum()
     return {term.name: float(gain) for term, gain in zip(involved, gains, strict=True)}

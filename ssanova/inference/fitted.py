@@ -24,11 +24,9 @@ from ssanova.errors import SSANOVAError, muted, nearest
 from ssanova.fitting.driver import solve_model
 from ssanova.fitting.progress import Progress
 from ssanova.fitting.state import FitState
-from ssanova.fitting.variance import Scores, meat, steadied_information
 from ssanova.formula.parser import term_name
 from ssanova.formula.tokens import match_name
 from ssanova.inference.concurvity import concurvity
-from ssanova.inference.covariance import posterior_factor, robust_scale
 from ssanova.inference.debiasing import MATERIAL, Debiasing, Linearised
 from ssanova.inference.edf import edf_transfers
 from ssanova.inference.goodness import Goodness, measure_goodness
@@ -38,14 +36,9 @@ from ssanova.inference.record import Record, read_fit
 from ssanova.inference.survival.baseline import Baseline
 from ssanova.inference.survival.fit import design_effect, partial_goodness
 from ssanova.inference.survival.proportional import test_proportional
-from ssanova.inference.term_tests import (
-    ScoreTests,
-    WorkingSums,
-    mixed_sums,
-    partial_sums,
-    working_sums,
-)
+from ssanova.inference.term_tests import ScoreTests
 from ssanova.inference.wald import joint_degrees, joint_test
+from ssanova.inference.working_sums import working_sums
 from ssanova.kernels.fixed import FixedBasis
 from ssanova.kernels.marginal import NULL
 from ssanova.kernels.spline import Spline
@@ -299,57 +292,10 @@ class Fitted:
 
     @cached_property
     def _score_tests(self) -> ScoreTests:
-        source, record, posterior, design = (
-            self.pieces("a test"),
-            self.record,
-            self.posterior,
-            self.design,
-        )
-        options, fit = record.options, self._linearised
-        assert fit is not None
-        # Only a product of variables depends on how they are centred.
-        additive = all(len(term.smooths + term.by) < 2 for term in design.terms if term.smooths)
-        exact = options.cov_type == "bayes" or self._bins is None
-        reuse = additive and exact and (options.method == "auto" or posterior.family.partial)
-        centres = None if reuse else self.centring.side_conditions()
-        if reuse:
-            target = fit.gram @ fit.beta + fit.score
-            working = WorkingSums(fit.gram, target, float(fit.beta @ (target + fit.score)))
-        elif self._working is not None:
-            working = mixed_sums(self._working, source, posterior, centres)
-        elif posterior.family.partial:
-            working = partial_sums(source, posterior, centres)
-        else:  # a robust covariance is summed over the exact X, and the two must match
-            bins = self._bins if options.cov_type == "bayes" else None
-            working = working_sums(source, posterior, centres, bins)
-        robust, df, scale = None, posterior.df, record.scale
-        if options.cov_type != "bayes":
-            edf = sum(record.edf.values())
-            factor = posterior_factor(design, working.gram, record.rho)
-            scores = Scores.at(source, design, posterior.family, posterior.beta, centres)
-            robust = meat(
-                source, scores, options.cov_type, edf, factor if options.method == "auto" else None
-            )
-            scale = robust_scale(factor.inverse, robust, working.gram, design.penalty(record.rho))
-        elif posterior.family.has_scale and options.scale is None:
-            df = max(record.df_resid, 1e-3)
-        elif posterior.family.random_information and self._bins is None:
-            factor = posterior_factor(design, working.gram, record.rho)
-            scores = Scores.at(source, design, posterior.family, posterior.beta, centres)
-            robust = steadied_information(source, scores, factor)
-        count = source.info.totals.observations
-        return ScoreTests(
-            design,
-            working,
-            record.rho,
-            record.fixed,
-            count,
-            scale,
-            df,
-            robust,
-            record.compared,
-            options.leaves_out_clusters,
-        )
+        source, posterior, bins = self.pieces("a test"), self.posterior, self._bins
+        assert self._linearised is not None
+        sums = working_sums(self._linearised, posterior, self.centring, bins, self._working)
+        return ScoreTests.of(source, posterior, self.record, *sums, bins is not None)
 
     def _tests_of(self, names: list[str]) -> ScoreTests:
         """With random effects, a test has the degrees of freedom of its terms' own curves."""

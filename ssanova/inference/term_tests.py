@@ -14,29 +14,24 @@ between correlated variables would reject about 3% of the time at 5%.
 from __future__ import annotations
 
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
 
 import numpy as np
 
 from ssanova.arrays import TINY, Array
 from ssanova.data.source import Source
-from ssanova.data.table import Table
 from ssanova.design.design import Centres, Design
-from ssanova.design.piecewise import PiecewiseDesign
-from ssanova.design.rows import HeldEta
-from ssanova.discrete.binned import BinnedDesign
-from ssanova.discrete.bins import Bins
+from ssanova.fitting.variance import Scores, meat, steadied_information
 from ssanova.inference.chisquare import weighted_tail
+from ssanova.inference.covariance import posterior_factor, robust_scale
 from ssanova.inference.posterior import Posterior
+from ssanova.inference.record import Record
+from ssanova.inference.working_sums import WorkingSums
 from ssanova.kernels.marginal import NULL
 from ssanova.kernels.spline import Spline
-from ssanova.likelihoods.likelihood import RowDerivatives
 from ssanova.linalg.cholesky import BreakdownError, cholesky, solve
-from ssanova.linalg.matrix import Matrix
 from ssanova.linalg.rows import HeldRows
-from ssanova.mixed.rows import GroupedRows, whole
 from ssanova.smoothing.criteria import Reml
 from ssanova.smoothing.problem import Problem
 from ssanova.smoothing.working import least_squares
@@ -48,93 +43,8 @@ _POWER = 1 / 3
 _SECOND_LOOK = {False: 0.4, True: 0.25}
 _UNDERSMOOTHING = 20
 _LEAST_FEATURES = 5
-_STEP = 1e-6
-_EXACT_ROWS = 200_000
-
-
-class WorkingSums(NamedTuple):
-    """X'WX, X'Wz and z'Wz for the working response z."""
-
-    gram: Any
-    target: Array
-    squares: float
-
-
-def _exact_sums(table: Table, posterior: Posterior, centres: Centres) -> WorkingSums:
-    eta, x = posterior.eta(table), posterior.design.matrix(table, centres)
-    return _sums(table, posterior.family.derivatives(table.y, eta), eta - table.offset, x, x)
-
-
-def _binned_sums(
-    table: Table,
-    posterior: Posterior,
-    centred: BinnedDesign,
-    fitted: BinnedDesign,
-    exact: PiecewiseDesign,
-) -> WorkingSums:
-    """Only the score needs the exact X."""
-    by_row = posterior.family.derivatives(table.y, posterior.eta(table))
-    eta = fitted.matrix(table).predict(posterior.beta)
-    return _sums(table, by_row, eta, centred.matrix(table), exact.matrix(table))
-
-
-def _sums(
-    table: Table, by_row: RowDerivatives, eta: Array, x: Matrix, scored: Matrix
-) -> WorkingSums:
-    weight = table.freq * table.weight
-    information, score = weight * by_row.weight, weight * by_row.score
-    target = x.project(information * eta) + scored.project(score)
-    squares = (information * eta + score) @ (eta + by_row.standardised)
-    return WorkingSums(x.gram(information), target, float(squares))
-
-
-def working_sums(
-    source: Source, posterior: Posterior, centres: Centres, bins: Bins | None
-) -> WorkingSums:
-    """Sum over the rows, with columns centred on the data so that each term holds its component."""
-    design = posterior.design
-    if bins is None or source.info.totals.rows <= _EXACT_ROWS:
-        return source.sum(
-            partial(_exact_sums, posterior=posterior, centres=centres), design.block_rows
-        )
-    centred = BinnedDesign(design, bins, centres)
-    sums = partial(
-        _binned_sums,
-        posterior=posterior,
-        centred=centred,
-        fitted=BinnedDesign(design, bins),
-        exact=PiecewiseDesign(design, centres),
-    )
-    total = source.sum(sums, min(bins.block_rows(design), posterior.piecewise.block_rows))
-    return total._replace(gram=centred.lookups.gram(total.gram))
-
-
-def partial_sums(source: Source, posterior: Posterior, centres: Centres) -> WorkingSums:
-    """Return the sums of a partial likelihood, whose X'W eta is a difference of two scores."""
-    design, family, beta = posterior.design, posterior.family, posterior.beta
-    here, near = (
-        family.sums(HeldEta(design, share * beta, centres).rows(source), 0 * beta, share == 1)
-        for share in (1, 1 - _STEP)
-    )
-    target = here.score + (near.score - here.score) / _STEP
-    return WorkingSums(here.gram, target, 2 * abs(float(target @ beta)))
-
-
-def mixed_sums(working: Any, source: Source, posterior: Posterior, centres: Centres) -> WorkingSums:
-    """Return the sums of the working model with its random effects integrated out."""
-    mode, fit = working.mode, working.fit
-    rows, eta = (
-        GroupedRows.of(source.overview, posterior.design, mode.z, centres),
-        whole(fit.problem.rows).x.predict(fit.beta),
-    )
-    gram = rows.crossproducts(mode.information).eliminated(mode.roots, gain=False)[2]
-    weighted, precision = mode.information * eta, mode.expected
-    effects = precision.scaled(
-        precision.factor.solve(precision.scaled(mode.z.transposed @ weighted, transposed=True))
-    )
-    weighted -= mode.information * (mode.z.sparse @ effects)  # what the groups leave of eta
-    squares = eta @ (weighted + 2 * mode.residual) + fit.sums.pearson
-    return WorkingSums(gram, rows.x.project(weighted + mode.residual), float(squares))
+_GAIN = 1e-6
+_MANY_FEATURES, _SWITCHED_OFF = 110, 0.03
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,6 +61,41 @@ class ScoreTests:
     meat: Array | None
     compared: dict[str, float]
     few_clusters: bool
+
+    @classmethod
+    def of(
+        cls,
+        source: Source,
+        posterior: Posterior,
+        record: Record,
+        working: WorkingSums,
+        centres: Centres,
+        binned: bool,
+    ) -> ScoreTests:
+        design, family, options = posterior.design, posterior.family, record.options
+        robust, df, scale = None, posterior.df, record.scale
+        factor = posterior_factor(design, working.gram, record.rho)
+        scores = partial(Scores.at, source, design, family, posterior.beta, centres)
+        if options.cov_type != "bayes":
+            left_out = factor if options.method == "auto" else None
+            robust = meat(source, scores(), options.cov_type, sum(record.edf.values()), left_out)
+            scale = robust_scale(factor.inverse, robust, working.gram, design.penalty(record.rho))
+        elif family.has_scale and options.scale is None:
+            df = max(record.df_resid, 1e-3)
+        elif family.random_information and not binned:
+            robust = steadied_information(source, scores(), factor)
+        return cls(
+            design,
+            working,
+            record.rho,
+            record.fixed,
+            source.info.totals.observations,
+            scale,
+            df,
+            robust,
+            record.compared,
+            options.leaves_out_clusters,
+        )
 
     def has_linear_part(self, names: Collection[str]) -> bool:
         """Whether the terms have a linear part, and also something else."""
@@ -210,30 +155,34 @@ class ScoreTests:
         tested[:removed] = True
         rest = ~tested
         renumbered = np.append(np.cumsum(~subspaces) - 1, -1)[subspace_of[rest]]
-        combine, bias = np.eye(len(gram))[tested], np.zeros(len(gram))
+        explained, bias = np.zeros((rest.sum(), tested.sum())), np.zeros(len(gram))
         if rest.any():
+            null_gram, cross = (gram[rest].compress(own, axis=1) for own in (rest, tested))
             # Beside a far outlier, an interaction's features can be collinear to rounding error.
-            null_gram = gram[rest][:, rest] + np.diag(1e-13 * gram.diagonal()[rest])
+            null_gram = null_gram + np.diag(1e-13 * null_gram.diagonal())
             try:
                 penalty = self._null_penalty(null_gram, target[rest], renumbered, ~subspaces)
                 lighter = self._lighter(penalty, null_gram, subspace_of[rest])
                 bias[rest] = lighter**2 / np.where(penalty > 0, penalty, 1)
-                combine[:, rest] = -solve(cholesky(null_gram, lighter), gram[rest][:, tested]).T
+                explained = solve(cholesky(null_gram, lighter), cross)
             except BreakdownError:
                 return np.nan, np.nan
-        covariance = combine @ (gram + np.diag(bias)) @ combine.T
-        form = _quadratic_form(
-            covariance,
-            np.diag(gram)[tested],
-            subspace_of[tested],
+
+        def adjusted(matrix: Array) -> Array:
+            return matrix[tested] - explained.T @ matrix[rest]
+
+        def covariance(middle: Array) -> Array:
+            return adjusted(adjusted(middle + np.diag(bias)).T)
+
+        form, weights = _quadratic_form(
+            covariance(gram), gram.diagonal()[tested], subspace_of[tested]
         )
         if not len(form):
             return np.nan, np.nan
-        statistic = float(np.sum((form @ combine @ target) ** 2)) / self.scale
-        weights, df = np.linalg.eigvalsh(form @ covariance @ form.T), self.df
+        statistic, df = float(np.sum((form @ adjusted(target)) ** 2)) / self.scale, self.df
         if self.meat is not None:
-            covariance = combine @ (rotated(self.meat) / self.scale + np.diag(bias)) @ combine.T
-            nominal, weights = weights, np.linalg.eigvalsh(form @ covariance @ form.T)
+            robust = covariance(rotated(self.meat) / self.scale)
+            nominal, weights = np.sort(weights), np.linalg.eigvalsh(form @ robust @ form.T)
             if self.few_clusters and df is not None and df > 1:
                 weights, df = _unbiased_weights(weights, nominal, df)
         p = weighted_tail(statistic, weights, df)
@@ -261,12 +210,18 @@ class ScoreTests:
         return result
 
     def _null_penalty(self, gram: Array, target: Array, subspace_of: Array, kept: Array) -> Array:
+        """Return the penalties that REML gives a model with only some of the subspaces."""
         problem = Problem(HeldRows([]), subspace_of, self.count, self.fixed[kept])
+        rho, reml = self.rho[kept], Reml(self.scale)
         if not problem.chosen.any():
-            return problem.penalty(self.rho[kept])
+            return problem.penalty(rho)
         # The criterion needs only differences of the sum of squares, which must stay positive.
-        squares, reml = self.working.squares + self.scale * self.count, Reml(self.scale)
-        return least_squares(problem, gram, target, squares, self.rho[kept], reml, 1e-6).penalty
+        squares = self.working.squares + self.scale * self.count
+        if len(gram) > _MANY_FEATURES:  # the long steps are taken without the switched-off features
+            used = problem.informed(gram, rho, _SWITCHED_OFF)
+            part, own = replace(problem, subspace_of=subspace_of[used]), gram[used][:, used]
+            rho = least_squares(part, own, target[used], squares, rho, reml, _GAIN**0.5).rho
+        return least_squares(problem, gram, target, squares, rho, reml, _GAIN).penalty
 
 
 def _unbiased_weights(found: Array, nominal: Array, df: float) -> tuple[Array, float]:
@@ -283,25 +238,30 @@ def _unbiased_weights(found: Array, nominal: Array, df: float) -> tuple[Array, f
     return weights, df * total**2 / (weights @ weights)
 
 
-def _quadratic_form(covariance: Array, sizes: Array, subspace_of: Array) -> Array:
-    """Return F such that the statistic is ``|F score|^2``; unpenalised columns come first."""
-    null, rest = np.flatnonzero(subspace_of < 0), np.eye(len(subspace_of))[subspace_of >= 0]
-    linear = np.zeros((0, len(subspace_of)))
-    if len(null):
-        values, vectors = np.linalg.eigh(covariance[null][:, null])
-        seen = values > 1e-11 * sizes[null].max()
-        linear = (vectors[:, seen] / np.sqrt(values[seen])).T @ np.eye(len(subspace_of))[null]
-        rest = rest - rest @ covariance @ linear.T @ linear
-    if not len(rest):
-        return linear
-    remaining, own = rest @ covariance @ rest.T, subspace_of[subspace_of >= 0]
+def _quadratic_form(covariance: Array, sizes: Array, subspace_of: Array) -> tuple[Array, Array]:
+    """Return F such that the statistic is ``|F score|^2``, and the variance of each of its parts.
+
+    The parts are independent. Unpenalised columns come first.
+    """
+    size = np.count_nonzero(subspace_of < 0)
+    linear, own = np.zeros((0, size)), subspace_of[size:]
+    if size:
+        values, vectors = np.linalg.eigh(covariance[:size, :size])
+        seen = values > 1e-11 * sizes[:size].max()
+        linear = (vectors[:, seen] / np.sqrt(values[seen])).T
+    form = np.hstack([np.sqrt(_LINEAR_WEIGHT) * linear, np.zeros((len(linear), len(own)))])
+    weights = np.full(len(linear), _LINEAR_WEIGHT)
+    if not len(own):
+        return form, weights
+    shared = linear @ covariance[:size, size:]
+    remaining = covariance[size:, size:] - shared.T @ shared
     totals = np.bincount(own, remaining.diagonal())
     # Each subspace counts equally, unless the rest of the model already accounts for it.
-    totals[totals <= 1e-11 * np.bincount(own, sizes[subspace_of >= 0])] = np.inf
+    totals[totals <= 1e-11 * np.bincount(own, sizes[size:])] = np.inf
     unit = 1 / np.sqrt(totals[own])
     values, vectors = np.linalg.eigh(remaining * unit * unit[:, None])
     seen = values > max(1e-7 * values[-1], 1e-12)
-    curved = (
-        vectors[:, seen] / np.sqrt(values[seen]) * (values[seen] / values[-1]) ** (_POWER / 2)
-    ).T @ (rest * unit[:, None])
-    return np.vstack([np.sqrt(_LINEAR_WEIGHT) * linear, curved])
+    variances = (values[seen] / values[-1]) ** _POWER
+    curved = (vectors[:, seen] * np.sqrt(variances / values[seen])).T * unit
+    curved = np.hstack([-curved @ shared.T @ linear, curved])
+    return np.vstack([form, curved]), np.concatenate([weights, variances])

@@ -18,7 +18,7 @@ from ssanova.linalg.rows import Block, Rows
 # Penalties, over a subspace's information, that remove it and that leave it free.
 VANISHED, _UNPENALISED = 1e7, 1e-8
 _RESOLVED, _SEEN = 1e-15, 1e-13  # of a sum, and of the largest eigenvalue, beside rounding error
-_STARTING_EDF = 3
+_STARTING_EDF, _LEADING = 3, 10
 _MOST_TO_DECOMPOSE = 200
 _LEAST_DF = 1e-8
 
@@ -101,6 +101,13 @@ class Problem:
         upper = np.log(VANISHED * total)
         lower = np.minimum(np.maximum(lower, floor), upper)
         return np.where(self.chosen, lower, self.fixed), np.where(self.chosen, upper, self.fixed)
+
+    def informed(self, gram: Array, rho: Array, least: float) -> Array:
+        """Mark the features with at least some information at rho, and each subspace's leading."""
+        limits = least * np.exp(rho)
+        for j, span in enumerate(self.spans):
+            limits[j] = min(limits[j], np.sort(gram.diagonal()[span])[-_LEADING:][0])
+        return gram.diagonal() >= self.members @ limits
 
     def start(self, gram: Array) -> Array:
         """Return rho that gives each subspace a few degrees of freedom."""
