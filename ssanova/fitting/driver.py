@@ -34,6 +34,8 @@ def solve_model(
     source: Source, scope: Mapping[str, Any], options: Options, control: Control, progress: Progress
 ) -> FitState:
     """Fit a model."""
+    # Cross-validation has several minima, and sampling uses the weights at which it starts.
+    control = replace(control, hasty=options.method in ("auto", "reml"))
     source = split(source, control.time_intervals)
     structure = build_structure(source, scope)
     structure, lambdas, splines = first_penalties(

@@ -58,7 +58,11 @@ class Linearised:
         )
 
     def on(self, basis: Basis) -> Linearised:
-        beta, rows = basis.carried(self.basis, self.beta), Layout(basis).problem(self.task).rows
+        # A copy of the task, or the results would keep the X that it holds.
+        beta, rows = (
+            basis.carried(self.basis, self.beta),
+            Layout(basis).problem(replace(self.task)).rows,
+        )
         sums = self.task.family.sums(rows, beta)
         return replace(self, basis=basis, beta=beta, gram=sums.gram, score=sums.score)
 

@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -90,9 +89,15 @@ class Expansion:
     space: Any = None
 
     @cached_property
-    def truncated(self) -> Callable[[int, int], Marginal]:
-        """The marginal's own method, which gives the same object while the sizes stay the same."""
-        return lru_cache(maxsize=1)(self.marginal.truncated)
+    def _last(self) -> dict[tuple[int, int], Marginal]:
+        return {}
+
+    def truncated(self, solo: int, joint: int) -> Marginal:
+        """Truncate the marginal, giving the same object for as long as the sizes stay the same."""
+        if (solo, joint) not in self._last:
+            self._last.clear()
+            self._last[solo, joint] = self.marginal.truncated(solo, joint)
+        return self._last[solo, joint]
 
 
 def triangle(matrix: Array) -> Array:

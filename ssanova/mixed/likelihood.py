@@ -6,7 +6,6 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
-from weakref import ref
 
 import numpy as np
 
@@ -63,10 +62,10 @@ class Mixed:
     def mode(self, block: GroupedRows, beta: Array) -> Mode:
         """Find it, unless it is the last one, which a pass and the next step both ask for."""
         last = self._last
-        if last.get("beta") is not beta or last["block"]() is not block:
+        if last.get("beta") is not beta or last["block"] is not block:
             roots = self.design.roots(self.theta)
             found = Mode.find(self.base, block, self.z, roots, block.eta(beta), self.u)
-            last.update(beta=beta, block=ref(block), mode=found)
+            last.update(beta=beta, block=block, mode=found)
         return last["mode"]
 
     def crossproducts(self, block: GroupedRows, mode: Mode) -> Crossproducts:

@@ -52,8 +52,13 @@ class NewtonStep:
         if kept and (canonical or self.rough):
             return after, Status.CONVERGED
         # Under a log link the usual fault is a step too long for a few rows in a tail.
-        best = after if kept else _shortened(before, after)
-        inner = _ROUGH if self.rough else _INNER[canonical]
+        if self.rough:
+            best, inner = _shortened(before, after), _ROUGH
+        else:
+            trials = [before, after]
+            if before.objective - after.objective < promised / 2:
+                trials.append(before.with_beta((before.beta + self.point.beta) / 2))
+            best, inner = min(trials, key=lambda fit: fit.objective), _INNER[canonical]
         return pirls(best, inner._replace(se=inner.se * max(self.length, 1)))
 
 
@@ -91,7 +96,8 @@ def newton_step(
     last: NewtonStep | None,
 ) -> NewtonStep:
     """Minimise a working model. `per_iteration` is Gu's algorithm, which ignores how W moves."""
-    rough = per_iteration and fit.problem.control.rough <= tolerance < np.inf
+    control = fit.problem.control
+    rough = control.hasty and per_iteration and control.rough <= tolerance < np.inf
     fit, shape_move = with_best_shape(fit, _SHAPE_SHARE * tolerance if rough else 0)
     problem, quadratic = fit.problem, fit.family.quadratic
     follows_weights = not (per_iteration or quadratic) and bool(problem.chosen.any())
@@ -115,7 +121,7 @@ def newton_step(
     point, final = model.minimise(point, *secant.trusted(lower, upper), (aim / 2) ** 2, slopes)
     move = fit.distance(point.beta - fit.beta, np.minimum(fit.penalty, point.penalty))
     # A short step from a loosely minimised model shows nothing.
-    length = max(move, shape_move, aim / problem.control.contraction)
+    length = max(move, shape_move, aim / control.contraction)
     if (follows_weights or length < _LEARNING_STEP) and not quadratic and length > tolerance:
         secant = secant.expecting(
             point.rho, model.with_secant(point, final or model.slopes(point))[0]

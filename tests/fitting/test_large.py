@@ -24,6 +24,7 @@ NO_SHORTCUTS = Control(
     feature_information=2e-4,
     curve_information=1e-4,
     between_knots=1e-3,
+    patience=1,
 )
 
 

@@ -3,6 +3,7 @@
 import time
 import traceback
 import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -30,6 +31,10 @@ FORMULAS = (
     "s(a)*s(g)",
     "a*g + b",
 )
+DESIGNS = ["mixed"] * 3 + ["Cox"] * 2 + ["matched", "survey", "cluster", "weighted"]
+DESIGNS += ["mixed Cox", "survey Cox", "cluster Cox"]
+EFFECTS = ("(1|id)", "(t|id)", "(1|id) + (1|site)", "(1|site/id)", "s(C(id))")
+FIRST_SEED = 100_000  # the solver was tuned on lower ones
 GENERAL = ["auto"] * 4 + ["reml", "gcv", "ubr", "kfold", "bayes", "bayes"]
 COUNTS = [*GENERAL, "gacv", "gacv2", "acv", "rangacv"]
 LINKS = sm.families.links
@@ -69,9 +74,8 @@ def outcome(name, eta, rng):
     return rng.binomial(1, expit(eta - 3.5 * (name == "rare binomial")))
 
 
-def case(seed):
-    """Return a model's arguments and its method."""
-    rng = np.random.default_rng(seed)
+def predictors(rng):
+    """Return awkward variables, and an eta."""
     size = int(np.exp(rng.uniform(np.log(20), np.log(5000))))
     z = rng.standard_normal((3, size))
     share = rng.choice([0, 0.6, 0.999])
@@ -81,17 +85,63 @@ def case(seed):
     data["g"] = rng.choice(list("uvw"), size, p=[0.5, 0.35, 0.15])
     data["o"] = pd.Categorical(rng.integers(0, 5, size), ordered=True)
     eta = rng.uniform(0, 1.5) * np.sin(rng.uniform(0.5, 3) * z[0]) + 0.4 * np.tanh(z[0] * z[1])
+    return data, eta + 0.3 * (data["g"] == "v").to_numpy()
+
+
+def case(seed):
+    """Return the arguments of a model of independent rows, and its method."""
+    rng = np.random.default_rng(seed)
+    data, eta = predictors(rng)
     name = rng.choice(list(FAMILIES))
-    data["y"] = outcome(name, eta + 0.3 * (data["g"] == "v").to_numpy(), rng)
+    data["y"] = outcome(name, eta, rng)
     family, methods = FAMILIES[name]
     return (f"y ~ {rng.choice(FORMULAS)}", data, family), str(rng.choice(methods))
 
 
-def verdict(arguments, method):
+def design_case(seed):
+    """Return the same for a study with groups, follow-up or weights, and its two sets of options."""
+    rng = np.random.default_rng(seed)
+    (data, eta), kind = predictors(rng), rng.choice(DESIGNS)
+    size, terms, name = len(data), rng.choice(FORMULAS), rng.choice(list(FAMILIES))
+    count = int(np.exp(rng.uniform(np.log(6), np.log(size / 3))))
+    unit = rng.choice(count, size, p=rng.dirichlet(np.full(count, rng.choice([1, 100]))))
+    data = data.assign(id=unit, site=rng.integers(0, 8, size), w=rng.lognormal(0, 0.8, size))
+    eta = eta + rng.choice([0, 0.3, 1]) * rng.standard_normal(count)[unit]
+    data["y"], family = outcome(name, eta, rng), FAMILIES[name][0]
+    model, fit, left = {}, {}, "y"
+    if "Cox" in kind:
+        death, lost = rng.exponential(np.exp(-eta)), rng.uniform(0, rng.choice([0.2, 3]), size)
+        stop = np.minimum(death, lost)
+        stop = np.ceil(20 * stop) if rng.integers(2) else stop
+        data = data.assign(stop=stop, start=stop * rng.uniform(0, 0.9, size), y=death < lost)
+        family, left = "cox", rng.choice(["Surv(stop, y)", "Surv(start, stop, y)"])
+        terms += rng.choice(["", "", " + strata(site)"])
+    if kind == "matched":
+        sets = np.arange(size) // rng.integers(2, 7)
+        ranks = pd.Series(eta + rng.gumbel(size=size)).groupby(sets).rank(ascending=False)
+        data, family = data.assign(id=sets, y=ranks == 1), "conditional_logistic"
+        terms += " + strata(id)"
+    elif "mixed" in kind:
+        terms += " + " + rng.choice(EFFECTS[: 1 if "Cox" in kind else None])
+    elif "survey" in kind:
+        data["stratum"] = np.unique(unit, return_inverse=True)[1] % max(len(set(unit)) // 3, 1)
+        model["survey"] = ssanova.Survey("w", "stratum", "id")
+    elif "cluster" in kind:
+        fit = {"cov_type": "cluster", "cov_kwds": {"groups": "id"}}
+    elif kind == "weighted":
+        model["var_weights"], fit["cov_type"] = "w", "HC1"
+    return (f"{left} ~ {terms}", data, family), rng.choice(["auto"] * 4 + ["reml"]), model, fit
+
+
+def verdict(arguments, method, model=None, fit=None, seconds=None):
+    """Fit a model, and name the outcome. The time of the fit is appended to `seconds`."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("error")
         warnings.simplefilter("always", ssanova.SSANOVAWarning)
-        results = ssanova.SSANOVA(*arguments).fit(method)
+        start = time.process_time()
+        results = ssanova.SSANOVA(*arguments, **model or {}).fit(str(method), **fit or {})
+        if seconds is not None:
+            seconds.append(time.process_time() - start)
         link = results.get_prediction(which="linear")
         numbers = [
             results.params,
@@ -117,26 +167,47 @@ def verdict(arguments, method):
     )
 
 
+def any_case(seed):
+    return design_case(seed) if seed % 2 else case(seed)
+
+
 def one_run(seed):
-    (arguments, method), detail, start = case(seed), "", time.perf_counter()
+    (arguments, method, *options), detail, seconds = any_case(seed), "", []
     try:
-        result = verdict(arguments, method)
+        result = verdict(arguments, method, *options, seconds=seconds)
     except ssanova.SSANOVAError as error:
         result, detail = "no fit" if "No valid fit" in str(error) else "refused", str(error)
     except Exception:
         result, detail = "crashed", traceback.format_exc()
     family = arguments[2] if isinstance(arguments[2], str) else type(arguments[2].link).__name__
-    seconds = time.perf_counter() - start
-    return result, arguments[0], family, method, len(arguments[1]), seconds, detail
+    return result, arguments[0], family, method, len(arguments[1]), (*seconds, np.nan)[0], detail
+
+
+def _from(first, seed):
+    return one_run(first + seed)
+
+
+def run(runs, first=FIRST_SEED):
+    columns = ["outcome", "formula", "family", "method", "n", "seconds", "detail"]
+    rows = replicate(partial(_from, first), runs)
+    return pd.DataFrame(rows, range(first, first + runs), columns)
+
+
+def tables(table):
+    default = table["method"] == "auto"
+    expected = table["outcome"].isin(["converged", "separated", "refused"])
+    times = table[default].assign(times_median=lambda own: own["seconds"] / own["seconds"].median())
+    return [
+        pd.crosstab(table["outcome"], default.map({True: "default", False: "named"})),
+        table[~expected].drop(columns="detail"),
+        times.nlargest(5, "seconds").drop(columns="detail"),
+    ]
 
 
 def main(runs, folder):
-    """Count the outcomes, and list the models that were fitted and did not converge."""
-    columns = ["outcome", "formula", "family", "method", "n", "seconds", "detail"]
-    table = pd.DataFrame(replicate(one_run, runs), columns=columns)
-    expected = table["outcome"].isin(["converged", "separated", "refused"])
-    return [table["outcome"].value_counts(), table[~expected].drop(columns="detail")]
+    """Count the outcomes; list the fits that did not converge, and the slowest default ones."""
+    return tables(run(runs))
 
 
 if __name__ == "__main__":
-    command(main, 2000)
+    command(main, 10_000)

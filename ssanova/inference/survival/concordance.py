@@ -9,6 +9,8 @@ import numpy as np
 from ssanova.arrays import Array, run_starts
 from ssanova.data.table import Table
 
+_ROUNDING = 1e-14  # equal rows differ by this much in eta, by their places in a matrix product
+
 
 def _later(labels: Array, order: Array, events: Array, weight: Array) -> float:
     """Sum over events the weight with the same label and a greater `order`; both are sorted."""
@@ -43,9 +45,8 @@ def concordance(table: Table, eta: Array, family: Any) -> float:
     order = np.argsort(eta)
     order = order[np.argsort(member[order], kind="stable")]
     rank = np.empty(len(eta), dtype=np.int64)
-    rank[order] = np.cumsum(
-        np.append(False, (np.diff(eta[order]) > 0) | (np.diff(member[order]) > 0))
-    )
+    rises = np.diff(eta[order]) > _ROUNDING * np.abs(eta).max()
+    rank[order] = np.cumsum(np.append(False, rises | (np.diff(member[order]) > 0)))
     if rows.entry is not None:  # a late entrant is taken back from the risk sets before its entry
         late = rows.entry < len(family.timeline)
         member, rank = (np.append(item, item[late]) for item in (member, rank))
