@@ -187,14 +187,14 @@ class Basis:
         heavy = _above(ranking.tail, slack * share * (edf + 1) / unit)
         return min(int(max(strong, heavy)), len(ranking))
 
-    def _more_knots(self, units: list[float], edfs: list[float]) -> dict[str, int]:
+    def _more_knots(self, units: list[float], edfs: list[float], patience: float) -> dict[str, int]:
         """Return a new number of knots for each marginal that loses too much between them."""
         knots: dict[str, int] = {}
         for ranking, unit, edf in zip(self.rankings, units, edfs, strict=True):
             for key, lost in ranking.lost.items():
                 recipe, present = self.structure.recipes[key], self.knots[key]
                 excess = lost * unit / (self.control.between_knots * (edf + 1))
-                if excess > 1 and not (recipe.smooth.k and present >= 3 * recipe.smooth.k):
+                if excess > patience and not (recipe.smooth.k and present >= 3 * recipe.smooth.k):
                     dimension = len(recipe.inputs)
                     power = dimension / (2 * recipe.order - dimension)
                     factor = np.clip((2 * excess) ** power, 1.4, 4)
@@ -228,13 +228,14 @@ class Basis:
         )
         return replace(basis, ranks=tuple(map(min, self.ranks, map(len, basis.rankings))))
 
-    def grown(self, demand: Demand, new_knots: bool = True, patience: float = 1) -> Basis | None:
+    def grown(self, demand: Demand, patience: float = 1, knot_patience: float = 1) -> Basis | None:
         """Return a larger basis if this one is too small for a fit and can grow.
 
-        A feature that is left out is reason enough only at `patience` times its threshold.
+        A feature that is left out is reason enough only at `patience` times its threshold, and a
+        loss between knots at `knot_patience` times its own.
         """
         units, edfs = self._units(demand), demand.edf.tolist()
-        knots = self._more_knots(units, edfs) if new_knots and self.representers is None else {}
+        knots = self._more_knots(units, edfs, knot_patience) if self.representers is None else {}
         states = list(enumerate(zip(self.ranks, units, edfs, strict=True)))
         enough = (
             self._needed(j, unit, edf, 1, patience) <= rank for j, (rank, unit, edf) in states

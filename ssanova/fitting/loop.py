@@ -84,8 +84,10 @@ def _larger_basis(step: Step, goal: Goal) -> Basis | None:
     if state.layout.bins is not None and goal.last_step is not UNCHECKED:
         demand = replace(demand, information=demand.information / control.binned_slack)
         return state.basis.grown(demand)
-    is_default = state.options.method == "auto" and state.options.lambdas is None
-    return state.basis.grown(demand, patience=control.patience if is_default else 1)
+    if state.options.method != "auto" or state.options.lambdas is not None:
+        return state.basis.grown(demand)
+    # New knots would cost a new average as well.
+    return state.basis.grown(demand, control.patience, control.patience if state.mixture else 1)
 
 
 def _solve(step: Step, goal: Goal) -> FitState:

@@ -35,6 +35,7 @@ class Step:
     length: float = 0.0
     remaining: float = 0.0
     newton: NewtonStep | None = None
+    damping: float = 1.0
 
     def taken(self) -> FitState:
         if self.newton is not None:
@@ -128,13 +129,27 @@ def integrate(state: FitState, tolerance: float, last: Step | None) -> Step:
     if not fit.family.quadratic:
         # Far from the mode an outlying row has a score and no weight, which reads as signal.
         fit = pirls(fit, Tolerance(control.informed(fit.problem.count), np.inf))[0]
-    fit, shape_move = with_best_shape(fit)
+    fit, shape_move = with_best_shape(fit, control.search)
     state = replace(state, fit=fit, mixture=None, status=Status.CONVERGED)
-    noise = dispersions(state)
+    noise, damping = dispersions(state), 1.0 if last is None else last.damping
+    if last is not None and isinstance(last.state.mixture, averaging.Average):
+        noise = noise**damping * last.state.mixture.dispersion ** (1 - damping)
     mixture = averaging.average(fit, noise, state.basis.design.interactions, control.sweep)
     state, fit = replace(state, fit=mixture.fit, mixture=mixture), mixture.fit
     length = fit.distance(fit.scoring_step) * float(np.sqrt(fit.dispersion / noise.max()))
     # The weights hardly move the average; an empirical noise or a shape can.
     follows = state.options.cov_type != "bayes" or fit.family.estimate_shape
     remaining = max(length, shape_move) * (follows or length > control.informed(fit.problem.count))
-    return Step("average over lambda", state, mixture.beta, state.demand, np.nan, length, remaining)
+    # An empirical noise and the fit that it gives can drive each other round a cycle.
+    damping /= 2 if last is not None and length > last.length else 1
+    return Step(
+        "average over lambda",
+        state,
+        mixture.beta,
+        state.demand,
+        np.nan,
+        length,
+        remaining,
+        None,
+        damping,
+    )

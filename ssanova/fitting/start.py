@@ -70,7 +70,10 @@ def rough_reml(state: FitState) -> FitState:
     if state.options.leaves_out_clusters:  # REML would follow them, and leave no residuals
         fit, status = pirls(state.fit, Tolerance(tolerance, np.inf))
         return replace(state, fit=fit, status=status)
-    return refine(state, Goal(Newton(Reml(state.task.scale), per_iteration=True), tolerance))
+    options, family = state.options, state.fit.family
+    robust = options.method == "auto" and options.cov_type != "bayes" and options.scale is None
+    reml = Reml(state.task.scale, overdispersed=robust and family.counts and not family.has_scale)
+    return refine(state, Goal(Newton(reml, per_iteration=True), tolerance))
 
 
 def _predicts_well(state: FitState) -> bool:

@@ -137,7 +137,9 @@ class Debiasing:
         """Return what a coefficient gains, and its standard error then."""
         point, members = self._smoothed(j), self._problem.members
         information = self._gram.diagonal() @ members * np.exp(-point.rho) / _SLACK
-        if basis := self.fit.basis.grown(Demand(information, point.edf @ members), False):
+        if basis := self.fit.basis.grown(
+            Demand(information, point.edf @ members), knot_patience=np.inf
+        ):
             centring = Centring.on(basis.design, self.fit.task.source)
             return Debiasing(self.fit.on(basis), centring).shift(j)
         residual = self._residuals(point.rho, slice(j, j + 1))[:, 0]

@@ -22,6 +22,7 @@ from ssanova.linalg.cholesky import BreakdownError, cholesky, invert, solve
 
 Shape = tuple[int, int]  # the levels of a grouping, and its effects at each
 _CHUNK_ENTRIES = 4_000_000
+_MOST_SWEPT = 8  # larger blocks repay a call of LAPACK for each
 
 
 def block_diagonal(blocks: Array) -> Any:
@@ -40,10 +41,17 @@ def times_blocks(blocks: Array, right: Array) -> Array:
     return (blocks @ right.reshape(-1, size, right.shape[1])).reshape(right.shape)
 
 
-def _sweep(blocks: Array) -> tuple[Array, float]:
+def invert_blocks(blocks: Array) -> tuple[Array, float]:
     """Invert positive blocks all at once, and return their total log determinant too."""
     if blocks.shape[1] == 1 and blocks.min() > 0:
         return 1 / blocks, float(np.log(blocks).sum())
+    if blocks.shape[1] > _MOST_SWEPT:
+        try:
+            lower = np.linalg.cholesky(blocks)
+        except np.linalg.LinAlgError as error:
+            raise BreakdownError from error
+        root = np.linalg.inv(lower)
+        return root.swapaxes(1, 2) @ root, 2 * float(np.log(np.einsum("ljj->lj", lower)).sum())
     result, logdet = np.ascontiguousarray(blocks.transpose(1, 2, 0)).copy(), 0.0
     for k in range(len(result)):
         pivot = result[k, k].copy()
@@ -80,13 +88,26 @@ class GroupedMatrix:
         )
         return cls(tuple(blocks), rest if rest.nnz or len(shapes) > 1 else None)
 
-    @property
+    @cached_property
     def shapes(self) -> list[Shape]:
         return [blocks.shape[:2] for blocks in self.blocks]
 
     def whole(self) -> Any:
         diagonal = sparse.block_diag(list(map(block_diagonal, self.blocks)), format="csr")
         return sparse.csr_array(diagonal if self.between is None else diagonal + self.between)
+
+    def entries(self, rows: Array, columns: Array) -> Array:
+        """Return entries between an earlier grouping and a later one."""
+        return np.ravel(self.between[rows, columns])
+
+    def eliminated(self) -> Elimination | DenseTail:
+        return eliminate(self)
+
+    def selected_inverse(self, factor: Any) -> GroupedMatrix:
+        """Return the inverse of a matrix of this pattern, where that has entries."""
+        if len(self.blocks) == 1:
+            return GroupedMatrix((factor.inverse,))
+        return GroupedMatrix.of(factor.selected, self.shapes)
 
     def times(self, right: Array) -> Array:
         result = by_grouping(self.blocks, self.shapes, right)
@@ -196,7 +217,7 @@ def eliminate(matrix: GroupedMatrix) -> Elimination | DenseTail:
     if between is not None and between[:size, :size].nnz:
         dense = matrix.whole().toarray()
         return DenseTail(np.tril(cholesky(dense, np.zeros(len(dense)))))
-    inverse, logdet = _sweep(matrix.blocks[0])
+    inverse, logdet = invert_blocks(matrix.blocks[0])
     if not others:
         return Elimination(inverse, logdet)
     border = between[:size, size:]
@@ -204,9 +225,3 @@ def eliminate(matrix: GroupedMatrix) -> Elimination | DenseTail:
     rest = GroupedMatrix(matrix.blocks[1:], between[size:, size:]).whole()
     tail = eliminate(GroupedMatrix.of(rest - border.T @ gain, others))
     return Elimination(inverse, logdet + tail.logdet, gain, tail)
-
-
-def selected_inverse(factor: Any, shapes: Sequence[Shape]) -> GroupedMatrix:
-    if len(shapes) == 1:
-        return GroupedMatrix((factor.inverse,))
-    return GroupedMatrix.of(factor.selected, shapes)

@@ -1,14 +1,12 @@
-"""The groupings of a model, and the matrix Z of their effects."""
+"""The groupings of a model, and the effects at each of their levels."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-from scipy import sparse
 from scipy.linalg import block_diag
 
 from ssanova.arrays import Array
@@ -16,9 +14,8 @@ from ssanova.data.table import Table
 from ssanova.design.design import Term
 from ssanova.design.products import Product, keys_of, stacked
 from ssanova.kernels.marginal import Marginal
-from ssanova.linalg.elimination import GroupedMatrix, Shape, split
-
-_NARROW = 24
+from ssanova.linalg.elimination import Shape, split
+from ssanova.mixed.matrix import RandomMatrix
 
 
 @dataclass(frozen=True, eq=False)
@@ -153,87 +150,3 @@ class RandomDesign:
             codes.append(np.maximum(own, 0))
             columns.append(values if known.all() else values * known[:, None])
         return RandomMatrix(codes, columns, self.shapes)
-
-
-@dataclass(frozen=True, eq=False)
-class RandomMatrix:
-    """Z: for each grouping, each row's level and the values of its effects."""
-
-    codes: Sequence[Array]
-    columns: Sequence[Array]
-    shapes: Sequence[Shape]
-
-    @cached_property
-    def places(self) -> Array:
-        """The columns of Z in which each row has its entries."""
-        starts = np.cumsum([0, *(levels * size for levels, size in self.shapes)])
-        parts = zip(starts, self.codes, self.shapes, strict=False)
-        return np.hstack(
-            [start + size * codes[:, None] + np.arange(size) for start, codes, (_, size) in parts]
-        )
-
-    @cached_property
-    def sparse(self) -> Any:
-        rows, width = self.places.shape
-        entries = (
-            np.hstack(self.columns).ravel(),
-            self.places.ravel(),
-            np.arange(rows + 1) * width,
-        )
-        return sparse.csr_array(entries, (rows, sum(levels * size for levels, size in self.shapes)))
-
-    @cached_property
-    def entries(self) -> list[tuple[Array, Array]]:
-        """For each effect, the column of Z in which each row has it, and its value there."""
-        values = (column for columns in self.columns for column in columns.T)
-        return list(zip(self.places.T, values, strict=True))
-
-    @cached_property
-    def transposed(self) -> Any:
-        return self.sparse.T
-
-    def times(self, roots: Sequence[Array]) -> RandomMatrix:
-        """Return A."""
-        return RandomMatrix(self.codes, list(map(np.matmul, self.columns, roots)), self.shapes)
-
-    def gram(self, weights: Array) -> GroupedMatrix:
-        """Return Z'WZ."""
-        if len(self.shapes) > 1:
-            return GroupedMatrix.of(
-                self.sparse.T @ self.sparse.multiply(weights[:, None]), self.shapes
-            )
-        size = self.shapes[0][1]
-        return GroupedMatrix(
-            ((self.transposed @ (self.columns[0] * weights[:, None])).reshape(-1, size, size),)
-        )
-
-    def quadratic(self, middle: GroupedMatrix) -> Array:
-        """Return the diagonal of Z middle Z'."""
-        result = np.zeros(len(self.codes[0]))
-        for blocks, codes, columns in zip(middle.blocks, self.codes, self.columns, strict=True):
-            for j, column in enumerate(columns.T):
-                result += column * np.einsum("ik,ik->i", blocks[:, j].take(codes, 0), columns)
-        if middle.between is not None:
-            owner = np.repeat(np.arange(len(self.shapes)), [size for _, size in self.shapes])
-            values = np.hstack(self.columns)
-            for j, k in np.argwhere(owner[:, None] < owner):
-                entries = np.ravel(middle.between[self.places[:, j], self.places[:, k]])
-                result += 2 * values[:, j] * values[:, k] * entries
-        return result
-
-    def outer(self, left: Array, right: Array) -> list[Array]:
-        """Return, for each grouping, the sum over its levels of ``left_l right_l'``."""
-        pairs = zip(split(left, self.shapes), split(right, self.shapes), self.shapes, strict=True)
-        result = []
-        for *sides, (levels, size) in pairs:
-            one, other = (side.reshape(levels, -1) for side in sides)
-            if one.shape[1] > _NARROW:
-                blocks = (side.reshape(levels, size, -1) for side in sides)
-                result.append(np.einsum("ljp,lkp->jk", *blocks, optimize=True))
-            else:  # one product of whole rows is far quicker than a strided sum
-                result.append(
-                    np.einsum(
-                        "jpkp->jk", (one.T @ other).reshape(size, -1, size, one.shape[1] // size)
-                    )
-                )
-        return result

@@ -154,7 +154,15 @@ class Working:
         )
         u = self.mode.u - gain @ (beta - fit.beta)
         return RandomEffects(
-            design, mixed.theta, scale, u, gain, solution.precision.factor, errors, changes, noise
+            design,
+            mixed.theta,
+            scale,
+            u,
+            gain,
+            solution.precision.sparse_factor,
+            errors,
+            changes,
+            noise,
         ), edf
 
     def test(self, term: str) -> tuple[float, float]:

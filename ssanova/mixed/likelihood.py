@@ -12,8 +12,9 @@ import numpy as np
 from ssanova.arrays import Array
 from ssanova.likelihoods.likelihood import Likelihood, Sums
 from ssanova.linalg.rows import Block, HeldRows, Rows
-from ssanova.mixed.design import RandomDesign, RandomMatrix
+from ssanova.mixed.design import RandomDesign
 from ssanova.mixed.marginal import Crossproducts, Mode
+from ssanova.mixed.matrix import RandomMatrix
 from ssanova.mixed.reml import Restricted, bfgs
 from ssanova.mixed.rows import GroupedRows, whole
 

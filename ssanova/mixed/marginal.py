@@ -7,93 +7,18 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from ssanova.arrays import Array
 from ssanova.likelihoods.likelihood import Likelihood, RowDerivatives
-from ssanova.linalg.elimination import (
-    GroupedMatrix,
-    block_diagonal,
-    by_grouping,
-    eliminate,
-    selected_inverse,
-    split,
-    times_blocks,
-)
+from ssanova.linalg.elimination import GroupedMatrix, by_grouping, times_blocks
 from ssanova.linalg.rows import Block
-from ssanova.mixed.design import RandomMatrix
+from ssanova.mixed.matrix import RandomMatrix
+from ssanova.mixed.precision import Precision
 
 _ROUNDING = 1e-14
 _MODE_GAIN = 1e-14  # of a row's loss; the log determinant moves with the error in u, not its square
 _MOST_STEPS, _MOST_HALVINGS = 100, 30
 _ENTRIES = 200_000
-
-
-def _halves(blocks: Array, root: Array) -> Array:
-    """Return Lambda' times each level's block, one below another."""
-    right = (blocks.reshape(-1, len(root)) @ root).reshape(blocks.shape)
-    return right.swapaxes(1, 2).reshape(-1, len(root))
-
-
-@dataclass(frozen=True, eq=False)
-class Precision:
-    """M, at some weights and some Lambda, given Z'WZ."""
-
-    gram: GroupedMatrix
-    roots: list[Array]
-
-    def scaled(self, right: Array, transposed: bool = False) -> Array:
-        """Multiply by Lambda, or by its transpose."""
-        return by_grouping(
-            [root.T if transposed else root for root in self.roots], self.gram.shapes, right
-        )
-
-    @cached_property
-    def _sparse_root(self) -> Any:
-        pairs = zip(self.roots, self.gram.blocks, strict=True)
-        whole = [
-            block_diagonal(np.ascontiguousarray(np.broadcast_to(root, own.shape)))
-            for root, own in pairs
-        ]
-        return sparse.csr_array(sparse.block_diag(whole, format="csr"))
-
-    @cached_property
-    def factor(self) -> Any:
-        blocks = [
-            (_halves(own, root) @ root).reshape(own.shape) + np.eye(len(root))
-            for root, own in zip(self.roots, self.gram.blocks, strict=True)
-        ]
-        between = self.gram.between
-        return eliminate(
-            GroupedMatrix(
-                tuple(blocks),
-                None if between is None else self._sparse_root.T @ between @ self._sparse_root,
-            )
-        )
-
-    @cached_property
-    def inverse(self) -> GroupedMatrix:
-        return selected_inverse(self.factor, self.gram.shapes)
-
-    def logdet_gradient(self) -> list[Array]:
-        """Return the gradient of half the log determinant in each Lambda."""
-        parts = zip(self.gram.blocks, self.roots, self.inverse.blocks, strict=True)
-        result = [
-            _halves(own, root).T @ inverse.reshape(-1, len(root)) for own, root, inverse in parts
-        ]
-        if self.gram.between is not None:
-            left, right = (
-                sparse.csr_array(self.gram.between @ self._sparse_root),
-                self.inverse.between,
-            )
-            for own, rows in zip(
-                result, split(np.arange(left.shape[0]), self.gram.shapes), strict=True
-            ):
-                for j, k in np.ndindex(own.shape):
-                    own[j, k] += (
-                        left[rows[j :: len(own)]].multiply(right[rows[k :: len(own)]]).sum()
-                    )
-        return result
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,7 +34,7 @@ class Crossproducts:
 
     def eliminated(self, roots: list[Array], gain: bool = True) -> tuple[Precision, Any, Array]:
         """Return M, E if it is wanted, and the Schur complement: X'WX with u integrated out."""
-        precision = Precision(self.zz, roots)
+        precision = Precision.of(self.zz, roots)
         if self.zz.between is not None:
             scaled = precision.scaled(self.zx, transposed=True)
             gains = precision.factor.solve(scaled)
@@ -188,7 +113,7 @@ class Mode:
 
     @cached_property
     def expected(self) -> Precision:
-        return Precision(self.z.gram(self.information), self.roots)
+        return Precision.of(self.z.gram(self.information), self.roots)
 
     @cached_property
     def _curvature(self) -> Array:
@@ -199,12 +124,12 @@ class Mode:
         return (
             self.expected
             if self.family.canonical
-            else Precision(self.z.gram(self._curvature), self.roots)
+            else Precision.of(self.z.gram(self._curvature), self.roots)
         )
 
     @cached_property
     def leverage(self) -> Array:
-        return self.information * self.z.times(self.roots).quadratic(self.expected.inverse)
+        return self.information * self.z.quadratic(self.expected.inverse, self.roots)
 
     @property
     def loss(self) -> float:

@@ -10,8 +10,10 @@ import numpy as np
 
 from ssanova.arrays import TINY, Array
 from ssanova.linalg.cholesky import BreakdownError, Factor
-from ssanova.mixed.design import RandomDesign, RandomMatrix
-from ssanova.mixed.marginal import Crossproducts, Precision
+from ssanova.mixed.design import RandomDesign
+from ssanova.mixed.marginal import Crossproducts
+from ssanova.mixed.matrix import RandomMatrix
+from ssanova.mixed.precision import Precision
 
 _LEAST_GAIN = 2e-6  # of log likelihood, left to gain: theta is then within 0.002 standard errors
 _MOST_STEPS, _MOST_HALVINGS = 200, 25

@@ -15,8 +15,8 @@ from ssanova.design.design import Centres, Design
 from ssanova.design.piecewise import PiecewiseDesign
 from ssanova.linalg.matrix import Matrix
 from ssanova.linalg.rows import Block, Rows
-from ssanova.mixed.design import RandomMatrix
 from ssanova.mixed.marginal import Crossproducts
+from ssanova.mixed.matrix import RandomMatrix
 from ssanova.parallel import add_up, in_order
 
 T = TypeVar("T")

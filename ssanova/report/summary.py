@@ -38,7 +38,7 @@ def number(value: float, decimals: int = 4) -> str:
 
 def ratio_texts(values: Sequence[float], least: int) -> list[str]:
     """Write a ratio and its limits, with decimals enough to tell them apart."""
-    width = values[2] - values[1]
+    width = float(values[2]) - float(values[1])
     needed = int(np.ceil(-np.log10(width))) + 1 if 0 < width < 1 else least
     return [number(value, int(np.clip(needed, least, _MOST_DECIMALS))) for value in values]
 

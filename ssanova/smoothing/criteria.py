@@ -127,17 +127,21 @@ class Reml(Criterion):
 
     With no `scale` the dispersion is profiled out. `excess`, the Pearson statistic less the
     deviance, makes that estimate Pearson's, which is not biased by small counts. For a Gaussian
-    model it reports GML: Wahba (1976), equation 3.4.
+    model it reports GML: Wahba (1976), equation 3.4. If counts may be `overdispersed`, it takes
+    their dispersion from each fit.
     """
 
     scale: float | None = None
     excess: float = 0.0
     null_size: int = 0
+    overdispersed: bool = False
     needs_edf: ClassVar[bool] = False
 
     def adapted(self, fit: Fit) -> Self:
         excess = fit.sums.pearson - 2 * fit.sums.loss
         scale = self.scale if self.scale or fit.family.has_scale else 1.0
+        if self.overdispersed:
+            scale = max(fit.sums.pearson / fit.problem.count, 1.0)
         return replace(self, scale=scale, excess=excess, null_size=fit.problem.null_size)
 
     def measure(self, statistics: Statistics, n: float) -> tuple[float, Statistics]:

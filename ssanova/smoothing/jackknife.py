@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.linalg import lapack
 
 from ssanova.arrays import Array
 from ssanova.linalg.cholesky import Factor
@@ -14,9 +13,10 @@ MOST_LEVERAGE = 0.95  # a cluster with a coefficient of its own has no left-out 
 
 def influential_axes(factor: Factor) -> Array:
     """Return T, with T T' equal to V in all the directions where a row can have leverage."""
-    root = lapack.dtrtri(factor.lower, lower=True)[0]
-    values, vectors = np.linalg.eigh(root @ factor.gram @ root.T)
-    return root.T @ vectors[:, values > _LEAST_EDF]
+    # R G R' is I - R S R', whose eigenvalues are the edf along each axis.
+    scaled = factor.root * np.sqrt(factor.penalty)
+    values, vectors = np.linalg.eigh(scaled @ scaled.T)
+    return factor.root.T @ vectors[:, 1 - values > _LEAST_EDF]
 
 
 def left_out_residuals(rows: Array, member: Array, scores: Array) -> Array:

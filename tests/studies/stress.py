@@ -99,7 +99,7 @@ def case(seed):
 
 
 def design_case(seed):
-    """Return the same for a study with groups, follow-up or weights, and its two sets of options."""
+    """Return the same for a study with groups, follow-up or weights, and then its options."""
     rng = np.random.default_rng(seed)
     (data, eta), kind = predictors(rng), rng.choice(DESIGNS)
     size, terms, name = len(data), rng.choice(FORMULAS), rng.choice(list(FAMILIES))
