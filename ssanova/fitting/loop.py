@@ -38,8 +38,9 @@ class Goal:
 def refine(state: FitState, goal: Goal) -> FitState:
     """Take outer steps, grow the basis and correct the score, until none of them is needed."""
     last: Step | None = None
+    control = state.task.control
     try:
-        for _ in range(state.task.control.most_steps):
+        for _ in range(control.most_steps):
             if _is_binned(state, goal) and state.fit.correction is None:
                 state = _correct_score(state, goal)
             step = goal.optimizer(state, goal.tolerance, last)
@@ -52,16 +53,17 @@ def refine(state: FitState, goal: Goal) -> FitState:
             if informed and (basis := _larger_basis(step, goal)):
                 state, last = step.state.on_basis(basis, step.beta), None
             elif step.remaining > goal.tolerance:
+                stuck = state.status is Status.STALLED and last is not None and control.hasty
                 state, last = step.taken(), step
-                if state.status is Status.AT_LIMIT:
+                if state.status is Status.AT_LIMIT or (stuck and state.status is Status.STALLED):
                     return state
             else:
-                state, last = _solve(step, goal), None
+                state, last = _solve(step, goal), step if step.state.mixture else None
                 if not state.converged or goal.last_step is UNCHECKED:
                     return state
                 # PIRLS goes far beyond what the working model foresaw when an outlier lets go.
-                foreseen = Tolerance(state.task.control.rough, np.inf)
-                if not state.fit.is_short(state.beta - step.beta, foreseen):
+                foreseen = Tolerance(control.rough, np.inf)
+                if not (step.is_cycling or state.fit.is_short(state.beta - step.beta, foreseen)):
                     continue
                 if not _is_binned(state, goal) or _solves_exact_equations(state, goal):
                     return state

@@ -19,6 +19,8 @@ from ssanova.smoothing.criteria import Criterion
 from ssanova.smoothing.newton import NewtonStep, newton_step, with_best_shape
 from ssanova.smoothing.pirls import Status, pirls
 
+_CYCLING = 1 / 8  # the damping after three steps that were longer than the last
+
 
 @dataclass(frozen=True, eq=False)
 class Step:
@@ -36,6 +38,10 @@ class Step:
     remaining: float = 0.0
     newton: NewtonStep | None = None
     damping: float = 1.0
+
+    @property
+    def is_cycling(self) -> bool:
+        return self.damping <= _CYCLING
 
     def taken(self) -> FitState:
         if self.newton is not None:
@@ -139,8 +145,9 @@ def integrate(state: FitState, tolerance: float, last: Step | None) -> Step:
     length = fit.distance(fit.scoring_step) * float(np.sqrt(fit.dispersion / noise.max()))
     # The weights hardly move the average; an empirical noise or a shape can.
     follows = state.options.cov_type != "bayes" or fit.family.estimate_shape
+    follows &= damping > _CYCLING
     remaining = max(length, shape_move) * (follows or length > control.informed(fit.problem.count))
-    # An empirical noise and the fit that it gives can drive each other round a cycle.
+    # They and the fit can drive each other round a cycle, any point of which will do.
     damping /= 2 if last is not None and length > last.length else 1
     return Step(
         "average over lambda",

@@ -32,7 +32,7 @@ def choose_lambdas(start: FitState, splines: Sequence[str] = ()) -> FitState:
     if options.method == "ubr" and start.scale is None and family.has_scale:
         start = _search(start, reml)
         start = replace(start, scale=start.fit.scale)
-    if start.status is Status.AT_LIMIT:
+    if start.status in (Status.AT_LIMIT, Status.SEPARATED):
         return start
     if not start.fit.problem.chosen.any():
         if options.method == "auto":  # which then only names the score
@@ -108,7 +108,7 @@ def _minimise(start: FitState, tolerance: float | None = None) -> FitState:
         optimizer = Newton(criterion(options, start.scale), first == "iteration")
     found = _search(start, optimizer, tolerance)
     for name in others:
-        too_slow = name == "simplex" and start.task.large
+        too_slow = name == "simplex" and (start.task.large or options.automatic)
         if too_slow or found.status not in (Status.STALLED, Status.SINGULAR):
             break
         note = f"The search stopped because {found.status.value}, and went on by {name}."

@@ -22,6 +22,7 @@ from ssanova.smoothing.pirls import Status, pirls
 
 # The rows of a sampled start, without bins and with them: a share, the fewest and the most.
 _SAMPLE = {False: (1 / 8, 3000, 20_000), True: (1 / 12, 50_000, np.inf)}
+_FEW_EVENTS = 15  # the deviance of a constant, for each unpenalised column
 _EDF_GROWTH = 0.25  # the power of n at which a cubic spline's edf grows, at fixed n lambda
 
 
@@ -50,6 +51,12 @@ def start(task: Task, options: Options, basis: Basis) -> FitState:
             return rough_reml(state.on(replace(layout, basis=basis)).recording("leave the sample"))
         note = "A sample's fit was too poor to start from."
     state = FitState.first(task, options, layout)
+    if (
+        task.control.hasty
+        and state.fit.problem.chosen.any()
+        and (separated := _completely_separated(state))
+    ):
+        return separated
     rough = rough_reml(state.after(state, note))
     if rough.status is Status.AT_LIMIT and state.fit.problem.chosen.any():
         # REML rises without bound at a limit of the mean, so from inside a search stays inside.
@@ -64,12 +71,26 @@ def start(task: Task, options: Options, basis: Basis) -> FitState:
     return _checked(rough)
 
 
+def _completely_separated(state: FitState) -> FitState | None:
+    """Return the fit at its first lambdas, if separation leaves nothing to choose others by."""
+    fit = state.fit
+    size = fit.problem.null_size
+    if not (fit.family.can_separate and 2 * fit.sums.loss < _FEW_EVENTS * size):
+        return None
+    fit, status = pirls(fit, Tolerance(state.task.control.last_step))
+    if status is Status.SEPARATED and 2 * fit.sums.loss < size:
+        return replace(state, options=replace(state.options, method="reml"), fit=fit, status=status)
+    return None
+
+
 def rough_reml(state: FitState) -> FitState:
     control = state.task.control
     tolerance = max(control.trusted_move * np.sqrt(state.fit.problem.count), control.rough)
     if state.options.leaves_out_clusters:  # REML would follow them, and leave no residuals
         fit, status = pirls(state.fit, Tolerance(tolerance, np.inf))
-        return replace(state, fit=fit, status=status)
+        return replace(
+            state, fit=fit, status=Status.CONVERGED if status is Status.SEPARATED else status
+        )
     options, family = state.options, state.fit.family
     robust = options.method == "auto" and options.cov_type != "bayes" and options.scale is None
     reml = Reml(state.task.scale, overdispersed=robust and family.counts and not family.has_scale)

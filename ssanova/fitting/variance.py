@@ -2,22 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ssanova.arrays import TINY, Array, run_starts
-from ssanova.data.source import Source
+from ssanova.arrays import TINY, Array, run_starts, ties
+from ssanova.data.source import MemorySource, Source
 from ssanova.data.table import Table
-from ssanova.design.design import Centres, Design
+from ssanova.design.design import Centres, Design, as_block
 from ssanova.design.rows import HeldEta
 from ssanova.fitting.state import FitState
 from ssanova.likelihoods.likelihood import Likelihood
 from ssanova.linalg.cholesky import Factor
 from ssanova.linalg.matrix import Matrix
+from ssanova.linalg.rows import Block, HeldRows, Rows
+from ssanova.parallel import add_up, in_order
 from ssanova.smoothing.jackknife import MOST_LEVERAGE, influential_axes, left_out_residuals
 
 
@@ -33,25 +34,44 @@ class RowScores(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Scores:
-    """The rows' contributions to the score. A partial likelihood needs its risk `sets`."""
+    """The rows' contributions to the score. A partial likelihood needs its risk `sets`.
+
+    `x` is X for all the rows, if it is at hand.
+    """
 
     build: HeldEta
     family: Likelihood
     sets: Any = None
+    x: Matrix | None = None
 
     @classmethod
     def at(
-        cls, source: Source, design: Design, family: Any, beta: Array, centres: Centres = None
+        cls,
+        source: Source,
+        design: Design,
+        family: Any,
+        beta: Array,
+        centres: Centres = None,
+        x: Matrix | None = None,
     ) -> Scores:
-        build = HeldEta(design, beta, centres)
+        scores = cls(HeldEta(design, beta, centres), family, None, x)
         if not family.partial:
-            return cls(build, family)
-        sets = family.risk_sets(build.rows(source), 0 * beta, True)
-        means = sets.sums(build.rows(source), True)[3]
-        return cls(build, family, (sets, means, sets.drift(means, family.timeline.segment)))
+            return scores
+        whole = None if x is None else scores._block(source.overview, slice(None))
+        rows: Rows = scores.build.rows(source) if whole is None else HeldRows([whole])
+        sets = family.risk_sets(rows, 0 * beta, True)
+        means = sets.sums(rows, True)[3]
+        return replace(scores, sets=(sets, means, sets.drift(means, family.timeline.segment)))
 
-    def of(self, table: Table) -> RowScores:
-        block = self.build(table)
+    def _block(self, table: Table, rows: Any) -> Block:
+        if self.x is None or rows is None:
+            return self.build(table)
+        x = self.x.part(rows)
+        return as_block(x, replace(table, offset=table.offset + x.predict(self.build.beta)))
+
+    def of(self, table: Table, rows: Any = None) -> RowScores:
+        """Return those of a table, which may be known to be these `rows` of the source."""
+        block = self._block(table, rows)
         if self.sets is None:
             by_row = self.family.derivatives(block.y, block.offset)
             return RowScores(
@@ -59,23 +79,23 @@ class Scores:
             )
         sets, *rest = self.sets
         residual, centred = sets.residual_rows(block, block.x.rows(slice(None)), *rest)
-        expected = sets.expected(block.follow_up, block.y, sets.risk(block.offset))
+        expected = sets.expected(block.follow_up, block.y, sets.risk(block.follow_up, block.offset))
         return RowScores(
             Matrix(residual.T), block.precision, Matrix(centred.T), table.weight * expected
         )
 
-    def squares(self, table: Table, inverse: Array | None) -> Array:
+    def squares(self, table: Table, inverse: Array | None, rows: Any = None) -> Array:
         """Return the sum of the squared scores; given V, each at the fit that leaves it out."""
-        scored, score, x, information = self.of(table)
+        scored, score, x, information = self.of(table, rows)
         if inverse is not None:
             score = score / (1 - np.minimum(information * x.quadratic(inverse), MOST_LEVERAGE))
         return scored.gram(table.freq * score**2)
 
-    def totals(self, table: Table, axes: Array | None) -> Array:
+    def totals(self, table: Table, axes: Array | None, rows: Array) -> Array:
         """Return each cluster's score; given `axes`, that at the fit which leaves it out."""
         assert table.groups is not None
-        scored, score, x, information = self.of(table)
-        member = np.unique(table.groups, return_inverse=True)[1]
+        scored, score, x, information = self.of(table, rows)
+        member = ties(table.groups)[1]
         totals = scored.group_totals(table.freq * score, member)
         if axes is None:
             return totals
@@ -84,21 +104,20 @@ class Scores:
         return totals + x.group_totals(root * extra, member)
 
 
-def whole_clusters(table: Table, size: int) -> Iterator[Table]:
-    """Yield blocks of about `size` rows that split no cluster, in the order of the clusters."""
-    assert table.groups is not None
-    order = np.argsort(table.groups, kind="stable")
-    starts = run_starts(table.groups[order])
-    for rows in np.split(order, starts[run_starts(starts // size)][1:]):
-        yield table[rows]
+def whole_clusters(groups: Array, size: int) -> list[Array]:
+    """Return blocks of about `size` rows that split no cluster, in the order of the clusters."""
+    order = np.argsort(groups, kind="stable")
+    starts = run_starts(groups[order])
+    return np.split(order, starts[run_starts(starts // size)][1:])
 
 
 def unit_totals(source: Source, scores: Scores, axes: Array | None) -> Array:
     table = source.in_memory("cov_type='cluster'").overview
     if table.groups is None:  # the pieces of a row are one observation, and its repeats are not
         table = replace(table, groups=table.follow_up.row, freq=np.sqrt(table.freq))
-    blocks = whole_clusters(table, scores.build.design.block_rows)
-    return np.vstack([scores.totals(block, axes) for block in blocks])
+    assert table.groups is not None
+    blocks = whole_clusters(table.groups, scores.build.design.block_rows)
+    return np.vstack(list(in_order(lambda rows: scores.totals(table[rows], axes, rows), blocks)))
 
 
 def meat(source: Source, scores: Scores, cov_type: str, edf: float, factor: Factor | None) -> Array:
@@ -109,7 +128,13 @@ def meat(source: Source, scores: Scores, cov_type: str, edf: float, factor: Fact
     nobs, left_out = source.info.totals.nobs, factor is not None
     if cov_type in ("HC0", "HC1") and source.whole is source:
         squares = partial(scores.squares, inverse=factor.inverse if factor else None)
-        total = source.sum(squares, scores.build.design.block_rows)
+        table, size = source.overview, scores.build.design.block_rows
+        if scores.x is None:
+            total = source.sum(squares, size)
+        else:
+            total = add_up(
+                in_order(lambda rows: squares(table[rows], rows=rows), table.spans(size))
+            )
     else:
         totals = unit_totals(source, scores, influential_axes(factor) if factor else None)
         count = len(totals)
@@ -134,10 +159,15 @@ def steadied_information(source: Source, scores: Scores, factor: Factor) -> Arra
     return (factor.gram + meat(source, scores, "HC0", 0, factor)) / 2
 
 
-def left_out_meat(state: FitState) -> Array:
-    fit = state.fit
-    scores = Scores.at(state.task.source, state.basis.design, fit.family, state.beta)
-    return meat(state.task.source, scores, state.options.cov_type, fit.edf.sum(), fit.factor)
+def left_out_meat(state: FitState, binned: bool = False) -> Array:
+    """Return the jackknife's covariance of the score; over the `binned` X, if that will do."""
+    fit, source, design, x = state.fit, state.task.source, state.basis.design, None
+    if (bins := state.layout.binned) is None and (held := state.task.held(design)):
+        x = held.matrix(design).part(slice(len(source.overview)))  # any split rows follow these
+    elif bins and isinstance(source, MemorySource) and (binned or state.layout.is_exact):
+        x = replace(bins.matrix(source.overview), deferred=False)
+    scores = Scores.at(source, design, fit.family, state.beta, None, x)
+    return meat(source, scores, state.options.cov_type, fit.edf.sum(), fit.factor)
 
 
 def dispersions(state: FitState) -> Array:
@@ -152,6 +182,6 @@ def dispersions(state: FitState) -> Array:
     inverse, members = fit.factor.inverse, fit.problem.members
     found, nominal = (
         np.einsum("ij,ij->i", inverse @ middle, inverse) @ members + TINY
-        for middle in (left_out_meat(state), fit.sums.gram)
+        for middle in (left_out_meat(state, binned=True), fit.sums.gram)
     )
     return found / nominal

@@ -314,6 +314,15 @@ class Fitted:
         )
 
     def _test(self, names: list[str], nonlinear: bool = True) -> TestResult:
+        if self.record.converged:
+            return self._tested(names, nonlinear)
+        try:  # the fit has given its warning, and may have no finite information
+            with np.errstate(all="ignore"):
+                return self._tested(names, nonlinear)
+        except np.linalg.LinAlgError:
+            return np.nan, np.nan, np.nan
+
+    def _tested(self, names: list[str], nonlinear: bool) -> TestResult:
         design = self.design
         if self._working is not None and names[0] not in design.term_named:
             with one_blas_thread():

@@ -20,6 +20,7 @@ from ssanova.linalg.rows import Block, Rows
 from ssanova.parallel import add_up
 
 _WHOLE = 1e-13
+_RESOLVED = 1e12  # a sum keeps four digits when this many times as much has been taken from it
 
 
 def padded(values: Array) -> Array:
@@ -65,28 +66,32 @@ class Means(NamedTuple):
     squares: Array
 
 
-def _risk_totals(block: Block, beta: Array, size: int, shift: float) -> tuple[Any, ...]:
+def _own(shift: Any, rows: FollowUp) -> Any:
+    return shift.take(rows.exit) if np.ndim(shift) else shift
+
+
+def _risk_totals(block: Block, beta: Array, size: int, shift: Any) -> tuple[Any, ...]:
     rows, linear = block.follow_up, block.x.predict(beta)
-    eta, weight = linear + block.offset - shift, block.count * block.precision
-    risk, event = weight * np.exp(eta), block.y * (rows.exit < size)
+    eta, weight = linear + block.offset - _own(shift, rows), block.count * block.precision
+    placed = rows.exit < size
+    risk, event = weight * np.exp(eta * placed), block.y * placed
     leaving = np.bincount(rows.exit, risk, size + 1)
-    if rows.entry is not None:
-        leaving -= np.bincount(rows.entry, risk, size + 1)
+    entering = np.zeros(1) if rows.entry is None else np.bincount(rows.entry, risk, size + 1)[:size]
     dying = np.bincount(rows.exit, risk * event, size + 1)
     moments = np.array([(weight * event) @ eta, block.count @ linear, block.count.sum()])
-    return leaving[:size], dying[:size], moments
+    return leaving[:size], entering, dying[:size], moments
 
 
 @dataclass(frozen=True, eq=False)
 class RiskSets:
     """S and D by slot, with the `steps` of the hazard, at eta less `shift`.
 
-    `level` is the mean of X beta over `count` rows.
+    Sets of one slot may each have their own shift. `level` is the mean of X beta over `count` rows.
     """
 
     timeline: Timeline
     beta: Array
-    shift: float
+    shift: Any
     at_risk: Array
     dying: Array
     steps: Steps
@@ -96,14 +101,18 @@ class RiskSets:
     emphasis: Array | None = None
 
     @classmethod
-    def at(
-        cls, timeline: Timeline, rows: Rows, beta: Array, efron: float, shift: float
-    ) -> RiskSets:
+    def at(cls, timeline: Timeline, rows: Rows, beta: Array, efron: float, shift: Any) -> RiskSets:
         size, (slot, share) = len(timeline), timeline.ties
-        leaving, dying, (gained, level, count) = rows.sum(
+        leaving, entering, dying, (gained, level, count) = rows.sum(
             partial(_risk_totals, beta=beta, size=size, shift=shift)
         )
-        at_risk = np.maximum(cumulative(leaving, timeline.segment, backwards=True), dying)
+        at_risk = np.maximum(
+            cumulative(leaving - entering, timeline.segment, backwards=True), dying
+        )
+        if entering.any():  # a late entrant's risk can be too great to take back from the sum
+            at_risk[
+                cumulative(entering, timeline.segment, backwards=True) > _RESOLVED * at_risk
+            ] = np.nan
         if efron and len(slot) > size:
             q, each = (
                 1 / (at_risk[slot] - share * dying[slot]),
@@ -144,8 +153,11 @@ class RiskSets:
     def group_of(self) -> Array:
         return np.append(self.timeline.group, len(self.timeline.group_starts))
 
-    def risk(self, eta: Array) -> Array:
-        return np.exp(eta - self.shift)
+    def risk(self, rows: FollowUp, eta: Array) -> Array:
+        """Return each row's risk; none for a row in no set, whose eta nothing has held in range."""
+        return np.exp(
+            np.where(rows.exit < len(self.timeline), eta - _own(self.shift, rows), -np.inf)
+        )
 
     def exposure(self, rows: FollowUp, y: Array) -> Array:
         """Return the baseline hazard that each row has been through."""
@@ -159,7 +171,7 @@ class RiskSets:
 
     def _block_sums(self, block: Block, gram: bool, pull: float) -> tuple[Any, ...]:
         rows, y, x, weight = block.follow_up, block.y, block.x, block.count * block.precision
-        risk = self.risk(block.eta(self.beta))
+        risk = self.risk(rows, block.eta(self.beta))
         expected = self.expected(rows, y, risk)
         observed = y if self.emphasis is None else y * self.emphasis.take(rows.exit)
         score = x.project(weight * (observed - expected) - pull * block.count)
@@ -192,7 +204,7 @@ class RiskSets:
             block.count * block.precision,
             len(self.timeline),
         )
-        risk = self.risk(block.eta(self.beta))
+        risk = self.risk(rows, block.eta(self.beta))
         expected, placed = weight * self.expected(rows, block.y, risk), rows.exit < size
         present, member = np.unique(rows.exit, return_inverse=True)
         events = padded(self.steps.weight)[present]
@@ -254,7 +266,7 @@ class RiskSets:
     ) -> tuple[Array, Array]:
         """Return each row's score residual, and its X less the mean of its last risk set."""
         rows, y, steps = block.follow_up, block.y, self.steps
-        risk, group = self.risk(block.eta(self.beta)), self.group_of.take(rows.exit)
+        risk, group = self.risk(rows, block.eta(self.beta)), self.group_of.take(rows.exit)
         group, placed = np.minimum(group, len(means.centre) - 1), rows.exit < len(self.timeline)
         centre, tilt = means.centre[group], means.tilt[group]
         tied, lean, squares = (

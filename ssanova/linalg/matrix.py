@@ -80,8 +80,8 @@ class Matrix:
                 result[:, lookup.columns] = pairs @ lookup.by_code
         return result
 
-    def part(self, rows: slice) -> Matrix:
-        """Return a view of some rows."""
+    def part(self, rows: slice | Array) -> Matrix:
+        """Return some rows."""
         return replace(self, dense=self.dense[:, rows], codes=[codes[rows] for codes in self.codes])
 
     def rows(self, index: Any) -> Array:

@@ -20,6 +20,7 @@ from ssanova.mixed.rows import GroupedRows, whole
 
 _START, _OFF_DIAGONAL = 0.7, 0.01  # in theta; an exact zero would drop entries from sparse matrices
 _MANY_LEVELS = 5000
+_ROUGH = 0.1  # in standard errors
 _NEAR_ZERO = (
     0.1  # of the noise in a level's own estimate: a saddle, from which a search is restarted
 )
@@ -140,7 +141,8 @@ class Mixed:
         fresh = np.diag(1 / levels)
         function: Callable[[Array], tuple[float, Array]] = restricted
         start, curvature = self.theta, fresh if self.curvature is None else self.curvature
-        if not self.base.has_scale:
+        # A rough search is content with the working model, which needs no pass over the rows.
+        if not self.base.has_scale and tolerance < _ROUGH:
             function, start = Laplace(self, block, restricted), np.append(self.theta, 0 * beta)
         noise = np.sqrt(levels / mode.information.sum() * (self.scale or 1))
         stuck = self.design.is_diagonal & (np.abs(self.theta) < _NEAR_ZERO * np.arcsinh(noise))

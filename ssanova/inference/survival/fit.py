@@ -47,7 +47,7 @@ def partial_goodness(source: Source, posterior: Posterior) -> Goodness:
 
 
 def _expected(table: Table, posterior: Posterior, sets: RiskSets) -> Array:
-    return sets.expected(table.follow_up, table.y, sets.risk(posterior.eta(table)))
+    return sets.expected(table.follow_up, table.y, sets.risk(table.follow_up, posterior.eta(table)))
 
 
 def by_row(source: Source, values: Array) -> Array:
