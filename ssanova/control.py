@@ -54,6 +54,9 @@ class Control:
     feature_information: float = 0.01
     curve_information: float = 0.002  # a curve's features fall off fast, so precision is cheap
     between_knots: float = 0.01
+    # Beside a far outlier, a product can ask for a thousand features that no row needs. So the
+    # default gives a subspace at most the greater of a, and b times its edf; knots follow suit.
+    ceiling: tuple[float, float] = (250, 12)
     patience: float = 2.5  # times the first two: the default grows only for a feature this strong
 
     # Cross-validation can fall to interpolation, have several minima, or be ruled by a few rows.

@@ -10,6 +10,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -41,6 +42,14 @@ class Demand:
 
     information: Array
     edf: Array
+
+
+class _Ask(NamedTuple):
+    """A subspace's information for a unit of strength, its edf, and its most features."""
+
+    unit: float
+    edf: float
+    ceiling: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -180,21 +189,28 @@ class Basis:
             result.append(control.curve_information if is_curve else control.feature_information)
         return result
 
-    def _needed(self, j: int, unit: float, edf: float, slack: float, patience: float = 1) -> int:
+    def _needed(self, j: int, ask: _Ask, slack: float, patience: float = 1) -> int:
         ranking, share = self.rankings[j], _LEFT_OUT * (1 if self.representers is None else 0.01)
+        unit, edf, ceiling = ask
         least = slack * patience * self._thresholds[j] * ranking.copies / unit
         strong = _above(ranking.best_left, least)
         heavy = _above(ranking.tail, slack * share * (edf + 1) / unit)
-        return min(int(max(strong, heavy)), len(ranking))
+        # The ceiling follows the edf, so it too needs headroom, or the basis would creep up with it.
+        return int(min(max(strong, heavy), len(ranking), ceiling / slack**0.5))
 
-    def _more_knots(self, units: list[float], edfs: list[float], patience: float) -> dict[str, int]:
+    def _more_knots(self, asks: list[_Ask], patience: float) -> dict[str, int]:
         """Return a new number of knots for each marginal that loses too much between them."""
         knots: dict[str, int] = {}
-        for ranking, unit, edf in zip(self.rankings, units, edfs, strict=True):
+        for ranking, (unit, edf, ceiling) in zip(self.rankings, asks, strict=True):
             for key, lost in ranking.lost.items():
                 recipe, present = self.structure.recipes[key], self.knots[key]
                 excess = lost * unit / (self.control.between_knots * (edf + 1))
-                if excess > patience and not (recipe.smooth.k and present >= 3 * recipe.smooth.k):
+                capped = recipe.is_curve and present > ceiling / 2
+                if (
+                    excess > patience
+                    and not capped
+                    and not (recipe.smooth.k and present >= 3 * recipe.smooth.k)
+                ):
                     dimension = len(recipe.inputs)
                     power = dimension / (2 * recipe.order - dimension)
                     factor = np.clip((2 * excess) ** power, 1.4, 4)
@@ -228,23 +244,33 @@ class Basis:
         )
         return replace(basis, ranks=tuple(map(min, self.ranks, map(len, basis.rankings))))
 
-    def grown(self, demand: Demand, patience: float = 1, knot_patience: float = 1) -> Basis | None:
+    def grown(
+        self,
+        demand: Demand,
+        patience: float = 1,
+        knot_patience: float = 1,
+        ceilings: Array | float = np.inf,
+    ) -> Basis | None:
         """Return a larger basis if this one is too small for a fit and can grow.
 
         A feature that is left out is reason enough only at `patience` times its threshold, and a
-        loss between knots at `knot_patience` times its own.
+        loss between knots at `knot_patience` times its own. `ceilings` limit each subspace's rank,
+        and the knots of its curves.
         """
-        units, edfs = self._units(demand), demand.edf.tolist()
-        knots = self._more_knots(units, edfs, knot_patience) if self.representers is None else {}
-        states = list(enumerate(zip(self.ranks, units, edfs, strict=True)))
-        enough = (
-            self._needed(j, unit, edf, 1, patience) <= rank for j, (rank, unit, edf) in states
+        asks = list(
+            map(
+                _Ask, self._units(demand), demand.edf.tolist(), (ceilings + 0 * demand.edf).tolist()
+            )
         )
-        if not knots and all(enough):
+        knots = self._more_knots(asks, knot_patience) if self.representers is None else {}
+        states = list(enumerate(zip(self.ranks, asks, strict=True)))
+        if not knots and all(
+            self._needed(j, ask, 1, patience) <= rank for j, (rank, ask) in states
+        ):
             return None
         basis, ranks = self._with_knots(knots) if knots else self, []
-        for j, (rank, unit, edf) in states:
-            needed = basis._needed(j, unit, edf, _HEADROOM / (2 if rank < 14 else 1))
+        for j, (rank, ask) in states:
+            needed = basis._needed(j, ask, _HEADROOM / (2 if rank < 14 else 1))
             ranks.append(min(max(rank, needed), 10 * rank, len(basis.rankings[j])))
         return None if basis._size(ranks) > MOST_FEATURES else replace(basis, ranks=tuple(ranks))
 

@@ -63,9 +63,12 @@ def rougher_start(state: FitState) -> Array | None:
     )
     # Bins need a few rows each, and a few events.
     most = min(count.sum() / _ROWS_A_BIN, np.inf if fit.family.has_scale else variance.sum())
+    variance = dispersion * variance
+    if state.is_default and state.options.cov_type != "bayes":
+        variance = np.maximum(variance, total**2)  # the family's variance is not trusted
     rho = fit.rho.copy()
     for j, name in candidates.items():
-        if bins := _pattern(sample.ties(name)[1], total, dispersion * variance, most):
+        if bins := _pattern(sample.ties(name)[1], total, variance, most):
             # Continue the strengths' decay to the feature with a half wave in two bins.
             order = basis.structure.recipes[basis.subspaces[j].keys[0]].order
             strongest = np.sort(fit.sums.gram.diagonal()[fit.problem.subspace_of == j])[::-1][

@@ -47,6 +47,8 @@ def refine(state: FitState, goal: Goal) -> FitState:
             step = replace(
                 step, state=step.state.recording(step.action, step.criterion, step.length)
             )
+            if step.state.fit.family.separating:
+                return replace(step.state, status=Status.SEPARATED)
             informed = _is_informed(step)
             if informed and step.demand.edf.sum() + state.fit.problem.null_size > goal.most_edf:
                 return replace(step.state, status=Status.AT_BOUND)
@@ -86,10 +88,7 @@ def _larger_basis(step: Step, goal: Goal) -> Basis | None:
     if state.layout.bins is not None and goal.last_step is not UNCHECKED:
         demand = replace(demand, information=demand.information / control.binned_slack)
         return state.basis.grown(demand)
-    if state.options.method != "auto" or state.options.lambdas is not None:
-        return state.basis.grown(demand)
-    # New knots would cost a new average as well.
-    return state.basis.grown(demand, control.patience, control.patience if state.mixture else 1)
+    return state.larger_basis(demand)
 
 
 def _solve(step: Step, goal: Goal) -> FitState:

@@ -78,8 +78,9 @@ def _completely_separated(state: FitState) -> FitState | None:
     if not (fit.family.can_separate and 2 * fit.sums.loss < _FEW_EVENTS * size):
         return None
     fit, status = pirls(fit, Tolerance(state.task.control.last_step))
-    if status is Status.SEPARATED and 2 * fit.sums.loss < size:
-        return replace(state, options=replace(state.options, method="reml"), fit=fit, status=status)
+    if status in (Status.SEPARATED, Status.STALLED) and 2 * fit.sums.loss < size:
+        options = replace(state.options, method="reml")
+        return replace(state, options=options, fit=fit, status=Status.SEPARATED)
     return None
 
 
@@ -115,7 +116,7 @@ def _checked(state: FitState) -> FitState:
     close = Tolerance(state.task.control.search, np.inf)
     state = replace(state, fit=pirls(state.fit, close)[0])
     rough = replace(state, fit=state.fit.with_rho(rho)).recording("restart from a rough curve")
-    while rough.fit.factor.is_positive and (basis := rough.basis.grown(rough.demand)):
+    while rough.fit.factor.is_positive and (basis := rough.larger_basis(rough.demand)):
         rough = rough.on_basis(basis)
     rough, reml = rough_reml(rough), Converged(Reml(state.task.scale).adapted(state.fit))
     if rough.status is not Status.SINGULAR and reml.value(pirls(rough.fit, close)[0]) < reml.value(

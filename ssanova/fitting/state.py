@@ -125,6 +125,11 @@ class FitState:
         return self.layout.basis
 
     @property
+    def is_default(self) -> bool:
+        """Whether all is left to us, so that no released number binds the rules of thumb."""
+        return self.options.method == "auto" and self.options.lambdas is None
+
+    @property
     def converged(self) -> bool:
         return self.status is Status.CONVERGED
 
@@ -141,6 +146,15 @@ class FitState:
         if self.mixture is None:
             return demand_of(self.fit, self.fit.rho, self.fit.edf)
         return demand_of(self.fit, self.mixture.typical, self.mixture.edf)
+
+    def larger_basis(self, demand: Demand) -> Basis | None:
+        control = self.task.control
+        if not self.is_default:
+            return self.basis.grown(demand)
+        # After an average over lambda, new knots would cost a new one.
+        knot_patience = control.patience if self.mixture else 1
+        ceilings = np.maximum(control.ceiling[0], control.ceiling[1] * demand.edf)
+        return self.basis.grown(demand, control.patience, knot_patience, ceilings)
 
     def sample_eta(self, beta: Array) -> Array:
         """Return the fixed part of eta at the source's sample of rows."""

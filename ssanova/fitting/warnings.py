@@ -67,12 +67,19 @@ def judged(state: FitState) -> tuple[FitState, tuple[str, ...], tuple[str, ...]]
     if state.status is Status.AT_LIMIT:  # it stopped just short, so the next step shows which
         eta = state.sample_eta(fit.beta + fit.step)
         limit = family.limit_reached(np.nan_to_num(family.link.mean(eta))) or 0
-    if state.status is Status.SEPARATED:
+    if state.status is Status.SEPARATED and not family.separating:
         found.append(
             f"Separation{' (a monotone likelihood)' * family.partial}: {_diverging(state)} "
             "predicts the outcome perfectly in some rows, so its estimate is infinite and the one "
             "shown is arbitrary. Merge sparse levels, shrink them with s(g) or ridge(), correct "
             "any far outlier, or remove the term."
+        )
+    elif groupings := family.separating:
+        state = replace(state, status=Status.SEPARATED)
+        found.append(
+            f"Separation: {_listed(groupings)} all but determines the outcome, so its variance has "
+            "no finite estimate, and the numbers shown are arbitrary. Use cov_type='cluster' in "
+            "place of the random effect, or fewer terms."
         )
     elif limit is not None:
         state = replace(state, status=Status.AT_LIMIT)

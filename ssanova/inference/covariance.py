@@ -22,7 +22,7 @@ _FEW_GROUPS = 20
 
 def square_root(covariance: Array) -> Array:
     """Return R with ``R R' = covariance``, which may be singular."""
-    deviation = np.sqrt(np.maximum(covariance.diagonal(), 1e-300))
+    deviation = np.sqrt(np.maximum(np.abs(covariance.diagonal()), 1e-300))
     lower, info = lapack.dpotrf(covariance.T, lower=True)
     if not info:
         return lower

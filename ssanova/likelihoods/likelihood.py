@@ -81,6 +81,7 @@ class Likelihood(ABC):
     partial: ClassVar[bool] = False  # it compares rows within risk sets, and has no intercept
     matched: ClassVar[bool] = False  # and those are matched sets, with no times
     random_information: ClassVar[bool] = False  # a row's information depends on its own outcome
+    separating: ClassVar[tuple[str, ...]] = ()  # groupings of random effects; see `Mixed`
 
     @property
     def name(self) -> str:

@@ -20,6 +20,9 @@ from ssanova.mixed.rows import GroupedRows, whole
 
 _START, _OFF_DIAGONAL = 0.7, 0.01  # in theta; an exact zero would drop entries from sparse matrices
 _MANY_LEVELS = 5000
+# Where groups separate the outcome, Laplace's approximation improves for ever as their variance
+# grows. So it meets a wall at a standard deviation of 10 in eta.
+_WIDEST, _WALL = 3.0, 50.0
 _ROUGH = 0.1  # in standard errors
 _NEAR_ZERO = (
     0.1  # of the noise in a level's own estimate: a saddle, from which a search is restarted
@@ -81,6 +84,16 @@ class Mixed:
     def has_many_levels(self) -> bool:
         """Whether the smooths' degrees of freedom are as nothing beside every grouping's levels."""
         return min(levels for levels, _ in self.design.shapes) > _MANY_LEVELS
+
+    @property
+    def separating(self) -> list[str]:
+        """The groupings whose variance would grow without bound."""
+        parts = zip(self.design.groupings, self.design.by_grouping(self.theta), strict=True)
+        return [
+            item.name
+            for item, own in parts
+            if not self.base.has_scale and np.abs(own).max() > _WIDEST
+        ]
 
     def sums(self, rows: Rows, beta: Array, gram: bool = True) -> Sums:
         block = whole(rows)
@@ -185,4 +198,6 @@ class Laplace:
         in_roots = list(map(np.add, mode.gradient(), working.fixed_logdet_gradient()))
         in_beta = self.root @ (penalty * beta - self.block.x.project(mode.residual))
         value = mode.loss + beta @ (penalty * beta) / 2 + working.factor.logdet / 2
-        return value, np.append(self.mixed.design.gradient(theta, in_roots), in_beta)
+        beyond = theta - theta.clip(-_WIDEST, _WIDEST)
+        in_theta = self.mixed.design.gradient(theta, in_roots) + _WALL * beyond
+        return value + _WALL * beyond @ beyond / 2, np.append(in_theta, in_beta)
