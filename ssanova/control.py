@@ -57,7 +57,7 @@ class Control:
     # Beside a far outlier, a product can ask for a thousand features that no row needs. So the
     # default gives a subspace at most the greater of a, and b times its edf; knots follow suit.
     ceiling: tuple[float, float] = (250, 12)
-    patience: float = 2.5  # times the first two: the default grows only for a feature this strong
+    patience: float = 2.5  # times those: the default grows only for a shortfall this great
 
     # Cross-validation can fall to interpolation, have several minima, or be ruled by a few rows.
     most_growth: float = 8  # times the edf that REML gave a smooth

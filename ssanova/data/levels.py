@@ -28,7 +28,7 @@ def distinct_labels(series: pd.Series, name: str) -> tuple[Array, list[Any]]:
         if series.dtype == object or getattr(series.dtype, "storage", "") == "python":
             present, own = codes >= 0, np.asarray(series, dtype=object)
             # pandas cuts text short at a null or an undecodable character, and so merges values.
-            if (np.asarray(uniques, dtype=object)[codes[present]] != own[present]).any():
+            if np.asarray(uniques, dtype=object)[codes[present]].tolist() != own[present].tolist():
                 seen: dict[Any, int] = {}
                 codes[present] = [seen.setdefault(value, len(seen)) for value in own[present]]
                 uniques = list(seen)
@@ -98,12 +98,16 @@ def _recoded(
 
 def levels_present(column: pd.Categorical) -> list[Any]:
     counts = np.bincount(column.codes.astype(np.intp) + 1, minlength=len(column.categories) + 1)[1:]
-    return [level for level, count in zip(column.categories, counts, strict=True) if count]
+    return [
+        level
+        for level, count in zip(column.categories.tolist(), counts.tolist(), strict=True)
+        if count
+    ]
 
 
 def matched(column: pd.Categorical, levels: Sequence[Any], ordered: bool) -> pd.Categorical:
     """Return a factor coded by known levels; any other values follow them as further levels."""
-    labels, known = list(column.categories), set(levels)
+    labels, known = column.categories.tolist(), set(levels)
     if labels == list(levels) and column.ordered == ordered:
         return column
     if not known.issuperset(labels):

@@ -12,7 +12,10 @@ _SAS_ZERO = 16.0**-65  # what pandas makes of a zero in a SAS transport file
 
 def as_written(series: pd.Series) -> Array:
     """Return numbers as doubles. A single-precision 5.7 becomes 5.7, and not 5.6999998."""
-    values = series.to_numpy(dtype=float, na_value=np.nan, copy=True)
+    if isinstance(series.dtype, np.dtype):
+        values = series.values.astype(float)
+    else:
+        values = series.to_numpy(dtype=float, na_value=np.nan, copy=True)
     if series.dtype.kind != "f":
         return values
     values[values == _SAS_ZERO] = 0.0

@@ -44,6 +44,16 @@ class Demand:
     edf: Array
 
 
+class Patience(NamedTuple):
+    """The multiples of their limits at which a feature left out, and sparse knots, cause growth."""
+
+    feature: float = 1
+    knots: float = 1
+
+
+_STRICT = Patience()
+
+
 class _Ask(NamedTuple):
     """A subspace's information for a unit of strength, its edf, and its most features."""
 
@@ -189,13 +199,13 @@ class Basis:
             result.append(control.curve_information if is_curve else control.feature_information)
         return result
 
-    def _needed(self, j: int, ask: _Ask, slack: float, patience: float = 1) -> int:
+    def _needed(self, j: int, ask: _Ask, slack: float, patience: Patience = _STRICT) -> int:
         ranking, share = self.rankings[j], _LEFT_OUT * (1 if self.representers is None else 0.01)
         unit, edf, ceiling = ask
-        least = slack * patience * self._thresholds[j] * ranking.copies / unit
+        least = slack * patience.feature * self._thresholds[j] * ranking.copies / unit
         strong = _above(ranking.best_left, least)
         heavy = _above(ranking.tail, slack * share * (edf + 1) / unit)
-        # The ceiling follows the edf, so it too needs headroom, or the basis would creep up with it.
+        # The ceiling follows the edf, so without headroom the basis would creep up with it.
         return int(min(max(strong, heavy), len(ranking), ceiling / slack**0.5))
 
     def _more_knots(self, asks: list[_Ask], patience: float) -> dict[str, int]:
@@ -247,22 +257,19 @@ class Basis:
     def grown(
         self,
         demand: Demand,
-        patience: float = 1,
-        knot_patience: float = 1,
+        patience: Patience = _STRICT,
         ceilings: Array | float = np.inf,
     ) -> Basis | None:
         """Return a larger basis if this one is too small for a fit and can grow.
 
-        A feature that is left out is reason enough only at `patience` times its threshold, and a
-        loss between knots at `knot_patience` times its own. `ceilings` limit each subspace's rank,
-        and the knots of its curves.
+        `ceilings` limit each subspace's rank, and the knots of its curves.
         """
         asks = list(
             map(
                 _Ask, self._units(demand), demand.edf.tolist(), (ceilings + 0 * demand.edf).tolist()
             )
         )
-        knots = self._more_knots(asks, knot_patience) if self.representers is None else {}
+        knots = self._more_knots(asks, patience.knots) if self.representers is None else {}
         states = list(enumerate(zip(self.ranks, asks, strict=True)))
         if not knots and all(
             self._needed(j, ask, 1, patience) <= rank for j, (rank, ask) in states

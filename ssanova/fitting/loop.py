@@ -59,6 +59,8 @@ def refine(state: FitState, goal: Goal) -> FitState:
                 state, last = step.taken(), step
                 if state.status is Status.AT_LIMIT or (stuck and state.status is Status.STALLED):
                     return state
+                if informed and state.converged and step.newton and step.newton.is_enough:
+                    return state
             else:
                 state, last = _solve(step, goal), step if step.state.mixture else None
                 if not state.converged or goal.last_step is UNCHECKED:

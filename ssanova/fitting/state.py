@@ -13,7 +13,7 @@ from ssanova.control import Tolerance
 from ssanova.data.sampling import thin
 from ssanova.data.source import SAMPLE_ROWS
 from ssanova.data.table import Table
-from ssanova.design.basis import Basis, Demand
+from ssanova.design.basis import Basis, Demand, Patience
 from ssanova.design.design import Design
 from ssanova.design.piecewise import PiecewiseDesign
 from ssanova.design.rows import held_rows, rows_of
@@ -152,9 +152,9 @@ class FitState:
         if not self.is_default:
             return self.basis.grown(demand)
         # After an average over lambda, new knots would cost a new one.
-        knot_patience = control.patience if self.mixture else 1
+        patience = Patience(control.patience, control.patience if self.mixture else 1)
         ceilings = np.maximum(control.ceiling[0], control.ceiling[1] * demand.edf)
-        return self.basis.grown(demand, control.patience, knot_patience, ceilings)
+        return self.basis.grown(demand, patience, ceilings)
 
     def sample_eta(self, beta: Array) -> Array:
         """Return the fixed part of eta at the source's sample of rows."""

@@ -14,7 +14,7 @@ from itertools import compress
 import numpy as np
 
 from ssanova.arrays import Array
-from ssanova.design.basis import Basis, Demand
+from ssanova.design.basis import Basis, Demand, Patience
 from ssanova.design.centring import Centring
 from ssanova.fitting.options import Options
 from ssanova.fitting.progress import Progress
@@ -138,7 +138,7 @@ class Debiasing:
         point, members = self._smoothed(j), self._problem.members
         information = self._gram.diagonal() @ members * np.exp(-point.rho) / _SLACK
         if basis := self.fit.basis.grown(
-            Demand(information, point.edf @ members), knot_patience=np.inf
+            Demand(information, point.edf @ members), Patience(knots=np.inf)
         ):
             centring = Centring.on(basis.design, self.fit.task.source)
             return Debiasing(self.fit.on(basis), centring).shift(j)

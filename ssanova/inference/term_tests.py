@@ -43,13 +43,16 @@ _POWER = 1 / 3
 _SECOND_LOOK = {False: 0.4, True: 0.25}
 _UNDERSMOOTHING = 20
 _LEAST_FEATURES = 5
-_GAIN = 1e-6
-_MANY_FEATURES, _SWITCHED_OFF = 110, 0.03
+_GAIN, _ROUGH_GAIN = 1e-6, 0.02  # of log likelihood, left to a null fit
+_USED, _NEEDED = 0.1, 1.0  # the information at which a feature enters a rough one, and must
 
 
 @dataclass(frozen=True, eq=False)
 class ScoreTests:
-    """The working model. `meat` is a robust covariance of the score; `df` is that of `scale`."""
+    """The working model. `meat` is a robust covariance of the score; `df` is that of `scale`.
+
+    The null fits' lambdas matter little, and are `rough` where no released p-value binds them.
+    """
 
     design: Design
     working: WorkingSums
@@ -61,6 +64,7 @@ class ScoreTests:
     meat: Array | None
     compared: dict[str, float]
     few_clusters: bool
+    rough: bool
 
     @classmethod
     def of(
@@ -95,6 +99,7 @@ class ScoreTests:
             robust,
             record.compared,
             options.leaves_out_clusters,
+            options.method == "auto",
         )
 
     def has_linear_part(self, names: Collection[str]) -> bool:
@@ -217,11 +222,15 @@ class ScoreTests:
             return problem.penalty(rho)
         # The criterion needs only differences of the sum of squares, which must stay positive.
         squares = self.working.squares + self.scale * self.count
-        if len(gram) > _MANY_FEATURES:  # the long steps are taken without the switched-off features
-            used = problem.informed(gram, rho, _SWITCHED_OFF)
+        if not self.rough:
+            return least_squares(problem, gram, target, squares, rho, reml, _GAIN).penalty
+        # Features that their lambda has switched off hardly move it, and so are left out.
+        used = np.zeros(len(gram), dtype=bool)
+        while (problem.informed(gram, rho, _NEEDED) & ~used).any():
+            used |= problem.informed(gram, rho, _USED)
             part, own = replace(problem, subspace_of=subspace_of[used]), gram[used][:, used]
-            rho = least_squares(part, own, target[used], squares, rho, reml, _GAIN**0.5).rho
-        return least_squares(problem, gram, target, squares, rho, reml, _GAIN).penalty
+            rho = least_squares(part, own, target[used], squares, rho, reml, _ROUGH_GAIN).rho
+        return problem.penalty(rho)
 
 
 def _unbiased_weights(found: Array, nominal: Array, df: float) -> tuple[Array, float]:

@@ -43,6 +43,12 @@ class NewtonStep:
         """The fit at the new rho, before its coefficients have moved."""
         return self.point.fit
 
+    @property
+    def is_enough(self) -> bool:
+        """Whether this ends a rough search: the step after one so short would be shorter still."""
+        problem = self.fit.problem
+        return self.rough and self.length < problem.control.informed(problem.count)
+
     def taken(self) -> tuple[Fit, Status]:
         """Move to the working model's solution, or go on by PIRLS if that was a poor guide."""
         before, statistics = self.proposed, self.point.statistics

@@ -18,7 +18,7 @@ from ssanova.linalg.rows import Block, Rows
 # Penalties, over a subspace's information, that remove it and that leave it free.
 VANISHED, _UNPENALISED = 1e7, 1e-8
 _RESOLVED, _SEEN = 1e-15, 1e-13  # of a sum, and of the largest eigenvalue, beside rounding error
-_STARTING_EDF, _LEADING = 3, 10
+_STARTING_EDF, _LEADING = 3, 6
 _MOST_TO_DECOMPOSE = 200
 _LEAST_DF = 1e-8
 
