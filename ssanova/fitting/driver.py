@@ -34,8 +34,10 @@ def solve_model(
     source: Source, scope: Mapping[str, Any], options: Options, control: Control, progress: Progress
 ) -> FitState:
     """Fit a model."""
-    # Cross-validation has several minima, and sampling uses the weights at which it starts.
-    control = replace(control, hasty=options.method in ("auto", "reml"))
+    # A named method must end where it always has. The path matters to sampling, which uses the
+    # weights at its start, and wherever there are several minima: to REML, only on few rows.
+    one_minimum = options.method == "reml" and source.info.totals.rows > control.restart_rows
+    control = replace(control, hasty=options.method == "auto" or one_minimum)
     source = split(source, control.time_intervals)
     structure = build_structure(source, scope)
     structure, lambdas, splines = first_penalties(

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ssanova.arrays import Array
-from ssanova.likelihoods.likelihood import Likelihood, RowDerivatives
+from ssanova.likelihoods.likelihood import LEAST_LOG_MEAN, Likelihood, RowDerivatives
 from ssanova.likelihoods.links import LOG
 
 
@@ -26,7 +26,7 @@ class Gamma(Likelihood):
         if not self.fixed_weights:
             return super().derivatives(y, eta)
         with np.errstate(all="ignore"):
-            mu = self.valid_mean(np.exp(eta))
+            mu = np.exp(np.maximum(eta, LEAST_LOG_MEAN))
             ratio, ones = y / mu, np.ones_like(eta)
             return RowDerivatives(mu, ratio - 1 - np.log(ratio), ratio - 1, ones, 0 * ones, ratio)
 

@@ -15,7 +15,7 @@ from ssanova.arrays import Array
 from ssanova.likelihoods.links import LOG, Link
 from ssanova.linalg.rows import Block, Rows
 
-_LEAST_LOG_MEAN = -300.0  # a mean that underflowed to zero would pass for an invalid one
+LEAST_LOG_MEAN = -300.0  # a mean that underflowed to zero would pass for an invalid one
 _AT_ZERO = 1e-6  # of the average mean
 
 
@@ -151,7 +151,7 @@ class Likelihood(ABC):
     def derivatives(self, y: Array, eta: Array) -> RowDerivatives:
         """Evaluate the rows; the loss is NaN or infinite where eta gives no valid mean."""
         with np.errstate(all="ignore"):
-            eta = np.maximum(eta, _LEAST_LOG_MEAN) if self.link == LOG else eta
+            eta = np.maximum(eta, LEAST_LOG_MEAN) if self.link == LOG else eta
             mu, slope, bend = self.link.derivatives(eta)
             loss = self.half_deviance(y, self.valid_mean(mu))
             if self.quadratic or self.approximate_cv:  # the variance is the slope of the mean
