@@ -74,7 +74,8 @@ def _averaged(start: FitState, splines: Sequence[str]) -> FitState:
     if splines and start.converged:
         start = with_best_penalties(start, splines)
     control = start.task.control
-    found = refine(start, Goal(integrate, control.averaged, Tolerance(control.large_last_step)))
+    last_step = Tolerance(control.large_last_step, control.averaged_eta)
+    found = refine(start, Goal(integrate, control.averaged, last_step))
     if found.status.is_final:
         return found
     note = f"Averaging over lambda stopped because {found.status.value}, so REML was used."
