@@ -33,6 +33,7 @@ class Control:
     at_limit: float = 0.2  # this near, Newton's step out of the mean's range is no overshoot
     hasty: bool = False  # whether the steps of a rough search may be inexact
     most_steps: int = 60
+    most_hasty_steps: int = 20  # a rough search that needs more is in a cycle
     most_pirls_steps: int = 100
     most_halvings: int = 30
 

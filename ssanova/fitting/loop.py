@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from sys import maxsize
 
 import numpy as np
 
@@ -26,13 +27,14 @@ class Goal:
     """An optimiser, with tolerances for its own steps and for the `last_step` in beta.
 
     A search whose last step is unchecked only gives another its start, and leaves the score of
-    binned rows uncorrected. Any search gives up above `most_edf`.
+    binned rows uncorrected. Any search gives up above `most_edf` or `most_steps`.
     """
 
     optimizer: Optimizer
     tolerance: float
     last_step: Tolerance = UNCHECKED
     most_edf: float = np.inf
+    most_steps: int = maxsize
 
 
 def refine(state: FitState, goal: Goal) -> FitState:
@@ -40,7 +42,7 @@ def refine(state: FitState, goal: Goal) -> FitState:
     last: Step | None = None
     control = state.task.control
     try:
-        for _ in range(control.most_steps):
+        for _ in range(min(control.most_steps, goal.most_steps)):
             if _is_binned(state, goal) and state.fit.correction is None:
                 state = _correct_score(state, goal)
             step = goal.optimizer(state, goal.tolerance, last)

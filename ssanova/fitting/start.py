@@ -95,7 +95,8 @@ def rough_reml(state: FitState) -> FitState:
     options, family = state.options, state.fit.family
     robust = options.method == "auto" and options.cov_type != "bayes" and options.scale is None
     reml = Reml(state.task.scale, overdispersed=robust and family.counts and not family.has_scale)
-    return refine(state, Goal(Newton(reml, per_iteration=True), tolerance))
+    steps = control.most_hasty_steps if control.hasty else control.most_steps
+    return refine(state, Goal(Newton(reml, per_iteration=True), tolerance, most_steps=steps))
 
 
 def _predicts_well(state: FitState) -> bool:

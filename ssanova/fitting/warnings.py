@@ -13,6 +13,7 @@ from ssanova.fitting.offsets import misread_offset
 from ssanova.fitting.routes import GCV_FALLBACK
 from ssanova.fitting.safeguards import at_lower_bound, swamped
 from ssanova.fitting.state import FitState
+from ssanova.mixed.adequacy import false_optimum
 from ssanova.smoothing.pirls import Status
 
 _MOST_LISTED = 8
@@ -101,6 +102,13 @@ def judged(state: FitState) -> tuple[FitState, tuple[str, ...], tuple[str, ...]]
                 "the penalty and not from the data. Check for a predictor that defines the outcome."
             )
         found += _of_the_search(state)
+        if state.task.is_mixed and (shares := false_optimum(fit)):
+            found.append(
+                "Laplace's approximation has failed, as it can for a rare outcome in small groups: "
+                f"the model implies events in {shares[0]:.1%} of rows, and the data have them in "
+                f"{shares[1]:.1%}. The variance between groups and the effects are too large. Use "
+                "cov_type='cluster' in place of the random effect."
+            )
         if separated and 2 * fit.sums.loss < 1:  # with no loss left, lambda has no optimum either
             state = replace(state, status=Status.SEPARATED)
     findings = list(variance_findings(state))

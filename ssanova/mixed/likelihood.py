@@ -34,7 +34,7 @@ class Mixed:
     """A `base` family with random effects integrated out. Their parameters `theta` are its shape.
 
     `u` starts the search for the mode, and `curvature`, an inverse Hessian, the search for theta.
-    `scale` is the dispersion, if it is known.
+    That may have been `restarted` from near zero. `scale` is the dispersion, if it is known.
     """
 
     base: Likelihood
@@ -44,6 +44,7 @@ class Mixed:
     theta: Array
     u: Array
     curvature: Array | None = None
+    restarted: bool = False
 
     estimate_shape = True
     can_bin = approximate_cv = fixed_weights = has_own_hessian = False
@@ -159,6 +160,10 @@ class Mixed:
             function, start = Laplace(self, block, restricted), np.append(self.theta, 0 * beta)
         noise = np.sqrt(levels / mode.information.sum() * (self.scale or 1))
         stuck = self.design.is_diagonal & (np.abs(self.theta) < _NEAR_ZERO * np.arcsinh(noise))
+        if stuck.any() and self.restarted:  # zero has held once, so a look at the slope will do
+            probe = start.copy()
+            probe[:count][stuck] = _NEAR_ZERO * np.arcsinh(noise)[stuck]
+            stuck &= function(probe)[1][:count] < 0
         before = function(start)[0] if stuck.any() else None
         if stuck.any():
             start, curvature = start.copy(), fresh
@@ -168,7 +173,10 @@ class Mixed:
         found, curvature, first, last = bfgs(function, start, inverse, tolerance)
         if before is not None and before <= last:
             found, last = np.append(self.theta, np.zeros(len(start) - count)), before
-        mixed = replace(self, theta=found[:count], curvature=curvature[:count, :count])
+        restarted = self.restarted or bool(stuck.any())
+        mixed = replace(
+            self, theta=found[:count], curvature=curvature[:count, :count], restarted=restarted
+        )
         if isinstance(function, Laplace):
             mixed, beta = replace(mixed, u=function.u), function.beta(found)
         return mixed, beta, (first if before is None else before) - last

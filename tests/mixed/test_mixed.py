@@ -241,3 +241,16 @@ def test_a_mean_slope_is_tested_at_its_size():
         [study.one_run("mean slope, t*s(g)", "gaussian", 20, 5000 + s)[0] for s in range(200)]
     )
     assert 0.015 < np.mean(p < 0.05) < 0.095
+
+
+@pytest.mark.parametrize(("intercept", "warns"), [(-3.5, True), (-1, False)])
+def test_the_false_optimum_of_a_rare_outcome_in_pairs_has_a_warning(intercept, warns, recwarn):
+    rng, pair = np.random.default_rng(0), np.arange(3000) // 2
+    x, effect = rng.normal(size=3000), (1 if warns else 3) * rng.normal(size=1500)[pair]
+    y = rng.logistic(size=3000) < intercept + 0.5 * x + effect
+    data = pd.DataFrame({"y": y, "x": x, "pair": pair})
+    results = ssanova.SSANOVA("y ~ x + (1|pair)", data, "binomial").fit()
+    assert (abs(results.params["Intercept"] - intercept) > 1) == warns
+    assert ["Laplace's approximation has failed" in str(w.message) for w in recwarn] == [
+        True
+    ] * warns

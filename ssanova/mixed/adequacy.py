@@ -1,0 +1,45 @@
+"""Noticing where Laplace's approximation has led a binary model astray.
+
+With a rare outcome in small groups it has a false optimum, at a huge variance. The likelihood's
+own optimum reproduces the share of events once the groups are averaged out, and that one does not.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from scipy.special import logit
+
+from ssanova.mixed.rows import whole
+from ssanova.smoothing.problem import Fit
+
+_HARMLESS = 2.0  # a standard deviation of eta
+_NODES = np.linspace(-5, 5, 51)
+_MATERIAL, _CLEAR = np.log(1.3), 3.0  # a log odds ratio, and standard errors
+
+
+def false_optimum(fit: Fit) -> tuple[float, float] | None:
+    """Return the implied and the observed share of events, if they clearly disagree."""
+    mixed: Any = fit.family
+    if not mixed.proportions or mixed.has_scale:
+        return None
+    effects = map(np.matmul, mixed.z.columns, mixed.design.roots(mixed.theta))
+    spread = np.sqrt(sum(np.square(own).sum(axis=1) for own in effects))
+    if spread.max() < _HARMLESS:
+        return None
+    block, mass = whole(fit.problem.rows), np.exp(-(_NODES**2) / 2)
+    eta, weight = block.eta(fit.beta), block.count * block.precision
+    means = (
+        share * mixed.link.mean(eta + z * spread) for z, share in zip(_NODES, mass, strict=True)
+    )
+    mean = np.minimum(sum(means) / mass.sum(), 1)
+    totals = (np.bincount(codes, weight * (block.y - mean)) for codes in mixed.z.codes)
+    error = max(np.linalg.norm(own) for own in totals) / weight.sum()
+    implied, observed = (float(np.average(item, weights=weight)) for item in (mean, block.y))
+    is_clear = abs(implied - observed) > _CLEAR * error
+    return (
+        (implied, observed)
+        if is_clear and abs(logit(implied) - logit(observed)) > _MATERIAL
+        else None
+    )
