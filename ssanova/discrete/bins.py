@@ -8,7 +8,7 @@ from math import prod
 
 import numpy as np
 
-from ssanova.arrays import Array, bin_numbers, distinct
+from ssanova.arrays import Array, bin_numbers, distinct, union
 from ssanova.data.source import Source
 from ssanova.data.table import Table
 from ssanova.design.design import Design, as_block
@@ -59,9 +59,12 @@ class _VariableBins:
             values, weights, period = *distinct(table.values[name], table.count), None
         bandwidth = recipe.bandwidth if recipe and recipe.local else None
         centres, edges = bins_of(values, weights, count, bandwidth)
-        # A sample of the rows may lack some values.
-        is_exact = len(centres) == len(values) and len(table) == source.info.totals.rows
-        return cls(centres, edges, period, is_exact)
+        # A sample of the rows may lack some values, and another term may need them unwrapped.
+        is_whole, x = len(table) == source.info.totals.rows, table.values[name]
+        is_wrapped = bool(period and (x % period != x).any())
+        return cls(
+            centres, edges, period, len(centres) == len(values) and is_whole and not is_wrapped
+        )
 
     def codes(self, x: Array) -> Array:
         if self.edges is None:
@@ -75,7 +78,7 @@ def _value_count(name: str, structure: Structure, source: Source) -> int:
         if recipe.is_curve and recipe.inputs == (name,):
             return len(recipe.points)
     is_factor = source.schema.variables[name].kind == "factor"
-    return 0 if is_factor else len(source.overview.ties(name)[0])
+    return 0 if is_factor else len(union(source.overview.values[name]))
 
 
 @dataclass(frozen=True, eq=False)

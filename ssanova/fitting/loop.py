@@ -49,7 +49,7 @@ def refine(state: FitState, goal: Goal) -> FitState:
             step = replace(
                 step, state=step.state.recording(step.action, step.criterion, step.length)
             )
-            if step.state.fit.family.separating:
+            if step.state.fit.family.separating and goal.last_step is not UNCHECKED:
                 return replace(step.state, status=Status.SEPARATED)
             informed = _is_informed(step)
             if informed and step.demand.edf.sum() + state.fit.problem.null_size > goal.most_edf:

@@ -79,7 +79,7 @@ def _averaged(start: FitState, splines: Sequence[str]) -> FitState:
     if found.status.is_final:
         return found
     note = f"Averaging over lambda stopped because {found.status.value}, so REML was used."
-    return _minimise(_using(start.after(found, note), method="reml"))
+    return _minimise(_using(replace(start, mixture=None).after(found, note), method="reml"))
 
 
 def _using(state: FitState, **options: Any) -> FitState:

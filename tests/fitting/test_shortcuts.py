@@ -104,3 +104,13 @@ def test_a_cycle_of_averages_ends_without_falling_back(seed):
 @pytest.mark.parametrize("seed", [10249, 11165, 12805, 13339, 13361])
 def test_a_separated_study_has_finite_numbers_and_says_so(seed):
     assert stress.verdict(*stress.design_case(seed)) == "separated"
+
+
+def test_bins_of_a_cycle_do_not_pass_for_exact_beside_its_trend():
+    rng = np.random.default_rng(0)
+    hour, z = rng.integers(0, 240, 13_000), rng.integers(0, 12, 13_000)
+    y = np.sin(hour * np.pi / 12) + np.sin(z / 2) * hour / 100 + rng.normal(size=len(hour))
+    data = pd.DataFrame({"hour": hour, "z": z, "y": y})
+    arguments = ("y ~ s(hour, period=24) + s(z)*hour", data)
+    fast, slow = fit(*arguments, "gaussian"), fit(*arguments, "gaussian", Control(large_rows=10**9))
+    assert_allclose(fast.fittedvalues, slow.fittedvalues, atol=0.005)
