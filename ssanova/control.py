@@ -57,7 +57,7 @@ class Control:
     curve_information: float = 0.002  # a curve's features fall off fast, so precision is cheap
     between_knots: float = 0.01
     # Beside a far outlier, a product can ask for a thousand features that no row needs. So the
-    # default gives a subspace at most the greater of a, and b times its edf; knots follow suit.
+    # default gives a product at most the greater of a, and b times its edf; knots follow suit.
     ceiling: tuple[float, float] = (250, 12)
     patience: float = 2.5  # times those: the default grows only for a shortfall this great
 

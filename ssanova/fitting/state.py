@@ -154,6 +154,7 @@ class FitState:
         # After an average over lambda, new knots would cost a new one.
         patience = Patience(control.patience, control.patience if self.mixture else 1)
         ceilings = np.maximum(control.ceiling[0], control.ceiling[1] * demand.edf)
+        ceilings[[len(item.keys) < 2 for item in self.basis.subspaces]] = np.inf
         return self.basis.grown(demand, patience, ceilings)
 
     def sample_eta(self, beta: Array) -> Array:
