@@ -27,6 +27,7 @@ class Control:
     near: float = 5  # times either of those: a fit this close can judge its basis
     averaged: float = 0.3  # an average over lambda needs the weights, and not the exact mode
     averaged_eta: float = 0.05  # well under the step in eta that separation takes for ever
+    overshoot: float = 20  # a loss this far beyond the working model's shows that it does not hold
     sweep: float = 0.2  # nor need the other subspaces be exactly placed, to average over one
     negligible: float = 1e-4  # if Newton's method stalls here, it is at rounding error or infinity
     contraction: float = 4  # steps that shrink this fast predict the next, which saves taking it

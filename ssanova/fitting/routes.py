@@ -76,10 +76,21 @@ def _averaged(start: FitState, splines: Sequence[str]) -> FitState:
     control = start.task.control
     last_step = Tolerance(control.large_last_step, control.averaged_eta)
     found = refine(start, Goal(integrate, control.averaged, last_step))
+    if found.converged and _overshoots(found):
+        found = replace(found, status=Status.STALLED)
     if found.status.is_final:
         return found
     note = f"Averaging over lambda stopped because {found.status.value}, so REML was used."
     return _minimise(_using(replace(start, mixture=None).after(found, note), method="reml"))
+
+
+def _overshoots(state: FitState) -> bool:
+    """Whether the average has taken a row that had no weight to the wrong side of its outcome."""
+    fit = state.fit
+    if fit.family.quadratic or state.task.large:
+        return False
+    rise = (fit.objective_at(state.beta) - fit.objective) / fit.dispersion
+    return not rise < fit.distance(state.beta - fit.beta) ** 2 + state.task.control.overshoot
 
 
 def _using(state: FitState, **options: Any) -> FitState:

@@ -114,3 +114,11 @@ def test_bins_of_a_cycle_do_not_pass_for_exact_beside_its_trend():
     arguments = ("y ~ s(hour, period=24) + s(z)*hour", data)
     fast, slow = fit(*arguments, "gaussian"), fit(*arguments, "gaussian", Control(large_rows=10**9))
     assert_allclose(fast.fittedvalues, slow.fittedvalues, atol=0.005)
+
+
+def test_an_average_does_not_throw_a_weightless_row_across():
+    arguments, method, model, options = stress.design_case(100383)
+    with ssanova.errors.muted():
+        results = ssanova.SSANOVA(*arguments, **model).fit(method, **options)
+    assert results.converged and results.deviance < results.null_deviance
+    assert results.anova()["p"].between(0, 1).all()
