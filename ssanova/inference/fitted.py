@@ -319,7 +319,7 @@ class Fitted:
         try:  # the fit has given its warning, and may have no finite information
             with np.errstate(all="ignore"):
                 return self._tested(names, nonlinear)
-        except np.linalg.LinAlgError:
+        except (BreakdownError, np.linalg.LinAlgError):
             return np.nan, np.nan, np.nan
 
     def _tested(self, names: list[str], nonlinear: bool) -> TestResult:

@@ -20,6 +20,7 @@ from ssanova.linalg.rows import Block, Rows
 from ssanova.parallel import add_up
 
 _WHOLE = 1e-13
+_DECIDED = 80  # in eta: a row this far above the rest of its set is all of it
 _RESOLVED = 1e12  # a sum keeps four digits when this many times as much has been taken from it
 
 
@@ -70,16 +71,29 @@ def _own(shift: Any, rows: FollowUp) -> Any:
     return shift.take(rows.exit) if np.ndim(shift) else shift
 
 
-def _risk_totals(block: Block, beta: Array, size: int, shift: Any) -> tuple[Any, ...]:
-    rows, linear = block.follow_up, block.x.predict(beta)
+def _fleeting(rows: FollowUp, y: Array, events: Array) -> Array:
+    """Mark the late entrants who are at risk only at their own, untied event.
+
+    Nothing bounds their eta, so their risk could swamp a running total. It is kept out of those.
+    """
+    return (rows.entry + 1 == rows.exit) & (y * events.take(rows.exit, mode="clip") == 1)
+
+
+def _risk_totals(block: Block, beta: Array, events: Array, shift: Any) -> tuple[Any, ...]:
+    rows, linear, size = block.follow_up, block.x.predict(beta), len(events)
     eta, weight = linear + block.offset - _own(shift, rows), block.count * block.precision
-    placed = rows.exit < size
+    placed, entering, fleeting = rows.exit < size, np.zeros(1), np.zeros((2, 1))
+    if rows.entry is not None:
+        own = _fleeting(rows, block.y, events) & placed
+        fleeting = np.array([np.bincount(rows.exit[own], v[own], size) for v in (weight, eta)])
+        placed, weight = placed & ~own, weight * ~own
     risk, event = weight * np.exp(eta * placed), block.y * placed
     leaving = np.bincount(rows.exit, risk, size + 1)
-    entering = np.zeros(1) if rows.entry is None else np.bincount(rows.entry, risk, size + 1)[:size]
+    if rows.entry is not None:
+        entering = np.bincount(rows.entry, risk, size + 1)[:size]
     dying = np.bincount(rows.exit, risk * event, size + 1)
     moments = np.array([(weight * event) @ eta, block.count @ linear, block.count.sum()])
-    return leaving[:size], entering, dying[:size], moments
+    return leaving[:size], entering, dying[:size], fleeting, moments
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,6 +101,7 @@ class RiskSets:
     """S and D by slot, with the `steps` of the hazard, at eta less `shift`.
 
     Sets of one slot may each have their own shift. `level` is the mean of X beta over `count` rows.
+    Above a slot's `ceiling`, eta changes nothing but could overflow.
     """
 
     timeline: Timeline
@@ -98,17 +113,24 @@ class RiskSets:
     loss: float
     level: float
     count: float
+    ceiling: Array | None
     emphasis: Array | None = None
 
     @classmethod
     def at(cls, timeline: Timeline, rows: Rows, beta: Array, efron: float, shift: Any) -> RiskSets:
         size, (slot, share) = len(timeline), timeline.ties
-        leaving, entering, dying, (gained, level, count) = rows.sum(
-            partial(_risk_totals, beta=beta, size=size, shift=shift)
+        leaving, entering, dying, (weight, eta), (gained, level, count) = rows.sum(
+            partial(_risk_totals, beta=beta, events=timeline.events, shift=shift)
         )
         at_risk = np.maximum(
             cumulative(leaving - entering, timeline.segment, backwards=True), dying
         )
+        ceiling = None
+        if weight.any():
+            ceiling = np.append(np.log1p(at_risk) + _DECIDED, 0)
+            eta = np.minimum(eta, ceiling[:-1])
+            own, gained = weight * np.exp(eta), gained + weight @ eta
+            at_risk, dying = at_risk + own, dying + own
         if entering.any():  # a late entrant's risk can be too great to take back from the sum
             at_risk[
                 cumulative(entering, timeline.segment, backwards=True) > _RESOLVED * at_risk
@@ -125,8 +147,9 @@ class RiskSets:
             hazard, none = timeline.weight / at_risk, np.zeros(size)
             steps = Steps(timeline.weight, hazard, none, hazard / at_risk, none, none)
             loss = timeline.weight @ np.log(at_risk)
+        loss = loss - gained if np.isfinite(steps.variance.sum()) else np.inf
         return cls(
-            timeline, beta, shift, at_risk, dying, steps, loss - gained, level / count, count
+            timeline, beta, shift, at_risk, dying, steps, loss, level / count, count, ceiling
         )
 
     def emphasised(self, emphasis: Array) -> RiskSets:
@@ -155,14 +178,17 @@ class RiskSets:
 
     def risk(self, rows: FollowUp, eta: Array) -> Array:
         """Return each row's risk; none for a row in no set, whose eta nothing has held in range."""
-        return np.exp(
-            np.where(rows.exit < len(self.timeline), eta - _own(self.shift, rows), -np.inf)
-        )
+        eta = np.where(rows.exit < len(self.timeline), eta - _own(self.shift, rows), -np.inf)
+        return np.exp(eta if self.ceiling is None else np.minimum(eta, self.ceiling[rows.exit]))
 
     def exposure(self, rows: FollowUp, y: Array) -> Array:
         """Return the baseline hazard that each row has been through."""
         result = self.accrued.take(rows.exit) - y * self._tied.take(rows.exit)
-        return result if rows.entry is None else result - self.accrued.take(rows.entry)
+        if rows.entry is None:
+            return result
+        own = padded(self.steps.hazard).take(rows.exit)
+        fleeting = _fleeting(rows, y, self.timeline.events)
+        return np.where(fleeting, own, result - self.accrued.take(rows.entry))
 
     def expected(self, rows: FollowUp, y: Array, risk: Array) -> Array:
         """Return each row's expected number of events."""
@@ -181,7 +207,12 @@ class RiskSets:
         early = self.to_come.take(rows.exit) + y * self._tied.take(rows.exit)
         sides = [(rows.exit, risk, -risk * early)]
         if rows.entry is not None:
-            sides.append((rows.entry, -risk, risk * self.to_come.take(rows.entry)))
+            own = _fleeting(rows, y, self.timeline.events)
+            risk = np.where(own, 0.0, risk)
+            sides = [
+                (rows.exit, risk, np.where(own, weight * expected, -risk * early)),
+                (rows.entry, -risk, risk * self.to_come.take(rows.entry)),
+            ]
         whole, part = (
             add_up(self._totals(block, side[0], side[j]) for side in sides) for j in (1, 2)
         )
@@ -274,11 +305,12 @@ class RiskSets:
             for item in (steps.tied, steps.tied / steps.weight, steps.tied_squares)
         )
         met = drift.at(rows.exit) - y[:, None] * (tied * centre + squares * tilt)
-        met -= 0 if rows.entry is None else drift.at(rows.entry)
+        exposure = self.exposure(rows, y)[:, None]
+        if rows.entry is not None:
+            own = _fleeting(rows, y, self.timeline.events)[:, None]
+            met = np.where(own, exposure * centre, met - drift.at(rows.entry))
         centred = x - centre - lean * tilt
-        residual = y[:, None] * centred - risk[:, None] * (
-            x * self.exposure(rows, y)[:, None] - met
-        )
+        residual = y[:, None] * centred - risk[:, None] * (x * exposure - met)
         return np.where(placed[:, None], residual, 0.0), centred * placed[:, None]
 
     def drift(self, means: Means, runs: Array) -> Drift:
