@@ -130,6 +130,12 @@ class Source(ABC):
         family = replace(family.on_events(*events), shift=totals.offset / totals.weight)
         self.schema = replace(self.schema, family=family)
         self.overview = replace(table, follow_up=family.placed(table.follow_up))
+        member, count = family.sets(self.overview.follow_up)
+        if len(table) == totals.rows and not family.matched and (member < count).sum() <= count:
+            raise SSANOVAError(
+                f"No event in {self.schema.outcome_name} has another row at risk beside it, so "
+                "there is nothing to compare. Check the times, or use fewer strata."
+            )
 
     def check_outcome(self) -> None:
         """Refuse a constant outcome, and warn of counts that are not whole."""

@@ -52,14 +52,18 @@ def _centred_root(table: Table, design: Design, shift: Array, family: Any, means
     return _Root(rows * np.sqrt(table.count * (member < size))[:, None])
 
 
-def _within_sets(source: Source, design: Design, shift: Array) -> Array | None:
+def _within_sets(source: Source, design: Design, shift: Array, rank: int) -> Array | None:
     """Return the factor of the constant and of the other columns less their means in each stratum.
 
-    A partial likelihood sees only those. None means that all the rows are in one.
+    A partial likelihood sees only those. None means that it sees all `rank` of them.
     """
     family: Any = source.schema.family
-    if family.sets(source.sample.follow_up)[1] < 2:
-        return None
+    member, count = family.sets(source.sample.follow_up)
+    if count < 2:
+        at_risk = source.sample[member < count]
+        root = _root(at_risk, design, shift).value / np.sqrt(at_risk.count.sum() + TINY)
+        if find_aliasing(root, shift).kept.sum() == rank:
+            return None
     known = {"design": design, "shift": shift, "family": family}
     totals = source.sum(partial(_set_totals, **known), _BLOCK_ROWS).dense()
     means = totals / np.maximum(totals[:, :1], TINY)
@@ -113,7 +117,8 @@ def learn_null_space(
         root = source.sum(partial(_root, design=design, shift=shift)).value
         aliasing = find_aliasing(root / np.sqrt(totals.observations), shift)
         reach = np.sqrt(totals.observations)  # that of a row with a column to itself
-    if source.schema.family.partial and (within := _within_sets(source, design, shift)) is not None:
+    is_partial, rank = source.schema.family.partial, int(aliasing.kept.sum())
+    if is_partial and (within := _within_sets(source, design, shift, rank)) is not None:
         total = np.sqrt(np.square(raw - shift[:, None]) @ share)
         within[:, np.linalg.norm(within, axis=0) < _CONSTANT * total] = 0
         aliasing = replace(find_aliasing(within, shift), absorbed=True)

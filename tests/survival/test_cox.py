@@ -332,3 +332,32 @@ def test_the_test_of_an_interaction_is_not_inflated_by_early_deaths():
     studies = (DESIGNS["Cox"](np.random.default_rng(seed)) for seed in range(100))
     p = np.array([item.fit("s(x)*s(w) + a").anova().at["s(x):s(w)", "p"] for item in studies])
     assert np.mean(p < 0.2) < 0.3 and np.mean(p < 0.05) < 0.1
+
+
+@pytest.mark.parametrize("code", [60, 300, 9999])
+@pytest.mark.parametrize("options", [{}, {"cov_type": "HC0"}])
+def test_a_late_entrant_with_a_far_outlier_changes_no_estimate(code, options):
+    """Its risk is all of the one set that it is in, and must not be felt in the others."""
+    time = ROWS["t"].median() + 1e-4
+    entrant = ROWS.iloc[:1].assign(start=time - 1e-5, t=time, e=True, z=code)
+    found, expected = (
+        cox("z + a", data, "Surv(start, t, e)", **options)
+        for data in (pd.concat([ROWS, entrant], ignore_index=True), ROWS)
+    )
+    assert_allclose(found.params, expected.params, rtol=1e-5)
+    assert_allclose(found.bse, expected.bse, rtol=1e-4)
+    assert_allclose(found.llf, expected.llf, atol=1e-5)
+    assert "nan" not in found.summary().as_text()
+
+
+def test_a_level_that_is_never_at_risk_is_dropped():
+    early = ROWS.iloc[:3].assign(t=1e-3, e=False, g="x")
+    with pytest.warns(SSANOVAWarning, match=r"Dropped.*g\[T.x\]"):
+        found = cox("z + g", pd.concat([ROWS, early], ignore_index=True))
+    assert_allclose(found.params, cox("z + g").params, rtol=1e-6)
+
+
+def test_events_with_no_other_row_at_risk_are_refused():
+    last = ROWS["t"] == ROWS.groupby("g")["t"].transform("max")
+    with pytest.raises(SSANOVAError, match="No event in e has another row at risk"):
+        cox("s(x) + strata(g)", ROWS.assign(e=last))
