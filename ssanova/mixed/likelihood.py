@@ -86,7 +86,7 @@ class Mixed:
         """Whether the smooths' degrees of freedom are as nothing beside every grouping's levels."""
         return min(levels for levels, _ in self.design.shapes) > _MANY_LEVELS
 
-    @property
+    @cached_property
     def separating(self) -> list[str]:
         """The groupings whose variance would grow without bound."""
         parts = zip(self.design.groupings, self.design.by_grouping(self.theta), strict=True)
@@ -179,6 +179,8 @@ class Mixed:
         )
         if isinstance(function, Laplace):
             mixed, beta = replace(mixed, u=function.u), function.beta(found)
+        elif not self.base.quadratic:  # u is in units of the spread, so the old one can be far out
+            mixed = replace(mixed, u=restricted.at(mixed.theta).gain[:, -1])
         return mixed, beta, (first if before is None else before) - last
 
 
