@@ -54,7 +54,10 @@ class NewtonStep:
         before, statistics = self.proposed, self.point.statistics
         after, canonical = before.with_beta(self.point.beta), before.family.canonical
         promised = before.objective - statistics.loss - statistics.roughness / 2
-        kept = before.objective - after.objective >= promised / 2 - rounding_error(before)
+        allowed = promised / 2
+        if self.rough:  # a heavier penalty makes much to gain, however far the loss is off
+            allowed = min(allowed, before.dispersion * max(self.length, 2) ** 2 / 4)
+        kept = before.objective - after.objective >= promised - allowed - rounding_error(before)
         if kept and (canonical or self.rough):
             return after, Status.CONVERGED
         # Under a log link the usual fault is a step too long for a few rows in a tail.
