@@ -101,9 +101,9 @@ def _solve(step: Step, goal: Goal) -> FitState:
     if not step.state.converged or goal.last_step is UNCHECKED or isinstance(mixture, Mixture):
         return step.state
     fit, status = pirls(step.state.fit, goal.last_step)
-    return replace(
-        step.state, fit=fit, status=status, mixture=mixture and replace(mixture, fit=fit)
-    )
+    if mixture is not None and fit is not mixture.fit:
+        mixture = replace(mixture, fit=fit)
+    return replace(step.state, fit=fit, status=status, mixture=mixture)
 
 
 def _is_binned(state: FitState, goal: Goal) -> bool:

@@ -35,8 +35,8 @@ def bounded(state: FitState) -> FitState:
 def at_lower_bound(state: FitState) -> Array:
     """Return which subspaces the lower bound kept from running on."""
     fit, problem = state.fit, state.fit.problem
-    rough = fit.edf @ problem.members > problem.control.harmless_edf
-    return problem.chosen & (fit.rho < state.lower_bound + _TOUCHING) & rough
+    held = problem.chosen & (fit.rho < state.lower_bound + _TOUCHING)
+    return held & (fit.edf @ problem.members > problem.control.harmless_edf) if held.any() else held
 
 
 def swamped(fit: Fit) -> bool:

@@ -150,9 +150,11 @@ def _of_the_search(state: FitState) -> Iterator[str]:
             f"The fit of {_terms(state)} did not converge, so its numbers are not reliable. "
             f"{remedy} the model."
         )
+    if state.mixture is not None:
+        return
     rough = chosen & (fit.rho < fit.problem.bounds(fit.sums.gram, state.lower_bound)[0] + 2)
     saturated = chosen.any() and fit.edf.sum() > _SATURATED * fit.problem.count
-    if state.mixture is None and (rough.any() or saturated):
+    if rough.any() or saturated:
         yield (
             f"{method.upper()} leaves {_subspaces(state, rough if rough.any() else chosen)} all "
             "but unpenalised: the fit interpolates or separates the data, and its standard errors "

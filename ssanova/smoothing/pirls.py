@@ -38,9 +38,13 @@ def pirls(fit: Fit, tolerance: Tolerance) -> tuple[Fit, Status]:
     """Take Newton steps for beta until the next is short, halving any that does not descend."""
     control = fit.problem.control
     is_loose = control.hasty and tolerance.se >= control.sweep and not fit.family.is_bounded
+    scoring = is_loose and fit.family.has_own_hessian
     for _ in range(control.most_pirls_steps):
         if fit.is_short(fit.scoring_step if is_loose else fit.step, tolerance):
             return fit, Status.CONVERGED
+        if scoring:
+            fit, scoring = _scored(fit)
+            continue
         step, trial = fit.step, fit.with_beta(fit.beta + fit.step)
         if outside := fit.family.is_bounded and not np.isfinite(trial.objective):
             # Expected weights grow without bound at a limit of the mean, so scoring steps slide
@@ -59,6 +63,15 @@ def pirls(fit: Fit, tolerance: Tolerance) -> tuple[Fit, Status]:
             return lower, _ending(lower)
         fit = lower
     return fit, Status.STALLED
+
+
+def _scored(fit: Fit) -> tuple[Fit, bool]:
+    """Try Fisher's step, which saves the Hessian; say whether such steps shrink fast enough."""
+    trial = fit.with_beta(fit.beta + fit.scoring_step)
+    if not (trial.objective < fit.objective and trial.factor.is_positive):
+        return fit, False
+    left = trial.distance(trial.scoring_step) * fit.problem.control.contraction
+    return trial, left < fit.distance(fit.scoring_step)
 
 
 def _descent(fit: Fit, step: Array, trial: Fit) -> Fit | None:
