@@ -36,8 +36,8 @@ from ssanova.data.variables import (
 )
 from ssanova.errors import SSANOVAError, quoted
 from ssanova.formula.expression import Expression
+from ssanova.formula.formula import Formula
 from ssanova.formula.functions import Calls
-from ssanova.formula.parser import Formula
 from ssanova.likelihoods.likelihood import Likelihood
 
 

@@ -12,8 +12,8 @@ from ssanova.data.levels import matched
 from ssanova.data.table import constant
 from ssanova.data.variables import Columns, Types, as_numbers, compute, evaluate
 from ssanova.errors import SSANOVAError
+from ssanova.formula.formula import Formula
 from ssanova.formula.functions import Calls
-from ssanova.formula.parser import Formula
 from ssanova.likelihoods.timeline import ROUNDING, FollowUp
 
 EMPTY = "rows that stop as they start"

@@ -31,8 +31,8 @@ from ssanova.data.table import Table
 from ssanova.data.text import is_number
 from ssanova.data.variables import Types, columns_of, compute
 from ssanova.errors import SSANOVAError
+from ssanova.formula.formula import Formula
 from ssanova.formula.functions import LEARNING, Calls
-from ssanova.formula.parser import Formula
 from ssanova.formula.times import kind_of
 from ssanova.parallel import add_up, one_blas_thread
 

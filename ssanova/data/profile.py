@@ -12,7 +12,7 @@ from ssanova.arrays import TINY, Array, distinct, quantiles, union
 from ssanova.data.columns import ColumnType, codes_of, is_missing
 from ssanova.data.schema import Schema
 from ssanova.data.table import Table, contiguous
-from ssanova.formula.parser import variables_of
+from ssanova.formula.formula import variables_of
 from ssanova.formula.terms import Variable
 
 RUG_BINS = 360

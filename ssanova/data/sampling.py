@@ -10,7 +10,7 @@ import numpy as np
 from ssanova.arrays import Array, union
 from ssanova.data.schema import Schema
 from ssanova.data.table import Table
-from ssanova.formula.parser import Formula, variables_of
+from ssanova.formula.formula import Formula, variables_of
 
 
 def landmarks(values: Mapping[str, Array], formula: Formula, size: int, tail: int = 1) -> Array:

@@ -26,8 +26,8 @@ from ssanova.data.table import Table, constant
 from ssanova.data.titles import Titles, titled
 from ssanova.data.variables import as_numbers, columns_of, compute, find_gaps, select, weighted_rows
 from ssanova.errors import SSANOVAError, quoted, warn
+from ssanova.formula.formula import Formula, variables_of
 from ssanova.formula.functions import Calls
-from ssanova.formula.parser import Formula, variables_of
 from ssanova.formula.terms import Variable
 from ssanova.likelihoods.cox import Cox
 from ssanova.likelihoods.likelihood import Likelihood

@@ -22,7 +22,7 @@ from ssanova.data.schema import Schema
 from ssanova.data.survey_design import SurveyInfo
 from ssanova.data.table import Table
 from ssanova.errors import SSANOVAError, warn
-from ssanova.formula.parser import Formula
+from ssanova.formula.formula import Formula
 from ssanova.parallel import add_up, in_order
 
 T = TypeVar("T")

@@ -18,7 +18,7 @@ from ssanova.design import contrasts
 from ssanova.design.fixed_bases import fixed_basis
 from ssanova.design.products import Product, grid
 from ssanova.errors import SSANOVAError, quoted
-from ssanova.formula.parser import Term, term_name, variables_of
+from ssanova.formula.formula import Term, term_name, variables_of
 from ssanova.formula.terms import Variable
 from ssanova.kernels.finite import Linear, coded
 from ssanova.kernels.marginal import NULL, Marginal

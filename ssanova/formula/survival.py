@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from ssanova.errors import SSANOVAError
 from ssanova.formula.expression import Expression
-from ssanova.formula.parser import Formula, term_name
+from ssanova.formula.formula import Formula, term_name
 from ssanova.formula.terms import RandomTerm, Smooth, Variable
 from ssanova.likelihoods.likelihood import Likelihood
 

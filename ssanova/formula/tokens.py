@@ -136,3 +136,11 @@ def spelled(tokens: list[Token], backticks: bool = False) -> str:
         words.append(word)
         after_operand = token.kind != "symbol" or token.text in (")", "]")
     return "".join(words)
+
+
+def outermost(tokens: list[Token], symbol: str) -> int | None:
+    """Return where a symbol first stands outside all brackets."""
+    position = 0
+    while position < len(tokens) and tokens[position].text != symbol:
+        position = closing(tokens, position) + 1
+    return position if position < len(tokens) else None

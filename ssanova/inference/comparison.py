@@ -9,7 +9,7 @@ import pandas as pd
 
 from ssanova.data.source import MemorySource
 from ssanova.errors import warn
-from ssanova.formula.parser import Term, term_name
+from ssanova.formula.formula import Term, term_name
 from ssanova.formula.terms import Smooth, Variable
 from ssanova.inference.fitted import Fitted
 from ssanova.inference.tables import information_criteria

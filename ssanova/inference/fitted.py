@@ -24,7 +24,7 @@ from ssanova.errors import SSANOVAError, muted, nearest
 from ssanova.fitting.driver import solve_model
 from ssanova.fitting.progress import Progress
 from ssanova.fitting.state import FitState
-from ssanova.formula.parser import term_name
+from ssanova.formula.formula import term_name
 from ssanova.formula.tokens import match_name
 from ssanova.inference.concurvity import concurvity
 from ssanova.inference.debiasing import MATERIAL, Debiasing, Linearised

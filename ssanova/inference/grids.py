@@ -22,7 +22,7 @@ from ssanova.data.columns import (
 from ssanova.data.profile import ColumnSummary
 from ssanova.data.table import Table
 from ssanova.errors import SSANOVAError, nearest
-from ssanova.formula.parser import variables_of
+from ssanova.formula.formula import variables_of
 from ssanova.formula.terms import Smooth
 from ssanova.inference.fitted import Fitted
 

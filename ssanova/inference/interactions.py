@@ -6,7 +6,7 @@ from collections.abc import Collection
 from dataclasses import replace
 
 from ssanova.data.schema import Schema
-from ssanova.formula.parser import Formula, Term, variables_of
+from ssanova.formula.formula import Formula, Term, variables_of
 from ssanova.formula.terms import Smooth, Variable
 
 

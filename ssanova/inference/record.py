@@ -12,7 +12,7 @@ from ssanova.fitting.methods import make_objective, saturated_loss
 from ssanova.fitting.options import Options
 from ssanova.fitting.state import Event, FitState
 from ssanova.fitting.warnings import judged
-from ssanova.formula.parser import term_name
+from ssanova.formula.formula import term_name
 from ssanova.inference.covariance import covariance_root
 from ssanova.inference.debiasing import Linearised
 from ssanova.inference.groups import (

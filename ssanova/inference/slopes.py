@@ -12,7 +12,7 @@ from ssanova.arrays import Array
 from ssanova.data.profile import ColumnSummary
 from ssanova.data.table import Table
 from ssanova.errors import SSANOVAError, warn
-from ssanova.formula.parser import Formula
+from ssanova.formula.formula import Formula
 from ssanova.inference.band import Band
 from ssanova.inference.fitted import Fitted
 from ssanova.inference.grids import summary_of

@@ -16,7 +16,7 @@ from ssanova.design.products import Product, grid
 from ssanova.design.ranking import rank_products
 from ssanova.design.structure import Structure, Subspace
 from ssanova.errors import SSANOVAError
-from ssanova.formula.parser import variables_of
+from ssanova.formula.formula import variables_of
 from ssanova.formula.terms import RandomTerm
 from ssanova.kernels.finite import Nominal
 from ssanova.kernels.marginal import JOINT, Expansion, Marginal

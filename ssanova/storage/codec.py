@@ -24,7 +24,7 @@ from ssanova.design.products import Product
 from ssanova.fitting.options import Options
 from ssanova.fitting.state import Event
 from ssanova.formula.expression import Expression
-from ssanova.formula.parser import Formula
+from ssanova.formula.formula import Formula
 from ssanova.formula.terms import RandomTerm, Smooth, Variable
 from ssanova.inference.fitted import Digest
 from ssanova.inference.goodness import Goodness

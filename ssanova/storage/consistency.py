@@ -12,7 +12,7 @@ from ssanova.data.variables import columns_of
 from ssanova.design.design import Design
 from ssanova.design.products import keys_of
 from ssanova.fitting.methods import METHODS
-from ssanova.formula.parser import term_name
+from ssanova.formula.formula import term_name
 from ssanova.inference.fitted import Digest
 from ssanova.inference.posterior import Posterior
 from ssanova.inference.record import Record

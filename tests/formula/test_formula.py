@@ -6,7 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import ssanova
-from ssanova.formula.parser import parse, term_name
+from ssanova.formula.formula import term_name
+from ssanova.formula.parser import parse
 from tests.support import assert_same_fit, fit
 
 

@@ -1,0 +1,121 @@
+"""A formula once it has been read, and whether its terms make an ANOVA decomposition."""
+
+from __future__ import annotations
+
+from collections import Counter
+from dataclasses import dataclass
+
+from ssanova.errors import SSANOVAError
+from ssanova.formula.expression import Expression
+from ssanova.formula.terms import (
+    RandomTerm,
+    Smooth,
+    Variable,
+)
+
+Term = tuple[Variable | Smooth, ...]
+
+
+@dataclass(frozen=True)
+class Formula:
+    """The outcome (two variables for cbind), offsets and terms; ``()`` is the intercept.
+
+    Under Surv() the outcome is the event, and `times` holds any start and then the stop.
+    """
+
+    text: str
+    outcome: tuple[Variable, ...]
+    terms: tuple[Term, ...]
+    offsets: tuple[Expression, ...]
+    random: tuple[RandomTerm, ...] = ()
+    times: tuple[Variable, ...] = ()
+    strata: tuple[Variable, ...] = ()
+
+    @property
+    def clock(self) -> str | None:
+        """The column of the stop times, if some term varies with it."""
+        stop = self.times[-1].expression if self.times else None
+        return stop.columns[0] if stop and stop.is_column and self.using(stop.columns[0]) else None
+
+    def is_timed(self, term: Term) -> bool:
+        """Whether a term is a function of the outcome's time alone."""
+        return bool(term) and all(
+            item.expression.columns == (self.clock,) for item in variables_of(term)
+        )
+
+    @property
+    def variables(self) -> tuple[Variable, ...]:
+        fixed = (item for term in self.terms for item in variables_of(term))
+        return tuple(
+            dict.fromkeys((*fixed, *(item for term in self.random for item in term.variables)))
+        )
+
+    @property
+    def smooths(self) -> tuple[Smooth, ...]:
+        factors = (factor for term in self.terms for factor in term)
+        return tuple(dict.fromkeys(factor for factor in factors if isinstance(factor, Smooth)))
+
+    @property
+    def expressions(self) -> list[Expression]:
+        variables = (*self.outcome, *self.times, *self.variables, *self.strata)
+        return [*(item.expression for item in variables), *self.offsets]
+
+    @property
+    def functions(self) -> list[str]:
+        return [name for expression in self.expressions for name in expression.functions]
+
+    def using(self, column: str) -> list[Variable]:
+        """Return the variables that are computed from a column."""
+        return [item for item in self.variables if column in item.expression.columns]
+
+
+def variables_of(term: Term) -> list[Variable]:
+    """Return a term's variables, inside its smooths and beside them."""
+    groups = (factor.variables if isinstance(factor, Smooth) else [factor] for factor in term)
+    return [variable for group in groups for variable in group]
+
+
+def term_name(term: Term) -> str:
+    return ":".join(factor.name for factor in term) or "Intercept"
+
+
+def check_decomposition(formula: Formula) -> None:
+    """Refuse terms that do not make an ANOVA decomposition."""
+    if not formula.terms and not (formula.times or formula.strata):
+        raise SSANOVAError("The formula has no terms. Add one, or keep the intercept.")
+    present = {frozenset(term) for term in formula.terms}
+    seen: dict[object, Variable | Smooth] = {}
+    for term in formula.terms:
+        for factor in term:
+            key = (
+                (factor.kind, frozenset(factor.variables))
+                if isinstance(factor, Smooth)
+                else factor.name
+            )
+            if seen.setdefault(key, factor) != factor:
+                raise SSANOVAError(
+                    f"{factor.name} appears in two different forms. Write it once, or in the same "
+                    "way and with the same options each time."
+                )
+    for variable in formula.variables:
+        if variable in formula.outcome:
+            raise SSANOVAError(f"{variable.name} is both the outcome and a predictor. Remove one.")
+        if seen.setdefault(variable.name, variable) != variable or variable.name == "Intercept":
+            raise SSANOVAError(f"The name {variable.name!r} means two things. Rename the column.")
+    names = [term_name(term) for term in formula.terms]
+    names += [smooth.name for smooth in formula.smooths if (smooth,) not in formula.terms]
+    for name in (name for name, count in Counter(names).items() if count > 1):
+        raise SSANOVAError(f"The name {name!r} means two things. Rename the column.")
+    for term in formula.terms:
+        for factor in term:
+            rest = tuple(other for other in term if other != factor)
+            if (
+                isinstance(factor, Smooth)
+                and rest
+                and frozenset(rest) not in present
+                and not formula.is_timed(rest)
+            ):
+                raise SSANOVAError(
+                    f"{term_name(term)} needs the term {term_name(rest)} beside it. Add "
+                    f"{term_name(rest)}, or write {'*'.join(item.name for item in term)}."
+                )
