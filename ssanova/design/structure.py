@@ -19,7 +19,7 @@ from ssanova.design.parametric import parametric_terms
 from ssanova.design.products import Product, grid
 from ssanova.design.smooths import Recipe, make_recipe
 from ssanova.errors import SSANOVAError
-from ssanova.formula import parser
+from ssanova.formula import formula as formulas
 from ssanova.formula.terms import Smooth, Variable
 from ssanova.kernels.finite import Linear, coded
 from ssanova.kernels.marginal import JOINT, NULL, SOLO, Marginal
@@ -85,8 +85,8 @@ def build_structure(source: Source, scope: Mapping[str, Any]) -> Structure:
     for term in terms:
         keys = tuple(smooth.name for smooth in smooths[term])
         by = tuple(factor.name for factor in term if isinstance(factor, Variable))
-        variables = dict.fromkeys(item.name for item in parser.variables_of(term))
-        result.terms.append(Term(parser.term_name(term), keys, by, tuple(variables)))
+        variables = dict.fromkeys(item.name for item in formulas.variables_of(term))
+        result.terms.append(Term(formulas.term_name(term), keys, by, tuple(variables)))
         if keys:
             _add_smooth_term(result, term, source, scope)
         if len(result.subspaces) > MOST_SUBSPACES:
@@ -142,9 +142,9 @@ def _multiplier(
 
 
 def _add_smooth_term(
-    result: Structure, term: parser.Term, source: Source, scope: Mapping[str, Any]
+    result: Structure, term: formulas.Term, source: Source, scope: Mapping[str, Any]
 ) -> None:
-    name, schema = parser.term_name(term), source.schema
+    name, schema = formulas.term_name(term), source.schema
     present = {frozenset(other) for other in schema.formula.terms}
     keys, choices, separate = [], [], {}
     for factor in term:
