@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ssanova.arrays import TINY, Array
+from ssanova.arrays import Array
 from ssanova.control import DEFAULT, Control
 from ssanova.data.profile import Profile, make_profile
 from ssanova.data.schema import Schema
@@ -30,6 +30,7 @@ from ssanova.inference.concurvity import concurvity
 from ssanova.inference.debiasing import MATERIAL, Debiasing, Linearised
 from ssanova.inference.edf import edf_transfers
 from ssanova.inference.goodness import Goodness, measure_goodness
+from ssanova.inference.hypotheses import TestResult, test_beyond_lines, test_column, test_terms
 from ssanova.inference.interactions import shared_terms, with_main_effects
 from ssanova.inference.posterior import Posterior
 from ssanova.inference.record import Record, read_fit
@@ -37,17 +38,10 @@ from ssanova.inference.survival.baseline import Baseline
 from ssanova.inference.survival.fit import design_effect, partial_goodness
 from ssanova.inference.survival.proportional import test_proportional
 from ssanova.inference.term_tests import ScoreTests
-from ssanova.inference.wald import joint_degrees, joint_test
 from ssanova.inference.working_sums import working_sums
-from ssanova.kernels.fixed import FixedBasis
-from ssanova.kernels.marginal import NULL
-from ssanova.kernels.spline import Spline
 from ssanova.linalg.cholesky import BreakdownError
 from ssanova.mixed.effects import Working
-from ssanova.parallel import add_up, one_blas_thread
-
-_DF_ROWS = 300
-TestResult = tuple[float, float, float]  # statistic, p, p for the non-linear part
+from ssanova.parallel import one_blas_thread
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +78,7 @@ class Fitted:
     ) -> None:
         self.schema, self.posterior, self.record = schema, posterior, record
         self.source, self._digest, self._bins, self.control = source, digest, bins, control
-        self._working, self._linearised = working, linearised
+        self.working, self._linearised = working, linearised
         self._debiased = dict(digest.debiased) if digest else {}
         self._column_tests = dict(digest.column_tests) if digest else {}
         self._interaction_tests = dict(digest.interaction_tests) if digest else {}
@@ -291,68 +285,11 @@ class Fitted:
         return make_profile(self.schema, table)
 
     @cached_property
-    def _score_tests(self) -> ScoreTests:
+    def score_tests(self) -> ScoreTests:
         source, posterior, bins = self.pieces("a test"), self.posterior, self._bins
         assert self._linearised is not None
-        sums = working_sums(self._linearised, posterior, self.centring, bins, self._working)
+        sums = working_sums(self._linearised, posterior, self.centring, bins, self.working)
         return ScoreTests.of(source, posterior, self.record, *sums, bins is not None)
-
-    def _tests_of(self, names: list[str]) -> ScoreTests:
-        """With random effects, a test has the degrees of freedom of its terms' own curves."""
-        posterior, tests = self.posterior, self._score_tests
-        if posterior.instability is None:
-            return tests
-        sample = self.rows("a test").sample
-        rows = sample[:: max(len(sample) // _DF_ROWS, 1)]
-        terms = (self.design.term_named[name] for name in names)
-        deviations = posterior.linear(
-            add_up(self.centring.component(term, rows) for term in terms)
-        )[1]
-        variances = np.square(deviations).sum(axis=0) + TINY
-        return replace(
-            tests, df=1 / np.average(1 / posterior.degrees(deviations), weights=variances)
-        )
-
-    def _test(self, names: list[str], nonlinear: bool = True) -> TestResult:
-        if self.record.converged:
-            return self._tested(names, nonlinear)
-        try:  # the fit has given its warning, and may have no finite information
-            with np.errstate(all="ignore"):
-                return self._tested(names, nonlinear)
-        except (BreakdownError, np.linalg.LinAlgError):
-            return np.nan, np.nan, np.nan
-
-    def _tested(self, names: list[str], nonlinear: bool) -> TestResult:
-        design = self.design
-        if self._working is not None and names[0] not in design.term_named:
-            with one_blas_thread():
-                return *self._working.test(names[0]), np.nan
-        if not any(design.term_named[name].smooths for name in names):
-            own = np.isin(self.parameter_terms, names)
-            values, root = (part[own] for part in self.parameters)
-            statistic, _, p = joint_test(values, root, joint_degrees(self.degrees, root))
-            return statistic, p, self._beyond_a_line(names, values, root)
-        with one_blas_thread():
-            tests = self._tests_of(names)
-            return (
-                *tests.test(names),
-                tests.test(names, names)[1]
-                if nonlinear and tests.has_linear_part(names)
-                else np.nan,
-            )
-
-    def _beyond_a_line(self, names: list[str], values: Array, root: Array) -> float:
-        """Return Wald's p against one fixed basis being a straight line; NaN for other terms."""
-        keys = [key for item in self.design.unpenalised if item.term in names for key in item.keys]
-        basis = self.design.marginals[keys[0]] if len(keys) == 1 else None
-        line = basis.line() if isinstance(basis, FixedBasis) else None
-        if line is None or not 1 < len(line) == len(values):
-            return np.nan
-        size = np.linalg.norm(root, axis=1)
-        others = np.linalg.qr((line / size)[:, None], mode="complete")[0][:, 1:].T / size
-        return joint_test(
-            others @ values, others @ root, joint_degrees(self.degrees, others @ root)
-        )[2]
 
     def added_test(self, names: list[str], lines: list[str]) -> tuple[float, float]:
         """Test some terms together, leaving the straight `lines` of some of them in the model."""
@@ -360,17 +297,16 @@ class Fitted:
             statistic, whole, curved = self.term_tests[names[0]]
             return (np.nan, curved) if lines else (statistic, whole)
         if not any(self.term(name).smooths for name in names):
-            return self._test(names)[:2]
+            return test_terms(self, names)[:2]
         self.rows("a test of several terms", "Fit it again.")
-        with one_blas_thread():
-            return self._tests_of(names).test(names, lines)
+        return test_beyond_lines(self, names, lines)
 
     @cached_property
     def term_tests(self) -> dict[str, TestResult]:
         if self._digest:
             return self._digest.term_tests
         return {
-            term.name: self._test([term.name])
+            term.name: test_terms(self, [term.name])
             for term in self.terms
             if term.variables and (term.smooths or term in self.design.terms)
         }
@@ -383,22 +319,7 @@ class Fitted:
     def column_test(self, column: str) -> TestResult:
         """Test all the terms that depend on a column together."""
         if column not in self._column_tests:
-            names = self.terms_using(column)
-            statistic, p, curved = self._test(names, nonlinear=False) if names else (np.nan,) * 3
-            # "Linear in the column" has a meaning only if one plain spline is all that uses it.
-            keys = {
-                key
-                for name in names
-                for key in self.design.term_named[name].smooths
-                if column in self.design.inputs[key]
-            }
-            users = [item.name for item in self.schema.formula.using(column)]
-            if len(keys) == 1 and users == [column]:
-                marginal = self.design.marginals[key := keys.pop()]
-                if isinstance(marginal, Spline) and marginal.sizes[NULL]:
-                    with one_blas_thread():
-                        curved = self._tests_of(names).test_curvature(key)
-            self._column_tests[column] = (statistic, p, curved)
+            self._column_tests[column] = test_column(self, column)
         return self._column_tests[column]
 
     def interaction_test(self, column: str, other: str) -> float:
@@ -423,7 +344,8 @@ class Fitted:
         names = [term.name for term in fitted.design.fitted_terms if term.name in shared]
         if len(names) == 1 and fitted is self:
             return self.term_tests[names[0]][1]
-        return fitted._test(names, nonlinear=False)[1] if names and fitted.has_rows else np.nan
+        can_test = names and fitted.has_rows
+        return test_terms(fitted, names, nonlinear=False)[1] if can_test else np.nan
 
     @property
     def has_rows(self) -> bool:

@@ -15,9 +15,10 @@ from ssanova.data.profile import RUG_BINS, ColumnSummary, Profile
 from ssanova.data.source import MemorySource
 from ssanova.data.titles import Titles
 from ssanova.errors import SSANOVAError
-from ssanova.inference.fitted import Fitted, TestResult
+from ssanova.inference.fitted import Fitted
 from ssanova.inference.goodness import Goodness
 from ssanova.inference.groups import Component
+from ssanova.inference.hypotheses import TestResult, test_terms
 from ssanova.inference.record import Record
 from ssanova.inference.rubin import barnard_rubin, between, combine, combine_tests
 
@@ -155,7 +156,7 @@ class Pooled(Fitted):
 
     def added_test(self, names: list[str], lines: list[str]) -> tuple[float, float]:
         if self._is_parametric(names):
-            return self._test(names)[:2]
+            return test_terms(self, names)[:2]
         return combine_tests(
             np.array([item.added_test(names, lines)[1] for item in self.members]), _SMOOTH_DF
         )
@@ -212,7 +213,7 @@ class Pooled(Fitted):
     @cached_property
     def term_tests(self) -> dict[str, TestResult]:
         return {
-            name: self._test([name])
+            name: test_terms(self, [name])
             if self._is_parametric([name])
             else _test([item.term_tests[name] for item in self.members])
             for name in self.members[0].term_tests
@@ -220,7 +221,7 @@ class Pooled(Fitted):
 
     def column_test(self, column: str) -> TestResult:
         if (names := self.terms_using(column)) and self._is_parametric(names):
-            return self._test(names)
+            return test_terms(self, names)
         return _test([item.column_test(column) for item in self.members])
 
     def interaction_test(self, column: str, other: str) -> float:

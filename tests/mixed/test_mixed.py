@@ -80,7 +80,7 @@ def test_elimination_equals_hendersons_dense_equations(random):
     ("outcome", "family"), [("y", "gaussian"), ("binary", "binomial"), ("binary", PROBIT)]
 )
 def test_gradients_match_finite_differences(random, outcome, family):
-    working = fit(f"{outcome} ~ s(x) + {random}", ROWS, family)._fitted._working
+    working = fit(f"{outcome} ~ s(x) + {random}", ROWS, family)._fitted.working
     point, function = working.mixed.theta + 0.2, working.restricted
     if family != "gaussian":
         function = Laplace(working.mixed, whole(working.fit.problem.rows), function)
