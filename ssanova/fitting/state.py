@@ -14,7 +14,7 @@ from ssanova.data.sampling import thin
 from ssanova.data.source import SAMPLE_ROWS
 from ssanova.data.table import Table
 from ssanova.design.basis import Basis, Demand, Patience
-from ssanova.design.design import Design
+from ssanova.design.design import Design, as_block
 from ssanova.design.piecewise import PiecewiseDesign
 from ssanova.design.rows import held_rows, rows_of
 from ssanova.discrete.binned import BinnedDesign
@@ -22,6 +22,7 @@ from ssanova.discrete.rows import BinnedRows
 from ssanova.fitting.options import Options
 from ssanova.fitting.task import Task
 from ssanova.linalg.cholesky import Factor
+from ssanova.linalg.matrix import Matrix
 from ssanova.linalg.rows import Block
 from ssanova.mixed.rows import GroupedRows
 from ssanova.smoothing.averaging import Average
@@ -77,15 +78,22 @@ class Layout:
         count = None if sample is None else float(sample.count.sum())
         return task.make_problem(design, rows, self.basis.reach, count)
 
+    def at_hand(self, task: Task, table: Table, rounded: bool = False) -> Matrix | None:
+        """Return X for some rows if it is held or binned; `rounded` allows inexact bins.
+
+        Rows that are split into single trials have their second halves at the end.
+        """
+        if self.binned is not None:
+            if not (rounded or self.is_exact):
+                return None
+            return replace(self.binned.matrix(table.single_trials()), deferred=False)
+        held = task.held(self.basis.design) if table is task.source.overview else None
+        return held.matrix(self.basis.design) if held else None
+
     def block(self, task: Task, table: Table) -> Block:
         """Return some rows, as cheaply as a rule of thumb allows."""
-        design = self.basis.design
-        if self.binned is not None:
-            block = self.binned.block(table)
-            return replace(block, x=replace(block.x, deferred=False))
-        if table is task.source.overview and (held := task.held(design)):
-            return held.block(design)
-        return design.block(table)
+        x = self.at_hand(task, table, rounded=True)
+        return self.basis.design.block(table) if x is None else as_block(x, table.single_trials())
 
 
 def demand_of(fit: Fit, rho: Array, edf: Array) -> Demand:
@@ -159,11 +167,10 @@ class FitState:
 
     def sample_eta(self, beta: Array) -> Array:
         """Return the fixed part of eta at the source's sample of rows."""
-        design, source = self.basis.design, self.task.source
-        sample, held = source.sample, self.task.held(design)
-        if held and sample is source.overview and self.layout.bins is None:
-            return held.block(design).eta(beta)[: len(sample)]  # any split rows follow the others
-        return PiecewiseDesign(design).matrix(sample).predict(beta) + sample.offset
+        sample = self.task.source.sample
+        x = self.layout.at_hand(self.task, sample)
+        x = x or PiecewiseDesign(self.basis.design).matrix(sample)
+        return x.predict(beta)[: len(sample)] + sample.offset
 
     def recording(self, action: str, criterion: float = np.nan, step: float = np.nan) -> FitState:
         event = Event(action, float(criterion), float(step), len(self.fit.beta))

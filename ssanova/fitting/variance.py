@@ -161,12 +161,11 @@ def steadied_information(source: Source, scores: Scores, factor: Factor) -> Arra
 
 def left_out_meat(state: FitState, binned: bool = False) -> Array:
     """Return the jackknife's covariance of the score; over the `binned` X, if that will do."""
-    fit, source, design, x = state.fit, state.task.source, state.basis.design, None
-    if (bins := state.layout.binned) is None and (held := state.task.held(design)):
-        x = held.matrix(design).part(slice(len(source.overview)))  # any split rows follow these
-    elif bins and isinstance(source, MemorySource) and (binned or state.layout.is_exact):
-        x = replace(bins.matrix(source.overview), deferred=False)
-    scores = Scores.at(source, design, fit.family, state.beta, None, x)
+    fit, source, x = state.fit, state.task.source, None
+    if isinstance(source, MemorySource):
+        x = state.layout.at_hand(state.task, source.overview, binned)
+    x = x and x.part(slice(len(source.overview)))
+    scores = Scores.at(source, state.basis.design, fit.family, state.beta, None, x)
     return meat(source, scores, state.options.cov_type, fit.edf.sum(), fit.factor)
 
 

@@ -20,7 +20,6 @@ from ssanova.mixed.matrix import RandomMatrix
 from ssanova.parallel import add_up, in_order
 
 T = TypeVar("T")
-_MOST_HELD = 4_000_000  # entries of X
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,8 +73,6 @@ class GroupedRows(Block):
         held: Matrix | None = None,
     ) -> GroupedRows:
         table = table.single_trials()
-        if held is None and len(table) * len(design.subspace_of) <= _MOST_HELD:
-            held = design.matrix(table, centres)
         y, offset, count, precision = map(
             contiguous, (table.y, table.offset, table.freq, table.weight)
         )
