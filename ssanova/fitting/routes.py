@@ -87,7 +87,7 @@ def _averaged(start: FitState, splines: Sequence[str]) -> FitState:
 def _overshoots(state: FitState) -> bool:
     """Whether the average has taken a row that had no weight to the wrong side of its outcome."""
     fit = state.fit
-    if fit.family.quadratic or state.task.large:
+    if fit.family.quadratic:
         return False
     rise = (fit.objective_at(state.beta) - fit.objective) / fit.dispersion
     return not rise < fit.distance(state.beta - fit.beta) ** 2 + state.task.control.overshoot
@@ -120,7 +120,8 @@ def _minimise(start: FitState, tolerance: float | None = None) -> FitState:
         optimizer = Newton(criterion(options, start.scale), first == "iteration")
     found = _search(start, optimizer, tolerance)
     for name in others:
-        too_slow = name == "simplex" and (start.task.large or options.automatic)
+        is_last_resort = options.automatic and start.task.control.hasty  # of the default
+        too_slow = name == "simplex" and (start.task.large or is_last_resort)
         if too_slow or found.status not in (Status.STALLED, Status.SINGULAR):
             break
         note = f"The search stopped because {found.status.value}, and went on by {name}."
