@@ -49,18 +49,17 @@ class Control:
     most_corrections: int = 8  # after these, the exact rows are cheaper
     binned_slack: float = 2.5  # on the rank rule, since a larger basis costs an exact pass
 
-    time_intervals: int = (
-        128  # of a term that varies with time; twice as many move it 0.05 SE at most
-    )
+    # Of a term that varies with time; twice as many move it 0.05 SE at most.
+    time_intervals: int = 128
 
     # The rank rule: the information at which a feature is kept, and the share that may be lost.
     feature_information: float = 0.01
     curve_information: float = 0.002  # a curve's features fall off fast, so precision is cheap
     between_knots: float = 0.01
+    patience: float = 2.5  # times those: the default grows only for a shortfall this great
     # Beside a far outlier, a product can ask for a thousand features that no row needs. So the
     # default gives a product at most the greater of a, and b times its edf; knots follow suit.
     ceiling: tuple[float, float] = (250, 12)
-    patience: float = 2.5  # times those: the default grows only for a shortfall this great
 
     # Cross-validation can fall to interpolation, have several minima, or be ruled by a few rows.
     most_growth: float = 8  # times the edf that REML gave a smooth

@@ -281,14 +281,14 @@ class Basis:
             ranks.append(min(max(rank, needed), 10 * rank, len(basis.rankings[j])))
         return None if basis._size(ranks) > MOST_FEATURES else replace(basis, ranks=tuple(ranks))
 
-    def lacking(self, demand: Demand) -> Array:
-        """Estimate the variance that each subspace lacks for want of features, over what it has."""
+    def shortfalls(self, demand: Demand) -> Array:
+        """Estimate the share of each subspace's standard error that its basis leaves out."""
         result = []
         for ranking, rank, unit in zip(self.rankings, self.ranks, self._units(demand), strict=True):
             left = np.minimum(ranking.spectrum.priority[rank:] * unit, ranking.copies).sum()
             lost = sum(ranking.lost.values()) if self.representers is None else 0
             result.append(left + unit * (ranking.unlisted + lost))
-        return np.array(result) / (demand.edf + 1)
+        return 1 - (1 + np.array(result) / (demand.edf + 1)) ** -0.5
 
     def carried(self, old: Basis, beta: Array) -> Array:
         """Return the coefficients of a smaller basis with the same expansions, in this one."""

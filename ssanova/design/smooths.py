@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ssanova.arrays import Array, distinct
+from ssanova.control import DEFAULT
 from ssanova.data.columns import ColumnType, check_values, read_like
 from ssanova.data.sampling import spaced_rows, thin
 from ssanova.data.schema import Schema
@@ -28,7 +29,6 @@ from ssanova.kernels.thin_plate import expand_thin_plate, polynomials
 MOST_LEVELS = 4000
 _SPLINE_ROWS = 60_000
 _THIN_PLATE_ROWS = 6000
-_TIED_ROWS = 12_000  # up to these, the fit will want each row's place among the values too
 
 
 @dataclass(frozen=True, eq=False)
@@ -196,10 +196,10 @@ def _spline(smooth: Smooth, table: Table, kind: ColumnType, joint: bool) -> Reci
             name, x, (x < low) | (x > high), f"That is outside domain={smooth.domain}: widen it."
         )
         domain = (float(low), float(high))
-    if smooth.period or len(x) > _TIED_ROWS:
+    if smooth.period or len(x) > DEFAULT.large_rows:
         values, weights = _distinct_values(x, table.count)
     else:
-        values, codes = table.ties(name)
+        values, codes = table.ties(name)  # which a fit without bins will want too
         weights = np.bincount(codes, table.count)
     if len(values) < 3:
         raise SSANOVAError(

@@ -169,7 +169,7 @@ def _of_the_search(state: FitState) -> Iterator[str]:
 
 
 def _of_the_basis(state: FitState) -> Iterator[str]:
-    shares = 1 - (1 + state.basis.lacking(state.demand)) ** -0.5
+    shares = state.basis.shortfalls(state.demand)
     for name, share in zip((item.name for item in state.basis.subspaces), shares, strict=True):
         if share > _NOTABLE_SHORTFALL:
             yield (

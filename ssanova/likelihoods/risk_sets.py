@@ -82,15 +82,14 @@ def _fleeting(rows: FollowUp, y: Array, events: Array) -> Array:
 def _risk_totals(block: Block, beta: Array, events: Array, shift: Any) -> tuple[Any, ...]:
     rows, linear, size = block.follow_up, block.x.predict(beta), len(events)
     eta, weight = linear + block.offset - _own(shift, rows), block.count * block.precision
-    placed, entering, fleeting = rows.exit < size, np.zeros(1), np.zeros((2, 1))
+    placed, fleeting = rows.exit < size, np.zeros((2, 1))
     if rows.entry is not None:
         own = _fleeting(rows, block.y, events) & placed
         fleeting = np.array([np.bincount(rows.exit[own], v[own], size) for v in (weight, eta)])
         placed, weight = placed & ~own, weight * ~own
     risk, event = weight * np.exp(eta * placed), block.y * placed
     leaving = np.bincount(rows.exit, risk, size + 1)
-    if rows.entry is not None:
-        entering = np.bincount(rows.entry, risk, size + 1)[:size]
+    entering = np.zeros(1) if rows.entry is None else np.bincount(rows.entry, risk, size + 1)[:size]
     dying = np.bincount(rows.exit, risk * event, size + 1)
     moments = np.array([(weight * event) @ eta, block.count @ linear, block.count.sum()])
     return leaving[:size], entering, dying[:size], fleeting, moments
