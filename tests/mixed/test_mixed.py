@@ -12,6 +12,7 @@ from scipy.special import expit
 
 import ssanova
 from ssanova import SSANOVAError, SSANOVAWarning
+from ssanova.control import Control
 from ssanova.mixed.likelihood import Laplace
 from ssanova.mixed.rows import whole
 from tests.reference.test_mixed import ROWS
@@ -179,15 +180,14 @@ def test_a_smooth_of_groups_is_a_random_intercept_and_its_lambdas_come_back():
     assert_same_fit(modal, fit("y ~ s(x) + s(C(id))", ROWS, lambdas=modal.lambdas), ROWS, 1e-2)
 
 
-def test_many_groups_need_nothing_of_levels_by_levels(tmp_path, monkeypatch):
+def test_many_groups_need_nothing_of_levels_by_levels(tmp_path):
     rng = np.random.default_rng(0)
     g = np.repeat(np.arange(24_000), 2)
     data = {"g": g, "outer": g // 4, "x": rng.uniform(size=len(g))}
     data["y"] = np.sin(5 * data["x"]) + rng.normal(0, [[1], [0.5], [1]], (3, len(g)))[
         [[0], [1], [2]], [g, g // 4, np.arange(len(g))]
     ].sum(axis=0)
-    monkeypatch.setattr("ssanova.mixed.rows._MOST_HELD", 0)
-    results = fit("y ~ s(x) + (1|outer/g)", data)
+    results = fit("y ~ s(x) + (1|outer/g)", data, control=Control(held_bytes=0))
     assert_allclose(results.variance_components["estimate"], [1, 0.5, 1], rtol=0.06)
     assert results.anova().at["s(x)", "p"] < 1e-10
     results.save(tmp_path / "model")
