@@ -24,7 +24,6 @@ from ssanova.linalg.rows import Block, Rows
 
 _ENTRIES = 2_000_000
 _BISECTIONS = 12
-_WIDEST = 300  # the log of a risk whose square is still in range
 _ABSENT = -1e4  # the log odds of a row that only pads its set
 
 
@@ -99,10 +98,6 @@ def exact_sets(member: Array, eta: Array, y: Array, weight: Array, x: Array) -> 
     return _Exact(loss, np.where(flipped, 1 - chance, chance), information)
 
 
-def _case_eta(block: Block, beta: Array, size: int) -> Array:
-    return np.bincount(block.follow_up.exit, block.y * block.eta(beta), size)
-
-
 def _gathered(block: Block, beta: Array, several: Array, gram: bool) -> list[tuple[Array, ...]]:
     rows = block.follow_up
     own = np.isin(rows.stratum, several)
@@ -167,13 +162,12 @@ class ConditionalLogistic(Cox):
         known = np.append(self.several, -1)[place] == rows.stratum
         return np.where(rows.exit < lone, rows.exit, np.where(known, lone + place, count)), count
 
+    def origin(self, eta: Array) -> Array:
+        """Each set is measured from its own case."""
+        return eta
+
     def risk_sets(self, rows: Rows, beta: Array, gram: bool = False) -> RiskSets:
-        with np.errstate(all="ignore"):
-            sets, weight = super().risk_sets(rows, beta), self.timeline.weight
-            in_range = (np.abs(np.log(sets.at_risk)) < _WIDEST).all()
-        if not in_range:  # a far outlier in a case, so each set is measured from its own case
-            shift = rows.sum(partial(_case_eta, beta=beta, size=len(weight) + 1))
-            sets = RiskSets.at(self.timeline, rows, beta, self.shape, shift)
+        sets, weight = super().risk_sets(rows, beta), self.timeline.weight
         sets = replace(
             sets, loss=sets.loss - weight @ np.log(weight)
         )  # a weight is the whole set's

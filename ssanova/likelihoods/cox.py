@@ -7,6 +7,7 @@ zero, which leaves every other estimate as it is and makes a prediction relative
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -19,6 +20,12 @@ from ssanova.likelihoods.timeline import FollowUp, Timeline, cumulative
 from ssanova.linalg.rows import Block, Rows
 
 TIES = {"efron": 1.0, "breslow": 0.0}
+_WIDEST = 300  # the log of a risk whose square is still in range
+
+
+def _event_totals(block: Block, beta: Array, size: int) -> Array:
+    slots = block.follow_up.exit
+    return np.array([np.bincount(slots, v, size) for v in (block.y * block.eta(beta), block.y)])
 
 
 @dataclass(frozen=True)
@@ -45,7 +52,19 @@ class Cox(Likelihood):
         return np.append(self.timeline.segment, count)[rows.exit], count
 
     def risk_sets(self, rows: Rows, beta: Array, gram: bool = False) -> RiskSets:
-        return RiskSets.at(self.timeline, rows, beta, self.shape, self.shift)
+        timeline = self.timeline
+        with np.errstate(all="ignore"):
+            sets = RiskSets.at(timeline, rows, beta, self.shape, self.shift)
+            if (np.abs(np.log(sets.at_risk)) < _WIDEST).all():
+                return sets
+            # A far outlier has taken the mean of eta, or its own, out of range.
+            total, count = rows.sum(partial(_event_totals, beta=beta, size=len(timeline) + 1))
+            shift = self.origin(total / np.maximum(count, 1))
+            return RiskSets.at(timeline, rows, beta, self.shape, shift)
+
+    def origin(self, eta: Array) -> Any:
+        """Return what to measure risks from, given the mean eta of each slot's events."""
+        return float(np.median(eta[:-1]))
 
     @property
     def total_events(self) -> float:
@@ -70,7 +89,7 @@ class Cox(Likelihood):
     def on_sample(self, block: Block, eta: Array) -> RowDerivatives:
         """Take the rows as Poisson counts, given the hazard that they themselves show."""
         rows, size, weight = block.follow_up, len(self.timeline), block.count * block.precision
-        risk = np.exp(np.minimum(eta - self.shift, -np.log(TINY) / 2))
+        risk = np.exp(np.minimum(eta - np.median(eta), _WIDEST))
         leaving, events = (
             np.bincount(rows.exit, weight * item, size + 1) for item in (risk, block.y)
         )

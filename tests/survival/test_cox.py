@@ -361,3 +361,17 @@ def test_events_with_no_other_row_at_risk_are_refused():
     last = ROWS["t"] == ROWS.groupby("g")["t"].transform("max")
     with pytest.raises(SSANOVAError, match="No event in e has another row at risk"):
         cox("s(x) + strata(g)", ROWS.assign(e=last))
+
+
+def test_a_censored_far_outlier_changes_no_estimate():
+    """It takes the mean of eta so far from the other rows that their risks would overflow."""
+    rows = ROWS.iloc[:100]
+    outlier = rows.iloc[:1].assign(year=3, e=False, z=-1e6)
+    found, expected = (
+        cox("z + a", data, "Surv(year, e)")
+        for data in (pd.concat([rows, outlier], ignore_index=True), rows)
+    )
+    assert_allclose(found.params, expected.params, rtol=1e-4)
+    assert_allclose(found.bse, expected.bse, rtol=1e-3)
+    curves = (item.survival(rows.iloc[:2], [2, 5]).to_frame() for item in (found, expected))
+    pd.testing.assert_frame_equal(*curves, rtol=1e-3)
