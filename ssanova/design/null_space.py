@@ -19,6 +19,7 @@ from ssanova.design.structure import Structure
 from ssanova.errors import SSANOVAError
 from ssanova.kernels.marginal import NULL, Marginal, triangle
 from ssanova.likelihoods.risk_sets import Totals
+from ssanova.likelihoods.timeline import Timeline
 from ssanova.linalg.matrix import Matrix
 
 _BLOCK_ROWS = 32_768
@@ -39,17 +40,21 @@ def _root(table: Table, design: Design, shift: Array) -> _Root:
     return _Root(((design.raw_null(table) - shift[:, None]) * np.sqrt(table.count)).T)
 
 
-def _set_totals(table: Table, design: Design, shift: Array, family: Any) -> Totals:
-    member, size = family.sets(table.follow_up)
+def _set_totals(table: Table, design: Design, shift: Array, sets: Any) -> Totals:
+    member, size = sets(table.follow_up)
     present, member = np.unique(member, return_inverse=True)
     rows = Matrix(design.raw_null(table) - shift[:, None])
     return Totals(size + 1, present, rows.group_totals(contiguous(table.count), member))
 
 
-def _centred_root(table: Table, design: Design, shift: Array, family: Any, means: Array) -> _Root:
-    member, size = family.sets(table.follow_up)
+def _centred_root(table: Table, design: Design, shift: Array, sets: Any, means: Array) -> _Root:
+    member, size = sets(table.follow_up)
     rows = design.raw_null(table).T - shift - means[member]
     return _Root(rows * np.sqrt(table.count * (member < size))[:, None])
+
+
+def _spanning(table: Table, timeline: Timeline) -> Array:
+    return timeline.spanning(table.follow_up)
 
 
 def _within_sets(source: Source, design: Design, shift: Array, rank: int) -> Array | None:
@@ -58,13 +63,18 @@ def _within_sets(source: Source, design: Design, shift: Array, rank: int) -> Arr
     A partial likelihood sees only those. None means that it sees all `rank` of them.
     """
     family: Any = source.schema.family
-    member, count = family.sets(source.sample.follow_up)
+    runs = None
+    if source.sample.follow_up.start is not None:  # a time that no row spans parts a stratum
+        spanning = source.sum(partial(_spanning, timeline=family.timeline), _BLOCK_ROWS)
+        runs = np.append(0, np.cumsum(spanning[:-1] == 0))
+    sets = partial(family.sets, runs=runs)
+    member, count = sets(source.sample.follow_up)
     if count < 2:
         at_risk = source.sample[member < count]
         root = _root(at_risk, design, shift).value / np.sqrt(at_risk.count.sum() + TINY)
         if find_aliasing(root, shift).kept.sum() == rank:
             return None
-    known = {"design": design, "shift": shift, "family": family}
+    known = {"design": design, "shift": shift, "sets": sets}
     totals = source.sum(partial(_set_totals, **known), _BLOCK_ROWS).dense()
     means = totals / np.maximum(totals[:, :1], TINY)
     means[:, 0] = 0

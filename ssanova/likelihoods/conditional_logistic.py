@@ -156,7 +156,7 @@ class ConditionalLogistic(Cox):
     def total_events(self) -> float:
         return self.cases
 
-    def sets(self, rows: FollowUp) -> tuple[Array, int]:
+    def sets(self, rows: FollowUp, runs: Array | None = None) -> tuple[Array, int]:
         lone, count = len(self.timeline), len(self.timeline) + len(self.several)
         place = np.searchsorted(self.several, rows.stratum)
         known = np.append(self.several, -1)[place] == rows.stratum

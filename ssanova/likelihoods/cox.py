@@ -46,10 +46,14 @@ class Cox(Likelihood):
     def placed(self, rows: FollowUp) -> FollowUp:
         return rows if self.timeline is None else self.timeline.placed(rows)
 
-    def sets(self, rows: FollowUp) -> tuple[Array, int]:
-        """Number the sets within which rows are compared; their count stands for none."""
-        count = int(self.timeline.segment[-1]) + 1
-        return np.append(self.timeline.segment, count)[rows.exit], count
+    def sets(self, rows: FollowUp, runs: Array | None = None) -> tuple[Array, int]:
+        """Number the sets within which rows are compared; their count stands for none.
+
+        They are the timeline's segments, or some finer `runs` of its slots.
+        """
+        runs = self.timeline.segment if runs is None else runs
+        count = int(runs[-1]) + 1
+        return np.append(runs, count)[rows.exit], count
 
     def risk_sets(self, rows: Rows, beta: Array, gram: bool = False) -> RiskSets:
         timeline = self.timeline

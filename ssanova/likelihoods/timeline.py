@@ -127,6 +127,15 @@ class Timeline:
         slot = np.searchsorted(self.keys, stratum * len(self.times) + rank, "right") - 1
         return np.where((slot >= 0) & (self.stratum[slot] == stratum), slot, len(self))
 
+    def spanning(self, rows: FollowUp) -> Array:
+        """Count the rows that are at risk both in each slot and in the next."""
+        rows = rows[rows.exit < len(self)]
+        first = run_starts(self.segment)[self.segment[rows.exit]]
+        if rows.entry is not None:
+            first = np.where(rows.entry < len(self), rows.entry + 1, first)
+        entering, leaving = (np.bincount(item, minlength=len(self)) for item in (first, rows.exit))
+        return np.cumsum(entering - leaving)
+
     def placed(self, rows: FollowUp) -> FollowUp:
         last, none = self.slots(rows.stratum, rows.stop), len(self)
         if rows.start is None:

@@ -375,3 +375,11 @@ def test_a_censored_far_outlier_changes_no_estimate():
     assert_allclose(found.bse, expected.bse, rtol=1e-3)
     curves = (item.survival(rows.iloc[:2], [2, 5]).to_frame() for item in (found, expected))
     pd.testing.assert_frame_equal(*curves, rtol=1e-3)
+
+
+def test_a_period_that_everyone_at_risk_shares_is_dropped():
+    first = ROWS.assign(start=0.0, t=ROWS["t"].clip(upper=2), e=ROWS["e"] & (ROWS["t"] <= 2))
+    split = pd.concat([first.assign(late=0), ROWS[ROWS["t"] > 2].assign(start=2.0, late=1)])
+    with pytest.warns(SSANOVAWarning, match="Dropped.*late"):
+        found = cox("z + late", split.reset_index(), "Surv(start, t, e)")
+    assert_allclose(found.params["z"], cox("z").params["z"], rtol=1e-6)
