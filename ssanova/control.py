@@ -29,6 +29,7 @@ class Control:
     averaged_eta: float = 0.05  # well under the step in eta that separation takes for ever
     overshoot: float = 20  # a loss this far beyond the working model's shows that it does not hold
     sweep: float = 0.2  # nor need the other subspaces be exactly placed, to average over one
+    least_design_effect: float = 0.1  # for events, less noise than this shows overfitting
     negligible: float = 1e-4  # if Newton's method stalls here, it is at rounding error or infinity
     contraction: float = 4  # steps that shrink this fast predict the next, which saves taking it
     at_limit: float = 0.2  # this near, Newton's step out of the mean's range is no overshoot

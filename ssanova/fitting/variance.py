@@ -183,4 +183,8 @@ def dispersions(state: FitState) -> Array:
         np.einsum("ij,ij->i", inverse @ middle, inverse) @ members + TINY
         for middle in (left_out_meat(state, binned=True), fit.sums.gram)
     )
-    return found / nominal
+    totals = state.task.source.info.totals
+    # Events can be fitted perfectly, and the noise would then fall with their residuals for ever.
+    is_binary = fit.family.partial or (fit.family.proportions and not totals.not_binary)
+    least = state.task.control.least_design_effect * totals.weight / totals.observations
+    return np.maximum(found / nominal, least * is_binary)
