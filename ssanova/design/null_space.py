@@ -74,7 +74,7 @@ def _within_sets(source: Source, design: Design, shift: Array, rank: int) -> Arr
         root = _root(at_risk, design, shift).value / np.sqrt(at_risk.count.sum() + TINY)
         if find_aliasing(root, shift).kept.sum() == rank:
             return None
-    known = {"design": design, "shift": shift, "sets": sets}
+    known: Any = {"design": design, "shift": shift, "sets": sets}
     totals = source.sum(partial(_set_totals, **known), _BLOCK_ROWS).dense()
     means = totals / np.maximum(totals[:, :1], TINY)
     means[:, 0] = 0

@@ -373,8 +373,8 @@ def test_a_censored_far_outlier_changes_no_estimate():
     )
     assert_allclose(found.params, expected.params, rtol=1e-4)
     assert_allclose(found.bse, expected.bse, rtol=1e-3)
-    curves = (item.survival(rows.iloc[:2], [2, 5]).to_frame() for item in (found, expected))
-    pd.testing.assert_frame_equal(*curves, rtol=1e-3)
+    curves = (item.survival(rows.iloc[:2], [2, 5]).conf_int() for item in (found, expected))
+    assert_allclose(*curves, rtol=1e-3)
 
 
 def test_a_period_that_everyone_at_risk_shares_is_dropped():
