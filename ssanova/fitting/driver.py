@@ -52,7 +52,8 @@ def solve_model(
         _check_mixed(options)
         table = source.in_memory("A random effect").overview
         structure, random = random_design(structure, source, scope, as_smooths)
-        family = Mixed.first(family, random, random.matrix(table.single_trials()), scale)
+        z, whole = random.matrix(table.single_trials()), not source.info.totals.not_whole
+        family = Mixed.first(family, random, z, scale, whole)
     kind = options.basis if structure.subspaces else "eigen"
     try:
         if kind == "cluster":

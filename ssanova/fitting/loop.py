@@ -51,6 +51,8 @@ def refine(state: FitState, goal: Goal) -> FitState:
             )
             if step.state.fit.family.separating and goal.last_step is not UNCHECKED:
                 return replace(step.state, status=Status.SEPARATED)
+            if step.state.fit.family.separating and last and last.state.fit.family.separating:
+                return step.state  # it was no passing overshoot, and the next search will judge it
             informed = _is_informed(step)
             if informed and step.demand.edf.sum() + state.fit.problem.null_size > goal.most_edf:
                 return replace(step.state, status=Status.AT_BOUND)

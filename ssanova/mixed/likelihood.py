@@ -34,7 +34,8 @@ class Mixed:
     """A `base` family with random effects integrated out. Their parameters `theta` are its shape.
 
     `u` starts the search for the mode, and `curvature`, an inverse Hessian, the search for theta.
-    That may have been `restarted` from near zero. `scale` is the dispersion, if it is known.
+    That may have been `restarted` from near zero. `scale` is the dispersion, if it is known. The
+    outcome is `counted` if it is whole numbers of events, whose dispersion has no units.
     """
 
     base: Likelihood
@@ -43,6 +44,7 @@ class Mixed:
     scale: float | None
     theta: Array
     u: Array
+    counted: bool = False
     curvature: Array | None = None
     restarted: bool = False
 
@@ -51,10 +53,17 @@ class Mixed:
 
     @classmethod
     def first(
-        cls, base: Likelihood, design: RandomDesign, z: RandomMatrix, scale: float | None
+        cls,
+        base: Likelihood,
+        design: RandomDesign,
+        z: RandomMatrix,
+        scale: float | None,
+        whole: bool,
     ) -> Mixed:
         theta = np.where(design.is_diagonal, _START, _OFF_DIAGONAL)
-        return cls(base, design, z, scale, theta, np.zeros(z.sparse.shape[1]))
+        return cls(
+            base, design, z, scale, theta, np.zeros(z.sparse.shape[1]), base.discrete and whole
+        )
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or name == "base":
@@ -90,11 +99,8 @@ class Mixed:
     def separating(self) -> list[str]:
         """The groupings whose variance would grow without bound."""
         parts = zip(self.design.groupings, self.design.by_grouping(self.theta), strict=True)
-        return [
-            item.name
-            for item, own in parts
-            if not self.base.has_scale and np.abs(own).max() > _WIDEST
-        ]
+        can_grow = self.counted or not self.base.has_scale
+        return [item.name for item, own in parts if can_grow and np.abs(own).max() > _WIDEST]
 
     def sums(self, rows: Rows, beta: Array, gram: bool = True) -> Sums:
         block = whole(rows)

@@ -17,6 +17,7 @@ from ssanova.mixed.likelihood import Laplace
 from ssanova.mixed.rows import whole
 from tests.reference.test_mixed import ROWS
 from tests.studies import mixed as study
+from tests.studies.stress import design_case
 from tests.support import assert_same_fit, fit
 
 SLEEP = ssanova.datasets.load("sleepstudy")
@@ -254,3 +255,12 @@ def test_the_false_optimum_of_a_rare_outcome_in_pairs_has_a_warning(intercept, w
     assert ["Laplace's approximation has failed" in str(w.message) for w in recwarn] == [
         True
     ] * warns
+
+
+def test_sparse_counts_that_the_groups_fit_perfectly_are_called_separated():
+    """The dispersion falls with the residuals, which frees the groups further."""
+    (formula, data, family), *_ = design_case(35_895)
+    with pytest.warns(SSANOVAWarning) as caught:
+        results = fit(formula, data, family)
+    assert family == "quasipoisson" and not results.converged
+    assert "Separation: id all but determines" in str(caught[0].message)
