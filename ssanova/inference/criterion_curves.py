@@ -41,17 +41,18 @@ def criterion_curves(fitted: Fitted, source: Source) -> list[CriterionCurve]:
         )
     options, control = record.options, fitted.control
     family: Any = source.schema.family if posterior.family.partial else posterior.family
-    if (effects := posterior.random) is None:
+    scale, effects = known_scale(options, source), posterior.random
+    if effects is not None:
+        z = effects.design.matrix(source.overview.single_trials())
+        family = Mixed(family, effects.design, z, scale, effects.theta, effects.u)
+    task = Task(source, family, np.full(len(record.rho), np.nan), scale, control)
+    if effects is None:
         rows = rows_of(source, design, control.held_bytes)
     else:
-        z = effects.design.matrix(source.overview.single_trials())
-        rows = GroupedRows.of(source.overview, design, z)
-        family = Mixed(
-            family, effects.design, z, known_scale(options, source), effects.theta, effects.u
+        held = task.held(design)
+        rows = GroupedRows.of(
+            source.overview, design, z, held=held.matrix(design) if held else None
         )
-    task = Task(
-        source, family, np.full(len(record.rho), np.nan), known_scale(options, source), control
-    )
     problem = task.make_problem(design, rows)
     close = Tolerance(control.negligible / 10)
     fit = pirls(Fit.at(problem, family, posterior.beta, record.rho), Tolerance(control.exact))[0]
