@@ -17,6 +17,7 @@ from tests.support import fit, mixed_data
 FOLDER = Path(__file__).parent
 PROBIT = sm.families.Binomial(sm.families.links.Probit())
 CLUSTER = {"cov_type": "cluster", "cov_kwds": {"groups": "id"}}
+REML = {"method": "reml"}
 # Every method is named, so none of these fits may move.
 MODELS = {
     "gacv": ("binary ~ s(x)*s(z) + g", "binomial", {"method": "gacv"}),
@@ -30,11 +31,28 @@ MODELS = {
     "shape": ("spread ~ g + s(x):g", "negative_binomial", {"method": "reml", "freq_weights": "f"}),
     "fixed": ("binary ~ s(x)*z", PROBIT, {"lambdas": {"s(x)": 1e-4, "s(x):z": 1e-2}}),
     "glm": ("binary ~ scale(x)*h + I(z > 0.5)", "poisson", {"cov_type": "HC0"}),
+    "cox": ("Surv(t, binary) ~ s(x) + z + strata(h)", "cox", REML),
+    "late": ("Surv(I(t*w), t, binary) ~ s(x) + g", "cox", REML | CLUSTER),
+    "matched": ("binary ~ s(x) + z + strata(I(id %% 10))", "conditional_logistic", REML),
+    "slopes": ("y ~ s(x) + z + (w|id)", "gaussian", REML),
+    "intercepts": ("spread ~ s(x) + z + (1|id)", "poisson", REML),
+    "survey": ("binary ~ s(x) + g", "binomial", REML | {"survey": ssanova.Survey("t", None, "id")}),
+    "bases": ("y ~ s(x, penalty='local') + ns(z, 3)", "gaussian", REML),
 }
+# The default may improve, so these are held only to opening as they were saved.
+DEFAULTS = {"default": ("binary ~ s(x)*s(positive) + s(C(id))", "binomial", {})}
+
+
+def imputed(seed):
+    data = mixed_data()
+    data.loc[:19, "z"] = np.random.default_rng(seed).uniform(size=20)
+    return data
 
 
 def fitted(name):
-    formula, family, options = MODELS[name]
+    if name == "pooled":
+        return ssanova.pool([fit("y ~ s(x) + z", imputed(seed)) for seed in range(3)])
+    formula, family, options = (MODELS | DEFAULTS)[name]
     return fit(formula, mixed_data(), family, **options)
 
 
@@ -46,8 +64,11 @@ def outputs(results):
         "mean": results.get_prediction(new),
         "slope": results.derivative("x", new),
         "contrast": results.contrast(new[1:], new[:1]),
-        "standardised": results.standardize("x", [0.2], measure="difference", data=new),
     }
+    if results.model.formula.startswith("Surv"):
+        estimates["survival"] = results.survival(new[:2], [1, 1.5])
+    elif "strata" not in results.model.formula:
+        estimates["standardised"] = results.standardize("x", [0.2], measure="difference", data=new)
     pairs = {name: (item.predicted, item.se) for name, item in estimates.items()}
     pairs["params"] = (results.params, results.bse)
     numbers = {
@@ -93,7 +114,7 @@ if __name__ == "__main__":
     folder = FOLDER / ssanova.__version__
     folder.mkdir()
     record = {}
-    for key in MODELS:
+    for key in (*MODELS, *DEFAULTS, "pooled"):
         found = fitted(key)
         found.save(folder / f"{key}.ssanova")
         record[key] = outputs(found)

@@ -7,17 +7,15 @@ import pytest
 from numpy.testing import assert_allclose
 
 import ssanova
-from tests.releases.record import FOLDER, fitted, outputs, signatures
+from tests.releases.record import FOLDER, MODELS, fitted, outputs, signatures
 
 RELEASES = sorted(path.parent for path in FOLDER.glob("*/outputs.json"))
-each_model = pytest.mark.parametrize(
-    ("release", "name", "recorded"),
-    [
-        pytest.param(release, name, recorded, id=f"{release.name}-{name}")
-        for release in RELEASES
-        for name, recorded in json.loads((release / "outputs.json").read_text()).items()
-    ],
-)
+RECORDS = [
+    pytest.param(release, name, recorded, id=f"{release.name}-{name}")
+    for release in RELEASES
+    for name, recorded in json.loads((release / "outputs.json").read_text()).items()
+]
+NAMED = [item for item in RECORDS if item.values[1] in MODELS]
 
 
 def assert_agrees(found, recorded, tolerance):
@@ -33,12 +31,12 @@ def assert_agrees(found, recorded, tolerance):
     assert_allclose(numbers["p"], before["p"], atol=tolerance / 5)
 
 
-@each_model
+@pytest.mark.parametrize(("release", "name", "recorded"), NAMED)
 def test_a_named_method_gives_the_released_numbers(release, name, recorded):
     assert_agrees(outputs(fitted(name)), recorded, 0.05)
 
 
-@each_model
+@pytest.mark.parametrize(("release", "name", "recorded"), RECORDS)
 def test_a_released_model_opens_whole(release, name, recorded, tmp_path):
     results = ssanova.load(release / f"{name}.ssanova")
     assert_agrees(outputs(results), recorded, 1e-6)
