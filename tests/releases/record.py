@@ -35,7 +35,7 @@ MODELS = {
     "late": ("Surv(I(t*w), t, binary) ~ s(x) + g", "cox", REML | CLUSTER),
     "matched": ("binary ~ s(x) + z + strata(I(id %% 10))", "conditional_logistic", REML),
     "slopes": ("y ~ s(x) + z + (w|id)", "gaussian", REML),
-    "intercepts": ("spread ~ s(x) + z + (1|id)", "poisson", REML),
+    "intercepts": ("count ~ s(x) + z + (1|id)", "poisson", REML),
     "survey": ("binary ~ s(x) + g", "binomial", REML | {"survey": ssanova.Survey("t", None, "id")}),
     "bases": ("y ~ s(x, penalty='local') + ns(z, 3)", "gaussian", REML),
 }
