@@ -79,12 +79,14 @@ def _fleeting(rows: FollowUp, y: Array, events: Array) -> Array:
     return (rows.entry + 1 == rows.exit) & (y * events.take(rows.exit, mode="clip") == 1)
 
 
-def _risk_totals(block: Block, beta: Array, events: Array, shift: Any) -> tuple[Any, ...]:
-    rows, linear, size = block.follow_up, block.x.predict(beta), len(events)
+def _risk_totals(block: Block, beta: Array, timeline: Timeline, shift: Any) -> tuple[Any, ...]:
+    rows, linear, size = block.follow_up, block.x.predict(beta), len(timeline)
     eta, weight = linear + block.offset - _own(shift, rows), block.count * block.precision
     placed, fleeting = rows.exit < size, np.zeros((2, 1))
     if rows.entry is not None:
-        own = _fleeting(rows, block.y, events) & placed
+        own = _fleeting(rows, block.y, timeline.events) & placed
+        # Rows with fractions of a repeat can share one event, and only one may stand for it.
+        own &= 2 * weight > timeline.weight.take(rows.exit, mode="clip")
         fleeting = np.array([np.bincount(rows.exit[own], v[own], size) for v in (weight, eta)])
         placed, weight = placed & ~own, weight * ~own
     risk, event = weight * np.exp(eta * placed), block.y * placed
@@ -119,7 +121,7 @@ class RiskSets:
     def at(cls, timeline: Timeline, rows: Rows, beta: Array, efron: float, shift: Any) -> RiskSets:
         size, (slot, share) = len(timeline), timeline.ties
         leaving, entering, dying, (weight, eta), (gained, level, count) = rows.sum(
-            partial(_risk_totals, beta=beta, events=timeline.events, shift=shift)
+            partial(_risk_totals, beta=beta, timeline=timeline, shift=shift)
         )
         at_risk = np.maximum(
             cumulative(leaving - entering, timeline.segment, backwards=True), dying

@@ -383,3 +383,13 @@ def test_a_period_that_everyone_at_risk_shares_is_dropped():
     with pytest.warns(SSANOVAWarning, match="Dropped.*late"):
         found = cox("z + late", split.reset_index(), "Surv(start, t, e)")
     assert_allclose(found.params["z"], cox("z").params["z"], rtol=1e-6)
+
+
+def test_fractional_rows_that_share_an_event_time_keep_their_own_risks():
+    time = ROWS["t"].median() + 1e-4
+    pair = ROWS.iloc[:2].assign(start=time - 1e-5, t=time, e=True, z=[3, 2], f=[0.4, 0.4])
+    rows = pd.concat([ROWS.assign(f=1), pair], ignore_index=True)
+    with pytest.warns(SSANOVAWarning, match="not whole"):
+        found = cox("z", rows, "Surv(start, t, e)", freq_weights="f", ties="breslow")
+    expected = cox("z", rows, "Surv(start, t, e)", var_weights="f", ties="breslow", cov_type="HC0")
+    assert_allclose(found.params, expected.params, rtol=1e-6)
