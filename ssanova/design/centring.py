@@ -18,7 +18,7 @@ import numpy as np
 from ssanova.arrays import Array
 from ssanova.data.source import BLOCK_ROWS, Source
 from ssanova.data.table import Table, contiguous
-from ssanova.design.design import Design, Term
+from ssanova.design.design import Design, SideConditions, Term
 from ssanova.design.products import Product, grid, keys_of
 from ssanova.kernels.marginal import NULL
 
@@ -140,7 +140,7 @@ class Centring:
                 for key in product.keys
             }
 
-    def side_conditions(self) -> dict[str, Array]:
+    def side_conditions(self) -> SideConditions:
         """Return what to subtract from marginals so that every term's own columns are centred."""
         homeless = {
             key
@@ -158,4 +158,4 @@ class Centring:
                     frozenset(term.by) - set(self.design.inputs[key]),
                 ) in present:
                     keys.add(key)
-        return {key: self.means[key] for key in keys}
+        return SideConditions({key: self.means[key] for key in keys}, self.design.aliasing)

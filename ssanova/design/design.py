@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,7 +20,16 @@ from ssanova.linalg.lookup import Indicators
 from ssanova.linalg.matrix import Matrix
 from ssanova.linalg.rows import Block
 
-Centres = Mapping[str, Array] | None  # to subtract from marginals' functions before they multiply
+
+class SideConditions(NamedTuple):
+    """What to subtract from marginals' functions before they multiply, and the `aliasing` for the
+    unpenalised columns that result."""
+
+    means: Mapping[str, Array]
+    aliasing: Aliasing
+
+
+Centres = SideConditions | None
 
 
 @dataclass(frozen=True)
@@ -158,18 +167,18 @@ class Design:
 
     def null_matrix(self, table: Table, centres: Centres = None) -> Array:
         """Return the unpenalised columns of X, as rows."""
-        return self.aliasing.apply(self.raw_null(table, centres))
+        return (centres or self).aliasing.apply(self.raw_null(table, centres))
 
-    def orthonormalised(self, raw: Array) -> Array:
+    def orthonormalised(self, raw: Array, centres: Centres = None) -> Array:
         """Turn raw columns into those of X, in place."""
         rank, size = self.aliasing.transform.shape
-        raw[size - rank : size] = self.aliasing.apply(raw[:size])
+        raw[size - rank : size] = (centres or self).aliasing.apply(raw[:size])
         return raw[size - rank :]
 
     def matrix(self, table: Table, centres: Centres = None) -> Matrix:
         """Return X."""
-        dense = self.orthonormalised(self.columns_of(self.dense_products, table, centres))
-        return Matrix(dense, *self.indicators(table))
+        raw = self.columns_of(self.dense_products, table, centres)
+        return Matrix(self.orthonormalised(raw, centres), *self.indicators(table))
 
     def indicators(self, table: Table) -> tuple[CrossProducts, list[Array]]:
         """Return the sparse indicators of levels, as the lookups and codes of a `Matrix`."""
@@ -191,7 +200,7 @@ def centred(values: dict[str, Array], centres: Centres) -> dict[str, Array]:
     """Subtract any centres from the leading functions of marginals."""
     return values | {
         key: values[key] - centre[: len(values[key]), None]
-        for key, centre in (centres or {}).items()
+        for key, centre in (centres.means if centres else {}).items()
         if key in values
     }
 

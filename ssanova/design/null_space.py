@@ -12,8 +12,8 @@ import numpy as np
 from ssanova.arrays import TINY, Array
 from ssanova.data.source import Source
 from ssanova.data.table import Table, contiguous
-from ssanova.design.aliasing import find_aliasing
-from ssanova.design.design import Design
+from ssanova.design.aliasing import Aliasing, find_aliasing
+from ssanova.design.design import Design, SideConditions
 from ssanova.design.products import Product, grid
 from ssanova.design.structure import Structure
 from ssanova.errors import SSANOVAError
@@ -82,6 +82,24 @@ def _within_sets(source: Source, design: Design, shift: Array, rank: int) -> Arr
     return root / abs(root[0, 0])
 
 
+def _aliasing_of(raw: Array, share: Array, products: Sequence[Product]) -> Aliasing:
+    shift = np.zeros(len(raw))
+    if products and not products[0].keys:
+        shift[1:] = raw[1:] @ share
+    return find_aliasing(triangle(((raw - shift[:, None]) * np.sqrt(share)).T), shift)
+
+
+def reconditioned(centres: SideConditions, design: Design, sample: Table) -> SideConditions:
+    """Make the centred unpenalised columns orthonormal, if the sample shows them all.
+
+    Under the fit's own transform, a product beside a far outlier is collinear to rounding error.
+    """
+    raw = design.raw_null(sample, centres) * design.aliasing.kept[:, None]
+    found = _aliasing_of(raw, sample.count / sample.count.sum(), design.unpenalised)
+    shown = (found.kept == design.aliasing.kept).all()
+    return centres._replace(aliasing=found) if shown else centres
+
+
 def learn_null_space(
     structure: Structure, smooths: dict[str, Marginal], source: Source
 ) -> tuple[Design, float]:
@@ -117,11 +135,8 @@ def learn_null_space(
             raise SSANOVAError(
                 f"{label} reaches {size:g}, beyond what can be computed with. Change its units."
             )
-    shift = np.zeros(len(raw))
-    if products and not products[0].keys:
-        shift[1:] = raw[1:] @ share
-    aliasing = find_aliasing(triangle(((raw - shift[:, None]) * np.sqrt(share)).T), shift)
-    reach = np.linalg.norm(aliasing.apply(raw), axis=0).max()
+    aliasing = _aliasing_of(raw, share, products)
+    shift, reach = aliasing.shift, np.linalg.norm(aliasing.apply(raw), axis=0).max()
     if not aliasing.kept.all() and len(sample) < totals.rows:
         # Columns that are aliased in a sample may differ in a few other rows.
         root = source.sum(partial(_root, design=design, shift=shift)).value

@@ -129,14 +129,14 @@ class PiecewiseDesign:
 
     @cached_property
     def _tensors(self) -> list[_Tensor] | None:
-        design, tensors = self.design, []
+        design, tensors, means = self.design, [], self.centres.means if self.centres else {}
         products = design.dense_products[len(design.unpenalised) :]
         if any(product.mixing is not None for product in products):
             return None
         for keys, members in gathered([product.keys for product in products]).items():
             pieces = {key: design.marginals[key].pieces() for key in keys}
             tables = [
-                _with_constant(table, (self.centres or {}).get(key, 0.0))
+                _with_constant(table, means.get(key, 0.0))
                 for key, table in pieces.items()
                 if table is not None
             ]

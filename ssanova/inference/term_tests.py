@@ -21,6 +21,7 @@ import numpy as np
 
 from ssanova.arrays import TINY, Array
 from ssanova.data.source import Source
+from ssanova.design.aliasing import Aliasing
 from ssanova.design.design import Centres, Design
 from ssanova.fitting.variance import Scores, meat, steadied_information
 from ssanova.inference.chisquare import weighted_tail
@@ -55,6 +56,7 @@ class ScoreTests:
     """
 
     design: Design
+    aliasing: Aliasing
     working: WorkingSums
     rho: Array
     fixed: Array
@@ -90,6 +92,7 @@ class ScoreTests:
             robust = steadied_information(source, scores(), factor)
         return cls(
             design,
+            (centres or design).aliasing,
             working,
             record.rho,
             record.fixed,
@@ -142,7 +145,7 @@ class ScoreTests:
 
     def _rotation(self, columns: Array) -> Array:
         """Return null directions: first those that the null hypothesis removes, then the rest."""
-        return np.linalg.qr(self.design.aliasing.transform[:, columns], mode="complete")[0]
+        return np.linalg.qr(self.aliasing.transform[:, columns], mode="complete")[0]
 
     def _test(self, columns: Array, subspaces: Array) -> tuple[float, float]:
         subspace_of, rotation = self.design.subspace_of, self._rotation(columns)

@@ -10,6 +10,7 @@ from ssanova.data.source import Source
 from ssanova.data.table import Table
 from ssanova.design.centring import Centring
 from ssanova.design.design import Centres
+from ssanova.design.null_space import reconditioned
 from ssanova.design.piecewise import PiecewiseDesign
 from ssanova.design.rows import HeldEta
 from ssanova.discrete.binned import BinnedDesign
@@ -131,6 +132,7 @@ def working_sums(
         target = fit.gram @ fit.beta + fit.score
         return WorkingSums(fit.gram, target, float(fit.beta @ (target + fit.score))), None
     centres = centring.side_conditions()
+    centres = centres if additive else reconditioned(centres, design, source.sample)
     if mixed is not None:
         return _mixed_sums(mixed, source, posterior, centres), centres
     if posterior.family.partial:

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
@@ -109,3 +110,24 @@ def test_clustering_is_carried_into_bands_and_tests():
     )
     assert_allclose(clustered.get_prediction(data).se, once.get_prediction().se, rtol=0.15)
     assert_allclose(clustered.anova().loc["s(w)"], once.anova().loc["s(w)"], rtol=0.05)
+
+
+@pytest.mark.parametrize(
+    ("formula", "family", "options"),
+    [
+        ("y ~ s(a)*s(b)", "gaussian", {}),
+        ("y ~ s(a)*s(b)", "gaussian", {"cov_type": "HC1"}),
+        ("y ~ s(a)*s(b) + (1|id)", "gaussian", {}),
+        ("Surv(time, event) ~ s(a)*s(b)", "cox", {}),
+    ],
+)
+def test_p_values_reach_a_limit_as_an_outlier_recedes(formula, family, options):
+    rng = np.random.default_rng(0)
+    a, b, noise = rng.standard_normal((3, 400))
+    rows = pd.DataFrame({"b": b, "y": noise + 0.1 * (a + b), "id": np.arange(400) // 5})
+    rows = rows.assign(time=rng.exponential(size=400), event=rows["y"] > 0)
+    near, far = (
+        fit(formula, rows.assign(a=[code, *a[1:]]), family, method="reml", **options).anova()
+        for code in (99_999, 999_999)
+    )
+    assert_allclose(far[["p", "p_nonlinear"]], near[["p", "p_nonlinear"]], rtol=0.1)
