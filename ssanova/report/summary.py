@@ -155,6 +155,9 @@ def _term_notes(fitted: Fitted) -> Iterator[str]:
                 f"{order}. If that order means nothing, write "
                 f"s(C({variable.expression.name}, ordered=False))."
             )
+    for name, (_, p, _) in fitted.term_tests.items():
+        if np.isnan(p) and fitted.record.converged:
+            yield f"{name} has no test: the other terms leave no information about it."
     for term in fitted.design.fitted_terms:
         if factors := separate_levels(fitted, term):
             yield (
