@@ -101,9 +101,9 @@ class Debiasing:
         self._problem = Problem(HeldRows([]), design.subspace_of[size:], count, held)
         self._prior = design.penalty(fit.rho) * np.append(self._random, False)[design.subspace_of]
         self._score = fit.score - self._prior * fit.beta
-        self._floor = (
-            1e-12 * gram.diagonal()[size:]
-        )  # what the elimination leaves as rounding error
+        # The elimination's rounding error, which grows as the null columns cancel under W.
+        cancelled = (np.sqrt(gram.diagonal()[:size]) @ np.abs(self._explained)) ** 2
+        self._floor = 1e-12 * gram.diagonal()[size:] + len(gram) * np.finfo(float).eps * cancelled
 
     def _residuals(self, rho: Array, which: slice) -> Array:
         """Return the coefficients of r."""

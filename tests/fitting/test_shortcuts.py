@@ -122,3 +122,10 @@ def test_an_average_does_not_throw_a_weightless_row_across():
         results = ssanova.SSANOVA(*arguments, **model).fit(method, **options)
     assert results.converged and results.deviance < results.null_deviance
     assert results.anova()["p"].between(0, 1).all()
+
+
+def test_the_check_for_bias_survives_null_columns_that_cancel():
+    arguments, method, model, options = stress.design_case(221523)
+    results = ssanova.SSANOVA(*arguments, **model).fit(method, **options)
+    assert "debiased" not in results.summary().as_text()
+    assert_allclose(results.debiased()["coef"], results.params, rtol=1e-3)
