@@ -14,7 +14,7 @@ from ssanova.fitting.methods import METHODS, make_objective
 from ssanova.fitting.optimizers import Direct, Newton, Optimizer, integrate, sample
 from ssanova.fitting.penalties import with_best_penalties
 from ssanova.fitting.restarts import other_minima
-from ssanova.fitting.safeguards import at_lower_bound, bounded, gacv_failure
+from ssanova.fitting.safeguards import at_lower_bound, bounded, gacv_failure, overshoots
 from ssanova.fitting.state import FitState
 from ssanova.smoothing.criteria import Gacv, Reml
 from ssanova.smoothing.pirls import Status, pirls
@@ -76,21 +76,12 @@ def _averaged(start: FitState, splines: Sequence[str]) -> FitState:
     control = start.task.control
     last_step = Tolerance(control.large_last_step, control.averaged_eta)
     found = refine(start, Goal(integrate, control.averaged, last_step))
-    if found.converged and _overshoots(found):
+    if found.converged and overshoots(found):
         found = replace(found, status=Status.STALLED)
     if found.status.is_final:
         return found
     note = f"Averaging over lambda stopped because {found.status.value}, so REML was used."
     return _minimise(_using(replace(start, mixture=None).after(found, note), method="reml"))
-
-
-def _overshoots(state: FitState) -> bool:
-    """Whether the average has taken a row that had no weight to the wrong side of its outcome."""
-    fit = state.fit
-    if fit.family.quadratic:
-        return False
-    rise = (fit.objective_at(state.beta) - fit.objective) / fit.dispersion
-    return not rise < fit.distance(state.beta - fit.beta) ** 2 + state.task.control.overshoot
 
 
 def _using(state: FitState, **options: Any) -> FitState:

@@ -1,4 +1,4 @@
-"""Guards on cross-validation, which can fall to interpolation or be ruled by a few rows."""
+"""Guards on the choice of lambda, which can fall to interpolation or be ruled by a few rows."""
 
 from __future__ import annotations
 
@@ -60,3 +60,12 @@ def gacv_failure(gacv: FitState, reml: FitState) -> str | None:
     smoother = saved > max(own.statistics.loss - other.statistics.loss, 0)
     likely = own.value - other.value < least + each * len(fit.rho)
     return None if likely or smoother else "ends at implausible lambdas"
+
+
+def overshoots(state: FitState) -> bool:
+    """Whether the average has taken a row that had no weight to the wrong side of its outcome."""
+    fit = state.fit
+    if fit.family.quadratic:
+        return False
+    rise = (fit.objective_at(state.beta) - fit.objective) / fit.dispersion
+    return not rise < fit.distance(state.beta - fit.beta) ** 2 + state.task.control.overshoot

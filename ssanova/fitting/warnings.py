@@ -11,7 +11,7 @@ from ssanova.arrays import Array
 from ssanova.fitting.dispersion import variance_findings
 from ssanova.fitting.offsets import misread_offset
 from ssanova.fitting.routes import GCV_FALLBACK
-from ssanova.fitting.safeguards import at_lower_bound, swamped
+from ssanova.fitting.safeguards import at_lower_bound, overshoots, swamped
 from ssanova.fitting.state import FitState
 from ssanova.mixed.adequacy import false_optimum
 from ssanova.smoothing.pirls import Status
@@ -149,6 +149,12 @@ def _of_the_search(state: FitState) -> Iterator[str]:
         yield (
             f"The fit of {_terms(state)} did not converge, so its numbers are not reliable. "
             f"{remedy} the model."
+        )
+    if method == "bayes" and state.converged and overshoots(state):
+        yield (
+            f"Averaging {_terms(state)} over lambda has taken some rows far from their outcomes, "
+            "so the fitted means there, the deviance and the AIC are not reliable. Look for "
+            "outliers, or use the default method."
         )
     if state.mixture is not None:
         return

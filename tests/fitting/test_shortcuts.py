@@ -116,6 +116,13 @@ def test_bins_of_a_cycle_do_not_pass_for_exact_beside_its_trend():
     assert_allclose(fast.fittedvalues, slow.fittedvalues, atol=0.005)
 
 
+def test_a_sampled_average_that_throws_a_row_across_says_so():
+    arguments, method = stress.case(222578)
+    with pytest.warns(ssanova.SSANOVAWarning, match="taken some rows far from their outcomes"):
+        results = ssanova.SSANOVA(*arguments).fit(method)
+    assert results.deviance > results.null_deviance
+
+
 def test_an_average_does_not_throw_a_weightless_row_across():
     arguments, method, model, options = stress.design_case(100383)
     with ssanova.errors.muted():
