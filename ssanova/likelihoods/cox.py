@@ -93,14 +93,16 @@ class Cox(Likelihood):
     def on_sample(self, block: Block, eta: Array) -> RowDerivatives:
         """Take the rows as Poisson counts, given the hazard that they themselves show."""
         rows, size, weight = block.follow_up, len(self.timeline), block.count * block.precision
-        risk = np.exp(np.minimum(eta - np.median(eta), _WIDEST))
-        leaving, events = (
-            np.bincount(rows.exit, weight * item, size + 1) for item in (risk, block.y)
+        risk = np.exp(np.clip(eta - np.median(eta), -_WIDEST, _WIDEST))
+        leaving, events, dying = (
+            np.bincount(rows.exit, weight * item, size + 1)
+            for item in (risk, block.y, risk * block.y)
         )
         if rows.entry is not None:
             leaving -= np.bincount(rows.entry, weight * risk, size + 1)
         at_risk = cumulative(leaving[:size], self.timeline.segment, backwards=True)
-        hazard = events[:size] / np.maximum(at_risk, TINY)
+        # Taking late entrants back off the total can leave less than the events' own risk.
+        hazard = events[:size] / (np.maximum(at_risk, dying[:size]) + TINY)
         accrued = padded(cumulative(hazard, self.timeline.segment))
         mean = risk * (accrued[rows.exit] - (0 if rows.entry is None else accrued[rows.entry]))
         mean = np.where(rows.exit < size, np.maximum(mean, 0), block.y / 2)
