@@ -164,8 +164,7 @@ class SSANOVAResults:
         -------
         statsmodels ContrastResults
         """
-        root, degrees = self._fitted.parameters[1], self._fitted.degrees
-        return wald.t_test(r_matrix, self.params, root, degrees, self.df_resid, use_t)
+        return wald.t_test(self._fitted, r_matrix, self.params, use_t)
 
     def wald_test(self, r_matrix: Any, *, use_f: bool | None = None, scalar: bool = True) -> Any:
         """Test linear hypotheses on `params` jointly.
@@ -183,8 +182,7 @@ class SSANOVAResults:
         -------
         statsmodels ContrastResults
         """
-        root, degrees = self._fitted.parameters[1], self._fitted.degrees
-        return wald.wald_test(r_matrix, self.params, root, degrees, self.df_resid, use_f, scalar)
+        return wald.wald_test(self._fitted, r_matrix, self.params, use_f, scalar)
 
     @property
     def lambdas(self) -> pd.Series:
@@ -635,7 +633,8 @@ class SSANOVAResults:
     def test_proportional_hazards(self) -> pd.DataFrame:
         """Test that each term's hazard ratio is constant in time, as R's ``cox.zph`` does.
 
-        The remedy for a small p is ``x + s(time):x``, or ``strata(x)``.
+        The remedy for a small p is ``x + s(time):x``, or ``strata(x)``. The test allows for a
+        robust covariance, clusters or a survey design, as ``cox.zph`` does not.
 
         Returns
         -------

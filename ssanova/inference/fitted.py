@@ -107,6 +107,13 @@ class Fitted:
         return self.posterior.degrees(deviations)
 
     @property
+    def cluster_df(self) -> float | None:
+        """The degrees of freedom of the covariance, if inference allows for few clusters."""
+        options = self.record.options
+        allows = options.cov_type == "survey" or options.leaves_out_clusters
+        return self.posterior.df if allows else None
+
+    @property
     def design(self) -> Design:
         return self.posterior.design
 
@@ -234,9 +241,9 @@ class Fitted:
         if self._digest and self._digest.baseline:
             return self._digest.baseline
         with one_blas_thread():
-            source, options = self.pieces("a baseline hazard"), self.record.options
+            source = self.pieces("a baseline hazard")
             found = Baseline.of(source, self.posterior)
-            if options.cov_type == "survey" or options.leaves_out_clusters:
+            if self.cluster_df is not None:
                 return replace(
                     found, variance=found.variance * design_effect(source, self.posterior)
                 )
@@ -248,7 +255,7 @@ class Fitted:
         if self._digest:
             return self._digest.proportional_tests
         with one_blas_thread():
-            return test_proportional(self.pieces("a test"), self.posterior, self.record.rho)
+            return test_proportional(self.pieces("a test"), self.posterior, self.record)
 
     @cached_property
     def concurvity(self) -> dict[str, float]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from ssanova.arrays import TINY, Array
 from ssanova.inference.term_tests import ScoreTests
-from ssanova.inference.wald import joint_degrees, joint_test
+from ssanova.inference.wald import joint_test
 from ssanova.kernels.fixed import FixedBasis
 from ssanova.kernels.marginal import NULL
 from ssanova.kernels.spline import Spline
@@ -68,8 +68,7 @@ def _tested(fitted: Fitted, names: list[str], nonlinear: bool) -> TestResult:
     if not any(design.term_named[name].smooths for name in names):
         own = np.isin(fitted.parameter_terms, names)
         values, root = (part[own] for part in fitted.parameters)
-        statistic, _, p = joint_test(values, root, joint_degrees(fitted.degrees, root))
-        return statistic, p, _beyond_a_line(fitted, names, values, root)
+        return *joint_test(fitted, values, root), _beyond_a_line(fitted, names, values, root)
     with one_blas_thread():
         tests = _score_tests(fitted, names)
         has_line = nonlinear and tests.has_linear_part(names)
@@ -100,5 +99,4 @@ def _beyond_a_line(fitted: Fitted, names: list[str], values: Array, root: Array)
         return np.nan
     size = np.linalg.norm(root, axis=1)
     others = np.linalg.qr((line / size)[:, None], mode="complete")[0][:, 1:].T / size
-    root = others @ root
-    return joint_test(others @ values, root, joint_degrees(fitted.degrees, root))[2]
+    return joint_test(fitted, others @ values, others @ root)[1]

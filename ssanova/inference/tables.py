@@ -88,8 +88,11 @@ def anova(fitted: Fitted) -> pd.DataFrame:
 
 def proportional_hazards(fitted: Fitted) -> pd.DataFrame:
     tests, totals = fitted.proportional_tests, fitted.record.info.totals
-    if totals.not_whole or totals.not_whole_freq:
-        warn("This test takes the weights for numbers of people, so its p-values may be too small.")
+    if (totals.not_whole or totals.not_whole_freq) and fitted.record.options.cov_type == "bayes":
+        warn(
+            "This test takes the weights for numbers of people, so its p-values may be too small. "
+            "For sampling weights, fit with var_weights and cov_type='HC0'."
+        )
     index = pd.Index(tests, name="term")
     return pd.DataFrame(list(tests.values()), index, ["chisq", "df", "p"], dtype=float)
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -11,33 +11,49 @@ from scipy import special
 from ssanova.arrays import Array
 from ssanova.errors import SSANOVAError, quoted
 
+if TYPE_CHECKING:
+    from ssanova.inference.fitted import Fitted
 
-def joint_test(values: Array, root: Array, df: float | None) -> tuple[float, int, float]:
-    """Return Wald's chi-square for values with covariance ``root root'``, its rank and p."""
+
+def chi_square(values: Array, root: Array) -> tuple[float, int]:
+    """Return Wald's statistic for values with covariance ``root root'``, and its rank."""
     deviation = np.maximum(np.linalg.norm(root, axis=1), 1e-300)
     axes, singular, _ = np.linalg.svd(root / deviation[:, None], full_matrices=False)
     seen = singular > 1e-10 * singular[0]
     statistic = float(np.sum(((values / deviation) @ axes[:, seen] / singular[seen]) ** 2))
-    rank = int(seen.sum())
-    if not rank:
-        return np.nan, 0, np.nan
-    return (
-        statistic,
-        rank,
-        float(
-            special.chdtrc(rank, statistic)
-            if df is None
-            else special.fdtrc(rank, df, statistic / rank)
-        ),
-    )
+    return statistic if seen.any() else np.nan, int(seen.sum())
 
 
-def joint_degrees(degrees: Any, root: Array) -> float | None:
-    """Return the denominator degrees of freedom of a joint test, given a function for each row's.
+def hotelling(size: int, cluster_df: float | None) -> float:
+    """Return the factor on F and on its denominator's df, if the covariance is from clusters.
 
-    They are the least of those of its principal contrasts.
+    Inverting a noisy covariance inflates the statistic (Korn and Graubard 1990). The factor is NaN
+    if the clusters are too few to estimate a covariance of this size.
     """
-    found = degrees(np.linalg.svd(root, full_matrices=False)[2].T)
+    if cluster_df is None:
+        return 1.0
+    return (cluster_df - size + 1) / cluster_df if size <= cluster_df else np.nan
+
+
+def tail(statistic: float, rank: int, df: float | None, factor: float = 1.0) -> float:
+    """Return the p-value of a chi-square statistic: by F, if its covariance has a `df`."""
+    if not rank:
+        return np.nan
+    if df is None:
+        return float(special.chdtrc(rank, statistic))
+    return float(special.fdtrc(rank, factor * df, factor * statistic / rank))
+
+
+def joint_test(fitted: Fitted, values: Array, root: Array) -> tuple[float, float]:
+    """Return Wald's chi-square for some functions of a fit's coefficients, and its p."""
+    statistic, rank = chi_square(values, root)
+    factor = hotelling(len(values), fitted.cluster_df)
+    return statistic, tail(statistic, rank, _joint_degrees(fitted, root), factor)
+
+
+def _joint_degrees(fitted: Fitted, root: Array) -> float | None:
+    """Return a joint test's denominator df: the least of those of its principal contrasts."""
+    found = fitted.degrees(np.linalg.svd(root, full_matrices=False)[2].T)
     return None if found is None else float(np.min(found))
 
 
@@ -55,20 +71,16 @@ def _constraint(hypothesis: Any, params: pd.Series) -> tuple[Array, Array]:
     return constraint.coefs, constraint.constants.ravel()
 
 
-def t_test(
-    hypothesis: Any,
-    params: pd.Series,
-    root: Array,
-    degrees: Any,
-    df_resid: float,
-    use_t: bool | None,
-) -> Any:
+def t_test(fitted: Fitted, hypothesis: Any, params: pd.Series, use_t: bool | None) -> Any:
     from statsmodels.stats.contrast import ContrastResults
 
     matrix, constants = _constraint(hypothesis, params)
-    effect, se = matrix @ params.to_numpy(), np.linalg.norm(matrix @ root, axis=1)
-    ratio, df = (effect - constants) / se, degrees((matrix @ root).T)
-    df_resid = df_resid if df is None else np.min(df)
+    effect, root = matrix @ params.to_numpy(), matrix @ fitted.parameters[1]
+    se, df = np.linalg.norm(root, axis=1), fitted.degrees(root.T)
+    ratio, df_resid = (
+        (effect - constants) / se,
+        fitted.record.df_resid if df is None else np.min(df),
+    )
     if df is not None if use_t is None else use_t:
         return ContrastResults(effect=effect, t=ratio, sd=se, df_denom=df_resid)
     return ContrastResults(
@@ -77,22 +89,23 @@ def t_test(
 
 
 def wald_test(
-    hypothesis: Any,
-    params: pd.Series,
-    root: Array,
-    degrees: Any,
-    df_resid: float,
-    use_f: bool | None,
-    scalar: bool,
+    fitted: Fitted, hypothesis: Any, params: pd.Series, use_f: bool | None, scalar: bool
 ) -> Any:
     from statsmodels.stats.contrast import ContrastResults
 
     matrix, constants = _constraint(hypothesis, params)
-    value, rank, _ = joint_test(matrix @ params.to_numpy() - constants, matrix @ root, None)
+    root = matrix @ fitted.parameters[1]
+    value, rank = chi_square(matrix @ params.to_numpy() - constants, root)
     statistic: Any = value if scalar else np.array([[value]])
-    df = joint_degrees(degrees, matrix @ root)
+    df, size = _joint_degrees(fitted, root), int(np.linalg.matrix_rank(matrix))
+    if np.isnan(factor := hotelling(size, fitted.cluster_df)):
+        raise SSANOVAError(
+            f"The hypothesis has {size} degrees of freedom, and the clusters give only "
+            f"{fitted.cluster_df:g}. Test fewer coefficients at once."
+        )
     if df is not None if use_f is None else use_f:
-        return ContrastResults(F=statistic / rank, df_denom=df or df_resid, df_num=rank)
+        denominator = factor * (df or fitted.record.df_resid)
+        return ContrastResults(F=factor * statistic / rank, df_denom=denominator, df_num=rank)
     return ContrastResults(
         chi2=statistic, df_denom=rank, statistic=statistic, distribution="chi2", dist_args=(rank,)
     )

@@ -196,12 +196,14 @@ class RiskSets:
         exposure = self.exposure(rows, y)
         return np.where(exposure > 0, risk * exposure, 0.0)
 
+    def _observed(self, rows: FollowUp, y: Array) -> Array:
+        return y if self.emphasis is None else y * self.emphasis.take(rows.exit)
+
     def _block_sums(self, block: Block, gram: bool, pull: float) -> tuple[Any, ...]:
         rows, y, x, weight = block.follow_up, block.y, block.x, block.count * block.precision
         risk = self.risk(rows, block.eta(self.beta))
         expected = self.expected(rows, y, risk)
-        observed = y if self.emphasis is None else y * self.emphasis.take(rows.exit)
-        score = x.project(weight * (observed - expected) - pull * block.count)
+        score = x.project(weight * (self._observed(rows, y) - expected) - pull * block.count)
         if not gram:
             return score, None, None, None, None
         risk *= weight
@@ -311,7 +313,7 @@ class RiskSets:
             own = _fleeting(rows, y, self.timeline.events)[:, None]
             met = np.where(own, exposure * centre, met - drift.at(rows.entry))
         centred = x - centre - lean * tilt
-        residual = y[:, None] * centred - risk[:, None] * (x * exposure - met)
+        residual = self._observed(rows, y)[:, None] * centred - risk[:, None] * (x * exposure - met)
         return np.where(placed[:, None], residual, 0.0), centred * placed[:, None]
 
     def drift(self, means: Means, runs: Array) -> Drift:

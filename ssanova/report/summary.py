@@ -7,6 +7,7 @@ from textwrap import fill
 
 import numpy as np
 import pandas as pd
+from scipy import special
 from statsmodels.iolib import summary
 
 from ssanova.data.cleaning import describe_missing
@@ -16,10 +17,12 @@ from ssanova.inference import tables
 from ssanova.inference.fitted import Fitted
 from ssanova.inference.groups import group_counts, variance_components
 from ssanova.inference.labels import is_binary, ratio_name, varies_with_time
+from ssanova.inference.wald import hotelling, tail
 from ssanova.report.markup import WIDTH, Grid, csv_text, html_text, latex_text
 
 _MANY_DF = 999
 _MOST_DECIMALS = 13
+_TOO_OFTEN = 0.075  # for a 5% test to reject
 _SCORE_TESTS = (
     "A score statistic is referred to a weighted sum of chi-squares; edf is the curve's "
     "complexity, and not that test's degrees of freedom."
@@ -142,6 +145,24 @@ def header(fitted: Fitted) -> dict[str, str]:
     return facts
 
 
+def _few_clusters(fitted: Fitted, name: str) -> str | None:
+    """Say so if a joint test has too many coefficients for the clusters."""
+    size, record = int(np.sum(fitted.parameter_terms == name)), fitted.record
+    if size < 2 or not record.options.is_clustered or fitted.term(name).smooths:
+        return None
+    df = fitted.cluster_df or record.groups - 1
+    factor = hotelling(size, df)
+    if fitted.cluster_df is not None:
+        text = f"{name} has no test: it has {size} coefficients, and the clusters give {df:g} df."
+        return text + " Merge its levels." if np.isnan(factor) else None
+    if tail(special.chdtri(size, 0.05), size, df, factor) < _TOO_OFTEN:
+        return None
+    return (
+        f"Warning: the p of {name} is too small, because {record.groups} clusters are few for a "
+        f"joint test of {size} coefficients. Merge its levels, or consider (1|group)."
+    )
+
+
 def _term_notes(fitted: Fitted) -> Iterator[str]:
     """Explain the terms that are easily misread."""
     schema = fitted.schema
@@ -156,7 +177,9 @@ def _term_notes(fitted: Fitted) -> Iterator[str]:
                 f"s(C({variable.expression.name}, ordered=False))."
             )
     for name, (_, p, _) in fitted.term_tests.items():
-        if np.isnan(p) and fitted.record.converged:
+        if few := _few_clusters(fitted, name):
+            yield few
+        elif np.isnan(p) and fitted.record.converged:
             yield f"{name} has no test: the other terms leave no information about it."
     for term in fitted.design.fitted_terms:
         if factors := separate_levels(fitted, term):

@@ -108,6 +108,12 @@ def confounded(size, family, frequency, rng):
     return Study(data, family, curve, rest, 0.0)
 
 
+def followed_up(data, eta, noise):
+    """Add Weibull times, drawn from standard normal noise, to the data; return the events."""
+    data["time"] = np.minimum((-np.log(ndtr(noise)) * np.exp(-eta)) ** (1 / 1.5), 1.5)
+    return data["time"] < 1.5
+
+
 def clustered(exposure, sizes, family, shared, rng):
     """z and a are constant in a cluster, and x and w have this `shared` part of their variance."""
     g = np.repeat(np.arange(len(sizes)), sizes)
@@ -120,6 +126,8 @@ def clustered(exposure, sizes, family, shared, rng):
     noise = 0.55 * rng.standard_normal(len(sizes))[g] + 0.835 * rng.standard_normal(len(g))
 
     def outcome(eta):
+        if family == "cox":
+            return followed_up(data, eta, noise)
         return eta + noise if family == "gaussian" else (ndtr(noise) < expit(eta)).astype(float)
 
     return study(
@@ -175,8 +183,7 @@ def survey(exposure, family, rng):
 
     def outcome(eta):
         if family == "cox":
-            data["time"] = np.minimum((-np.log(ndtr(noise)) * np.exp(-eta)) ** (1 / 1.5), 1.5)
-            return data["time"] < 1.5
+            return followed_up(data, eta, noise)
         return eta + noise if family == "gaussian" else ndtr(noise) < expit(eta)
 
     found = study(

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 from scipy.special import logsumexp
 
 import ssanova
@@ -238,6 +239,42 @@ def test_everything_on_the_results_works_and_is_saved(formula, family, options, 
             )
             assert other.test_proportional_hazards().equals(results.test_proportional_hazards())
     assert results.anova().at["s(x)", "p"] < 0.01
+
+
+def test_the_robust_test_of_proportional_hazards_is_an_infinitesimal_jackknife():
+    rows = ROWS[:120]
+    results = cox("z + a", rows, "Surv(start, t, e)", cov_type="cluster", cov_kwds={"groups": "id"})
+    start, t, e, ids, x = (rows[name].to_numpy() for name in ("start", "t", "e", "id", ["z", "a"]))
+    times = np.sort(t[e])
+    at_risk, dying = (start < times[:, None]) & (t >= times[:, None]), t == times[:, None]
+    g = 1 - np.append(1, np.cumprod(1 - 1 / at_risk.sum(axis=1)))[:-1]
+
+    def score(weights, beta):
+        risk = at_risk * weights * np.exp(x @ beta)
+        gaps = (dying @ x - risk @ x / risk.sum(axis=1, keepdims=True)) * (dying @ weights)[:, None]
+        return np.append(gaps.sum(axis=0), g @ gaps)
+
+    ones, beta, step = np.ones(len(rows)), results.params.to_numpy(), 1e-20j
+    slopes = np.array([score(ones, beta + step * unit).imag for unit in np.eye(2)])
+    units = np.array([score(ones + step * (ids == i), beta).imag for i in set(ids)])
+    units = (units[:, 2:] - units[:, :2] @ np.linalg.solve(slopes[:, :2], slopes[:, 2:])) * 1e20
+    tilted, df = score(ones, beta)[2:], len(units) - 1
+    expected = tilted @ np.linalg.solve(units.T @ units, tilted)
+    assert_allclose(
+        results.test_proportional_hazards().loc["GLOBAL"],
+        [expected, 2, stats.f.sf(expected * (df - 1) / (2 * df), 2, df - 1)],
+        1e-5,
+    )
+
+
+@pytest.mark.parametrize("terms", ["s(x) + a + strata(g)", "s(x) + z + a + s(year):a"])
+def test_copies_within_clusters_add_no_evidence_against_proportional_hazards(terms):
+    rows, options = ROWS.reset_index(), {"cov_type": "cluster", "cov_kwds": {"groups": "index"}}
+    once, thrice = (
+        cox(terms, data, "Surv(year, e)", ties="breslow", **options).test_proportional_hazards()
+        for data in (rows, pd.concat([rows] * 3, ignore_index=True))
+    )
+    assert_allclose(thrice["chisq"], once["chisq"], rtol=0.05, atol=0.02)
 
 
 def test_a_frailty_finds_its_variance():

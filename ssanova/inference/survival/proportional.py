@@ -1,25 +1,30 @@
 """The score test of proportional hazards (Grambsch and Therneau 1994).
 
 Each column of a term is multiplied by g(t), one less the Kaplan-Meier curve of all the rows. A
-smooth term counts as its unpenalised columns and its fitted curve.
+smooth term counts as its unpenalised columns and its fitted curve. Under a robust covariance the
+variance of the score is the empirical one, over rows, clusters or the survey's design.
 """
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy.special import chdtrc
 
 from ssanova.arrays import TINY, Array
 from ssanova.data.source import Source
 from ssanova.data.table import Table
 from ssanova.design.rows import StreamedRows
+from ssanova.fitting.variance import RowScores, Scores, meat
 from ssanova.inference.covariance import posterior_factor
 from ssanova.inference.posterior import Posterior
+from ssanova.inference.record import Record
+from ssanova.inference.wald import hotelling, tail
 from ssanova.kernels.finite import Nominal
 from ssanova.likelihoods.timeline import Timeline
+from ssanova.linalg.matrix import Matrix
 
 _SEEN = 1e-9
 
@@ -65,8 +70,33 @@ def _directions(source: Source, posterior: Posterior) -> dict[str, Array]:
     return result
 
 
+@dataclass(frozen=True, eq=False)
+class _TiltedScores(Scores):
+    """The rows' parts in the score of X (1 + g), less `explained` times those in the fit's."""
+
+    tilted: Any = None
+    explained: Any = None
+
+    @classmethod
+    def around(cls, plain: Scores, source: Source, g: Array, explained: Array) -> _TiltedScores:
+        # The 1 keeps every slot's weight positive, and is taken off again with `explained`.
+        sets = plain.sets[0].emphasised(1 + g)
+        means = sets.sums(plain.build.rows(source), True)[3]
+        tilted = sets, means, sets.drift(means, sets.timeline.segment)
+        return cls(plain.build, plain.family, plain.sets, None, tilted, explained)
+
+    def of(self, table: Table, rows: Any = None) -> RowScores:
+        block = self._block(table, rows)
+        x = block.x.rows(slice(None))
+        plain, tilted = (
+            sets.residual_rows(block, x, *rest)[0] for sets, *rest in (self.sets, self.tilted)
+        )
+        adjusted = Matrix((tilted - plain @ self.explained).T)
+        return RowScores(adjusted, block.precision, adjusted, np.zeros(len(table)))
+
+
 def test_proportional(
-    source: Source, posterior: Posterior, rho: Array
+    source: Source, posterior: Posterior, record: Record
 ) -> dict[str, tuple[float, float, float]]:
     """Return a chi-square, its degrees of freedom and p, by term and for all together."""
     family: Any = posterior.family
@@ -82,9 +112,19 @@ def test_proportional(
     centre = np.average(g, weights=timeline.weight)
     tilted, cross = tilted - centre * score, once - centre * information
     own = twice - centre * (once + cross)
+    rho, options, df = record.rho, record.options, None
     factor = posterior_factor(design, information + family.total_events * np.outer(mean, mean), rho)
     tilted -= cross @ factor.solve(score - design.penalty(rho) * posterior.beta)
-    variance, result = own - cross @ factor.solve(cross), {}
+    explained, result = factor.solve(cross), {}
+    variance = own - cross @ explained
+    if options.cov_type != "bayes":
+        with np.errstate(all="ignore"):
+            plain, shift = Scores.at(source, design, family, posterior.beta), np.eye(len(cross))
+            scores = _TiltedScores.around(plain, source, g, explained + (1 + centre) * shift)
+            variance = meat(source, scores, options.cov_type, sum(record.edf.values()), None)
+        variance += explained.T * design.penalty(rho) @ explained
+        if options.is_clustered:
+            df = record.info.survey.df if record.info.survey else record.groups - 1.0
     for name, columns in (directions | {"GLOBAL": np.vstack(list(directions.values()))}).items():
         columns = (
             columns
@@ -93,5 +133,7 @@ def test_proportional(
         values, vectors = np.linalg.eigh(columns @ variance @ columns.T)
         seen = values > _SEEN
         statistic = float(np.sum((columns @ tilted @ vectors[:, seen]) ** 2 / values[seen]))
-        result[name] = (statistic, float(seen.sum()), float(chdtrc(seen.sum(), statistic)))
+        rank = int(seen.sum())
+        p = tail(statistic, rank, df, hotelling(len(columns), df))
+        result[name] = (statistic, float(rank), p)
     return result
