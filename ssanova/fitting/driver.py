@@ -71,16 +71,21 @@ def solve_model(
         if not state.fit.factor.is_positive:
             raise BreakdownError
     except (BreakdownError, np.linalg.LinAlgError) as error:
-        family = source.schema.family
-        advice = misread_offset(source, family) or (
-            "Check for extreme values in the variables and offsets; or try the family's default "
-            "link, larger lambdas, or fewer terms."
-        )
-        raise SSANOVAError(
-            f"No valid fit of {source.schema.outcome_name} was found with the {family.name} "
-            f"family and the {family.link.name} link. {advice}"
-        ) from error
+        raise no_valid_fit(source) from error
     return state
+
+
+def no_valid_fit(source: Source) -> SSANOVAError:
+    """Return the error for a fit whose algebra has broken down."""
+    family = source.schema.family
+    advice = misread_offset(source, family) or (
+        "Check for extreme values in the variables and offsets; or try the family's default "
+        "link, larger lambdas, or fewer terms."
+    )
+    return SSANOVAError(
+        f"No valid fit of {source.schema.outcome_name} was found with the {family.name} "
+        f"family and the {family.link.name} link. {advice}"
+    )
 
 
 def _can_eliminate_smooths(options: Options, source: Source) -> bool:

@@ -21,7 +21,7 @@ from ssanova.design.centring import Centring
 from ssanova.design.design import Design, Term
 from ssanova.discrete.bins import Bins
 from ssanova.errors import SSANOVAError, muted, nearest
-from ssanova.fitting.driver import solve_model
+from ssanova.fitting.driver import no_valid_fit, solve_model
 from ssanova.fitting.progress import Progress
 from ssanova.fitting.state import FitState
 from ssanova.formula.formula import term_name
@@ -85,8 +85,11 @@ class Fitted:
 
     @classmethod
     def of(cls, state: FitState, groups: int) -> Fitted:
-        posterior, record, working, linearised = read_fit(state, groups)
         source = state.task.source
+        try:
+            posterior, record, working, linearised = read_fit(state, groups)
+        except (BreakdownError, np.linalg.LinAlgError) as error:
+            raise no_valid_fit(source) from error
         bins = state.layout.bins.bins if state.layout.bins else None
         return cls(
             source.schema,

@@ -13,6 +13,7 @@ from scipy.special import chdtrc, comb
 
 from ssanova.arrays import TINY, Array
 from ssanova.data.table import Table
+from ssanova.linalg.cholesky import BreakdownError
 from ssanova.linalg.elimination import by_grouping
 from ssanova.mixed.design import RandomDesign
 from ssanova.mixed.likelihood import Laplace, Mixed
@@ -108,10 +109,11 @@ class Working:
             )
             return gradient, own.scale * own.factor.inverse, float(np.log(own.scale))
 
-        here, near = (
-            measures(mixed.theta),
-            [measures(mixed.theta + _STEP * axis) for axis in np.eye(count)],
-        )
+        here = measures(mixed.theta)
+        try:
+            near = [measures(mixed.theta + _STEP * axis) for axis in np.eye(count)]
+        except BreakdownError:  # the fit is separated, and the data say nothing of theta
+            near = [here] * count
         hessian, changes, in_scale = (
             np.array([(item[i] - here[i]) / _STEP for item in near]) for i in range(3)
         )

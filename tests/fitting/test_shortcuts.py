@@ -101,7 +101,7 @@ def test_a_cycle_of_averages_ends_without_falling_back(seed):
     assert results.converged and "fall back" not in set(results.mle_retvals["history"]["action"])
 
 
-@pytest.mark.parametrize("seed", [10249, 11165, 12805, 13339, 13361, 224673])
+@pytest.mark.parametrize("seed", [10249, 11165, 12805, 13339, 13361, 224673, 227637])
 def test_a_separated_study_has_finite_numbers_and_says_so(seed):
     assert stress.verdict(*stress.design_case(seed)) == "separated"
 
