@@ -225,13 +225,12 @@ def notes(fitted: Fitted) -> list[str]:
     if record.info.missing:
         lines.append(f"Missing values: {describe_missing(record.info.missing)}.")
     lines += [*_bias_notes(fitted), *_term_notes(fitted)]
-    for item in (
-        item for item in record.components if item.at_boundary and item.grouping != "Residual"
-    ):
-        lines.append(
-            f"{item.grouping}: {item.parameter} is at its boundary of {item.at(0):.0f}. The fit is "
-            "valid: the data do not call for that parameter."
-        )
+    lines += [
+        f"{item.grouping}: {item.parameter} is at its boundary of {item.at(0):.0f}. The fit is "
+        "valid: the data do not call for that parameter."
+        for item in record.components
+        if record.converged and item.at_boundary and item.grouping != "Residual"
+    ]
     chosen = np.isnan(record.fixed)
     if not chosen.all():
         names = [

@@ -136,3 +136,12 @@ def test_the_check_for_bias_survives_null_columns_that_cancel():
     results = ssanova.SSANOVA(*arguments, **model).fit(method, **options)
     assert "debiased" not in results.summary().as_text()
     assert_allclose(results.debiased()["coef"], results.params, rtol=1e-3)
+
+
+def test_a_variance_at_zero_does_not_call_a_failed_fit_valid():
+    arguments, method, model, options = stress.design_case(228647)
+    with ssanova.errors.muted():
+        results = ssanova.SSANOVA(*arguments, **model).fit(method, **options)
+    assert (
+        "The fit is valid" in " ".join(results.summary().as_text().split())
+    ) <= results.converged
