@@ -30,7 +30,13 @@ from ssanova.inference.concurvity import concurvity
 from ssanova.inference.debiasing import MATERIAL, Debiasing, Linearised
 from ssanova.inference.edf import edf_transfers
 from ssanova.inference.goodness import Goodness, measure_goodness
-from ssanova.inference.hypotheses import TestResult, test_beyond_lines, test_column, test_terms
+from ssanova.inference.hypotheses import (
+    TestResult,
+    excusing_breakdown,
+    test_beyond_lines,
+    test_column,
+    test_terms,
+)
 from ssanova.inference.interactions import shared_terms, with_main_effects
 from ssanova.inference.posterior import Posterior
 from ssanova.inference.record import Record, read_fit
@@ -257,8 +263,9 @@ class Fitted:
         self._check_times("test_proportional_hazards()")
         if self._digest:
             return self._digest.proportional_tests
-        with one_blas_thread():
+        with one_blas_thread(), excusing_breakdown(self):
             return test_proportional(self.pieces("a test"), self.posterior, self.record)
+        return {"GLOBAL": (np.nan, np.nan, np.nan)}
 
     @cached_property
     def concurvity(self) -> dict[str, float]:

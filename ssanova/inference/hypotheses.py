@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -23,21 +24,27 @@ _DF_ROWS = 300
 TestResult = tuple[float, float, float]  # statistic, p, p for the non-linear part
 
 
+def excusing_breakdown(fitted: Fitted) -> ExitStack:
+    """Let a test fail quietly if the fit has warned that it may have no finite information."""
+    stack = ExitStack()
+    if not fitted.record.converged:
+        stack.enter_context(np.errstate(all="ignore"))
+        stack.enter_context(suppress(BreakdownError, np.linalg.LinAlgError))
+    return stack
+
+
 def test_terms(fitted: Fitted, names: list[str], nonlinear: bool = True) -> TestResult:
     """Test some terms together."""
-    if fitted.record.converged:
+    with excusing_breakdown(fitted):
         return _tested(fitted, names, nonlinear)
-    try:  # the fit has given its warning, and may have no finite information
-        with np.errstate(all="ignore"):
-            return _tested(fitted, names, nonlinear)
-    except (BreakdownError, np.linalg.LinAlgError):
-        return np.nan, np.nan, np.nan
+    return np.nan, np.nan, np.nan
 
 
 def test_beyond_lines(fitted: Fitted, names: list[str], lines: list[str]) -> tuple[float, float]:
     """Test smooth terms together, leaving the straight `lines` of some of them in the model."""
-    with one_blas_thread():
+    with one_blas_thread(), excusing_breakdown(fitted):
         return _score_tests(fitted, names).test(names, lines)
+    return np.nan, np.nan
 
 
 def test_column(fitted: Fitted, column: str) -> TestResult:
@@ -55,7 +62,7 @@ def test_column(fitted: Fitted, column: str) -> TestResult:
     if len(keys) == 1 and users == [column]:
         marginal = design.marginals[key := keys.pop()]
         if isinstance(marginal, Spline) and marginal.sizes[NULL]:
-            with one_blas_thread():
+            with one_blas_thread(), excusing_breakdown(fitted):
                 curved = _score_tests(fitted, names).test_curvature(key)
     return statistic, p, curved
 

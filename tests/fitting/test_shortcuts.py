@@ -145,3 +145,14 @@ def test_a_variance_at_zero_does_not_call_a_failed_fit_valid():
     assert (
         "The fit is valid" in " ".join(results.summary().as_text().split())
     ) <= results.converged
+
+
+@pytest.mark.parametrize("seed", [220081, 224075, 224673])
+def test_a_cox_fit_with_no_finite_information_can_be_saved(seed, tmp_path):
+    arguments, method, model, options = stress.design_case(seed)
+    with ssanova.errors.muted():
+        results = ssanova.SSANOVA(*arguments, **model).fit(method, **options)
+        results.save(tmp_path / "model")
+        loaded = ssanova.load(tmp_path / "model")
+        assert loaded.test_proportional_hazards().equals(results.test_proportional_hazards())
+    assert not loaded.converged and loaded.params.equals(results.params)
