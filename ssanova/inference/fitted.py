@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -221,7 +222,8 @@ class Fitted:
         if not self._debiasable or not self.record.converged:
             return ()
         limit = MATERIAL * np.linalg.norm(self.parameters[1], axis=1)
-        with one_blas_thread():
+        suspect = np.ones(len(limit), dtype=bool)  # the rough shifts only save work
+        with one_blas_thread(), suppress(BreakdownError):
             suspect = np.abs(self._debiasing.rough_shifts()[self.shown]) > limit / 2
         return tuple(
             j for j in self._debiasable if suspect[j] and abs(self.debiased(j)[0]) > limit[j]

@@ -63,13 +63,9 @@ def _sums(table: Table, posterior: Posterior, scale: float) -> Array:
             if family.quasi
             else family.log_likelihood(table.y, by_row, table.weight, scale)
         )
-    return np.array(
-        [
-            2 * weight @ by_row.loss,
-            weight @ (by_row.score * by_row.standardised),
-            table.freq @ likelihood,
-        ]
-    )
+    with np.errstate(over="ignore"):  # a separated fit can leave a row with no variance
+        pearson = weight @ (by_row.score * by_row.standardised)
+    return np.array([2 * weight @ by_row.loss, pearson, table.freq @ likelihood])
 
 
 def _constant_sums(table: Table, family: Likelihood, eta: float) -> Array:

@@ -101,7 +101,7 @@ def test_a_cycle_of_averages_ends_without_falling_back(seed):
     assert results.converged and "fall back" not in set(results.mle_retvals["history"]["action"])
 
 
-@pytest.mark.parametrize("seed", [10249, 11165, 12805, 13339, 13361, 224673, 227637])
+@pytest.mark.parametrize("seed", [10249, 11165, 12805, 13339, 13361, 224673, 227637, 246443])
 def test_a_separated_study_has_finite_numbers_and_says_so(seed):
     assert stress.verdict(*stress.design_case(seed)) == "separated"
 
@@ -136,6 +136,10 @@ def test_the_check_for_bias_survives_null_columns_that_cancel():
     results = ssanova.SSANOVA(*arguments, **model).fit(method, **options)
     assert "debiased" not in results.summary().as_text()
     assert_allclose(results.debiased()["coef"], results.params, rtol=1e-3)
+
+
+def test_the_check_for_bias_survives_a_cox_information_lost_to_rounding():
+    assert stress.verdict(*stress.design_case(246007)) == "converged"
 
 
 def test_a_variance_at_zero_does_not_call_a_failed_fit_valid():
