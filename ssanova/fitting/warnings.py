@@ -156,15 +156,16 @@ def _of_the_search(state: FitState) -> Iterator[str]:
             "so the fitted means there, the deviance and the AIC are not reliable. Look for "
             "outliers, or use the default method."
         )
-    if state.mixture is not None:
-        return
     rough = chosen & (fit.rho < fit.problem.bounds(fit.sums.gram, state.lower_bound)[0] + 2)
     saturated = chosen.any() and fit.edf.sum() > _SATURATED * fit.problem.count
     if rough.any() or saturated:
+        criterion = method.upper() if state.mixture is None else "Averaging over lambda"
+        tried = method == "auto" or state.fallbacks
+        remedy = "simplify the model" if tried else "try the default method"
         yield (
-            f"{method.upper()} leaves {_subspaces(state, rough if rough.any() else chosen)} all "
+            f"{criterion} leaves {_subspaces(state, rough if rough.any() else chosen)} all "
             "but unpenalised: the fit interpolates or separates the data, and its standard errors "
-            "may be wrong. Unless the data have no noise, try method='bayes' or fix lambdas=."
+            f"may be wrong. Unless the data have no noise, {remedy} or fix lambdas=."
         )
     if method in ("gacv", "rangacv") and chosen.any() and state.converged and swamped(fit):
         yield (

@@ -123,6 +123,14 @@ def test_a_sampled_average_that_throws_a_row_across_says_so():
     assert results.deviance > results.null_deviance
 
 
+@pytest.mark.parametrize("method", ["auto", "bayes", "reml"])
+def test_a_fit_that_interpolates_says_so(method):
+    x = np.linspace(0, 1, 12)
+    with pytest.warns(ssanova.SSANOVAWarning, match=r"leaves s\(x\) all but unpenalised"):
+        results = ssanova.SSANOVA("y ~ s(x)", pd.DataFrame({"x": x, "y": x**2})).fit(method)
+    assert_allclose(results.fittedvalues, x**2, atol=1e-3)
+
+
 def test_an_average_does_not_throw_a_weightless_row_across():
     arguments, method, model, options = stress.design_case(100383)
     with ssanova.errors.muted():
