@@ -106,7 +106,7 @@ def operating_points(mean: Array, y: Array, weight: Array) -> pd.DataFrame:
     events, others = (
         np.concatenate([[0], np.cumsum(np.bincount(level, weight * part))]) for part in (y, 1 - y)
     )
-    with np.errstate(invalid="ignore"):
+    with np.errstate(invalid="ignore", divide="ignore"):  # NumPy 1.26 may flag 0 / 0 as either
         columns = {"sensitivity": 1 - events / events[-1], "specificity": others / others[-1]}
     return pd.DataFrame(columns, pd.Index(np.append(thresholds, np.inf), name="threshold"))
 
