@@ -41,7 +41,7 @@ def test_polars_needs_no_pyarrow_and_ignores_unused_columns(data, monkeypatch):
     data["t"] = pd.date_range("2020-01-01", periods=300, tz="Europe/Paris")
     expected = fit("y ~ s(g) + t", data.astype({"g": pd.CategoricalDtype(order, ordered=True)}))
     table = polars.from_pandas(data[["y", "g", "t", "id"]]).cast(
-        {"g": polars.Enum(order), "id": polars.Int128}
+        {"g": polars.Enum(order), "id": getattr(polars, "Int128", polars.Int64)}
     )
     table = table.with_columns(nested=polars.struct("y"))
     monkeypatch.setitem(sys.modules, "pyarrow", None)
