@@ -8,18 +8,24 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from ssanova.arrays import Array
 from ssanova.data.columns import check_values, read_column
 from ssanova.data.frames import get_column
 from ssanova.data.schema import read_argument
 from ssanova.errors import SSANOVAError, quoted
+from ssanova.linalg.spread import Spread
 from ssanova.survey import Survey
 
 _SAME = 1e-3  # of a weight, as published replicates are rounded
 _LEAST_SIZE = 0.2  # of the weights: replicates that average less are multipliers, not weights
-_NAMES = {"brr": "BRR", "fay": "Fay", "bootstrap": "bootstrap"}
+_NAMES = {
+    "brr": "BRR ",
+    "fay": "Fay ",
+    "bootstrap": "bootstrap ",
+    "sdr": "successive-difference ",
+    "other": "",
+}
 
 
 class SurveyInfo(NamedTuple):
@@ -32,7 +38,7 @@ class SurveyInfo(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Stratified:
-    """Each row's `unit`, each unit's `stratum`, and each stratum's `factor` on its sum of squares.
+    """Each row's `unit`, each unit's `stratum`, and each stratum's label and `unsampled` share.
 
     `present` holds the units of the rows that are used.
     """
@@ -40,12 +46,33 @@ class Stratified:
     survey: Survey
     unit: Array
     stratum: Array
-    factor: Array
+    labels: pd.Index
+    unsampled: Array
     present: Array
+
+    @cached_property
+    def _sizes(self) -> Array:
+        return np.bincount(self.stratum)
+
+    @cached_property
+    def _used(self) -> Array:
+        """Mark the strata that have a row in the domain; as in R's survey, no other counts."""
+        return np.bincount(self.stratum[self.present], minlength=len(self.labels)) > 0
+
+    @cached_property
+    def _lonely(self) -> Array:
+        return self._used & (self._sizes == 1) & (self.unsampled > 0)
 
     def on(self, used: Array) -> Stratified:
         """Return the design for the domain of some rows."""
-        found = replace(self, present=np.unique(self.unit[used]))
+        survey, found = self.survey, replace(self, present=np.unique(self.unit[used]))
+        if found._lonely.any() and survey.lonely == "raise":
+            raise SSANOVAError(
+                f"{survey.strata or 'The stratum'} = {quoted(self.labels[found._lonely])} has one "
+                f"{survey.psu or 'row'}, so its variance cannot be estimated. Merge strata, or "
+                "pass lonely='adjust', 'average' or 'certainty'. If you dropped rows, pass them "
+                "all, and choose a domain with subset=."
+            )
         if found.df < 1:
             raise SSANOVAError(
                 f"The rows used lie in one {self.survey.psu or 'unit'} of each stratum, so the "
@@ -55,25 +82,23 @@ class Stratified:
 
     @property
     def df(self) -> float:
-        return float(len(self.present) - len(np.unique(self.stratum[self.present])))
+        return float(len(self.present) - self._used.sum())
 
     @property
     def description(self) -> str:
         survey, text = self.survey, f"{len(self.stratum):,} {'PSUs' if self.survey.psu else 'rows'}"
-        text += f" in {len(self.factor):,} strata" * bool(survey.strata)
+        text += f" in {len(self.labels):,} strata" * bool(survey.strata)
         text += ", with a finite population correction" * bool(survey.fpc)
-        lonely = (np.bincount(self.stratum) == 1).any() and survey.lonely != "raise"
-        return text + f", lonely PSUs by the rule {survey.lonely!r}" * bool(lonely)
+        return text + f", lonely PSUs by the rule {survey.lonely!r}" * bool(self._lonely.any())
 
-    def deviations(self, totals: Array, left_out: bool) -> Array:
-        """Return rows whose squares add up to the covariance of the sum of the units' totals."""
-        whole, sizes = np.zeros((len(self.stratum), totals.shape[1])), np.bincount(self.stratum)
-        whole[self.present] = totals * (1 - left_out / len(totals))
-        summing = sparse.csc_array(
-            (1 / sizes[self.stratum], self.stratum, np.arange(len(whole) + 1))
-        )
-        means = np.where(sizes[:, None] > 1, summing @ whole, whole.mean(axis=0))
-        return (whole - means[self.stratum]) * np.sqrt(self.factor)[self.stratum, None]
+    def spread(self, left_out: bool) -> Spread:
+        """Return how the totals of the units that are present vary, or their jackknife does."""
+        sizes, lonely, rule = self._sizes, self._lonely, self.survey.lonely
+        factors = np.where(lonely, rule == "adjust", sizes / np.maximum(sizes - 1, 1))
+        factors *= self.unsampled * (1 - left_out / len(self.present)) ** 2
+        if rule == "average":
+            factors *= self._used.sum() / np.sum(self._used & ~lonely)
+        return Spread.within(self.stratum[self.present], sizes, factors)
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,14 +123,16 @@ class Replicated:
 
     @property
     def description(self) -> str:
-        kind = _NAMES.get(self.survey.replicate_type or "", "jackknife")
-        return f"{len(self.scale)} {kind} replicate weights"
+        kind = _NAMES.get(self.survey.replicate_type or "", "jackknife ")
+        centre = ", measured from the full sample" * bool(self.survey.mse)
+        return f"{len(self.scale)} {kind}replicate weights{centre}"
 
-    def spread(self, estimates: Array) -> Array:
-        return (estimates - estimates.mean(axis=0)) * np.sqrt(self.scale)[:, None]
+    def centred(self, replicates: Array, whole: Array | float) -> Array:
+        """Return each replicate's (rows) values less the `whole` sample's, or less their mean."""
+        return replicates - (whole if self.survey.mse else replicates[self.scale > 0].mean(axis=0))
 
-    def deviations(self, totals: Array, left_out: bool) -> Array:
-        return self.spread(self.ratios @ totals)
+    def spread(self, left_out: bool) -> Spread:
+        return Spread(self.centred(self.ratios, 1.0), self.scale)
 
 
 def _numbers(frame: pd.DataFrame, name: str) -> Array:
@@ -151,20 +178,8 @@ def _stratified(survey: Survey, frame: pd.DataFrame) -> Stratified:
             survey.fpc, given, (share > 1)[codes], "That is fewer units than were sampled."
         )
         unsampled -= share
-    lonely = (sizes == 1) & (unsampled > 0)
-    if lonely.any() and survey.lonely == "raise":
-        raise SSANOVAError(
-            f"{survey.strata or 'The stratum'} = {quoted(strata.categories[lonely])} has one "
-            f"{survey.psu or 'row'}, so its variance cannot be estimated. Pass every row, and "
-            "choose a domain with subset=; or merge strata; or pass lonely='adjust', 'average' or "
-            "'certainty'."
-        )
-    factor = unsampled * np.where(
-        lonely, survey.lonely == "adjust", sizes / np.maximum(sizes - 1, 1)
-    )
-    if survey.lonely == "average":
-        factor *= len(sizes) / max(np.sum(~lonely), 1)
-    return Stratified(survey, unit, codes[first], factor, np.arange(len(first)))
+    present = np.arange(len(first))
+    return Stratified(survey, unit, codes[first], strata.categories, unsampled, present)
 
 
 def _jackknife_scale(ratios: Array) -> Array:
@@ -181,7 +196,9 @@ def _jackknife_scale(ratios: Array) -> Array:
             return np.full(count, 1 - 1 / count)
         raise SSANOVAError(
             "The replicate weights do not show which jackknife they are, as happens once they are "
-            "calibrated. Pass replicate_type='jk1' or 'jk2', as the survey's guide says."
+            "calibrated. Pass the factors from the survey's guide as rscales=, which for a "
+            "stratum of n PSUs are (n - 1) / n; or its replicate_type, such as 'jk1', 'jk2' or "
+            "'sdr'."
         )
     touching = (changed.astype(np.float32) @ changed.T.astype(np.float32) > 0).sum(axis=1)
     return np.round(1 / (growth - 1)) / touching
@@ -191,10 +208,9 @@ def _replicated(survey: Survey, frame: pd.DataFrame) -> Replicated:
     names, weights = survey.replicates or (), _numbers(frame, survey.weights)
     ratios, weighted = np.ones((len(names), len(frame))), weights > 0
     for row, name in zip(ratios, names, strict=True):
-        values = _numbers(frame, name)
-        check_values(
-            name, values, np.isnan(values) & weighted, "Give every row that has a weight one."
-        )
+        values = read_argument("survey", name, frame)  # calibration can leave one below zero
+        rule = "Give every row that has a weight a finite one."
+        check_values(name, values, ~np.isfinite(values) & weighted, rule)
         row[weighted] = values[weighted] / weights[weighted]
     if (
         not _LEAST_SIZE
@@ -205,15 +221,26 @@ def _replicated(survey: Survey, frame: pd.DataFrame) -> Replicated:
             f"The replicate weights average {size:.3g} times {survey.weights}. Each must be a "
             "whole weight on that scale: if they are factors, multiply them by it."
         )
-    count, kind = len(names), survey.replicate_type
-    if kind in ("jackknife", "jkn"):
-        return Replicated(survey, ratios, _jackknife_scale(ratios[:, weighted]))
-    scales = {"jk1": 1 - 1 / count, "jk2": 1.0, "bootstrap": 1 / (count - 1)}
-    return Replicated(
-        survey,
-        ratios,
-        np.full(count, scales.get(kind or "", 1 / count / (1 - (survey.rho or 0)) ** 2)),
-    )
+    return Replicated(survey, ratios, _scales(survey, ratios[:, weighted]))
+
+
+def _scales(survey: Survey, ratios: Array) -> Array:
+    """Return the factor on each replicate's squared deviation."""
+    count, kind = len(ratios), survey.replicate_type
+    usual: dict[str | None, float] = {
+        "jk1": 1 - 1 / count,
+        "brr": 1 / count,
+        "fay": 1 / count / (1 - (survey.rho or 0)) ** 2,
+        "bootstrap": 1 / (count - 1),
+        "sdr": 4 / count,
+    }
+    if survey.rscales is not None:
+        own = np.array(survey.rscales)
+    elif kind == "jkn" or (kind == "jackknife" and survey.scale is None):
+        own = _jackknife_scale(ratios)
+    else:
+        own = np.ones(count)
+    return (survey.scale or usual.get(kind, 1.0)) * own
 
 
 def read_design(survey: Survey, frame: pd.DataFrame) -> Stratified | Replicated:

@@ -18,6 +18,7 @@ from ssanova.likelihoods.likelihood import Likelihood
 from ssanova.linalg.cholesky import Factor
 from ssanova.linalg.matrix import Matrix
 from ssanova.linalg.rows import Block, HeldRows, Rows
+from ssanova.linalg.spread import Spread
 from ssanova.parallel import add_up, in_order
 from ssanova.smoothing.jackknife import MOST_LEVERAGE, influential_axes, left_out_residuals
 
@@ -111,41 +112,52 @@ def whole_clusters(groups: Array, size: int) -> list[Array]:
     return np.split(order, starts[run_starts(starts // size)][1:])
 
 
-def unit_totals(source: Source, scores: Scores, axes: Array | None) -> Array:
-    table = source.in_memory("cov_type='cluster'").overview
-    if table.groups is None:  # the pieces of a row are one observation, and its repeats are not
-        table = replace(table, groups=table.follow_up.row, freq=np.sqrt(table.freq))
+def by_unit(table: Table) -> Table:
+    """Return rows whose `groups` are the units that a robust covariance takes as independent."""
+    if table.groups is not None:
+        return table
+    # The pieces of a row are one observation, and its repeats are not.
+    rows = np.arange(len(table)) if table.follow_up.row is None else table.follow_up.row
+    return replace(table, groups=rows, freq=np.sqrt(table.freq))
+
+
+def unit_totals(table: Table, scores: Scores, axes: Array | None) -> Array:
     assert table.groups is not None
     blocks = whole_clusters(table.groups, scores.build.design.block_rows)
     return np.vstack(list(in_order(lambda rows: scores.totals(table[rows], axes, rows), blocks)))
 
 
-def meat(source: Source, scores: Scores, cov_type: str, edf: float, factor: Factor | None) -> Array:
-    """Return the covariance of the score, with statsmodels' small-sample factors.
+def spread_of(source: Source, count: int, cov_type: str, edf: float, left_out: bool) -> Spread:
+    """Return how the totals of some units vary, with statsmodels' small-sample factors."""
+    nobs = source.info.totals.nobs
+    if cov_type == "survey":
+        return source.whole.design.spread(left_out)
+    if cov_type == "cluster" and left_out:
+        return Spread.within(np.zeros(count, int), np.array([count]), np.array([1 - 1 / count]))
+    factor = nobs / max(nobs - edf, 1e-8) if cov_type == "HC1" else 1.0
+    if cov_type == "cluster" and not source.schema.family.partial:  # R's survival has no factor
+        factor = count / (count - 1) * (nobs - 1) / max(nobs - edf, 1e-8)
+    return Spread.about_zero(count, factor)
 
-    Given the `factor` of the fit, rows or clusters are left out in turn instead.
-    """
-    nobs, left_out = source.info.totals.nobs, factor is not None
-    if cov_type in ("HC0", "HC1") and source.whole is source:
-        squares = partial(scores.squares, inverse=factor.inverse if factor else None)
-        table, size = source.overview, scores.build.design.block_rows
-        if scores.x is None:
-            total = source.sum(squares, size)
-        else:
-            total = add_up(
-                in_order(lambda rows: squares(table[rows], rows=rows), table.spans(size))
-            )
+
+def is_by_row(source: Source, cov_type: str) -> bool:
+    """Whether each row is a unit, so that blocks of rows can be summed one at a time."""
+    return cov_type in ("HC0", "HC1") and source.whole is source
+
+
+def meat(source: Source, scores: Scores, cov_type: str, edf: float, factor: Factor | None) -> Array:
+    """Return the covariance of the score; given the fit's `factor`, by leaving out each unit."""
+    table, left_out = source.overview, factor is not None
+    if not is_by_row(source, cov_type):
+        totals = unit_totals(by_unit(table), scores, influential_axes(factor) if factor else None)
+        return spread_of(source, len(totals), cov_type, edf, left_out).covariance(totals)
+    squares = partial(scores.squares, inverse=factor.inverse if factor else None)
+    size = scores.build.design.block_rows
+    if scores.x is None:
+        total = source.sum(squares, size)
     else:
-        totals = unit_totals(source, scores, influential_axes(factor) if factor else None)
-        count = len(totals)
-        if cov_type == "survey":
-            totals = source.whole.design.deviations(totals, left_out)
-        elif cov_type == "cluster" and left_out:
-            totals = (totals - totals.mean(axis=0)) * np.sqrt(1 - 1 / count)
-        elif cov_type == "cluster" and not scores.family.partial:  # R's survival has no factor
-            totals *= np.sqrt(count / (count - 1) * (nobs - 1) / max(nobs - edf, 1e-8))
-        total = totals.T @ totals
-    return total * (nobs / max(nobs - edf, 1e-8) if cov_type == "HC1" and not left_out else 1.0)
+        total = add_up(in_order(lambda rows: squares(table[rows], rows=rows), table.spans(size)))
+    return total * spread_of(source, 1, cov_type, edf, left_out).factors[0]
 
 
 def steadied_information(source: Source, scores: Scores, factor: Factor) -> Array | None:
@@ -159,14 +171,14 @@ def steadied_information(source: Source, scores: Scores, factor: Factor) -> Arra
     return (factor.gram + meat(source, scores, "HC0", 0, factor)) / 2
 
 
-def left_out_meat(state: FitState, binned: bool = False) -> Array:
+def left_out_meat(state: FitState, edf: float, binned: bool = False) -> Array:
     """Return the jackknife's covariance of the score; over the `binned` X, if that will do."""
     fit, source, x = state.fit, state.task.source, None
     if isinstance(source, MemorySource):
         x = state.layout.at_hand(state.task, source.overview, binned)
     x = x and x.part(slice(len(source.overview)))
     scores = Scores.at(source, state.basis.design, fit.family, state.beta, None, x)
-    return meat(source, scores, state.options.cov_type, fit.edf.sum(), fit.factor)
+    return meat(source, scores, state.options.cov_type, edf, fit.factor)
 
 
 def dispersions(state: FitState) -> Array:
@@ -181,7 +193,8 @@ def dispersions(state: FitState) -> Array:
     inverse, members = fit.factor.inverse, fit.problem.members
     found, nominal = (
         np.einsum("ij,ij->i", inverse @ middle, inverse) @ members + TINY
-        for middle in (left_out_meat(state, binned=True), fit.sums.gram)
+        # HC1's factor is for the intervals alone, so that it gives the estimates of HC0.
+        for middle in (left_out_meat(state, 0, binned=True), fit.sums.gram)
     )
     totals = state.task.source.info.totals
     # Events can be fitted perfectly, and the noise would then fall with their residuals for ever.

@@ -17,7 +17,7 @@ from ssanova.linalg.cholesky import Factor
 from ssanova.parallel import add_up
 from ssanova.smoothing.averaging import Average
 
-_FEW_GROUPS = 20
+FEW_GROUPS = 20
 
 
 def square_root(covariance: Array) -> Array:
@@ -36,7 +36,7 @@ def count_groups(source: Source, for_covariance: bool) -> int:
     count = 0 if groups is None else int(groups.max()) + 1
     if count == 1:
         raise SSANOVAError("groups= has one value in the rows used. Give at least two groups.")
-    if for_covariance and count < _FEW_GROUPS:
+    if for_covariance and count < FEW_GROUPS:
         warn(
             f"With only {count} groups, cluster-robust standard errors tend to be too small. "
             "Consider (1|group)."
@@ -57,6 +57,14 @@ def robust_scale(inverse: Array, middle: Array, gram: Array, penalty: Array) -> 
     return float(ratio if ratio > 0 else np.vdot(inverse, middle) / np.vdot(inverse, gram))
 
 
+def bread_of(state: FitState) -> Array:
+    """Return the matrix that turns a change in the score into one in beta."""
+    if state.mixture is not None:
+        return state.mixture.inverse
+    fit = state.fit  # the expected information as svyglm, and the observed as statsmodels
+    return (fit.factor if state.options.cov_type == "survey" else fit.observed).inverse
+
+
 def covariance_root(state: FitState, scale: float, edf: float) -> Array:
     """Return a square root of the covariance of beta.
 
@@ -70,12 +78,11 @@ def covariance_root(state: FitState, scale: float, edf: float) -> Array:
         inverse, between = mixture.inverse, mixture.between(state.basis.design.local)
         if cov_type == "bayes":
             return square_root(between + scale * inverse)
-        return square_root(between + inverse @ (left_out_meat(state) + mixture.bias) @ inverse)
+        return square_root(between + inverse @ (left_out_meat(state, edf) + mixture.bias) @ inverse)
     if isinstance(state.task.source.whole.design, Replicated) and not len(fit.rho):
         return square_root(replicate_covariance(state))
     parts = [] if mixture is None else [mixture.between]
-    factor = fit.factor if cov_type == "survey" else fit.observed  # as svyglm, and as statsmodels
-    inverse = factor.inverse if mixture is None else mixture.inverse
+    inverse = bread_of(state)
     if cov_type == "bayes":
         return square_root(add_up([*parts, scale * inverse]))
     middle = meat(

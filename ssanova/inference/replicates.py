@@ -12,11 +12,14 @@ from ssanova.control import Tolerance
 from ssanova.errors import warn
 from ssanova.fitting.state import FitState
 from ssanova.linalg.cholesky import BreakdownError
+from ssanova.linalg.lookup import weighted_gram
 from ssanova.linalg.rows import HeldRows
 from ssanova.smoothing.pirls import Status, pirls
 from ssanova.smoothing.problem import Fit
 
-_LEAST_RATIO = 1e-10  # an event that a replicate leaves out keeps its place among the ties
+# An event that a replicate leaves out keeps its place among the ties. A likelihood has no room for
+# a negative weight, so that row is left out too, as in R's survey.
+_LEAST_RATIO = 1e-10
 _CLOSE = Tolerance(1e-4)  # the last step is then taken, which squares this
 
 
@@ -45,5 +48,4 @@ def replicate_covariance(state: FitState) -> Array:
             f"The fit did not converge with {failed} of the replicate weights, so the standard "
             "errors are not reliable. Merge sparse levels, or remove terms."
         )
-    deviations = design.spread(np.array(estimates))
-    return deviations.T @ deviations
+    return weighted_gram(design.centred(np.array(estimates), state.beta).T, design.scale)

@@ -46,6 +46,26 @@ surveys <- c(list(
 
 imputed <- mice(d[1:150, c("y", "age", "bmi", "sbp")], m = 4, printFlag = FALSE)
 pooled <- function(fits) as.list(pool(fits)$pooled[c("estimate", "t", "df", "fmi")])
+
+# Replicates with stated factors, and lonely PSUs beside a domain.
+d$west <- d$stratum > 92 | d$lone == 1
+d$others <- d$lone != 1
+units <- match(d$unit, unique(d$unit))
+factors <- matrix(runif(max(units) * 24, 0.3, 1.7), ncol = 24)[units, ]
+stated <- function(ours, type, ratios = factors, ...)
+  record(c(if (!is.null(ours)) list(replicate_type = ours), list(...)), suppressWarnings(svrepdesign(
+    data = d, weights = ~weight, repweights = ratios, combined.weights = FALSE, type = type, ...)))
+surveys <- c(surveys, list(
+  stated("sdr", "successive-difference"),
+  stated("sdr", "successive-difference", mse = TRUE),
+  stated("bootstrap", "bootstrap", mse = TRUE),
+  stated("bootstrap", "bootstrap", scale = 0.02),
+  stated("jkn", "JKn", scale = 1, rscales = rep(c(1 / 2, 2 / 3), 12)),
+  stated("other", "other", scale = 0.3, rscales = rep(c(0, 1, 2), 8)),
+  stated(NULL, "other", scale = 0.1, mse = TRUE),
+  record(list(strata = "lone", psu = "psu", lonely = "average"), design(~lone), "average", "west"),
+  record(list(strata = "lone", psu = "psu"), design(~lone), subset = "others")))
+
 jsonlite::write_json(list(
   surveys = surveys,
   imputations = lapply(1:4, function(i) as.list(complete(imputed, i))),

@@ -18,6 +18,8 @@ ROWS = ssanova.datasets.load("nhanes")[::8].assign(
     lone=lambda d: d["stratum"].mask((d["stratum"] == 92) & (d["psu"] == 3), 1),
     unit=lambda d: d["stratum"] * 10 + d["psu"],
     domain=lambda d: (d["age"] >= 40) & (d["unit"] != 911),
+    west=lambda d: (d["stratum"] > 92) | (d["lone"] == 1),
+    others=lambda d: d["lone"] != 1,
 )
 FORMULAS = {
     "binomial": "y ~ age + bmi + sex",

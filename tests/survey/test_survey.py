@@ -102,6 +102,23 @@ def test_every_family_takes_a_design(formula, family):
     assert "Design df" in results.summary().as_text()
 
 
+def test_calibrated_replicates_need_their_factors_and_may_be_negative(data):
+    rng = np.random.default_rng(0)
+    columns = {f"r{k}": data["t"] * rng.uniform(0.4, 1.6, 300) for k in range(20)}
+    rows, design = data.assign(**columns), {"weights": "t", "replicates": list(columns)}
+    with pytest.raises(SSANOVAError, match="rscales=.*'sdr'"):
+        fit("y ~ x", rows, survey=Survey(**design, replicate_type="jkn"))
+    # As in R's survey, a refit leaves out a row whose weight is negative.
+    found, expected = (
+        fit("y ~ x", rows.assign(r0=rows["r0"].mask(rows.index == 0, weight)), survey=survey).bse
+        for weight, survey in (
+            (-1, Survey(**design, replicate_type="sdr")),
+            (0, Survey(**design, scale=0.1, rscales=2)),
+        )
+    )
+    assert_allclose(found, expected)
+
+
 def test_a_subset_is_a_mask_a_column_or_labels(data):
     data = data.set_axis(np.arange(300) + 1000).assign(high=lambda d: d["z"] > 0.5)
     options = {"cov_type": "cluster", "cov_kwds": {"groups": "id"}}
@@ -138,6 +155,13 @@ def test_a_subset_is_a_mask_a_column_or_labels(data):
             "Leave out",
         ),
         (lambda: Survey("weight", lonely="drop"), "'adjust'"),
+        (lambda: Survey("weight", mse=True), "mse= needs replicates="),
+        (lambda: Survey("weight", scale=0.5), "scale= needs replicates="),
+        (lambda: Survey("weight", replicates=["a", "b"], replicate_type="other"), "scale= or"),
+        (lambda: Survey("weight", replicates=["a", "b"], scale=0), "positive"),
+        (lambda: Survey("weight", replicates=["a", "b"], rscales=[1, 2, 3]), "each of the 2"),
+        (lambda: Survey("weight", replicates=["a", "b"], rscales=[1, -1]), "not negative"),
+        (lambda: Survey("weight", replicates=["a", "b"], scale=1, mse="no"), "True or False"),
         (lambda: diabetes(survey="weight"), "takes Survey"),
         (lambda: diabetes(survey=Survey("wieght")), "'weight'"),
         (lambda: diabetes(survey=Survey("weight", "education")), "education is missing in"),
