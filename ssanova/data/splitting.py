@@ -1,7 +1,7 @@
 """Splitting follow-up at some event times, so that a term can vary with time.
 
 Each piece takes the mean time of the events in its interval. With few distinct event times each has
-an interval of its own, and the fit is exact.
+an interval of its own, and the fit is exact. An interval also ends wherever a variable steps.
 """
 
 from __future__ import annotations
@@ -12,10 +12,11 @@ from typing import Any
 
 import numpy as np
 
-from ssanova.arrays import Array, run_starts
+from ssanova.arrays import Array, run_starts, union
 from ssanova.data.source import MemorySource, Source
 from ssanova.data.table import Table
-from ssanova.errors import SSANOVAError
+from ssanova.data.time_steps import steps_between
+from ssanova.errors import SSANOVAError, warn
 from ssanova.likelihoods.timeline import FollowUp, Timeline
 
 MOST_PIECES = 20_000_000
@@ -49,10 +50,16 @@ def at_time(schema: Any, table: Table, time: Array) -> Table:
     return replace(table, columns=columns, values={**table.values, **fresh})
 
 
-def _pieces(rows: FollowUp, timeline: Timeline) -> tuple[FollowUp, Array]:
+def _spanned(rows: FollowUp, timeline: Timeline) -> tuple[Array, Array, Array]:
+    """Return each row's start, and its first and last intervals."""
     start = np.full(len(rows.stop), -np.inf) if rows.start is None else rows.start
     last = timeline.interval(rows.stop)
-    first = np.minimum(np.searchsorted(timeline.cuts, start + timeline.tolerance, "right"), last)
+    first = np.searchsorted(timeline.cuts, start + timeline.tolerance, "right")
+    return start, np.minimum(first, last), last
+
+
+def _pieces(rows: FollowUp, timeline: Timeline) -> tuple[FollowUp, Array]:
+    start, first, last = _spanned(rows, timeline)
     counts = last - first + 1
     if counts.sum() > MOST_PIECES:
         raise SSANOVAError(
@@ -65,6 +72,22 @@ def _pieces(rows: FollowUp, timeline: Timeline) -> tuple[FollowUp, Array]:
     stop = np.where(interval == last[row], rows.stop[row], edges[interval + 1])
     start = np.maximum(start[row], edges[interval])
     return timeline.placed(FollowUp(rows.stratum[row], stop, start, row=row)), interval
+
+
+def _with_steps(source: MemorySource, timeline: Timeline, starts: Array) -> Array:
+    """Also start an interval at each event time before which some variable has stepped."""
+    times, rows = timeline.times, source.overview.follow_up
+    steps = steps_between(source.schema, source.overview, times)
+    exact = union(starts, *(1 + np.flatnonzero(own) for own in steps.values()))
+    _, first, last = _spanned(rows, replace(timeline, cuts=times[exact[1:] - 1]))
+    if len(exact) == len(starts) or (last - first + 1).sum() <= MOST_PIECES:
+        return exact
+    warn(
+        f"{max(steps, key=lambda name: steps[name].sum())} steps at too many different times to "
+        "split follow-up at them all, so its effect may be biased. Give each person a row before "
+        "and a row after their step, and write Surv(start, stop, event)."
+    )
+    return starts
 
 
 def split(source: Source, intervals: int) -> Source:
@@ -80,7 +103,10 @@ def split(source: Source, intervals: int) -> Source:
         by_events = (np.cumsum(events) - events / 2) / events.sum() * (1 - _EVENLY)
         evenly = (times - times[0]) / np.ptp(times) * _EVENLY
         starts = run_starts(np.floor(intervals * (by_events + evenly)))
+        starts = _with_steps(whole, timeline, starts)
     middles = np.add.reduceat(events * times, starts) / np.add.reduceat(events, starts)
+    # Rounding must not take a mean to the other side of a step.
+    middles = middles.clip(times[starts], np.maximum.reduceat(times, starts))
     pieces = SplitSource(whole, times[starts[1:] - 1], middles)
     pieces.schema = replace(pieces.schema, formula=source.schema.formula)
     return pieces
