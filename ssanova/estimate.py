@@ -162,4 +162,4 @@ class Estimate:
 
     def __repr__(self) -> str:
         held = "".join(f", at {name} = {value}" for name, value in self.held.items())
-        return f"{self._band.label}{held}\n{self.summary_frame()!r}"
+        return f"{self._band.title}{held}\n{self.summary_frame()!r}"

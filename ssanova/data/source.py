@@ -28,8 +28,6 @@ from ssanova.parallel import add_up, in_order
 T = TypeVar("T")
 BLOCK_ROWS = 8192
 SAMPLE_ROWS = 5000
-_LARGE_WEIGHT = 3
-_SAMPLING_WEIGHTS = "If they are sampling weights, pass them as survey=Survey(weights)."
 
 
 class Totals(NamedTuple):
@@ -67,7 +65,8 @@ def totals_of(table: Table) -> Totals:
 class SampleInfo:
     """The rows used, the rows dropped for missing values, and those values by column.
 
-    `sampled` says that distributions are described from a sample.
+    `sampled` says that distributions are described from a sample. `outside` counts the frame's
+    other rows: those outside a subset, or with no weight.
     """
 
     totals: Totals
@@ -76,6 +75,7 @@ class SampleInfo:
     notes: tuple[str, ...]
     sampled: bool = False
     survey: SurveyInfo | None = None
+    outside: int = 0
 
 
 class Source(ABC):
@@ -138,8 +138,8 @@ class Source(ABC):
             )
 
     def check_outcome(self) -> None:
-        """Refuse a constant outcome, and warn of counts that are not whole."""
-        y, schema, sums = self.overview.y, self.schema, self.info.totals
+        """Refuse an outcome that cannot be fitted."""
+        y, schema = self.overview.y, self.schema
         if schema.family.partial:
             self.learn_risk_sets()
             if count := self.info.missing.get(EMPTY):
@@ -161,32 +161,6 @@ class Source(ABC):
                 f"The outcome {schema.outcome_name} reaches {np.abs(y).max():g}, beyond what can "
                 "be computed with. Change its units."
             )
-        if schema.survey:
-            return
-        weighted = "var_weights" in schema.arguments and not schema.family.has_scale
-        if sums.not_whole and not schema.family.has_scale:
-            quasi = "quasibinomial" if schema.family.proportions else "quasipoisson"
-            warn(
-                f"The outcome {schema.outcome_name}, times any var_weights, is not a whole number "
-                f"in {sums.not_whole:,} rows, but the {schema.family.name} standard errors assume "
-                f"counts. Give the denominators, or use family={quasi!r}."
-                + f" {_SAMPLING_WEIGHTS}"
-                * weighted,
-                "weights",
-            )
-        elif weighted and not sums.not_binary and sums.weight > _LARGE_WEIGHT * sums.nobs:
-            warn(
-                f"var_weights average {sums.weight / sums.nobs:,.4g} on an outcome of 0 and 1, so "
-                "each row counts as that many people, and the standard errors and the smoothing "
-                f"follow. If the rows are counts of people, use freq_weights. {_SAMPLING_WEIGHTS}",
-                "weights",
-            )
-        if sums.not_whole_freq:
-            warn(
-                f"freq_weights is not a whole number in {sums.not_whole_freq:,} rows. Each is "
-                "read as a number of identical rows, so sampling weights here give wrong "
-                "standard errors: pass those as survey=Survey(weights)."
-            )
 
 
 def _events(table: Table, repeats: bool) -> list[tuple[Array, ...]]:
@@ -207,7 +181,9 @@ def map_blocks(
 
 
 class MemorySource(Source):
-    """Rows in memory, with their index in the user's frame."""
+    """Rows in memory, with their index in the user's frame, and all that frame's as `offered`."""
+
+    offered: pd.Index | None = None
 
     def __init__(self, schema: Schema, table: Table, index: pd.Index, info: SampleInfo) -> None:
         self.schema, self.overview, self.index, self.info = schema, table, index, info

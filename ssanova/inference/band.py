@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -82,7 +81,8 @@ class Band:
 
     `keep` places those values among the rows of `index`; the other rows are NaN. `baseline` is the
     value that means no effect. `captions` gives lines for a plot, and is called only then. `redraw`
-    gives the same curve at other points. Results are multiplied by `per`.
+    gives the same curve at other points. Results are multiplied by `per`. A rate's `unit` is what
+    it is per: one of it, and many.
     """
 
     pieces: tuple[Piece, ...]
@@ -99,6 +99,17 @@ class Band:
     captions: Callable[[], list[str]] = list
     redraw: Callable[[Array], Band] | None = None
     per: float = 1.0
+    unit: tuple[str, str] | None = None
+    qualifier: str = ""
+
+    @property
+    def title(self) -> str:
+        """The label, what the values are per, and the qualifier."""
+        count = f"{self.per:,.12g}"
+        if self.unit is None:
+            return self.label + self.qualifier + f", per {count}" * (self.per != 1)
+        unit = self.unit[0] if self.per == 1 else f"{count} {self.unit[1]}"
+        return f"{self.label} per {unit}{self.qualifier}"
 
     def _placed(self, values: Array) -> Array:
         if self.keep is None:
@@ -231,11 +242,7 @@ class Band:
         check_positive("per", per)
         if self.baseline == 1:
             raise SSANOVAError("A ratio has no units, so it cannot be shown per a number.")
-        label, found = re.subn(r" per (unit of )?", f" per {per:,.12g} ", self.label, count=1)
-        label = label if found else f"{label}, per {per:,.12g}"
-        return replace(
-            self, per=self.per * per, label=label if per != 1 else self.label, redraw=None
-        )
+        return replace(self, per=self.per * per, redraw=None)
 
     def _at(self, points: Array) -> Band:
         return replace(self, pieces=_at_points(self.pieces, points), keep=None)

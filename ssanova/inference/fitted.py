@@ -28,6 +28,7 @@ from ssanova.fitting.state import FitState
 from ssanova.formula.formula import term_name
 from ssanova.formula.tokens import match_name
 from ssanova.inference.concurvity import concurvity
+from ssanova.inference.covariance import bread_of
 from ssanova.inference.debiasing import MATERIAL, Debiasing, Linearised
 from ssanova.inference.edf import edf_transfers
 from ssanova.inference.goodness import Goodness, measure_goodness
@@ -42,7 +43,8 @@ from ssanova.inference.interactions import shared_terms, with_main_effects
 from ssanova.inference.posterior import Posterior
 from ssanova.inference.record import Record, read_fit
 from ssanova.inference.survival.baseline import Baseline
-from ssanova.inference.survival.fit import design_effect, partial_goodness
+from ssanova.inference.survival.fit import partial_goodness
+from ssanova.inference.survival.influence import measure_influence
 from ssanova.inference.survival.proportional import test_proportional
 from ssanova.inference.term_tests import ScoreTests
 from ssanova.inference.working_sums import working_sums
@@ -82,10 +84,11 @@ class Fitted:
         control: Control = DEFAULT,
         working: Working | None = None,
         linearised: Linearised | None = None,
+        bread: Array | None = None,
     ) -> None:
         self.schema, self.posterior, self.record = schema, posterior, record
         self.source, self._digest, self._bins, self.control = source, digest, bins, control
-        self.working, self._linearised = working, linearised
+        self.working, self._linearised, self._bread = working, linearised, bread
         self._debiased = dict(digest.debiased) if digest else {}
         self._column_tests = dict(digest.column_tests) if digest else {}
         self._interaction_tests = dict(digest.interaction_tests) if digest else {}
@@ -108,6 +111,7 @@ class Fitted:
             state.task.control,
             working,
             linearised,
+            None if record.options.cov_type == "bayes" else bread_of(state),
         )
 
     members: tuple[Fitted, ...] = ()  # if this is a pool of fits to imputed data
@@ -182,6 +186,10 @@ class Fitted:
     def parameter_terms(self) -> Array:
         return self.design.null_terms[self.design.parametric[self.shown]]
 
+    @property
+    def parameter_names(self) -> list[str]:
+        return [self.design.labels[column] for column in self.design.parametric[self.shown]]
+
     @cached_property
     def parameters(self) -> tuple[Array, Array]:
         """The parametric coefficients, and a square root of their covariance."""
@@ -239,7 +247,7 @@ class Fitted:
             found = measure_goodness(self.rows("the deviance"), self.posterior, self.record.scale)
         return replace(found, llf=np.nan) if self.schema.survey else found
 
-    def _check_times(self, purpose: str) -> None:
+    def check_has_times(self, purpose: str) -> None:
         if self.schema.time is None:
             raise SSANOVAError(
                 f"{purpose} is for a Cox model, and this one is {self.schema.family.name}. Fit "
@@ -248,21 +256,18 @@ class Fitted:
 
     @cached_property
     def baseline(self) -> Baseline:
-        self._check_times("A survival curve")
+        self.check_has_times("A survival curve")
         if self._digest and self._digest.baseline:
             return self._digest.baseline
-        with one_blas_thread():
-            source = self.pieces("a baseline hazard")
-            found = Baseline.of(source, self.posterior)
-            if self.cluster_df is not None:
-                return replace(
-                    found, variance=found.variance * design_effect(source, self.posterior)
-                )
-            return found
+        source, influence = self.pieces("a baseline hazard"), None
+        with one_blas_thread(), np.errstate(all="ignore"):
+            if self._bread is not None:
+                influence = measure_influence(source, self.posterior, self.record, self._bread)
+            return Baseline.of(source, self.posterior, influence)
 
     @cached_property
     def proportional_tests(self) -> dict[str, TestResult]:
-        self._check_times("test_proportional_hazards()")
+        self.check_has_times("test_proportional_hazards()")
         if self._digest:
             return self._digest.proportional_tests
         with one_blas_thread(), excusing_breakdown(self):

@@ -15,7 +15,7 @@ from ssanova.data.schema import OFFSETS, WEIGHTS, Schema
 from ssanova.data.source import map_blocks
 from ssanova.data.table import Table, contiguous
 from ssanova.data.variables import columns_of
-from ssanova.errors import SSANOVAError, check_choice, warn
+from ssanova.errors import SSANOVAError, check_choice
 from ssanova.inference.band import Axis, Band, Part
 from ssanova.inference.fitted import Fitted
 from ssanova.inference.grids import (
@@ -36,23 +36,33 @@ from ssanova.inference.points import in_population, warn_outside, with_column
 from ssanova.inference.posterior import Posterior, normal_quadrature
 from ssanova.inference.record import Record
 from ssanova.inference.rubin import pooling
-from ssanova.inference.survival.curves import MeanSurvival, read_times, time_summary, with_any_time
+from ssanova.inference.survival.curves import MeanSurvival, with_any_time
+from ssanova.inference.survival.episodes import first_rows
+from ssanova.inference.survival.times import (
+    check_times,
+    origin_of,
+    origin_text,
+    read_times,
+    time_summary,
+)
 from ssanova.likelihoods.links import IDENTITY, LOG, Link
 from ssanova.parallel import add_up
 
 _NODES = 40
 _RATES, _RMST = ("rate", "rate_difference"), ("rmst", "rmst_difference")
 _NO_RISK = 1e-15
-_CONTINUED = 0.1  # of the rows
 
 
 class _Totals(NamedTuple):
-    """The count or exposure; and at each value the summed means, their slope and other errors."""
+    """The count or exposure; and at each value the summed means and their slopes.
+
+    `gradients` are in beta, and `masses` in any baseline hazard.
+    """
 
     size: float
     sums: Array
     gradients: Array
-    own: Array
+    masses: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,14 +144,12 @@ def _check(fitted: Fitted, name: str, measure: str, reference: Any, time: Any) -
         )
 
 
-def _summed(fitted: Fitted, function: _Averaging, data: Any) -> _Totals:
+def _population(fitted: Fitted, function: _Averaging, data: Any) -> Table | None:
+    """Return the rows to average over; None for all those that were fitted."""
     schema, summary = fitted.schema, function.summary
-    size = (function.survival or fitted.posterior).block_rows
     if data is None:
         source = fitted.rows("standardize()")
-        if schema.formula.times[1:]:
-            _warn_of_episodes(source.overview)
-        return source.sum(function, size)
+        return first_rows(source) if schema.time else None
     frame = with_any_time(fitted, schema.frame(data).rename(columns=str))
     frame = frame.assign(**{summary.name: labels_of(summary, function.values[:1])[0]})
     counted = schema.family.proportions
@@ -151,39 +159,45 @@ def _summed(fitted: Fitted, function: _Averaging, data: Any) -> _Totals:
     if not len(table):
         raise SSANOVAError("standardize() got no complete rows. Check the data for missing values.")
     warn_outside(fitted, table)
-    return add_up(map_blocks(table, function, size))
+    return table
 
 
-def _warn_of_episodes(table: Table) -> None:
-    rows = table.follow_up
-    if (
-        np.mean(np.isin(rows.start, rows.stop[table.y == 0]) & (rows.start > rows.start.min()))
-        > _CONTINUED
-    ):
-        warn(
-            "Many rows start where another stops, and standardize() counts each row as a person. "
-            "If people have several rows, pass their first ones as data=."
-        )
-
-
-def _names(fitted: Fitted, measure: str, time: float) -> tuple[str, str]:
-    """Return what is averaged, and its unit."""
+def _names(
+    fitted: Fitted, measure: str, origin: float, time: float
+) -> tuple[str, tuple[str, str] | None, str]:
+    """Return what is averaged, what it is per (one, and many), and over what time."""
     schema = fitted.schema
     if schema.time:
-        when = setting_text(time_summary(fitted), time)
+        since, until = origin_text(fitted, origin), setting_text(time_summary(fitted), time)
         if measure in _RMST:
-            return "Restricted mean survival", f" to {when}"
-        return f"Risk of {schema.title(schema.outcome_name)}", f" by {when}"
+            return "Restricted mean survival", None, f"{since} to {until}"
+        when = f"{since} {'to' if since else 'by'} {until}"
+        return f"Risk of {schema.title(schema.outcome_name)}", None, when
     if measure in _RATES:
-        exposure = schema.arguments.get("exposure") or "exposure"
-        return f"Rate of {schema.title(schema.outcome_name)}", f" per unit of {exposure}"
+        exposure = schema.title(schema.arguments.get("exposure") or "exposure")
+        return f"Rate of {schema.title(schema.outcome_name)}", (f"unit of {exposure}", exposure), ""
     per_row = (has_rates(fitted) or "exposure" in schema.arguments) and measure != "ratio"
-    return mean_name(fitted), " per row (not a rate)" * per_row
+    return mean_name(fitted), ("row (not a rate)", "rows (not a rate)") if per_row else None, ""
+
+
+def standardize(
+    fitted: Fitted, variable: str, values: Any, reference: Any, measure: str, data: Any, time: Any
+) -> Band:
+    return _standardized(
+        fitted, variable, values, reference, measure, data, time, origin_of(fitted)
+    )
 
 
 @pooling
-def standardize(
-    fitted: Fitted, variable: str, values: Any, reference: Any, measure: str, data: Any, time: Any
+def _standardized(
+    fitted: Fitted,
+    variable: str,
+    values: Any,
+    reference: Any,
+    measure: str,
+    data: Any,
+    time: Any,
+    origin: float,
 ) -> Band:
     schema, posterior, summary = fitted.schema, fitted.posterior, summary_of(fitted, variable)
     _check(fitted, summary.name, measure, reference, time)
@@ -195,16 +209,23 @@ def standardize(
     warn_outside(fitted, grid_table(fitted, held | {summary.name: settings}))
     if schema.time:
         time = read_times(fitted, time).item()
-        survival = MeanSurvival.by(fitted, time, measure in _RMST)
+        survival = MeanSurvival.by(fitted, origin, time, measure in _RMST)
     function = _Averaging(
         schema, posterior, fitted.record, summary, settings, measure in _RATES, survival
     )
-    count, means, gradients, own = _summed(fitted, function, data)
-    means, deviations = (
-        means / count,
-        np.vstack([posterior.root.T @ gradients, own[own.any(axis=1)]]),
+    table, size = _population(fitted, function, data), (survival or posterior).block_rows
+    count, means, gradients, masses = (
+        fitted.rows("standardize()").sum(function, size)
+        if table is None
+        else add_up(map_blocks(table, function, size))
     )
-    deviations = deviations / count + 0 * means
+    if survival is None:
+        deviations = posterior.root.T @ gradients
+    else:
+        strata = None if table is None else np.unique(table.follow_up.stratum)
+        check_times(fitted, strata, np.array([time]), origin)
+        deviations = survival.baseline.deviations(posterior.root, gradients, masses)
+    means, deviations = means / count, deviations / count + 0 * means
     if not fitted.design.aliasing.kept.all():
         warn_inestimable(int(np.isnan(means).sum()), fitted.design)
     link = {"mean": posterior.family.link, "rate": LOG, "ratio": LOG}.get(measure, IDENTITY)
@@ -221,21 +242,27 @@ def standardize(
         differs = x != base
         linear = (linear[:-1] - linear[-1]) * differs
         deviations = (deviations[:, :-1] - deviations[:, -1:]) * differs
-    period, (name, unit) = period_of(fitted, summary.name), _names(fitted, measure, time)
+    period, (name, unit, when) = (
+        period_of(fitted, summary.name),
+        _names(fitted, measure, origin, time),
+    )
     band = Band(
         (partial(Part, linear, deviations, None, posterior.instability),),
         pd.Index(labels_of(summary, x), name=summary.name),
-        f"{name}{unit}, standardised",
+        name + when,
         link,
         posterior.df,
         axis=Axis(summary, x, period=period),
+        unit=unit,
+        qualifier=", standardised",
     )
     if is_level:
         return band
     kind = measure.replace("_", " ").replace("rmst", "RMST")
     return replace(
         band,
-        label=f"Standardised {kind}{unit} against {setting_text(summary, base)}",
+        label=f"Standardised {kind}{when}",
+        qualifier=f" against {setting_text(summary, base)}",
         baseline=float(measure == "ratio"),
         axis=Axis(summary, x, None, base, period),
     )

@@ -15,7 +15,7 @@ import numpy as np
 
 from ssanova.arrays import TINY, Array
 from ssanova.likelihoods.timeline import FollowUp, Timeline, cumulative
-from ssanova.linalg.lookup import weighted_gram
+from ssanova.linalg.lookup import summing, weighted_gram
 from ssanova.linalg.rows import Block, Rows
 from ssanova.parallel import add_up
 
@@ -342,3 +342,11 @@ class Drift:
         if len(self.centre) == 1:
             return self.total[group]
         return self.total[group] - self.to_come[slots, None] * self.centre[group]
+
+    def weighted(self, masses: Array) -> Array:
+        """Return its values at all the slots, summed with each column of `masses`."""
+        count, ones = len(self.total), np.ones(len(masses))
+        result = self.total.T @ (summing(self.group_of, ones, count) @ masses)
+        if len(self.centre) == 1:
+            return result
+        return result - self.centre.T @ (summing(self.group_of, self.to_come, count) @ masses)

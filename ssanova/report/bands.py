@@ -112,5 +112,5 @@ def plot_band(
         text = "; ".join(caption.replace(" ", "\u00a0") for caption in captions)
         ax.set_title(canvas.plain(text, 62), loc="left", fontsize="small")
     coverage = f"{100 * (1 - alpha):g}% {'simultaneous band' if simultaneous else 'CI'}"
-    ax.set_ylabel(canvas.plain(f"{band.label} ({coverage.replace(' ', chr(160))})"))
+    ax.set_ylabel(canvas.plain(f"{band.title} ({coverage.replace(' ', chr(160))})"))
     return canvas.figure_of(ax)

@@ -32,6 +32,8 @@ from ssanova.inference.groups import Component
 from ssanova.inference.posterior import Posterior
 from ssanova.inference.record import Record
 from ssanova.inference.survival.baseline import Baseline
+from ssanova.inference.survival.influence import Influence
+from ssanova.inference.survival.periods import Periods
 from ssanova.kernels.finite import Levels, Linear, Nominal
 from ssanova.kernels.fixed import FixedBasis
 from ssanova.kernels.spline import Spline
@@ -62,7 +64,7 @@ def _layout(kind: Any, fields: str) -> tuple[Any, dict[str, str]]:
 
 
 _RECORDS = {
-    "census": _layout(SampleInfo, "tally=totals dropped missing notes sampled survey"),
+    "census": _layout(SampleInfo, "tally=totals dropped missing notes sampled survey outside"),
     "column_type": _layout(ColumnType, "kind levels ordered zone"),
     "conditioning": _layout(Aliasing, "shift transform kept relations absorbed"),
     "design": _layout(
@@ -75,7 +77,11 @@ _RECORDS = {
         "means goodness term_tests column_tests interaction_tests profile debiased biased "
         "baseline proportional_tests concurvity",
     ),
-    "baseline": _layout(Baseline, "timeline shift hazard variance drift middles end"),
+    "baseline": _layout(
+        Baseline, "timeline shift hazard variance drift middles end periods influence"
+    ),
+    "periods": _layout(Periods, "stratum start stop"),
+    "influence": _layout(Influence, "matrix factors noise stratum shared scarce"),
     "timeline": _layout(Timeline, "times keys events weight tolerance cuts coarse"),
     "drift": _layout(Drift, "group_of to_come total centre"),
     "survey": _layout(SurveyInfo, "description df population"),

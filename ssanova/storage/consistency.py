@@ -72,6 +72,10 @@ def check_model(schema: Schema, posterior: Posterior, record: Record, digest: Di
         by_slot = (baseline.hazard, baseline.variance, drift.group_of, drift.to_come)
         fits = drift.total.shape == (drift.group_of[-1] + 1, size)
         _require(fits and all(item.shape == (slots,) for item in by_slot), "baseline hazard")
+        if (influence := baseline.influence) is not None:
+            shape = (len(influence.factors), 2 * (slots - 1))
+            fits = influence.shared.total.shape == drift.total.shape
+            _require(fits and influence.matrix.shape == shape, "baseline hazard")
     _check_profile(digest.profile, schema)
 
 

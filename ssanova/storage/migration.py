@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-VERSION = 2
+VERSION = 3
 # The fields that each version added, by record, with what they are for an older model.
 _ADDED: dict[int, dict[str, dict[str, Any]]] = {
     2: {
@@ -37,6 +37,7 @@ _ADDED: dict[int, dict[str, dict[str, Any]]] = {
             "proportional_tests": {"pairs": []},
         },
     },
+    3: {"baseline": {"periods": None, "influence": None}, "census": {"outside": 0}},
 }
 
 

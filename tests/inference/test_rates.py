@@ -82,3 +82,17 @@ def test_a_logged_population_is_a_good_offset_and_a_bad_exposure(data):
     assert fit("v ~ z", data, "poisson", offset="logged").converged
     with pytest.warns(ssanova.SSANOVAWarning, match="looks logged already"):
         fit("v ~ z", data, "poisson", exposure="logged")
+
+
+def test_per_leaves_a_users_label_alone(data):
+    labels = {"z": "Drinks per week", "t": "years per head"}
+    risks = fit("binary ~ z", data, "binomial", labels=labels)
+    counts = fit("count ~ z", data, "quasipoisson", exposure="t", labels=labels)
+    difference = risks.standardize("z", [1], reference=0, measure="difference")
+    for estimate, text in (
+        (difference.per(1000), "difference against Drinks per week = 0, per 1,000\n"),
+        (difference.per(10).per(100), "Drinks per week = 0, per 1,000\n"),
+        (counts.standardize("z", [1]).per(1000), "per 1,000 rows (not a rate),"),
+        (counts.standardize("z", [1], measure="rate").per(100), "per 100 years per head,"),
+    ):
+        assert text in repr(estimate)

@@ -21,11 +21,25 @@ case <- function(outcome, more = "", ties = "efron", weights = NULL, cluster = N
     cluster = if (!is.null(cluster)) d[[cluster]] else if (robust) seq_len(nrow(d)),
     control = coxph.control(eps = 1e-12, toler.chol = 1e-14), model = TRUE))
   times <- unname(quantile(fit$y[, ncol(fit$y) - 1], c(0.1, 0.4, 0.8), type = 1))
-  curves <- lapply(1:3, function(i) summary(survfit(fit, new[i, ]), times = times + 1e-9))
+  curves_of <- function(fit, ...) lapply(1:3, function(i) summary(survfit(fit, new[i, ], ...), times = times + 1e-9))
+  curves <- curves_of(fit)
+  survival_se <- unlist(lapply(curves, `[[`, "std.err"))
+  # survfit's baseline has the model's variance even in a robust fit. So this is the infinitesimal
+  # jackknife, by moving the weights of one unit at a time.
+  if (robust) {
+    units <- if (is.null(cluster)) seq_len(nrow(d)) else d[[cluster]]
+    moved <- function(unit, step) {
+      own <- (if (is.null(weights)) 1 else d[[weights]]) * (1 + step * (units == unit))
+      refit <- do.call(coxph, list(as.formula(formula), quote(d), ties = ties, robust = FALSE, weights = own,
+        init = coef(fit), control = coxph.control(eps = 1e-13, toler.chol = 1e-14), model = TRUE))
+      unlist(lapply(curves_of(refit, se.fit = FALSE), `[[`, "surv"))
+    }
+    survival_se <- sqrt(rowSums(sapply(unique(units), function(u) (moved(u, 1e-3) - moved(u, -1e-3)) / 2e-3)^2))
+  }
   list(formula = formula, ties = ties, weights = weights, cluster = cluster, robust = robust,
        coef = as.list(coef(fit)), se = sqrt(diag(vcov(fit))), loglik = fit$loglik,
        concordance = fit$concordance[["concordance"]], times = times,
-       survival = unlist(lapply(curves, `[[`, "surv")), survival_se = unlist(lapply(curves, `[[`, "std.err")),
+       survival = unlist(lapply(curves, `[[`, "surv")), survival_se = survival_se,
        martingale = unname(head(residuals(fit), 40)), deviance = unname(head(residuals(fit, "deviance"), 40)),
        zph = if (!robust) unname(cox.zph(fit)$table[, "chisq"]))
 }

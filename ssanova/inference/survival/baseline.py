@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -11,34 +12,20 @@ from ssanova.arrays import Array
 from ssanova.data.source import Source
 from ssanova.data.table import Table
 from ssanova.design.rows import StreamedRows
+from ssanova.inference.covariance import square_root
 from ssanova.inference.posterior import Posterior
+from ssanova.inference.survival.influence import Influence
+from ssanova.inference.survival.periods import Periods
 from ssanova.likelihoods.risk_sets import Drift, padded
 from ssanova.likelihoods.timeline import Timeline, cumulative
-
-
-class Increments(NamedTuple):
-    """By stratum and time: the last slot, and what each sum has gained since the time before."""
-
-    slots: Array
-    hazard: Array
-    variance: Array
-    drift: Array
-
-
-class _Latest(float):
-    def __add__(self, other: float) -> _Latest:
-        return _Latest(max(self, other))
-
-
-def _latest(table: Table) -> _Latest:
-    return _Latest(table.follow_up.stop.max())
 
 
 @dataclass(frozen=True, eq=False)
 class Baseline:
     """Running totals by slot, at eta equal to `shift`. Follow-up ended at `end`.
 
-    A term that varies with time is taken at the `middles` of the timeline's intervals.
+    A term that varies with time is taken at the `middles` of the timeline's intervals. `variance`
+    is the model's own, and any `influence` replaces it. A file of format 2 has no `periods`.
     """
 
     timeline: Timeline
@@ -48,9 +35,11 @@ class Baseline:
     drift: Drift
     middles: Array
     end: float
+    periods: Periods | None
+    influence: Influence | None
 
     @classmethod
-    def of(cls, source: Source, posterior: Posterior) -> Baseline:
+    def of(cls, source: Source, posterior: Posterior, influence: Influence | None) -> Baseline:
         family: Any = posterior.family
         design, timeline = posterior.design, family.timeline
         rows = StreamedRows(source, design.block, design.block_rows)
@@ -61,24 +50,54 @@ class Baseline:
             padded(cumulative(item, timeline.stratum))
             for item in (sets.steps.hazard, sets.steps.variance)
         )
-        middles, end = getattr(source, "middles", np.zeros(1)), float(source.whole.sum(_latest))
-        return cls(timeline, sets.shift, hazard, variance, drift, middles, end)
+        middles, periods = getattr(source, "middles", np.zeros(1)), source.whole.sum(Periods.of)
+        end = float(periods.stop.max())
+        return cls(timeline, sets.shift, hazard, variance, drift, middles, end, periods, influence)
 
     def grid(self, times: Array) -> Array:
         """Add the cuts to some times, so that each step lies within one interval."""
         return np.union1d(times, self.timeline.cuts[self.timeline.cuts < times.max()])
 
-    def increments(self, strata: Array, grid: Array) -> Increments:
+    def slots(self, strata: Array, grid: Array) -> Array:
+        """Return each row's last slot by each time (columns)."""
+        strata, member = np.unique(strata, return_inverse=True)
         slots = self.timeline.slots(np.repeat(strata, len(grid)), np.tile(grid, len(strata)))
-        totals = (self.hazard[slots], self.variance[slots], self.drift.at(slots))
-        shape = (len(strata), len(grid))
-        steps = (
-            np.diff(item.reshape(shape + item.shape[1:]), axis=1, prepend=0) for item in totals
-        )
-        return Increments(slots.reshape(shape), *steps)
+        return slots.reshape(len(strata), len(grid))[member]
 
     def exposure(self, table: Table) -> Array:
         """Return the baseline hazard over each row's follow-up."""
         rows, timeline = table.follow_up, self.timeline
         before = 0 if rows.start is None else self.hazard[timeline.slots(rows.stratum, rows.start)]
         return self.hazard[timeline.slots(rows.stratum, rows.stop)] - before
+
+    def deviations(self, root: Array, gradients: Array, masses: Array) -> Array:
+        """Return the deviations of some values (columns) in independent normals.
+
+        They have `gradients` in beta with the hazard held, and `masses` on its total at each slot.
+        """
+        stratum = self.timeline.stratum
+        shared = root.T @ (gradients - self.drift.weighted(masses))
+        weights = cumulative(masses[:-1], stratum, backwards=True)
+        if self.influence is None:
+            follows = np.append(False, stratum[1:] == stratum[:-1])
+            steps = self.variance[:-1] - np.roll(self.variance[:-1], 1) * follows
+            own = (weights.T * steps) @ weights
+        else:
+            cross = self.influence.shared.weighted(masses)
+            shared, own = shared + cross, self.influence.covariance(weights) - cross.T @ cross
+        return np.vstack([shared, square_root(own).T])
+
+    @cached_property
+    def _robust_variance(self) -> Array:
+        assert self.influence is not None
+        return padded(self.influence.running_variance(np.ones(len(self.timeline))))
+
+    def robust_variance(self, risk: Array, slots: Array, grid: Array) -> Array:
+        """Return the variance of each row's cumulative hazard along a grid, with beta held."""
+        timeline = self.timeline
+        if not len(timeline.cuts):
+            return risk**2 * self._robust_variance[slots]
+        assert self.influence is not None
+        step = np.searchsorted(grid, timeline.time - timeline.tolerance).clip(max=len(grid) - 1)
+        running = (padded(self.influence.running_variance(own[step])) for own in risk)
+        return np.array([values[own] for values, own in zip(running, slots, strict=True)])

@@ -13,42 +13,29 @@ from scipy import sparse
 
 from ssanova.arrays import TINY, Array
 from ssanova.data.columns import shown
-from ssanova.data.profile import ColumnSummary
 from ssanova.data.schema import Schema
 from ssanova.data.splitting import at_time
 from ssanova.data.table import Table
-from ssanova.errors import SSANOVAError, warn
+from ssanova.errors import SSANOVAError, muted
 from ssanova.inference.band import Axis, Band, Part
 from ssanova.inference.fitted import Fitted
-from ssanova.inference.grids import as_text, coded_values
 from ssanova.inference.points import warn_outside
 from ssanova.inference.posterior import Posterior
 from ssanova.inference.rubin import pooling
 from ssanova.inference.survival.baseline import Baseline
+from ssanova.inference.survival.times import (
+    MOST_TIMES,
+    check_times,
+    event_times,
+    origin_of,
+    origin_text,
+    read_times,
+    time_summary,
+)
 from ssanova.likelihoods.links import LOG, Link
+from ssanova.parallel import add_up
 
-_MOST_TIMES = 2000
 _ENTRIES = 1_000_000
-
-
-def time_summary(fitted: Fitted) -> ColumnSummary:
-    assert fitted.schema.time is not None
-    name, none = fitted.schema.formula.times[-1].name, np.zeros(0)
-    return ColumnSummary(name, fitted.schema.time, none, none, title=fitted.schema.titles.get(name))
-
-
-def read_times(fitted: Fitted, times: Any) -> Array:
-    """Read a user's times, and warn of any after the follow-up."""
-    end, summary = fitted.baseline.end, time_summary(fitted)
-    x = coded_values(summary, times)
-    if not np.isfinite(x).all() or (x.min() < 0 and summary.type.kind != "date"):
-        raise SSANOVAError(f"The times {times!r} must be finite and not negative.")
-    if x.max() > end + fitted.baseline.timeline.tolerance:
-        warn(
-            f"Follow-up ended at {summary.name} = {as_text(end, summary.type)}. After that the "
-            "hazard is taken as zero, without support from the data."
-        )
-    return x
 
 
 def with_any_time(fitted: Fitted, frame: pd.DataFrame) -> pd.DataFrame:
@@ -71,36 +58,48 @@ def _by_interval(
         )
 
 
-def _own_deviations(slots: Array, steps: Array, places: Array, total: Array, size: int) -> Any:
+def _own_deviations(slots: Array, steps: Array, places: Array, scales: Array, size: int) -> Any:
     """Return each value's weight on each independent step of the baseline."""
     place, step = np.nonzero(np.arange(slots.shape[1]) <= places[:, None])
     rows = (np.arange(len(slots))[:, None] * len(places) + place).ravel()
-    entries = steps[:, step].ravel() / total.ravel()[rows]
-    return sparse.csr_array((entries, (rows, slots[:, step].ravel())), (total.size, size))
+    entries = steps[:, step].ravel() * scales.ravel()[rows]
+    return sparse.csr_array((entries, (rows, slots[:, step].ravel())), (scales.size, size))
+
+
+def _steps(totals: Array) -> Array:
+    """Return what running totals gain at each time (the second axis)."""
+    return np.diff(totals, axis=1, prepend=0)
 
 
 def _log_hazards(fitted: Fitted, table: Table, times: Array, sign: int) -> Part:
     """Return the logarithm of each row's cumulative hazard at each time, times a sign."""
     baseline, posterior, grid = fitted.baseline, fitted.posterior, fitted.baseline.grid(times)
-    strata, member = np.unique(table.follow_up.stratum, return_inverse=True)
-    found, places = baseline.increments(strata, grid), np.searchsorted(grid, times)
-    hazard, risk = found.hazard[member], np.empty((len(table), len(grid)))
-    deviations = -(found.drift @ posterior.root)[member]
+    slots, places = baseline.slots(table.follow_up.stratum, grid), np.searchsorted(grid, times)
+    hazard, risk = _steps(baseline.hazard[slots]), np.empty((len(table), len(grid)))
+    distinct, which = np.unique(slots.ravel(), return_inverse=True)
+    deviations = -_steps((baseline.drift.at(distinct) @ posterior.root)[which.reshape(slots.shape)])
     for steps, rows in _by_interval(fitted.schema, baseline, table, grid):
         eta, own = posterior.linear(fitted.design.raw(rows))
         risk[:, steps] = np.exp(eta + table.offset - baseline.shift)[:, None]
         deviations[:, steps] += own.T[:, None] * hazard[:, steps, None]
-    noise = risk * np.sqrt(np.maximum(found.variance, 0))[member]
-    total, variance, deviations = (
+    noise = risk * np.sqrt(np.maximum(_steps(baseline.variance[slots]), 0))
+    total, nominal, deviations = (
         np.cumsum(item, axis=1)[:, places]
         for item in (risk * hazard, noise**2, risk[:, :, None] * deviations)
     )
-    total = np.maximum(total, TINY)
+    total, variance = np.maximum(total, TINY), nominal
+    if baseline.influence is not None:
+        cross = np.cumsum(risk[:, :, None] * _steps(baseline.influence.shared.at(slots)), axis=1)
+        variance = baseline.robust_variance(risk, slots, grid) - np.square(cross).sum(axis=2)
+        deviations, variance = deviations + cross[:, places], np.maximum(variance[:, places], 0)
+    # Draws take their correlation over time from the model's steps, and their size from `variance`.
+    sizes = np.sqrt(variance) / total
+    scales = sizes / np.sqrt(nominal + TINY)
     return Part(
         sign * np.log(total).ravel(),
         sign * (deviations / total[:, :, None]).reshape(total.size, -1).T,
-        partial(_own_deviations, found.slots[member], noise, places, total, len(baseline.hazard)),
-        variance=np.square(np.sqrt(variance) / total).ravel(),
+        partial(_own_deviations, slots, noise, places, scales, len(baseline.hazard)),
+        variance=np.square(sizes).ravel(),
     )
 
 
@@ -121,19 +120,33 @@ def _row_names(fitted: Fitted, frame: pd.DataFrame, columns: list[str]) -> Array
     )
 
 
-@pooling
 def hazard_curves(fitted: Fitted, data: Any, times: Any, survival: bool) -> Band:
-    schema, known = fitted.schema, fitted.baseline.timeline.times
+    fitted.check_has_times("A survival curve")
     if data is None:
         raise SSANOVAError("A survival curve is for given rows. Pass data=, or use standardize().")
     if times is None:
-        x = known[np.unique(np.linspace(0, len(known) - 1, _MOST_TIMES).round().astype(int))]
+        with muted():  # the curves will say the same
+            table = _rows((*fitted.members, fitted)[0], data)[1]
+        x = event_times(fitted, np.unique(table.follow_up.stratum))
     else:
         x = read_times(fitted, times)
-    frame = with_any_time(fitted, schema.frame(data))
-    table, keep, _ = schema.encode(frame, strata=True)
+    return _curves(fitted, data, x, times is not None, origin_of(fitted), survival)
+
+
+def _rows(fitted: Fitted, data: Any) -> tuple[pd.DataFrame, Table, Array]:
+    frame = with_any_time(fitted, fitted.schema.frame(data))
+    table, keep, _ = fitted.schema.encode(frame, strata=True)
     if not len(table):
         raise SSANOVAError("No row of the data is complete. Check them for missing values.")
+    return frame, table, keep
+
+
+@pooling
+def _curves(
+    fitted: Fitted, data: Any, x: Array, chosen: bool, origin: float, survival: bool
+) -> Band:
+    frame, table, keep = _rows(fitted, data)
+    check_times(fitted, np.unique(table.follow_up.stratum), x, origin, chosen)
     warn_outside(fitted, table)
     size = max(_ENTRIES // (len(fitted.baseline.grid(x)) * len(fitted.posterior.beta)), 1)
     spans = (span for span in table.spans(size) if span.stop > span.start)
@@ -150,11 +163,11 @@ def hazard_curves(fitted: Fitted, data: Any, times: Any, survival: bool) -> Band
         pd.MultiIndex.from_product(
             [rows, shown(x, summary.type)], names=[frame.index.name or "row", "time"]
         ),
-        "Survival" if survival else "Cumulative hazard",
+        ("Survival" if survival else "Cumulative hazard") + origin_text(fitted, origin),
         Link("loglog") if survival else LOG,
         fitted.posterior.df,
         np.repeat(keep, len(x)),
-        Axis(summary, np.tile(x, len(table)), names, steps=times is None),
+        Axis(summary, np.tile(x, len(table)), names, steps=not chosen),
     )
 
 
@@ -169,16 +182,16 @@ class MeanSurvival:
     weights: Array
 
     @classmethod
-    def by(cls, fitted: Fitted, time: float, restricted: bool) -> MeanSurvival:
-        """Return the survival at a time, or the area under it until then."""
+    def by(cls, fitted: Fitted, origin: float, time: float, restricted: bool) -> MeanSurvival:
+        """Return the survival at a time, or the area under it from the origin until then."""
         baseline, known = fitted.baseline, fitted.baseline.timeline.times
         times, weights = np.array([time]), np.ones(1)
         if restricted:
-            origin = min(known[0], time) if fitted.schema.formula.times[1:] else 0.0
+            origin = min(origin, time)
             times = np.append(origin, known[(known > origin) & (known < time)])
             weights = np.diff(times, append=time)
-            if len(times) > _MOST_TIMES:
-                weights = np.full(_MOST_TIMES, (time - origin) / _MOST_TIMES)
+            if len(times) > MOST_TIMES:
+                weights = np.full(MOST_TIMES, (time - origin) / MOST_TIMES)
                 times = origin + np.cumsum(weights) - weights / 2
         grid = baseline.grid(times)
         placed = np.bincount(np.searchsorted(grid, times), weights, len(grid))
@@ -191,34 +204,28 @@ class MeanSurvival:
     def totals(
         self, table: Table, count: Array, shifts: Array, shares: Array
     ) -> tuple[float, Array, Array]:
-        """Return the sum over rows, its slope in beta, and its deviations by the baseline's slot.
+        """Return the sum over rows, and its slopes in beta and in the baseline at each slot.
 
         Each row's eta takes some `shifts` (rows), with these `shares`.
         """
         baseline, posterior = self.baseline, self.posterior
-        strata, member = np.unique(table.follow_up.stratum, return_inverse=True)
-        found, risk, matrices = (
-            baseline.increments(strata, self.grid),
-            np.empty((len(table), len(self.grid))),
-            [],
-        )
+        slots = baseline.slots(table.follow_up.stratum, self.grid)
+        risk, matrices = np.empty(slots.shape), []
         for steps, rows in _by_interval(self.schema, baseline, table, self.grid):
             matrices.append((steps, x := posterior.piecewise.matrix(rows)))
             risk[:, steps] = np.exp(x.predict(posterior.beta) + table.offset - baseline.shift)[
                 :, None
             ]
-        hazard, total, falls = found.hazard[member], 0.0, np.zeros_like(risk)
+        hazard, total, falls = _steps(baseline.hazard[slots]), 0.0, np.zeros_like(risk)
         accrued = np.cumsum(risk * hazard, axis=1)
         for frailty, share in zip(np.exp(shifts)[:, :, None], shares, strict=True):
             alive = np.exp(-frailty * accrued) * self.weights * (share * count)[:, None]
             total, falls = total + alive.sum(), falls + frailty * alive
         # How much the sum falls with each step of the baseline.
         falls = risk * np.cumsum(falls[:, ::-1], axis=1)[:, ::-1]
-        by_stratum = (
-            sparse.csc_array((np.ones(len(member)), member, np.arange(len(member) + 1))) @ falls
+        slope = -add_up(
+            x.project(np.einsum("ij,ij->i", falls[:, steps], hazard[:, steps]))
+            for steps, x in matrices
         )
-        slope = np.tensordot(by_stratum, found.drift, 2)
-        for steps, x in matrices:
-            slope -= x.project(np.einsum("ij,ij->i", falls[:, steps], hazard[:, steps]))
-        own = by_stratum * np.sqrt(np.maximum(found.variance, 0))
-        return total, slope, np.bincount(found.slots.ravel(), own.ravel(), len(baseline.hazard))
+        masses = np.diff(falls, axis=1, append=0)
+        return total, slope, np.bincount(slots.ravel(), masses.ravel(), len(baseline.hazard))

@@ -62,16 +62,6 @@ def expected_events(source: Source, posterior: Posterior) -> Array:
     )
 
 
-def design_effect(source: Source, posterior: Posterior) -> float:
-    """Return how much more the total of the events varies by cluster than Poisson's would."""
-    table, design = source.whole.overview, source.whole.design
-    weight = table.freq * table.weight
-    totals = np.bincount(table.groups, weight * (table.y - expected_events(source, posterior)))  # type: ignore[arg-type]
-    if design is None:
-        return float(totals @ totals / (1 - 1 / len(totals)) / (weight @ table.y))
-    return float(np.square(design.deviations(totals[:, None], False)).sum() / (weight @ table.y))
-
-
 def residual(y: Array, expected: Array, kind: str) -> Array:
     """Return martingale residuals, which are also the "response", or their scaled forms."""
     martingale = y - expected
