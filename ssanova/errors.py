@@ -7,7 +7,7 @@ import re
 import sys
 import warnings
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from numbers import Integral, Real
 from typing import Any
@@ -22,23 +22,36 @@ class SSANOVAWarning(UserWarning):
 
 
 # The process's own filters are shared by all its threads, so they are never touched.
-_muted: ContextVar[str | None] = ContextVar("muted", default=None)
+_heard: ContextVar[set[str] | None] = ContextVar("heard", default=None)
+_muted: ContextVar[bool] = ContextVar("muted", default=False)
 
 
 @contextmanager
-def muted(topic: str = "all") -> Iterator[None]:
-    """Hold back our warnings, or those on one topic, in this thread alone."""
-    token = _muted.set(topic)
+def _setting(variable: ContextVar[Any], value: Any) -> Iterator[None]:
+    token = variable.set(value)
     try:
         yield
     finally:
-        _muted.reset(token)
+        variable.reset(token)
 
 
-def warn(message: str, topic: str = "") -> None:
+def muted() -> AbstractContextManager[None]:
+    """Hold back our warnings, in this thread alone."""
+    return _setting(_muted, True)
+
+
+def unrepeated() -> AbstractContextManager[None]:
+    """Hold back each warning that differs from an earlier one only in its numbers."""
+    return _setting(_heard, set())
+
+
+def warn(message: str) -> None:
     """Issue an `SSANOVAWarning` that points at the caller's own line."""
-    if _muted.get() in ("all", topic):
+    heard, gist = _heard.get(), re.sub(r"-?\b[0-9][0-9.,e+-]*", "", message)
+    if _muted.get() or (heard is not None and gist in heard):
         return
+    if heard is not None:
+        heard.add(gist)
     frame: Any = sys._getframe()
     level = 1
     while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("ssanova", "functools"):

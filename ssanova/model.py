@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from ssanova.control import DEFAULT
+from ssanova.data.cautions import doubtful_counts, imputation_columns, stacked_imputations
 from ssanova.data.cleaning import Request, read_frame, read_groups
 from ssanova.data.frames import as_column, as_frame, column_names, is_partitioned, snapshot
 from ssanova.data.partitioned import PartitionedSource
@@ -153,20 +154,26 @@ class SSANOVA:
         )
         self._frame = frame
         self._source: Source
+        used = {*columns_of(parsed.expressions), *named}
         with one_blas_thread():
             if is_partitioned(frame):
                 frame = frame if subset is None else partitioned_subset(subset, frame)
                 self._source = PartitionedSource(self._request, frame)
             else:
-                frame = as_frame(frame, {*columns_of(parsed.expressions), *named})
+                frame = as_frame(frame, {*used, *imputation_columns(column_names(frame))})
+                self._index = frame.index
                 self._rows = np.arange(len(frame))
                 design = survey and read_design(survey, frame)
                 if subset is not None:
                     frame = self._narrowed(frame, subset)
                 self._reading = read_frame(self._request, frame)
-                self._source = MemorySource.of(
-                    self._request, self._reading, None, design, self._rows
-                )
+                self._source = self._in_memory(None, design)
+        self._cautions = (
+            *stacked_imputations(frame, used),
+            *doubtful_counts(self._source.schema, self._source.info.totals),
+        )
+        for message in self._cautions:
+            warn(message)
         self._titles = read_titles(labels or {}, column_names(self._frame))
         self.formula: str = parsed.text
         self.endog_names: str = self._source.schema.outcome_name
@@ -183,6 +190,12 @@ class SSANOVA:
         self._request = replace(self._request, arguments=arguments)
         return frame.iloc[self._rows]
 
+    def _in_memory(self, groups: Any, design: Any = None) -> MemorySource:
+        source = MemorySource.of(self._request, self._reading, groups, design, self._rows)
+        outside = len(self._index) - len(source.index) - source.info.dropped
+        source.offered, source.info = self._index, replace(source.info, outside=outside)
+        return source
+
     @property
     def _has_groups(self) -> bool:
         schema = self._source.schema
@@ -191,9 +204,7 @@ class SSANOVA:
     def _grouped(self, groups: Any) -> Source:
         self._source.in_memory("Grouping rows")
         with muted():  # the model has warned of its rows already
-            return MemorySource.of(
-                self._request, self._reading, read_groups(groups, self._frame)[self._rows]
-            )
+            return self._in_memory(read_groups(groups, self._frame)[self._rows])
 
     @classmethod
     def from_formula(
@@ -304,6 +315,7 @@ class SSANOVA:
             bar.close()
         for message in fitted.record.warnings:
             warn(message)
+        fitted.record = replace(fitted.record, warnings=(*self._cautions, *fitted.record.warnings))
         return SSANOVAResults(fitted.titled(self._titles) if self._titles else fitted)
 
 

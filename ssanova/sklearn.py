@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from contextlib import nullcontext, suppress
+from contextlib import suppress
 from itertools import pairwise
 from typing import Any, Self
 
@@ -16,7 +16,7 @@ from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d
 
 from ssanova.arrays import Array
 from ssanova.data.frames import as_frame, column_names
-from ssanova.errors import SSANOVAError, muted, quoted
+from ssanova.errors import SSANOVAError, quoted
 from ssanova.formula.functions import find_functions
 from ssanova.formula.parser import outer_tilde
 from ssanova.formula.tokens import spelled, tokenize
@@ -96,10 +96,9 @@ class _Estimator(BaseEstimator):
         data = frame.drop(columns=named, errors="ignore").assign(**{outcome: y})
         functions = {**self._found, **_functions_in_scope(self.formula), **(self.functions or {})}
         weights, robust = self._weights(sample_weight, y)
-        with muted("weights") if robust else nullcontext():
-            model = SSANOVA(
-                f"{outcome} ~ {terms}", data, self.family, var_weights=weights, functions=functions
-            )
+        model = SSANOVA(
+            f"{outcome} ~ {terms}", data, self.family, var_weights=weights, functions=functions
+        )
         options = {"cov_type": "HC0" if robust else "bayes", **(self.fit_options or {})}
         self.results_ = model.fit(self.method, **options)
         self.feature_names_in_ = np.array(column_names(frame), dtype=object)

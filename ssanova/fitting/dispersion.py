@@ -4,15 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import NamedTuple
+from math import prod
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import chdtri
 
 from ssanova.arrays import TINY, Array
+from ssanova.data.cautions import SAMPLING_WEIGHTS, large_weights
 from ssanova.fitting.state import FitState
 from ssanova.fitting.variance import dispersions
 from ssanova.likelihoods.poisson import Poisson
+from ssanova.linalg.elimination import by_grouping
 
 _MATERIAL = 1.2  # a ratio of variances at which a 95% interval covers 92.6%
 _CLEAR = 3.0  # standard errors
@@ -34,14 +37,9 @@ def variance_findings(state: FitState) -> Iterator[Finding]:
     options, family, source = state.options, state.fit.family, state.task.source
     if options.is_clustered:
         yield from _ignored_clusters(state)
-    totals = source.info.totals
-    if family.partial and options.cov_type == "bayes" and totals.not_whole + totals.not_whole_freq:
-        yield Finding(
-            "The weights are not whole numbers, and the standard errors take them for numbers of "
-            "people. For sampling or inverse-probability weights use var_weights with "
-            "cov_type='HC0' or 'cluster'.",
-            True,
-        )
+    if options.cov_type == "bayes" and (doubt := _doubtful_weights(state)):
+        yield Finding(f"{doubt} {SAMPLING_WEIGHTS}", True)
+        return
     if options.cov_type != "bayes" or options.scale or not source.info.totals.not_binary:
         return
     poisson = isinstance(family, Poisson) and not family.has_scale
@@ -52,6 +50,38 @@ def variance_findings(state: FitState) -> Iterator[Finding]:
             yield from _unequal(state)
         elif (poisson or family.proportions) and (ratio := _count_excess(state)):
             yield Finding(_overdispersed(state, ratio), ratio > _GRAVE and options.automatic)
+
+
+def _doubtful_weights(state: FitState) -> str | None:
+    """Say why var_weights are not the numbers of people, or the precisions, that they stand for."""
+    source, family = state.task.source, state.fit.family
+    schema, totals = source.schema, source.info.totals
+    if "var_weights" not in schema.arguments:
+        return None
+    if not family.has_scale and totals.not_whole:
+        remedy = "'quasibinomial'" if family.proportions else "'quasipoisson'"
+        return (
+            f"var_weights times {schema.outcome_name} are not whole in {totals.not_whole:,} rows, "
+            "but the standard errors take the weights for numbers of people."
+            + f" For amounts that are not counts use family={remedy}."
+            * bool(totals.not_binary)
+        )
+    if not family.has_scale:
+        return large_weights(totals) if schema.time else None
+    if not state.converged:
+        return None
+    squares, counts, _ = _squared_residuals(state)
+    weights = source.sample.weight / np.average(source.sample.weight, weights=counts)
+    squares = squares / (np.average(squares, weights=counts) + TINY)
+    # This is a weighted mean's robust variance over its nominal one: 1, if weights are precisions.
+    ratio = np.average(weights * squares, weights=counts)
+    spreads = (np.average((item - 1) ** 2, weights=counts) for item in (weights, squares))
+    if ratio < max(_MATERIAL, 1 + _CLEAR * np.sqrt(prod(spreads) / counts.sum())):
+        return None
+    return (
+        f"Rows with larger var_weights vary more than those weights imply, so the standard errors "
+        f"are about {1 - ratio**-0.5:.0%} too small."
+    )
 
 
 def _count_excess(state: FitState) -> float:
@@ -76,7 +106,13 @@ def _squared_residuals(state: FitState) -> tuple[Array, Array, Array]:
     """Return a sample's squared Pearson residuals, repeats and information."""
     source, rows = state.task.source, state.task.source.sample
     eta = state.sample_eta(state.beta)
-    by_row = replace(state.fit.family, quasi=True).derivatives(rows.y, eta)
+    if state.task.is_mixed:
+        mixed: Any = state.fit.family
+        effects = by_grouping(mixed.design.roots(mixed.theta), mixed.z.shapes, mixed.u)
+        eta = eta + mixed.design.matrix(rows).sparse @ effects
+    by_row = replace(getattr(state.fit.family, "base", state.fit.family), quasi=True).derivatives(
+        rows.y, eta
+    )
     left = max(1 - state.fit.edf.sum() / source.info.totals.nobs, 0.5)
     counts = rows.freq if len(rows) == source.info.totals.rows else np.ones(len(rows))
     return (
