@@ -12,6 +12,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from ssanova.data.cautions import imputation_columns, pooling_recipe
+from ssanova.data.frames import column_names
 from ssanova.data.schema import by_role
 from ssanova.data.titles import read_titles
 from ssanova.errors import SSANOVAError, check_count
@@ -32,9 +34,11 @@ from ssanova.inference import (
 from ssanova.inference.criterion_curves import criterion_curves
 from ssanova.inference.fitted import Fitted
 from ssanova.inference.goodness import residuals
+from ssanova.inference.imputations import check_imputations
 from ssanova.inference.judging import diagnose, measure_held_out
 from ssanova.inference.points import observed_rows
 from ssanova.inference.pooled import Pooled
+from ssanova.inference.rubin import mean_by_row
 from ssanova.inference.survival.curves import hazard_curves
 from ssanova.inference.survival.fit import partial_residuals
 from ssanova.parallel import one_blas_thread
@@ -243,12 +247,16 @@ class SSANOVAResults:
         """
         record = self._fitted.record
         history = pd.DataFrame(record.history, columns=Event._fields)
+        sizes = [
+            {product.name: len(product) for product in item.design.penalised}
+            for item in self._fitted.members or [self._fitted]
+        ]
         return {
             "converged": record.converged,
             "message": record.ending,
             "iterations": int(history["step"].count()),
             "criterion": record.criterion,
-            "basis_size": {product.name: len(product) for product in self._fitted.design.penalised},
+            "basis_size": {name: max(item.get(name, 0) for item in sizes) for name in sizes[0]},
             "fallbacks": list(record.fallbacks),
             "history": history,
         }
@@ -332,7 +340,7 @@ class SSANOVAResults:
 
     def _residuals(self, kind: str) -> pd.Series:
         if members := self._fitted.members:
-            return sum(SSANOVAResults(item)._residuals(kind) for item in members) / len(members)
+            return mean_by_row([SSANOVAResults(item)._residuals(kind) for item in members])
         if self._fitted.schema.family.partial:
             rows = self._fitted.pieces(f"resid_{kind}", "Use predict(data).")
             return partial_residuals(rows, self._fitted.posterior, kind)
@@ -888,17 +896,23 @@ def pool(results: Iterable[SSANOVAResults]) -> SSANOVAResults:
     Parameters
     ----------
     results : list of SSANOVAResults
-        Two or more, with the same formula, family and rows.
+        Two or more, with the same formula and family, from frames with the same index. A
+        `subset` may choose other rows of each.
 
     Returns
     -------
     SSANOVAResults
         Its estimates have Barnard and Rubin's degrees of freedom, and `fmi`.
     """
+    if isinstance(results, pd.DataFrame):
+        column = (*imputation_columns(column_names(results)), ".imp")[0]
+        raise SSANOVAError(f"pool() takes fitted models, not data. {pooling_recipe(column)}")
     items = list(results) if isinstance(results, Iterable) else [results]
     if not all(isinstance(item, SSANOVAResults) for item in items):
         raise SSANOVAError("pool() takes a list of fitted models. Call fit() on each first.")
-    return SSANOVAResults(Pooled([item._fitted for item in items]))
+    fits = [item._fitted for item in items]
+    check_imputations(fits)
+    return SSANOVAResults(Pooled(fits))
 
 
 def load(

@@ -19,7 +19,7 @@ from ssanova.inference.band import Band
 from ssanova.inference.fitted import Fitted
 from ssanova.inference.labels import link_scale_name
 from ssanova.inference.linear import at_rows, linear_pieces
-from ssanova.inference.points import axis_of, points_of
+from ssanova.inference.points import axis_of, common_rows, points_of
 from ssanova.inference.rubin import pooling
 from ssanova.parallel import add_up
 
@@ -58,7 +58,6 @@ def component_band(
     return Band(pieces, pd.RangeIndex(len(table)), label, df=fitted.posterior.df, baseline=0.0)
 
 
-@pooling
 def component(fitted: Fitted, term: Any, data: Any, center: str) -> Band:
     check_choice("center", center, ("data", "domain"))
     names = list(term) if pd.api.types.is_list_like(term) else [term]
@@ -66,6 +65,14 @@ def component(fitted: Fitted, term: Any, data: Any, center: str) -> Band:
     if not terms or len(set(terms)) < len(terms):
         raise SSANOVAError(f"get_component() needs one or more different terms, not {names!r}.")
     variables = list(dict.fromkeys(name for item in terms for name in item.variables))
+    data = common_rows(fitted, data, variables, "get_component()")
+    return _component(fitted, terms, variables, data, center)
+
+
+@pooling
+def _component(
+    fitted: Fitted, terms: Sequence[Term], variables: list[str], data: Any, center: str
+) -> Band:
     points = points_of(fitted, data, "get_component()", variables)
     return replace(
         component_band(fitted, terms, points.table, center),

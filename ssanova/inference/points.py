@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ssanova.arrays import Array
-from ssanova.data.columns import Column, codes_of, is_missing
+from ssanova.data.columns import Column, codes_of, is_missing, shown
 from ssanova.data.schema import WEIGHTS, Schema
 from ssanova.data.source import MemorySource, SampleInfo, totals_of
 from ssanova.data.splitting import SplitSource
@@ -55,6 +55,35 @@ def points_of(
     return Points(table, frame.index, keep)
 
 
+def common_rows(fitted: Fitted, data: Any, variables: Iterable[str], purpose: str) -> Any:
+    """Return `data`; or if a pool's own rows differ in some variables, the first fit's.
+
+    An average of curves that are each taken at other values lies on no curve.
+    """
+    if data is not None or not fitted.members:
+        return data
+    first, *others = (item.rows(purpose).in_memory(purpose) for item in fitted.members)
+    names = columns_of(fitted.schema.variable(name).expression for name in variables)
+    columns = {name: first.overview.columns[name] for name in names}
+    differing = [
+        name
+        for name, column in columns.items()
+        if not all(
+            np.array_equal(codes_of(column), codes_of(item.overview.columns[name]), equal_nan=True)
+            for item in others
+        )
+    ]
+    if not differing:
+        return None
+    warn(
+        f"The imputations differ in {', '.join(differing)}, so {purpose} has taken the pooled "
+        "curve at the rows of the first. Pass data= to choose the rows."
+    )
+    types = fitted.schema.columns
+    frame = pd.DataFrame({name: shown(item, types[name]) for name, item in columns.items()})
+    return frame.set_axis(first.index)
+
+
 def observed_rows(
     fitted: Fitted, data: Any, purpose: str, given: Mapping[str, Any] | None = None
 ) -> MemorySource:
@@ -65,6 +94,8 @@ def observed_rows(
     table, keep, dropped = schema.encode(frame, outcome=True, roles=WEIGHTS, given=given)
     if not len(table):
         raise SSANOVAError(f"{purpose} got no complete rows. Check the data for missing values.")
+    if schema.survey:  # as in the fit, the weights are not numbers of people
+        table = replace(table, freq=table.freq / table.freq.mean())
     source = MemorySource(
         schema, table, frame.index[keep], SampleInfo(totals_of(table), dropped, {}, ())
     )

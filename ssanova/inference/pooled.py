@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Iterable, Sequence
 from copy import copy
 from dataclasses import astuple, replace
 from functools import cached_property
@@ -12,48 +13,17 @@ import numpy as np
 
 from ssanova.arrays import TINY, Array
 from ssanova.data.profile import RUG_BINS, ColumnSummary, Profile
-from ssanova.data.source import MemorySource
+from ssanova.data.source import SampleInfo, Totals
 from ssanova.data.titles import Titles
-from ssanova.errors import SSANOVAError
 from ssanova.inference.fitted import Fitted
 from ssanova.inference.goodness import Goodness
 from ssanova.inference.groups import Component
 from ssanova.inference.hypotheses import TestResult, test_terms
+from ssanova.inference.imputations import cautions, learnt_levels
 from ssanova.inference.record import Record
 from ssanova.inference.rubin import barnard_rubin, between, combine, combine_tests
 
 _SMOOTH_DF = 3  # the chi-square that a smooth term's p-value is turned into
-
-
-def _facts(fitted: Fitted) -> dict[str, Any]:
-    schema, record, design = fitted.schema, fitted.record, fitted.design
-    return {
-        "formulas": replace(schema.formula, text=""),
-        "families": (schema.family.name, schema.family.link, schema.labels),
-        "offsets or weights": schema.arguments,
-        "covariances": (record.options.cov_type, record.info.survey and record.info.survey[:2]),
-        "rows": (record.info.totals.rows, record.info.dropped),
-        "levels": (schema.variables, list(np.array(design.labels)[design.parametric])),
-    }
-
-
-def _check(members: Sequence[Fitted]) -> None:
-    if len(members) < 2 or any(item.members for item in members):
-        raise SSANOVAError("pool() needs two or more fits, each to one imputed data set.")
-    first = _facts(members[0])
-    for number, item in enumerate(members[1:], 2):
-        differing = [name for name, value in _facts(item).items() if value != first[name]]
-        sources = [fit.source and fit.source.whole for fit in (members[0], item)]
-        indexes = [source.index for source in sources if isinstance(source, MemorySource)]
-        if len(indexes) == 2 and not indexes[0].equals(indexes[1]):
-            differing.append("rows")
-        if differing:
-            raise SSANOVAError(
-                f"Fits 1 and {number} have different {differing[0]} "
-                f"({members[0].schema.formula.text!r} on {first['rows'][0]:,} rows; "
-                f"{item.schema.formula.text!r} on {item.record.info.totals.rows:,}). Fit one model "
-                "to the same rows of each imputation, with the same index."
-            )
 
 
 def _summary(summaries: Sequence[ColumnSummary]) -> ColumnSummary:
@@ -71,11 +41,15 @@ def _summary(summaries: Sequence[ColumnSummary]) -> ColumnSummary:
     for item in summaries:
         centres = item.along((np.arange(RUG_BINS) + 0.5) / RUG_BINS)
         counts += np.bincount(result.bins(centres, RUG_BINS), item.counts, RUG_BINS)
-    central = first.central and (
-        max(first.central[0], common[0]),
-        min(first.central[1], common[-1]),
-    )
-    return replace(result, counts=counts / len(summaries), central=central)
+    ranges = [item.central for item in summaries if item.central]
+    low, high = np.mean(ranges or [(-np.inf, np.inf)], axis=0).clip(*common[[0, -1]]).tolist()
+    bars = sorted((item.histograms for item in summaries), key=_size)[len(summaries) // 2]
+    return replace(result, counts=counts / len(summaries), central=(low, high), histograms=bars)
+
+
+def _size(histograms: Sequence[tuple[Array, Array]]) -> float:
+    """Order the imputations' histograms, so that one of them can be chosen by itself alone."""
+    return float(sum(edges[1:] @ counts for edges, counts in histograms))
 
 
 def _profile(profiles: Sequence[Profile]) -> Profile:
@@ -83,40 +57,71 @@ def _profile(profiles: Sequence[Profile]) -> Profile:
     summaries = {
         name: _summary([item.summaries[name] for item in profiles]) for name in first.summaries
     }
-    support = {
-        pair: np.any([item.support[pair] for item in profiles], axis=0) for pair in first.support
-    }
-    return Profile(summaries, first.axes, support, first.central_support)
+    support, central = (
+        {pair: np.any([item[pair] for item in maps if pair in item], axis=0) for pair in maps[0]}
+        for maps in ([p.support for p in profiles], [p.central_support for p in profiles])
+    )
+    return Profile(summaries, first.axes, support, central)
 
 
 def _component(parts: Sequence[Component]) -> Component:
-    unit = parts[0].unit
+    unit = parts[0].unit and float(np.mean([item.unit or 0 for item in parts]))
     centres = [np.arcsinh(item.at(0) / unit) if unit else item.centre for item in parts]
     centre, error, _ = combine(np.array(centres), np.array([item.error for item in parts]))
-    return parts[0]._replace(centre=float(centre), error=float(error))
+    return parts[0]._replace(centre=float(centre), error=float(error), unit=unit)
 
 
-def _record(records: Sequence[Record]) -> Record:
-    def told(name: str) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(text for item in records for text in getattr(item, name)))
+def _mean(values: Iterable[Any]) -> Any:
+    """Return the mean, which is of the values' own type if they are all the same."""
+    first, *others = values
+    return first if all(item == first for item in others) else float(np.mean([first, *others]))
 
-    first = records[0]
-    means: Any = {
-        name: np.mean([getattr(item, name) for item in records], axis=0)
-        for name in ("rho", "criterion", "scale", "icc")
-    }
-    totals = first.info.totals._replace(
-        outcome=float(np.mean([item.info.totals.outcome for item in records]))
-    )
+
+def _info(infos: Sequence[SampleInfo]) -> SampleInfo:
+    first, surveys = infos[0], [item.survey for item in infos if item.survey]
+    columns = sorted({name for item in infos for name in item.missing})
     return replace(
         first,
+        totals=Totals(*map(_mean, zip(*(item.totals for item in infos), strict=True))),
+        dropped=_mean(item.dropped for item in infos),
+        missing={name: _mean(item.missing.get(name, 0) for item in infos) for name in columns},
+        survey=first.survey
+        and first.survey._replace(
+            description=max(item.description for item in surveys),
+            df=_mean(item.df for item in surveys),
+            population=_mean(item.population for item in surveys),
+        ),
+    )
+
+
+def _record(members: Sequence[Fitted]) -> Record:
+    records = [item.record for item in members]
+
+    def told(name: str) -> tuple[str, ...]:
+        return tuple(sorted({text for item in records for text in getattr(item, name)}))
+
+    means: Any = {
+        name: np.mean([getattr(item, name) for item in records], axis=0)
+        for name in ("rho", "criterion", "scale", "criterion_scale", "icc")
+    }
+    # The default can fall back to REML in some imputations.
+    methods = Counter(sorted(item.options.method for item in records))
+    usual = next(item for item in records if item.options.method == methods.most_common()[0][0])
+    warnings, notes = cautions(members)
+    return replace(
+        usual,
         **means,
-        info=replace(first.info, totals=totals),
-        edf={name: float(np.mean([item.edf[name] for item in records])) for name in first.edf},
+        info=_info([item.info for item in records]),
+        edf={name: _mean(item.edf[name] for item in records) for name in usual.edf},
         converged=all(item.converged for item in records),
-        warnings=told("warnings"),
-        notes=told("notes"),
+        groups=min(item.groups for item in records),
+        warnings=(*warnings, *told("warnings")),
+        notes=(*notes, *told("notes")),
+        ending="; ".join(sorted({item.ending for item in records})),
+        history=tuple(event for item in records for event in item.history),
+        fallbacks=told("fallbacks"),
         components=tuple(map(_component, zip(*(item.components for item in records), strict=True))),
+        compared={key: odds for item in records for key, odds in item.compared.items()},
     )
 
 
@@ -128,21 +133,39 @@ def _test(results: Sequence[TestResult]) -> TestResult:
 class Pooled(Fitted):
     """Its `members` share one profile, and so their grids, references and held values.
 
-    Its own posterior is the first's, and serves only for names.
+    Its own posterior is the first's with the mean shape, and serves only for names and that.
     """
 
     def __init__(self, members: Sequence[Fitted]) -> None:
-        _check(members)
         first, self.originals = members[0], tuple(members)
-        super().__init__(
-            first.schema, first.posterior, _record([item.record for item in members]), first.source
-        )
-        self.profile, self.members = (
+        shape = _mean(item.posterior.family.shape for item in members)
+        posterior = replace(first.posterior, family=replace(first.posterior.family, shape=shape))
+        super().__init__(first.schema, posterior, _record(members), first.source)
+        profile, self._renamed = (
             _profile([item.profile for item in members]),
-            tuple(map(copy, members)),
+            learnt_levels(members),
         )
+        for name, levels in self._renamed.items():
+            summary = profile.summaries[name]
+            profile.summaries[name] = replace(summary, type=replace(summary.type, levels=levels))
+        self.profile, self.members = profile, tuple(map(copy, members))
         for item in self.members:
             item.profile = self.profile
+
+    @property
+    def cluster_df(self) -> float | None:
+        found = [item.cluster_df for item in self.members if item.cluster_df is not None]
+        return _mean(found) if found else None
+
+    @property
+    def parameter_names(self) -> list[str]:
+        names = super().parameter_names
+        for variable, levels in self._renamed.items():
+            for old, new in zip(self.schema.variables[variable].levels, levels, strict=True):
+                for mark in ("T.", "S.", "D.", ""):
+                    before, after = (f"{variable}[{mark}{level}]" for level in (old, new))
+                    names = [name.replace(before, after) for name in names]
+        return names
 
     def titled(self, titles: Titles) -> Fitted:
         return Pooled([item.titled(titles) for item in self.originals])

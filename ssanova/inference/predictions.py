@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -16,7 +16,7 @@ from ssanova.data.partitioned import lazy_series
 from ssanova.data.source import map_blocks
 from ssanova.data.table import Table
 from ssanova.design.design import Design
-from ssanova.errors import SSANOVAError, check_choice, muted
+from ssanova.errors import SSANOVAError, check_choice, unrepeated
 from ssanova.inference.band import Band
 from ssanova.inference.fitted import Fitted
 from ssanova.inference.groups import group_variance
@@ -25,7 +25,7 @@ from ssanova.inference.linear import at_rows, estimable, linear_pieces, warn_ine
 from ssanova.inference.points import Points, axis_of, points_of
 from ssanova.inference.posterior import Posterior, expected_mean
 from ssanova.inference.predictive import observation_interval
-from ssanova.inference.rubin import pooling
+from ssanova.inference.rubin import mean_by_row, pooling
 from ssanova.likelihoods.links import IDENTITY, Link
 
 
@@ -44,9 +44,9 @@ def _point_values(table: Table, posterior: Posterior, which: str) -> Array:
 def predict(fitted: Fitted, data: Any, which: str, given: Mapping[str, Any]) -> pd.Series:
     check_choice("which", which, ("mean", "linear"))
     if members := fitted.members:
-        with muted():
-            others = [predict(item, data, "linear", given) for item in members[1:]]
-        eta = (sum(others, predict(members[0], data, "linear", given)) / len(members)).rename(which)
+        with unrepeated():
+            parts = [predict(item, data, "linear", given) for item in members]
+        eta = mean_by_row(parts).rename(which)
         link = fitted.posterior.family.link if which == "mean" else IDENTITY
         return eta.map_partitions(_inverse, link) if is_partitioned(eta) else _inverse(eta, link)
     function = partial(_point_values, posterior=fitted.posterior, which=which)
@@ -82,7 +82,7 @@ def _predict_partition(
 
 def prediction_at(fitted: Fitted, points: Points, which: str) -> Band:
     check_choice("which", which, ("mean", "linear"))
-    posterior, record = fitted.posterior, fitted.record
+    posterior = fitted.posterior
     pieces = linear_pieces(
         posterior,
         partial(_raw_rows, fitted.design, points.table),
@@ -93,7 +93,6 @@ def prediction_at(fitted: Fitted, points: Points, which: str) -> Band:
     if which == "linear":
         return band
     family = posterior.family
-    df = record.df_resid if record.options.scale is None else None
     return replace(
         band,
         label=mean_name(fitted),
@@ -101,26 +100,42 @@ def prediction_at(fitted: Fitted, points: Points, which: str) -> Band:
         average=partial(expected_mean, family.link)
         if posterior.averaged and posterior.random is None
         else None,
-        observed=partial(_new_observation, fitted, points, df),
     )
+
+
+def _between_groups(fitted: Fitted, points: Points) -> Array:
+    """Return what a new observation's eta varies by, where its group is unknown."""
+    result = np.zeros(len(points.index))
+    result[slice(None) if points.keep is None else points.keep] = group_variance(
+        fitted.posterior, fitted.record, points.table, True
+    )
+    return result
 
 
 def _new_observation(
-    fitted: Fitted, points: Points, df: float | None, eta: Array, se: Array, alpha: float
+    fitted: Fitted, rows: Sequence[tuple[Fitted, Points]], eta: Array, se: Array, alpha: float
 ) -> Array:
-    """A new observation in an unknown group varies with the groups too."""
-    between = np.zeros(len(eta))
-    between[slice(None) if points.keep is None else points.keep] = group_variance(
-        fitted.posterior, fitted.record, points.table, True
-    )
-    family, scale = fitted.posterior.family, fitted.record.scale
+    record, between = fitted.record, np.mean([_between_groups(*item) for item in rows], axis=0)
     return observation_interval(
-        eta, np.sqrt(se**2 + between), alpha, family=family, scale=scale, df=df
+        eta,
+        np.sqrt(se**2 + between),
+        alpha,
+        family=fitted.posterior.family,
+        scale=record.scale,
+        df=record.df_resid if record.options.scale is None else None,
     )
 
 
-@pooling
 def prediction(fitted: Fitted, data: Any, which: str, given: Mapping[str, Any]) -> Band:
-    points = points_of(fitted, data, "get_prediction()", offsets=True, given=given)
-    band = prediction_at(fitted, points, which)
-    return replace(band, axis=axis_of(fitted, points, fitted.schema.variables))
+    rows: list[tuple[Fitted, Points]] = []
+
+    @pooling
+    def of(one: Fitted) -> Band:
+        points = points_of(one, data, "get_prediction()", offsets=True, given=given)
+        rows.append((one, points))
+        band = prediction_at(one, points, which)
+        return replace(band, axis=axis_of(one, points, one.schema.variables))
+
+    band = of(fitted)
+    observed = partial(_new_observation, fitted, rows) if which == "mean" else None
+    return replace(band, observed=observed)

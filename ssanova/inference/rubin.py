@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property, wraps
 from typing import Any, TypeVar, cast
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from ssanova.arrays import TINY, Array
-from ssanova.errors import muted
+from ssanova.errors import SSANOVAError, unrepeated
 from ssanova.inference.band import Band
 
 F = TypeVar("F", bound=Callable[..., Band])
@@ -72,16 +73,40 @@ class PooledBand(Band):
         self, size: int, rng: np.random.Generator
     ) -> Iterator[tuple[Array, Array, Array]]:
         known = slice(None) if self.keep is None else self.keep
-        values = np.array([item.moments[0, known] for item in self.members])
+        # A fixed order, so that the draws do not depend on that of the imputations.
+        members = sorted(self.members, key=lambda item: np.nansum(item.moments))
+        values = np.array([item.moments[0, known] for item in members])
         noise = rng.standard_normal((size, len(values))) @ between(values)
-        for item in self.members:
-            start = 0
-            for _, _, own in item._normal_noise(size, rng):
-                noise[:, start : (start := start + own.shape[1])] += own / np.sqrt(len(values))
+        for item in members:
+            own = np.hstack([part for _, _, part in item._normal_noise(size, rng)])
+            noise += own[:, self._shared(item)] / np.sqrt(len(values))
         yield self.moments[0, known], self.moments[1, known], noise
 
+    def _shared(self, member: Band) -> Any:
+        """Select, of a member's values, those that all the members have."""
+        return slice(None) if self.keep is None else np.flatnonzero(self.keep[member.keep])
+
     def _at(self, points: Array) -> Band:
-        return replace(self, members=tuple(item._at(points) for item in self.members), keep=None)
+        members = (
+            item._at(points if self.keep is None else self._shared(item)[points])
+            for item in self.members
+        )
+        return replace(self, members=tuple(members), keep=None)
+
+
+def different_rows() -> SSANOVAError:
+    return SSANOVAError(
+        "The imputations were fitted to different rows, so no row has a pooled value. Pass data=, "
+        "or use the fits that you pooled."
+    )
+
+
+def mean_by_row(parts: Sequence[pd.Series]) -> pd.Series:
+    """Average a value of each row over the imputations."""
+    first = parts[0]
+    if isinstance(first, pd.Series) and not all(item.index.equals(first.index) for item in parts):
+        raise different_rows()
+    return sum(parts[1:], first) / len(parts)
 
 
 def pooling(function: F) -> F:
@@ -91,10 +116,18 @@ def pooling(function: F) -> F:
     def pooled(fitted: Any, *arguments: Any) -> Band:
         if not fitted.members:
             return function(fitted, *arguments)
-        first = function(fitted.members[0], *arguments)
-        with muted():  # they would say the same
-            bands = (first, *(function(item, *arguments) for item in fitted.members[1:]))
+        with unrepeated():
+            first, *_ = bands = tuple(function(item, *arguments) for item in fitted.members)
+        if not all(item.index.equals(first.index) for item in bands):
+            raise different_rows()
         shared: Any = {item.name: getattr(first, item.name) for item in fields(first)}
+        if first.keep is not None:
+            shared["keep"] = np.array([item.keep for item in bands]).all(axis=0)
+        if not all(
+            item.axis and first.axis and np.array_equal(item.axis.values, first.axis.values)
+            for item in bands
+        ):
+            shared["axis"] = None
         return PooledBand(**shared | {"average": None}, members=bands, complete=fitted.complete_df)
 
     return cast(F, pooled)

@@ -18,7 +18,7 @@ from ssanova.inference.fitted import Fitted
 from ssanova.inference.grids import summary_of
 from ssanova.inference.labels import link_scale_name
 from ssanova.inference.linear import linear_pieces
-from ssanova.inference.points import axis_of, in_population, points_of, with_column
+from ssanova.inference.points import axis_of, common_rows, in_population, points_of, with_column
 from ssanova.inference.rubin import pooling
 
 
@@ -74,7 +74,6 @@ def _steps(summary: ColumnSummary, x: Array, transformed: bool, order: int) -> A
     return np.fmax(steps, 4 * np.spacing(np.abs(x)))
 
 
-@pooling
 def derivative(fitted: Fitted, variable: str, data: Any, order: int) -> Band:
     summary, schema = summary_of(fitted, variable), fitted.schema
     users = schema.formula.using(summary.name)
@@ -89,6 +88,17 @@ def derivative(fitted: Fitted, variable: str, data: Any, order: int) -> Band:
     _warn_if_rough(schema.formula, summary.name, order)
     terms = (term for term in fitted.terms if {item.name for item in users} & set(term.variables))
     needed = dict.fromkeys(item for term in terms for item in term.variables)
+    fixed = [name for name in needed if schema.variable(name) not in schema.groupings]
+    data = common_rows(fitted, data, fixed, "derivative()")
+    return _derivative(fitted, summary, needed, data, order)
+
+
+@pooling
+def _derivative(
+    fitted: Fitted, summary: ColumnSummary, needed: dict[str, None], data: Any, order: int
+) -> Band:
+    schema = fitted.schema
+    users = schema.formula.using(summary.name)
     points = points_of(fitted, data, "derivative()", needed or [users[0].name])
     if data is None:  # the population's slope, at the fitted rows
         points = replace(points, table=in_population(schema, points.table))

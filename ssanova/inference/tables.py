@@ -7,6 +7,7 @@ import pandas as pd
 from scipy import special
 
 from ssanova.arrays import Array
+from ssanova.data.cautions import SAMPLING_WEIGHTS
 from ssanova.errors import warn
 from ssanova.fitting.penalties import local_key
 from ssanova.formula.terms import Smooth
@@ -17,7 +18,7 @@ from ssanova.inference.pooled import Pooled
 
 
 def parameter_names(fitted: Fitted) -> list[str]:
-    return [fitted.design.labels[column] for column in fitted.design.parametric[fitted.shown]]
+    return fitted.parameter_names
 
 
 def coefficient_columns(fitted: Fitted, alpha: float = 0.05) -> dict[str, Array]:
@@ -91,7 +92,7 @@ def proportional_hazards(fitted: Fitted) -> pd.DataFrame:
     if (totals.not_whole or totals.not_whole_freq) and fitted.record.options.cov_type == "bayes":
         warn(
             "This test takes the weights for numbers of people, so its p-values may be too small. "
-            "For sampling weights, fit with var_weights and cov_type='HC0'."
+            + SAMPLING_WEIGHTS
         )
     index = pd.Index(tests, name="term")
     return pd.DataFrame(list(tests.values()), index, ["chisq", "df", "p"], dtype=float)
@@ -107,6 +108,10 @@ def information_criteria(fitted: Fitted) -> tuple[float, float]:
 
 
 def lambdas(fitted: Fitted) -> pd.Series:
+    if fitted.members:
+        logs = pd.concat([np.log(lambdas(item)) for item in fitted.members], axis=1)
+        kept = logs.notna().all(axis=1) | logs.index.isin(map(local_key, local_splines(fitted)))
+        return np.exp(logs[kept].mean(axis=1)).rename("lambda").rename_axis("subspace")
     values = dict(
         zip(
             (product.name for product in fitted.design.penalised),
@@ -128,5 +133,10 @@ def lambdas(fitted: Fitted) -> pd.Series:
 
 
 def local_splines(fitted: Fitted) -> list[Smooth]:
-    marginals, smooths = fitted.design.marginals, fitted.schema.formula.smooths
-    return [item for item in smooths if getattr(marginals.get(item.name), "local", False)]
+    """Return the splines that have the local penalty; in a pool, in at least half of its fits."""
+    designs = [item.design for item in fitted.members or [fitted]]
+    return [
+        smooth
+        for smooth in fitted.schema.formula.smooths
+        if np.mean([getattr(d.marginals.get(smooth.name), "local", False) for d in designs]) >= 0.5
+    ]
