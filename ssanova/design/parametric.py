@@ -19,6 +19,7 @@ from ssanova.design.fixed_bases import fixed_basis
 from ssanova.design.products import Product, grid
 from ssanova.errors import SSANOVAError, quoted
 from ssanova.formula.formula import Term, term_name, variables_of
+from ssanova.formula.functions import combine
 from ssanova.formula.terms import Variable
 from ssanova.kernels.finite import Linear, coded
 from ssanova.kernels.marginal import NULL, Marginal
@@ -71,7 +72,7 @@ def _coding(
         **scope,
         **{name: getattr(patsy, name) for name in _CONTRASTS},
         **{name: contrasts.Contrast(name) for name in contrasts.NAMES},
-        "c": lambda *items: list(items),
+        "c": combine,
     }
 
     def lookup(name: str) -> Any:

@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
-import ast
 import operator
 from collections.abc import Callable, Container, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from ssanova.errors import SSANOVAError
-from ssanova.formula.functions import is_built_in
+from ssanova.formula.functions import SUMMARISING, is_built_in, steps
+from ssanova.formula.syntax import Node, syntax_tree
 from ssanova.formula.tokens import Token, spelled, tokenize
-from ssanova.formula.values import arithmetic, compare, connective, negation
+from ssanova.formula.values import arithmetic, compare, connective, equals_any, is_among, negation
 
 _MOST_TOKENS = 300
 _CONSTANTS = {
@@ -29,31 +29,24 @@ _CONSTANTS = {
     "NA": np.nan,
     "np.nan": np.nan,
 }
-# R's operators, with R's precedence.
-_SPELLINGS = {"^": "**", "&": "and", "|": "or", "!": "not", "~": "not", "%%": "%", "%in%": "in"}
-_OPERATORS: dict[type, Callable[..., Any]] = {
-    ast.Add: np.add,
-    ast.Sub: np.subtract,
-    ast.Mult: np.multiply,
-    ast.Div: np.divide,
-    ast.FloorDiv: np.floor_divide,
-    ast.Mod: np.mod,
-    ast.Pow: np.power,
-    ast.USub: np.negative,
-    ast.UAdd: np.positive,
+_ARITHMETIC = {"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide}
+_ARITHMETIC |= {"//": np.floor_divide, "%/%": np.floor_divide, "%": np.mod, "%%": np.mod}
+_ARITHMETIC |= {"^": np.power, "**": np.power}
+_TESTS = {"==": "eq", "!=": "ne", "<": "lt", "<=": "le", ">": "gt", ">=": "ge"}
+# By symbol and number of operands.
+_OPERATORS: dict[tuple[str, int], Callable[..., Any]] = {
+    **{(symbol, 2): partial(arithmetic, item) for symbol, item in _ARITHMETIC.items()},
+    **{(symbol, 2): partial(compare, getattr(operator, name)) for symbol, name in _TESTS.items()},
+    ("+", 1): partial(arithmetic, np.positive),
+    ("-", 1): partial(arithmetic, np.negative),
+    ("!", 1): negation,
+    ("~", 1): negation,
+    ("&", 2): lambda *sides: connective(False, sides),
+    ("|", 2): lambda *sides: connective(True, sides),
+    ("%in%", 2): is_among,
+    ("%==%", 2): equals_any,
+    (":", 2): lambda first, last: steps(first, last, 1 if last >= first else -1),
 }
-_TESTS: dict[type, Callable[..., Any]] = {
-    ast.Eq: operator.eq,
-    ast.NotEq: operator.ne,
-    ast.Lt: operator.lt,
-    ast.LtE: operator.le,
-    ast.Gt: operator.gt,
-    ast.GtE: operator.ge,
-    ast.In: operator.contains,
-}
-_LOGIC = (ast.And, ast.Or, ast.Not)
-_NODES = (ast.Name, ast.Constant, ast.BinOp, ast.UnaryOp, ast.BoolOp, ast.Compare, ast.Call)
-_ALLOWED = (*_NODES, ast.List, ast.Tuple, ast.keyword, ast.Load, *_OPERATORS, *_TESTS, *_LOGIC)
 
 Caller = Callable[[str, str, list[Any], dict[str, Any]], Any]
 
@@ -79,7 +72,7 @@ class Expression:
                 marked[-4:] = [Token("quoted", f"`{marked[-2].name}`")]
         expression = cls(spelled(marked, backticks=True))
         if not expression.is_column:
-            _ = expression._tree
+            expression._check()
         return expression
 
     @classmethod
@@ -124,78 +117,77 @@ class Expression:
         return named or not all(map(is_built_in, self.functions))
 
     @cached_property
-    def _tree(self) -> ast.expr:
-        """Parse with each name, number and string replaced by its position among the tokens."""
+    def _root(self) -> Node:
         if len(self._tokens) > _MOST_TOKENS:
             raise SSANOVAError(
                 f"{self.name[:40]}... is longer than {_MOST_TOKENS} tokens. Compute it as a column."
             )
-        words = [
-            _SPELLINGS.get(token.text, token.text) if token.kind == "symbol" else f"_{position}"
-            for position, token in enumerate(self._tokens)
-        ]
         try:
-            tree = ast.parse(" ".join(words), mode="eval").body
-            valid = all(map(self._allowed, ast.walk(tree)))
-        except (SyntaxError, RecursionError, MemoryError):
-            valid = False
-        if not valid:
-            raise SSANOVAError(
-                f"{self.name!r} is not an expression that a formula can hold. Use columns, "
-                "numbers, arithmetic, comparisons and function calls; put a name with spaces in "
-                "backticks."
-            )
-        return tree
+            return syntax_tree(self._tokens)
+        except (SyntaxError, RecursionError):
+            raise self._unreadable() from None
 
-    def _allowed(self, node: ast.AST) -> bool:
-        if isinstance(node, ast.Call):
-            named = isinstance(node.func, ast.Name) and self._token(node.func.id).kind == "name"
-            return named and all(keyword.arg for keyword in node.keywords)
-        return isinstance(node, _ALLOWED) and not isinstance(node, ast.Constant)
+    def _unreadable(self) -> SSANOVAError:
+        return SSANOVAError(
+            f"{self.name!r} is not an expression that a formula can hold. Use columns, numbers, "
+            "arithmetic, comparisons and function calls; put a name with spaces in backticks."
+        )
 
-    def _token(self, alias: Any) -> Token:
-        return self._tokens[int(alias[1:])]
+    def _varies(self, node: Node) -> bool:
+        """Whether a part has a value for each row, as ``x + 1`` has and ``mean(x)`` has not."""
+        token = self._tokens[node.position]
+        if node.kind == "call" and token.text in SUMMARISING:
+            return False
+        return token.kind == "quoted" or any(map(self._varies, node.operands))
+
+    def _check(self) -> None:
+        """Refuse what would not be computed as it is meant. A saved model is not held to this."""
+        for node in self._root.walk():
+            word = self._tokens[node.position].text
+            if word == "%==%" or word == ":" and self._varies(node):
+                raise self._unreadable()
+            if word == "%in%" and self._varies(node.operands[1]):
+                raise SSANOVAError(
+                    f"In {self.name}, %in% would look among all the rows of a column. List the "
+                    "values, as in g %in% c('a', 'b'); within a row, write x == a | x == b."
+                )
+            if node.kind == "call":
+                _check_call(self.name, word, node.keywords)
 
     def evaluate(self, columns: Mapping[str, Any], call: Caller) -> Any:
         """Compute the value. `call` gets a key for the call site, the name and the arguments."""
 
-        def value(node: ast.expr) -> Any:
-            match node:
-                case ast.Name():
-                    token = self._token(node.id)
-                    if token.kind == "quoted":
-                        return columns[token.name]
-                    if token.kind == "string":
-                        return token.name
-                    return float(token.text) if token.kind == "number" else _CONSTANTS[token.text]
-                case ast.BinOp():
-                    return arithmetic(
-                        _OPERATORS[type(node.op)], value(node.left), value(node.right)
-                    )
-                case ast.UnaryOp(op=ast.Not()):
-                    return negation(value(node.operand))
-                case ast.UnaryOp():
-                    return arithmetic(_OPERATORS[type(node.op)], value(node.operand))
-                case ast.BoolOp():
-                    return connective(isinstance(node.op, ast.Or), map(value, node.values))
-                case ast.Compare():
-                    sides = [value(item) for item in (node.left, *node.comparators)]
-                    tests = (_TESTS[type(op)] for op in node.ops)
-                    return connective(False, map(compare, tests, sides, sides[1:]))
-                case ast.Call(func=ast.Name(id=alias)):
-                    named = {
-                        self._token(item.arg).text: value(item.value) for item in node.keywords
-                    }
-                    positional = [value(item) for item in node.args]
-                    return call(
-                        f"{alias}:{self.source}", self._token(alias).text, positional, named
-                    )
-                case ast.List() | ast.Tuple():
-                    return [value(item) for item in node.elts]
+        def value(node: Node) -> Any:
+            token = self._tokens[node.position]
+            if node.kind == "leaf":
+                if token.kind == "quoted":
+                    return columns[token.name]
+                if token.kind == "string":
+                    return token.name
+                return float(token.text) if token.kind == "number" else _CONSTANTS[token.text]
+            operands = list(map(value, node.operands))
+            if node.kind == "list":
+                return operands
+            if node.kind == "chain":
+                return connective(False, operands)
+            if node.kind == "operator":
+                return _OPERATORS[token.text, len(operands)](*operands)
+            if token.text == "c":  # it joins vectors of constants, and leaves columns whole
+                operands = [
+                    item.tolist() if isinstance(item, np.ndarray) and not self._varies(at) else item
+                    for at, item in zip(node.operands, operands, strict=True)
+                ]
+            pairs = list(zip(node.keywords, operands, strict=True))
+            return call(
+                f"_{node.position}:{self.source}",
+                token.text,
+                [item for keyword, item in pairs if not keyword],
+                {keyword: item for keyword, item in pairs if keyword},
+            )
 
         try:
             with np.errstate(all="ignore"):
-                return value(self._tree)
+                return value(self._root)
         except SSANOVAError:
             raise
         except Exception as error:  # a caller's function may raise anything
@@ -203,3 +195,18 @@ class Expression:
                 f"{self.name} could not be computed ({type(error).__name__}: {error}). "
                 "Check its arguments, or compute it as a column first."
             ) from error
+
+
+def _check_call(text: str, function: str, keywords: tuple[str, ...]) -> None:
+    """Refuse an argument that would be ignored."""
+    named = [keyword.replace("_", ".") if function == "cut" else keyword for keyword in keywords]
+    for keyword in filter(None, named):
+        if named.count(keyword) > 1:
+            raise SSANOVAError(f"{text} gives {keyword}= twice. Remove one.")
+    module, _, short = function.partition(".")
+    ufunc = vars(np).get(short) if module in ("np", "numpy") else None
+    if isinstance(ufunc, np.ufunc) and (named.count("") > ufunc.nin or "out" in named):
+        raise SSANOVAError(
+            f"In {text}, {function}() takes {ufunc.nin} argument{'s' * (ufunc.nin > 1)}, and would "
+            "write its result into another. Remove that one, or nest two calls."
+        )

@@ -36,9 +36,15 @@ def _round(x: Any, decimals: float = 0) -> Array:
     return np.round(real(x), int(decimals))
 
 
-def _seq(start: float, stop: float, by: float = 1) -> list[float]:
+def combine(*values: Any) -> list[Any]:
+    """Return R's ``c``: lists within it are joined."""
+    parts = (combine(*item) if isinstance(item, list | tuple) else [item] for item in values)
+    return [item for part in parts for item in part]
+
+
+def steps(start: float, stop: float, by: float = 1) -> list[float]:
     if not 0 <= (count := (stop - start) / by) < _MOST_STEPS:
-        raise ValueError(f"seq() must rise in fewer than {_MOST_STEPS} steps")
+        raise ValueError(f"a sequence must reach its end in fewer than {_MOST_STEPS} steps")
     return (start + by * np.arange(int(count + 1e-9) + 1)).round(12).tolist()
 
 
@@ -68,7 +74,7 @@ _BUILT_IN: dict[str, Callable[..., Any]] = {
     **_ROWWISE,
     **{f"{module}.{name}": item for module in ("np", "numpy") for name, item in _ROWWISE.items()},
     "I": lambda x: x,
-    "c": lambda *values: list(values),
+    "c": combine,
     "log": _log,
     "exp10": _numeric(special.exp10, 1),
     "logit": _numeric(special.logit, 1),
@@ -78,7 +84,7 @@ _BUILT_IN: dict[str, Callable[..., Any]] = {
     "ifelse": choose,
     "cut": cut,
     "interaction": interaction,
-    "seq": _seq,
+    "seq": steps,
     "is.na": is_absent,
     "as.numeric": _numeric(np.asarray, 1),
 }
@@ -99,7 +105,8 @@ _SUMMARIES: dict[str, Callable[[Array, Array], float]] = {
 }
 _SUMMARIES |= {f"np.{name}": _SUMMARIES[name] for name in ("mean", "median", "min", "max", "std")}
 _SCALINGS = {"center": None, "scale": "sd", "standardize": "std"}
-LEARNING = (*_SUMMARIES, *_SCALINGS, "quantile")
+SUMMARISING = (*_SUMMARIES, "quantile")
+LEARNING = (*SUMMARISING, *_SCALINGS)
 
 # NumPy's row-wise functions need no import, which a worker process would lack.
 _MODULES = {"np": np, "numpy": np}
@@ -187,6 +194,8 @@ class Calls:
                 )
             arguments: dict[Any, Any] = dict(enumerate(positional))
             return call_own(self.functions[name], arguments | named, self.zone)
+        if name in SUMMARISING and named.get("na.rm") is True:  # as they always do
+            del named["na.rm"]
         if name == "quantile":
             return self._quantiles(site, *positional, **named)
         if len(positional) != 1 or named:

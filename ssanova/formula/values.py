@@ -95,9 +95,6 @@ def _is_numeric(value: Any) -> bool:
 
 def compare(test: Callable[[Any, Any], Any], left: Any, right: Any) -> Any:
     """Compare, refusing a label that a factor lacks: it would quietly be false everywhere."""
-    if test is operator.contains:
-        choices = right if np.ndim(right) else [right]
-        return connective(True, (compare(operator.eq, left, item) for item in choices))
     sides = [_comparable(test, left, right), _comparable(test, right, left)]
     unknown = is_absent(sides[0]) | is_absent(sides[1])
     if np.ndim(unknown) == 0:
@@ -105,6 +102,19 @@ def compare(test: Callable[[Any, Any], Any], left: Any, right: Any) -> Any:
     holds = np.zeros(len(unknown), dtype=bool)
     holds[~unknown] = test(*(side[~unknown] if np.ndim(side) else side for side in sides))
     return _condition(holds, unknown)
+
+
+def equals_any(value: Any, choices: Any) -> Any:
+    choices = choices if np.ndim(choices) else [choices]
+    return connective(True, (compare(operator.eq, value, item) for item in choices))
+
+
+def is_among(value: Any, choices: Any) -> Any:
+    """Return R's ``%in%``, which is never missing: a missing value matches NA and nothing else."""
+    choices = choices if np.ndim(choices) else [choices]
+    known = [item for item in choices if not is_absent(item)]
+    found = is_absent(value) & (len(known) < len(choices))
+    return _condition(found | (real(equals_any(value, known)) == 1) if known else found, False)
 
 
 def _comparable(test: Callable[[Any, Any], Any], value: Any, other: Any) -> Any:

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 from typing import Any
 
-VERSION = 2
+from ssanova.storage.old_expressions import keep_meaning
+
+VERSION = 3
 # The fields that each version added, by record, with what they are for an older model.
 _ADDED: dict[int, dict[str, dict[str, Any]]] = {
     2: {
@@ -37,6 +39,7 @@ _ADDED: dict[int, dict[str, dict[str, Any]]] = {
             "proportional_tests": {"pairs": []},
         },
     },
+    3: {},
 }
 
 
@@ -54,6 +57,8 @@ def migrate(value: Any, version: int) -> Any:
         fields["functions"] = {
             "pairs": [[name, None] for name in ("cut", "interaction", "seq", "quantile")]
         }
+    if version < 3:
+        fields |= keep_meaning(tag, fields)
     for later in range(version + 1, VERSION + 1):
         fields |= _ADDED[later].get(tag, {})
     return {tag: fields}
