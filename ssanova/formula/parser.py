@@ -22,6 +22,22 @@ from ssanova.formula.terms import (
 from ssanova.formula.tokens import Token, arguments, closing, outermost, spelled, tokenize
 
 
+def _as_typed(factor: Any) -> str:
+    """Return a factor's code with the brackets that formulaic removed.
+
+    It keeps those that Python needs, and ^ & and | bind otherwise in Python.
+    """
+    token = factor.token
+    if token is None or not set(factor.expr) & set("^&|"):
+        return factor.expr
+    if token.source is None:
+        raise SSANOVAError(
+            f"This Formula may have lost brackets from {factor.expr}. Write it as text."
+        )
+    typed = token.source[token.source_start : token.source_end + 1].removeprefix("{")
+    return factor.expr if typed.count("(") == factor.expr.count("(") else typed
+
+
 def _written_out(formula: Any) -> Any:
     """Return one of formulaic's formulas as text, and anything else as it is."""
     if not type(formula).__module__.startswith("formulaic") or not hasattr(formula, "lhs"):
@@ -30,8 +46,9 @@ def _written_out(formula: Any) -> Any:
     def word(factor: Any) -> str:
         if factor.eval_method.value == "lookup":
             return factor.expr if factor.expr.isidentifier() else f"`{factor.expr}`"
-        bare = factor.eval_method.value == "literal" or called(tokenize(factor.expr))
-        return factor.expr if bare else f"I({factor.expr})"
+        text = _as_typed(factor)
+        bare = factor.eval_method.value == "literal" or called(tokenize(text))
+        return text if bare else f"I({text})"
 
     if not all(hasattr(term, "factors") for term in formula.rhs):
         raise SSANOVAError(
