@@ -19,7 +19,9 @@ from ssanova.formula.terms import (
     read_factor,
     read_variable,
 )
-from ssanova.formula.tokens import Token, arguments, closing, outermost, spelled, tokenize
+from ssanova.formula.tokens import Token, arguments, bind, closing, outermost, spelled, tokenize
+
+_CENSORING = {"right": 2, "counting": 3}  # the types of Surv(), and the columns that each takes
 
 
 def _as_typed(factor: Any) -> str:
@@ -124,14 +126,18 @@ def _survival(
     tokens: list[Token], columns: frozenset[str]
 ) -> tuple[tuple[Variable, ...], tuple[Variable, ...]]:
     """Return the times and the event of Surv()."""
-    positional, named = arguments(tokens)
-    given = [named[key] for key in ("time", "time2") if key in named]
-    parts = [*given[: "time" in named], *positional, *given["time" in named :]]
-    parts += [named["event"]] if "event" in named else []
-    if len(parts) not in (2, 3) or set(named) - {"time", "time2", "event"}:
+    given, text = bind(tokens, ("time", "time2", "event", "type")), spelled(tokens)
+    kind = spelled(given.pop("type")).strip("'\"") if "type" in given else None
+    if kind is not None and kind not in _CENSORING:
         raise SSANOVAError(
-            f"{spelled(tokens)} is not understood. Write Surv(time, event), or for late entry "
-            "Surv(start, stop, event)."
+            f"{text} has type={kind!r}, but only right censoring can be fitted. Write "
+            "Surv(time, event), or for late entry Surv(start, stop, event)."
+        )
+    parts = [given.pop(key) for key in ("time", "time2", "event") if key in given]
+    if given or len(parts) not in (2, 3) or kind and len(parts) != _CENSORING[kind]:
+        raise SSANOVAError(
+            f"{text} is not understood. Write Surv(time, event), which is type='right', or for "
+            "late entry Surv(start, stop, event), which is type='counting'."
         )
     *times, event = (read_variable(part, columns) for part in parts)
     return tuple(times), (event,)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 from ssanova.errors import SSANOVAError, quoted
@@ -99,6 +99,18 @@ def arguments(tokens: list[Token]) -> tuple[list[list[Token]], dict[str, list[To
         else:
             named[piece[0].text] = piece[2:]
     return positional, named
+
+
+def bind(tokens: list[Token], parameters: Sequence[str]) -> dict[str, list[Token]]:
+    """Name a call's arguments as R does: those without a name take the parameters that are left."""
+    positional, named = arguments(tokens)
+    free = [name for name in parameters if name not in named]
+    if len(positional) > len(free):
+        raise SSANOVAError(
+            f"{spelled(tokens)} is not understood: {spelled(positional[len(free)])} is an argument "
+            f"too many. Write {tokens[0].text}({', '.join(parameters)}), or name the arguments."
+        )
+    return dict(zip(free, positional, strict=False)) | named
 
 
 def match_name(typed: object, names: Iterable[str], any_order: bool = False) -> str | None:
