@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from typing import Any
 
-from ssanova.errors import SSANOVAError
+from ssanova.errors import SSANOVAError, warn
 from ssanova.formula.expression import Expression
 from ssanova.formula.terms import (
     Factor,
+    Offset,
     RandomTerm,
     Variable,
     read_factor,
@@ -21,7 +22,7 @@ _ONE: frozenset[int] = frozenset()
 
 
 class _Algebra:
-    """Recursive descent over ``+ -``, then ``* /``, then ``:``, then ``**``."""
+    """Recursive descent over ``+ -``, then ``* /``, ``%in%``, ``:`` and ``**``."""
 
     def __init__(self, tokens: list[Token], columns: frozenset[str], rest: list[str]) -> None:
         self.tokens, self.columns, self.rest = tokens, columns, rest
@@ -65,7 +66,21 @@ class _Algebra:
             self._limited(result)
         return result
 
-    def sum(self, terms: _Terms) -> _Terms:
+    def _check_removal(self, absent: set[frozenset[int]], outer: bool) -> None:
+        """Speak up if taking away what is not there would leave the model other than R's."""
+        if _ONE in absent and not outer:
+            warn(
+                "As in patsy, - 1 or + 0 within brackets leaves the intercept in, though R "
+                "removes it. To remove it, move that outside the brackets; or else leave it out."
+            )
+        for factor, number in self.factors.items() if absent else ():
+            if isinstance(factor, Offset) and frozenset([number]) in absent:
+                raise SSANOVAError(
+                    "An offset cannot be subtracted. Write "
+                    f"+ offset(-({factor.expression.name})) for its negative."
+                )
+
+    def sum(self, terms: _Terms, outer: bool = True) -> _Terms:
         sign = self._take("+", "-") or "+"
         while sign:
             if sign == "+" and self._take("-"):
@@ -80,27 +95,38 @@ class _Algebra:
                     terms | {key: operand[key] for key in operand if key not in terms}
                 )
             else:
+                self._check_removal(operand.keys() - terms.keys(), outer)
                 terms = {key: term for key, term in terms.items() if key not in operand}
             sign = self._take("+", "-")
         return terms
 
+    def _whole(self, terms: _Terms) -> _Terms:
+        """Return the one term that has all the factors of some."""
+        whole = tuple(dict.fromkeys(number for term in terms.values() for number in term))
+        return {frozenset(whole): whole}
+
     def _product(self) -> _Terms:
-        terms = self._interaction()
+        terms = self._nesting()
         while symbol := self._take("*", "/"):
-            right = self._interaction()
+            right = self._nesting()
             if symbol == "/":
-                whole = tuple(dict.fromkeys(number for term in terms.values() for number in term))
-                added = self._crossed({frozenset(whole): whole}, right)
+                added = self._crossed(self._whole(terms), right)
             else:
                 added = right | self._crossed(terms, right)
             terms = self._limited(terms | added | terms)
         return terms
 
+    def _nesting(self) -> _Terms:
+        terms = self._interaction()
+        while self._take("%in%"):
+            if self._peek() == "c":
+                raise SSANOVAError("Put a condition inside I(), as in I(g %in% c('a', 'b')).")
+            terms = self._crossed(terms, self._whole(self._interaction()))
+        return terms
+
     def _interaction(self) -> _Terms:
         terms = self._power()
-        while self._take(":", "%in%"):
-            if self._peek() == "c" and self.tokens[self.position - 1].text == "%in%":
-                raise SSANOVAError("Put a condition inside I(), as in I(g %in% c('a', 'b')).")
+        while self._take(":"):
             terms = self._crossed(terms, self._power())
         return terms
 
@@ -131,7 +157,7 @@ class _Algebra:
                 self.position = end + 1
                 return {key: term for item in found for key, term in self._single(item).items()}
         if self._take("("):
-            terms = self.sum({})
+            terms = self.sum({}, outer=False)
             if not self._take(")"):
                 raise self.fail()
             return terms
