@@ -2,44 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ssanova.arrays import Array, distinct
+from ssanova.data.schema import Schema
 from ssanova.data.source import Source
-from ssanova.errors import SSANOVAError, check_count, quoted
-from ssanova.formula.functions import Calls, row_quantiles
+from ssanova.design.knots import Sample, harrells_knots, warn_of_ties, with_ends
+from ssanova.errors import SSANOVAError, quoted
+from ssanova.formula.formula import Term
+from ssanova.formula.functions import Calls
 from ssanova.formula.terms import Variable
+from ssanova.formula.values import whole
 from ssanova.kernels.fixed import FixedBasis, tabulated
 
 _MOST_DEGREE, _MOST_COLUMNS = 10, 200
-_MOST_ROWS = 2e6
-_FEW_ROWS = 100  # below this Harrell's outer knots are the fifth value from each end
-
-
-@dataclass(frozen=True, eq=False)
-class _Sample:
-    """Sorted distinct values, and the number of rows at each."""
-
-    values: Array
-    counts: Array
-
-    def quantiles(self, shares: Any) -> Array:
-        return row_quantiles(self.values, self.counts, np.asarray(shares))
-
-    def rows(self) -> Array:
-        """Return each value as often as it occurs, or in proportion if the rows are many."""
-        share = min(1, _MOST_ROWS / self.counts.sum())
-        return np.repeat(self.values, np.ceil(self.counts * share).astype(int))
-
-    def inner(self, count: int, low: float, high: float) -> Array:
-        inside = (self.values >= low) & (self.values <= high)
-        return _Sample(self.values[inside], self.counts[inside]).quantiles(
-            np.linspace(0, 1, count + 2)[1:-1]
-        )
 
 
 def _from_formulaic(name: str, x: Array, **arguments: Any) -> tuple[Callable[[Array], Array], Any]:
@@ -59,84 +40,114 @@ def _from_formulaic(name: str, x: Array, **arguments: Any) -> tuple[Callable[[Ar
 
 
 def _size(name: str, value: Any, least: int, most: int = _MOST_COLUMNS) -> int:
-    check_count(name, value, least)
-    if value > most:
-        raise ValueError(f"{name} is at most {most}")
-    return int(value)
+    if not isinstance(value, int) or not least <= value <= most:
+        raise ValueError(f"{name} must be a whole number from {least} to {most}, not {value!r}")
+    return value
 
 
-def poly(sample: _Sample, degree: int = 1, raw: bool = False) -> FixedBasis:
+def _beyond(extrapolation: str, extended: int | None) -> int | None:
+    """Return the degree with which a basis goes on beyond its ends."""
+    if extrapolation not in ("extend", "clip"):
+        raise ValueError(
+            f"extrapolation={extrapolation!r} is not available: write 'extend' or 'clip', and "
+            "values outside the fitted range are warned of"
+        )
+    return extended if extrapolation == "extend" else 0
+
+
+def _inner_knots(sample: Sample, df: int | None, knots: Any, least: int, ends: Any) -> Array:
+    """Return the knots given, or one for each column beyond the `least` number."""
+    count = 0 if df is None else _size("df", df, least) - least
+    if knots is None:
+        return sample.inner(count, *ends)
+    if df is not None and count != np.size(knots):
+        raise ValueError(
+            f"df={df} needs {count} knots, not {np.size(knots)}: give one or the other"
+        )
+    return knots
+
+
+def poly(sample: Sample, degree: int = 1, raw: bool = False) -> FixedBasis:
     degree = _size("degree", degree, 1, min(_MOST_DEGREE, len(sample.values) - 1))
     function = _from_formulaic("poly", sample.rows(), degree=degree, raw=bool(raw))[0]
     return tabulated(function, sample.values[[0, -1]], degree, degree)
 
 
 def bs(
-    sample: _Sample,
+    sample: Sample,
     df: int | None = None,
     knots: Any = None,
     degree: int = 3,
     include_intercept: bool = False,
     lower_bound: float | None = None,
     upper_bound: float | None = None,
+    extrapolation: str = "extend",
 ) -> FixedBasis:
-    degree, (low, high) = _size("degree", degree, 1, _MOST_DEGREE), sample.values[[0, -1]]
-    low, high = (
-        low if lower_bound is None else lower_bound,
-        high if upper_bound is None else upper_bound,
+    degree, ends = _size("degree", degree, 1, _MOST_DEGREE), sample.ends(lower_bound, upper_bound)
+    inner = _inner_knots(sample, df, knots, degree + bool(include_intercept), ends)
+    knots = with_ends(inner, *ends, degree, sample.name)
+    given = {"knots": knots[1:-1].tolist(), "degree": degree}
+    function = _from_formulaic("bs", np.array(ends), include_intercept=include_intercept, **given)[
+        0
+    ]
+    return tabulated(function, knots, degree, _beyond(extrapolation, degree))
+
+
+def cr(
+    sample: Sample,
+    df: int | None = None,
+    knots: Any = None,
+    lower_bound: float | None = None,
+    upper_bound: float | None = None,
+    constraints: Any = None,
+    cyclic: bool = False,
+    extrapolation: str = "extend",
+) -> FixedBasis:
+    beyond = _beyond(extrapolation, None if cyclic else 1)
+    function, state = _from_formulaic(
+        "cc" if cyclic else "cr",
+        sample.values if constraints is None else sample.rows(),
+        df=None if df is None else _size("df", df, 1),
+        knots=None if knots is None else np.atleast_1d(knots),
+        lower_bound=lower_bound,
+        upper_bound=upper_bound,
+        constraints=constraints,
+        extrapolation=extrapolation,
     )
-    if knots is None:
-        least = degree + bool(include_intercept)
-        knots = sample.inner(_size("df", df or least, least) - least, low, high)
-    given = {"knots": np.sort(np.atleast_1d(knots)).tolist(), "degree": degree}
-    function = _from_formulaic(
-        "bs", np.array([low, high]), include_intercept=include_intercept, **given
-    )[0]
-    return tabulated(function, _with_ends(knots, low, high), degree, degree)
-
-
-def _with_ends(knots: Any, low: float, high: float) -> Array:
-    knots = np.concatenate([[low], np.sort(np.atleast_1d(knots)), [high]])
-    if not (np.diff(knots) > 0).all():
-        raise ValueError(f"its knots, {quoted(knots, 9)}, must rise strictly from end to end")
-    return knots
-
-
-def _regression_spline(name: str) -> Callable[..., FixedBasis]:
-    def make(sample: _Sample, df: int | None = None, **arguments: Any) -> FixedBasis:
-        df = None if df is None else _size("df", df, 1)
-        x = sample.rows() if "constraints" in arguments else sample.values
-        function, state = _from_formulaic(name, x, df=df, **arguments)
-        return tabulated(function, np.asarray(state["knots"]), 3, 1 if name == "cr" else None)
-
-    return make
+    return tabulated(function, np.asarray(state["knots"]), 3, beyond)
 
 
 def ns(
-    sample: _Sample, df: int | None = None, knots: Any = None, boundary: Any = None
+    sample: Sample,
+    df: int | None = None,
+    knots: Any = None,
+    lower_bound: float | None = None,
+    upper_bound: float | None = None,
 ) -> FixedBasis:
     """B-splines less the first, turned so that they have no curvature at the ends."""
     from scipy.interpolate import BSpline
 
-    low, high = sample.values[[0, -1]] if boundary is None else boundary
-    if knots is None:
-        knots = sample.inner(_size("df", df or 1, 1) - 1, low, high)
-    knots = _with_ends(knots, low, high)
+    ends = sample.ends(lower_bound, upper_bound)
+    knots = with_ends(_inner_knots(sample, df, knots, 1, ends), *ends, 3, sample.name)
     splines = BSpline(np.pad(knots, 3, "edge"), np.eye(len(knots) + 2)[:, 1:], 3)
-    straight = np.linalg.qr(splines([low, high], 2).T, mode="complete")[0][:, 2:]
+    straight = np.linalg.qr(splines(ends, 2).T, mode="complete")[0][:, 2:]
     return tabulated(lambda x: splines(x) @ straight, knots, 3, 1)
 
 
-def rcs(sample: _Sample, parms: Any = 5) -> FixedBasis:
+def rcs(sample: Sample, parms: Any = 5) -> FixedBasis:
     """x, and truncated cubics that are linear beyond the outer knots (Harrell 2015, 2.4.5)."""
-    knots = np.sort(np.atleast_1d(parms)).astype(float)
-    if len(knots) == 1:
+    if np.size(parms) == 1:
         count = _size("The number of knots", parms, 3)
-        outer, rows = 0.1 if count == 3 else 0.05 if count < 7 else 0.025, sample.counts.sum()
-        knots = sample.quantiles(np.linspace(outer, 1 - outer, count))
-        if rows < _FEW_ROWS:
-            knots[[0, -1]] = sample.quantiles(np.array([4, rows - 5]) / (rows - 1))
-    *inner, before, last = _with_ends(knots[1:-1], *knots[[0, -1]])
+        knots = np.unique(harrells_knots(sample, count))
+    else:
+        count, knots = len(parms), np.unique(np.asarray(parms, dtype=float))
+    if len(knots) < min(count, 3):
+        raise ValueError(
+            f"ties leave only the knots {quoted(knots)}: give three or more of your own"
+        )
+    if len(knots) < count:
+        warn_of_ties(sample.name, knots)
+    *inner, before, last = knots
 
     def function(x: Array) -> Array:
         cubes = np.maximum(x[:, None] - knots, 0) ** 3 / (last - knots[0]) ** 2
@@ -149,49 +160,84 @@ def rcs(sample: _Sample, parms: Any = 5) -> FixedBasis:
 _MAKERS: dict[str, Callable[..., FixedBasis]] = {
     "poly": poly,
     "bs": bs,
-    "cr": _regression_spline("cr"),
-    "cc": _regression_spline("cc"),
+    "cr": cr,
+    "cc": partial(cr, cyclic=True),
     "ns": ns,
     "rcs": rcs,
 }
-_SPELLINGS = {
-    "Boundary.knots": "boundary",
-    "intercept": "include_intercept",
-    "nk": "parms",
-    "knots": "parms",
-}
+_SPELLINGS = {"intercept": "include_intercept", "nk": "parms"}
+_TEXTS = ("constraints", "extrapolation")
 
 
-def fixed_basis(variable: Variable, source: Source, scope: Mapping[str, Any]) -> FixedBasis:
-    """Learn a variable's basis from the rows. Beside an intercept it leaves out the constant."""
-    schema, table, kind = source.schema, source.whole.overview, variable.basis or ""
-    if schema.variables[variable.name].kind == "factor":
-        raise SSANOVAError(f"{variable.name} takes numbers, but got levels. Leave out {kind}().")
+def _arguments(
+    variable: Variable, source: Source, scope: Mapping[str, Any], counts: Array
+) -> dict[str, Any]:
+    """Compute a basis's arguments, under the names that its maker has for them."""
     given: dict[str, Any] = {}
     for key, item in variable.coding:
-        if absent := [name for name in item.columns if name not in scope]:
+        known = {name: source.overview.columns[name] for name in item.summarised}
+        if known:
+            source.in_memory(f"{key}={item.name}")
+        if absent := [name for name in item.columns if name not in known and name not in scope]:
             raise SSANOVAError(
                 f"In {variable.name}, {absent[0]} is not defined. Write out its value."
             )
-        value = item.evaluate({name: scope[name] for name in item.columns}, Calls())
-        key = _SPELLINGS.get(key, key) if key != "knots" or kind == "rcs" else key
-        given[key] = (
-            int(value)
-            if np.ndim(value) == 0 and not isinstance(value, str) and value % 1 == 0
-            else value
-        )
-    if kind == "bs" and "boundary" in given:
-        given["lower_bound"], given["upper_bound"] = given.pop("boundary")
+        known |= {name: _plain(scope[name]) for name in item.columns if name not in known}
+        value = item.evaluate(known, Calls(weights=counts))
+        if isinstance(value, str) and key not in _TEXTS:
+            raise ValueError(f"{key}= is the text {value!r}")
+        if key in ("Boundary.knots", "boundary"):
+            pairs = list(zip(("lower_bound", "upper_bound"), np.sort(value), strict=True))
+        else:
+            is_parms = (variable.basis, key) == ("rcs", "knots")
+            pairs = [("parms" if is_parms else _SPELLINGS.get(key, key), value)]
+        for name, part in pairs:
+            if name in given:
+                raise ValueError(f"{key}= repeats another argument")
+            given[name] = whole(part)
+    return given
+
+
+def _plain(value: Any) -> Any:
+    """Return a vector as a list, which c() can join to others, and a number as Python's."""
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
+def fixed_basis(variable: Variable, source: Source, scope: Mapping[str, Any]) -> FixedBasis:
+    """Learn a variable's basis from the rows."""
+    schema, table, kind = source.schema, source.whole.overview, variable.basis or ""
+    if schema.variables[variable.name].kind == "factor":
+        raise SSANOVAError(f"{variable.name} takes numbers, but got levels. Leave out {kind}().")
     counts = np.ones(len(table)) if schema.survey else np.asarray(table.freq)
+    sample = Sample(variable.name, *distinct(table.values[variable.name], counts))
     try:
-        basis = _MAKERS[kind](_Sample(*distinct(table.values[variable.name], counts)), **given)
+        return _MAKERS[kind](sample, **_arguments(variable, source.whole, scope, counts))
+    except SSANOVAError:
+        raise
     except (ValueError, TypeError, IndexError) as error:
         raise SSANOVAError(
             f"{variable.name} cannot be made ({str(error).rstrip('.')}). Change its arguments, or "
             f"write s({variable.expression.name})."
         ) from error
-    if () in schema.formula.terms and np.allclose(
-        basis.table[1:-1].sum(axis=2), np.eye(basis.table.shape[1])[0]
-    ):
+
+
+def within_term(
+    basis: FixedBasis, variable: Variable, term: Term, terms: Sequence[Term], schema: Schema
+) -> FixedBasis:
+    """Leave out the first column of a basis that sums to one, if the rest of its term stands in.
+
+    As for a factor's first level, the model must hold that rest: for a main effect, the intercept.
+    """
+    rest = frozenset(term) - {variable}
+
+    def holds_rest(other: Term) -> bool:
+        return rest <= set(other) and all(
+            isinstance(item, Variable) and schema.variables[item.name].kind == "factor"
+            for item in set(other) - rest
+        )
+
+    stands_in = any(map(holds_rest, terms)) or schema.formula.is_timed(tuple(rest))
+    sums_to_one = np.allclose(basis.table[1:-1].sum(axis=2), np.eye(basis.table.shape[1])[0])
+    if () in terms and stands_in and sums_to_one:
         return replace(basis, sizes=(basis.sizes[0] - 1, 0, 0), table=basis.table[:, :, 1:].copy())
     return basis

@@ -4,23 +4,25 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from itertools import combinations
+from itertools import combinations, product
 from math import prod
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ssanova.arrays import Array
 from ssanova.data.columns import ColumnType
 from ssanova.data.schema import Schema
 from ssanova.data.source import Source
 from ssanova.design import contrasts
-from ssanova.design.fixed_bases import fixed_basis
+from ssanova.design.fixed_bases import fixed_basis, within_term
 from ssanova.design.products import Product, grid
 from ssanova.errors import SSANOVAError, quoted
 from ssanova.formula.formula import Term, term_name, variables_of
 from ssanova.formula.functions import combine
 from ssanova.formula.terms import Variable
+from ssanova.formula.values import whole
 from ssanova.kernels.finite import Linear, coded
 from ssanova.kernels.marginal import NULL, Marginal
 
@@ -85,7 +87,7 @@ def _coding(
 
     def call(site: str, name: str, positional: list[Any], named: dict[str, Any]) -> Any:
         return lookup(name)(
-            *map(_whole, positional), **{key: _whole(value) for key, value in named.items()}
+            *map(whole, positional), **{key: whole(value) for key, value in named.items()}
         )
 
     given = {
@@ -100,7 +102,7 @@ def _coding(
         levels.sort(key=asked.index)
     contrast = given.get("contrast")
     if "ref" in given:
-        names, ref = [str(level) for level in levels], _whole(given["ref"])
+        names, ref = [str(level) for level in levels], whole(given["ref"])
         if str(ref) not in names and ref not in range(1, len(levels) + 1):
             raise SSANOVAError(
                 f"In {variable.name}, {ref!r} is not a level. Choose from {quoted(levels)}."
@@ -116,12 +118,8 @@ def _coding(
     return levels, contrast
 
 
-def _whole(value: Any) -> Any:
-    return int(value) if isinstance(value, float) and value.is_integer() else value
-
-
 def _design_info(
-    terms: Sequence[Term], schema: Schema, scope: Mapping[str, Any], bases: Mapping[str, Marginal]
+    terms: Sequence[Term], schema: Schema, scope: Mapping[str, Any]
 ) -> tuple[Any, list[Any]]:
     import patsy
     from patsy.builtins import C
@@ -129,9 +127,7 @@ def _design_info(
     examples = {}
     for variable in {factor for term in terms for factor in term if isinstance(factor, Variable)}:
         kind, value = schema.variables[variable.name], np.zeros(1)
-        if variable.basis:
-            value = np.zeros((1, bases[variable.name].sizes[NULL]))
-        elif kind.kind == "factor":
+        if kind.kind == "factor":
             if len(kind.levels) < 2:
                 raise SSANOVAError(
                     f"{variable.name} is {quoted(kind.levels)} in every row used. Remove it."
@@ -190,35 +186,39 @@ def parametric_terms(terms: Sequence[Term], source: Source, scope: Mapping[str, 
         return result
     _check_size(terms, schema := source.schema)
     expanded = {item for term in terms for item in variables_of(term) if item.basis}
-    bases = {item.name: fixed_basis(item, source, scope) for item in expanded}
-    info, theirs = _design_info(terms, schema, scope, bases)
-    names = dict(zip(theirs, map(term_name, terms), strict=True))
-    for term, subterms in info.term_codings.items():
+    bases = {item: fixed_basis(item, source, scope) for item in expanded}
+    info, theirs = _design_info(terms, schema, scope)
+    ours = dict(zip(theirs, terms, strict=True))
+    for term, subterms in ((ours[term], parts) for term, parts in info.term_codings.items()):
         for subterm in subterms:
-            keys = []
+            keys, words = [], []
             for factor in reversed(subterm.factors):  # in patsy the first factor varies fastest
-                contrast = subterm.contrast_matrices.get(factor)
-                width = 1 if contrast is None else contrast.matrix.shape[1]
-                key = f"{factor.label} in {width} columns"
-                marginal: Marginal = bases.get(factor.label) or Linear((1, 0, 0), np.zeros(1))
-                if contrast is not None:
-                    position = {
-                        level: i for i, level in enumerate(info.factor_infos[factor].categories)
-                    }
-                    if len(contrast.matrix) != len(position):
-                        raise SSANOVAError(
-                            f"The contrast in {factor.label} needs a row for each of its levels."
-                        )
-                    marginal = coded(
-                        contrast.matrix[
-                            [position[level] for level in schema.variables[factor.label].levels]
-                        ]
-                    )
+                variable = next(item for item in variables_of(term) if item.name == factor.label)
+                marginal: Marginal = Linear((1, 0, 0), np.zeros(1))
+                suffixes = [""]
+                if (contrast := subterm.contrast_matrices.get(factor)) is not None:
+                    levels = info.factor_infos[factor].categories
+                    marginal = _contrasted(variable, contrast.matrix, levels, schema)
+                    suffixes = contrast.column_suffixes
+                elif variable.basis:
+                    marginal = within_term(bases[variable], variable, term, terms, schema)
+                    if marginal.sizes[NULL] > 1:
+                        suffixes = [f"[{column}]" for column in range(marginal.sizes[NULL])]
+                key = f"{factor.label} in {len(suffixes)} columns"
                 result.marginals[key], result.inputs[key] = marginal, (factor.label,)
                 keys.append(key)
-            index = grid([result.marginals[key].sizes[NULL] for key in keys])
-            result.products.append(
-                Product(names[term], names[term], tuple(keys), (NULL,) * len(keys), index)
-            )
-    result.labels = list(info.column_names)
+                words.append([factor.label + suffix for suffix in suffixes])
+            index, name = grid([len(item) for item in words]), term_name(term)
+            result.products.append(Product(name, name, tuple(keys), (NULL,) * len(keys), index))
+            result.labels += [":".join(cell[::-1]) or name for cell in product(*words)]
     return result
+
+
+def _contrasted(
+    variable: Variable, matrix: Array, levels: Sequence[Any], schema: Schema
+) -> Marginal:
+    """Return a contrast whose rows follow `levels`, for rows that are coded by the schema's."""
+    if len(matrix) != len(levels):
+        raise SSANOVAError(f"The contrast in {variable.name} needs a row for each of its levels.")
+    position = {level: row for row, level in enumerate(levels)}
+    return coded(matrix[[position[level] for level in schema.variables[variable.name].levels]])

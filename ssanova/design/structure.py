@@ -14,7 +14,7 @@ from ssanova.arrays import Array
 from ssanova.data.source import Source
 from ssanova.data.table import contiguous
 from ssanova.design.design import Term
-from ssanova.design.fixed_bases import fixed_basis
+from ssanova.design.fixed_bases import fixed_basis, within_term
 from ssanova.design.parametric import parametric_terms
 from ssanova.design.products import Product, grid
 from ssanova.design.smooths import Recipe, make_recipe
@@ -111,7 +111,12 @@ def _too_many() -> SSANOVAError:
 
 
 def _multiplier(
-    result: Structure, variable: Variable, deviates: bool, source: Source, scope: Mapping[str, Any]
+    result: Structure,
+    variable: Variable,
+    term: formulas.Term,
+    deviates: bool,
+    source: Source,
+    scope: Mapping[str, Any],
 ) -> str:
     """Add the marginal by which a variable multiplies a smooth, and return its key.
 
@@ -119,10 +124,13 @@ def _multiplier(
     """
     key = f"{variable.name} {'centred' if deviates else 'whole'}"
     kind = source.schema.variables[variable.name]
+    if variable.basis:
+        basis = fixed_basis(variable, source, scope)
+        basis = within_term(basis, variable, term, source.schema.formula.terms, source.schema)
+        key += f" in {basis.sizes[NULL]} columns"
     if key not in result.fixed:
         if variable.basis:
-            basis, rows = fixed_basis(variable, source, scope), source.overview
-            table = basis.table.copy()
+            table, rows = basis.table.copy(), source.overview
             table[:, 0] -= (
                 deviates
                 * basis.total(contiguous(rows.count), rows.values[variable.name])
@@ -155,7 +163,7 @@ def _add_smooth_term(
         rest, is_factor = frozenset(term) - {factor}, schema.variables[factor.name].kind == "factor"
         # A baseline hazard is the common curve of any term that varies with time.
         deviates = rest in present or (is_factor and schema.formula.is_timed(tuple(rest)))
-        keys.append(_multiplier(result, factor, deviates, source, scope))
+        keys.append(_multiplier(result, factor, term, deviates, source, scope))
         choices.append((False,))
         if not deviates and is_factor:
             separate[keys[-1]] = factor.name

@@ -133,6 +133,15 @@ class Expression:
             "arithmetic, comparisons and function calls; put a name with spaces in backticks."
         )
 
+    @property
+    def summarised(self) -> set[str]:
+        """The columns within a summary, as x is in ``quantile(x, 0.5)``."""
+        nodes = () if self.is_column else self._root.walk()
+        calls = (node for node in nodes if self._tokens[node.position].text in SUMMARISING)
+        parts = (part for call in calls for first in call.operands[:1] for part in first.walk())
+        tokens = (self._tokens[part.position] for part in parts)
+        return {token.name for token in tokens if token.kind == "quoted"}
+
     def _varies(self, node: Node) -> bool:
         """Whether a part has a value for each row, as ``x + 1`` has and ``mean(x)`` has not."""
         token = self._tokens[node.position]

@@ -8,7 +8,8 @@ from typing import Any
 from ssanova.errors import SSANOVAError, check_choice, check_count, check_positive, nearest
 from ssanova.formula.expression import Expression
 from ssanova.formula.functions import Calls
-from ssanova.formula.tokens import Token, arguments, closing, spelled
+from ssanova.formula.tokens import Token, arguments, bind, closing, spelled
+from ssanova.formula.values import whole
 
 SMOOTHS = {"s": "s(x)", "ridge": "ridge(a, b, c)"}  # each with an example
 # Each with the arguments that may follow x without a name.
@@ -153,14 +154,27 @@ def _with_columns(tokens: list[Token], columns: frozenset[str]) -> Expression:
 
 
 def _read_basis(tokens: list[Token], columns: frozenset[str]) -> Variable:
-    kind, (positional, named) = called(tokens), arguments(tokens)
-    if not 1 <= len(positional) <= len(BASES[kind]) + 1:
+    kind, text, positional = called(tokens), spelled(tokens), arguments(tokens)[0]
+    others = [spelled(item) for item in positional[1:] if spelled(item) in columns]
+    if kind == "poly" and others:
+        x, z = spelled(positional[0]), others[0]
         raise SSANOVAError(
-            f"{spelled(tokens)} is not understood. Write, for example, {kind}(x, 4)."
+            f"{text} takes one variable, but {z} is a column too. For a quadratic surface write "
+            f"poly({x}, 2) + poly({z}, 2) + {x}:{z}, or for a smooth one s({x})*s({z})."
         )
-    named = dict(zip(BASES[kind], positional[1:], strict=False)) | named
-    coding = tuple((key, Expression.read(value)) for key, value in named.items())
-    return Variable(spelled(tokens), _with_columns(positional[0], columns), False, coding, kind)
+    given = bind(tokens, ("x", *BASES[kind]))
+    if "x" not in given:
+        raise SSANOVAError(f"{text} is not understood. Write, for example, {kind}(x, 4).")
+    expression = _with_columns(given.pop("x"), columns)
+    coding = tuple((key, Expression.read(value)) for key, value in given.items())
+    for key, item in coding:
+        for name in item.summarised:
+            if name not in expression.columns:
+                raise SSANOVAError(
+                    f"In {text}, {key}= can summarise {expression.name}, but not {name}. Write "
+                    "out its value."
+                )
+    return Variable(text, expression, False, coding, kind)
 
 
 def read_factor(tokens: list[Token], columns: frozenset[str]) -> Factor:
@@ -228,4 +242,4 @@ def _option(call: str, key: str, tokens: list[Token]) -> Any:
 def _plain(value: Any) -> Any:
     if getattr(value, "shape", None) == ():
         value = value.item()
-    return int(value) if isinstance(value, float) and value.is_integer() else value
+    return whole(value)

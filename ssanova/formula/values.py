@@ -25,6 +25,11 @@ def real(value: Any) -> Any:
     return np.asarray(value.days if isinstance(value, Times) else value, dtype=float)
 
 
+def whole(value: Any) -> Any:
+    """Return a whole number as an integer: a formula's numbers are read as floats."""
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
 def is_absent(value: Any) -> Any:
     return np.asarray(pd.isna(value.days if isinstance(value, Times) else value))
 
