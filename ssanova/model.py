@@ -21,7 +21,7 @@ from ssanova.data.subsets import partitioned_subset, read_subset
 from ssanova.data.survey_design import read_design
 from ssanova.data.titles import read_titles
 from ssanova.data.variables import columns_of
-from ssanova.design.parametric import coding_names
+from ssanova.design.contrasts import check_codings, coding_names
 from ssanova.errors import SSANOVAError, check_choice, muted, warn
 from ssanova.fitting.driver import solve_model
 from ssanova.fitting.options import Options
@@ -144,9 +144,7 @@ class SSANOVA:
                 "event=."
             )
         scope = ChainMap(dict(functions or {}), callers_scope())
-        self._contrasts = {
-            name: scope[name] for name in coding_names(parsed.variables) if name in scope
-        }
+        self._contrasts = {name: scope[name] for name in coding_names(parsed) if name in scope}
         own = find_functions(parsed.functions, scope)
         self._request = Request(
             parsed, resolved, arguments, own, event, missing, survey is not None
@@ -167,6 +165,7 @@ class SSANOVA:
                 self._source = MemorySource.of(
                     self._request, self._reading, None, design, self._rows
                 )
+        check_codings(self._source.schema, self._contrasts)
         self._titles = read_titles(labels or {}, column_names(self._frame))
         self.formula: str = parsed.text
         self.endog_names: str = self._source.schema.outcome_name

@@ -12,22 +12,18 @@ import numpy as np
 import pandas as pd
 
 from ssanova.arrays import Array
-from ssanova.data.columns import ColumnType
 from ssanova.data.schema import Schema
 from ssanova.data.source import Source
-from ssanova.design import contrasts
+from ssanova.design.contrasts import read_coding
 from ssanova.design.fixed_bases import fixed_basis, within_term
 from ssanova.design.products import Product, grid
 from ssanova.errors import SSANOVAError, quoted
 from ssanova.formula.formula import Term, term_name, variables_of
-from ssanova.formula.functions import combine
 from ssanova.formula.terms import Variable
-from ssanova.formula.values import whole
 from ssanova.kernels.finite import Linear, coded
 from ssanova.kernels.marginal import NULL, Marginal
 
 MOST_COLUMNS = 2000
-_CONTRASTS = ("Treatment", "Sum", "Helmert", "Poly", "Diff", "ContrastMatrix")
 
 
 @dataclass
@@ -58,66 +54,6 @@ class _Example:
         return self.value
 
 
-def coding_names(variables: Sequence[Variable]) -> set[str]:
-    """Return the names that C() arguments may take from the caller's scope."""
-    expressions = [expression for variable in variables for _, expression in variable.coding]
-    return {name for item in expressions for name in (*item.columns, *item.functions)}
-
-
-def _coding(
-    variable: Variable, kind: ColumnType, scope: Mapping[str, Any]
-) -> tuple[list[Any], Any]:
-    """Return a factor's levels in the order asked for, and its patsy contrast."""
-    import patsy
-
-    known = {
-        **scope,
-        **{name: getattr(patsy, name) for name in _CONTRASTS},
-        **{name: contrasts.Contrast(name) for name in contrasts.NAMES},
-        "c": combine,
-    }
-
-    def lookup(name: str) -> Any:
-        short = name.rpartition(".")[2]
-        if name not in known and short not in _CONTRASTS:
-            raise SSANOVAError(
-                f"In {variable.name}, {name} is not a contrast. Use {quoted(_CONTRASTS[:5])}."
-            )
-        return known.get(name, known.get(short))
-
-    def call(site: str, name: str, positional: list[Any], named: dict[str, Any]) -> Any:
-        return lookup(name)(
-            *map(whole, positional), **{key: whole(value) for key, value in named.items()}
-        )
-
-    given = {
-        key: item.evaluate({name: lookup(name) for name in item.columns}, call)
-        for key, item in variable.coding
-    }
-    levels = list(kind.levels)
-    if "levels" in given:
-        asked = list(given["levels"]) if np.ndim(given["levels"]) == 1 else []
-        if absent := [level for level in levels if level not in asked]:
-            raise SSANOVAError(f"{variable.name} does not list the level {quoted(absent)}. Add it.")
-        levels.sort(key=asked.index)
-    contrast = given.get("contrast")
-    if "ref" in given:
-        names, ref = [str(level) for level in levels], whole(given["ref"])
-        if str(ref) not in names and ref not in range(1, len(levels) + 1):
-            raise SSANOVAError(
-                f"In {variable.name}, {ref!r} is not a level. Choose from {quoted(levels)}."
-            )
-        levels.insert(0, levels.pop(names.index(str(ref)) if str(ref) in names else ref - 1))
-    reference = getattr(contrast, "reference", None)
-    # patsy would read a number that is not a level as a position.
-    positional = isinstance(reference, int) and all(isinstance(level, str) for level in levels)
-    if reference is not None and reference not in levels and not positional:
-        raise SSANOVAError(
-            f"In {variable.name}, {reference!r} is not a level. Choose from {quoted(levels)}."
-        )
-    return levels, contrast
-
-
 def _design_info(
     terms: Sequence[Term], schema: Schema, scope: Mapping[str, Any]
 ) -> tuple[Any, list[Any]]:
@@ -132,7 +68,7 @@ def _design_info(
                 raise SSANOVAError(
                     f"{variable.name} is {quoted(kind.levels)} in every row used. Remove it."
                 )
-            levels, contrast = _coding(variable, kind, scope)
+            levels, contrast = read_coding(variable, kind.levels, scope)
             value = C(pd.Series(levels[:1], dtype=object), contrast, levels)
         examples[variable.name] = _Example(variable.name, value)
     theirs = [patsy.Term([examples[factor.name] for factor in term]) for term in terms]

@@ -123,9 +123,17 @@ def read_variable(tokens: list[Token], columns: frozenset[str]) -> Variable:
     if called(tokens) not in _AS_FACTOR:
         expression = _with_columns(tokens, columns)
         return Variable(expression.name, expression)
-    positional, named = arguments(tokens)
-    named = dict(zip(("contrast", "levels"), positional[1:], strict=False)) | named
-    if not 1 <= len(positional) <= 3 or set(named) - {"contrast", "levels", "ordered"}:
+    named = bind(tokens, ("x", "contrast", "levels"))
+    if called(tokens) != "C" and "contrast" in named.keys() - arguments(tokens)[1].keys():
+        if "levels" not in named:
+            named["second"] = named.pop("contrast")
+        elif named["contrast"][0].text in ("c", "[", "("):
+            raise SSANOVAError(
+                f"{spelled(tokens)} cannot relabel its levels. Give the levels alone, and rename "
+                "them in the column."
+            )
+    x = named.pop("x", None)
+    if x is None or set(arguments(tokens)[1]) - {"x", "contrast", "levels", "ordered"}:
         raise SSANOVAError(
             f"{spelled(tokens)} is not understood. Write C(g) or C(g, Treatment('b'))."
         )
@@ -135,7 +143,7 @@ def read_variable(tokens: list[Token], columns: frozenset[str]) -> Variable:
             "the column an ordered pandas.Categorical."
         )
     coding = tuple((key, Expression.read(value)) for key, value in named.items())
-    return Variable(spelled(tokens), _with_columns(positional[0], columns), True, coding)
+    return Variable(spelled(tokens), _with_columns(x, columns), True, coding)
 
 
 def _with_columns(tokens: list[Token], columns: frozenset[str]) -> Expression:
