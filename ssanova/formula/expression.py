@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ssanova.errors import SSANOVAError
-from ssanova.formula.functions import SUMMARISING, is_built_in, steps
+from ssanova.formula.functions import SUMMARISING, is_built_in, seq
 from ssanova.formula.syntax import Node, syntax_tree
 from ssanova.formula.tokens import Token, spelled, tokenize
 from ssanova.formula.values import arithmetic, compare, connective, equals_any, is_among, negation
@@ -45,7 +45,7 @@ _OPERATORS: dict[tuple[str, int], Callable[..., Any]] = {
     ("|", 2): lambda *sides: connective(True, sides),
     ("%in%", 2): is_among,
     ("%==%", 2): equals_any,
-    (":", 2): lambda first, last: steps(first, last, 1 if last >= first else -1),
+    (":", 2): lambda first, last: seq(first, last, 1 if last >= first else -1),
 }
 
 Caller = Callable[[str, str, list[Any], dict[str, Any]], Any]

@@ -42,10 +42,13 @@ def combine(*values: Any) -> list[Any]:
     return [item for part in parts for item in part]
 
 
-def steps(start: float, stop: float, by: float = 1) -> list[float]:
-    if not 0 <= (count := (stop - start) / by) < _MOST_STEPS:
+def seq(start: float, stop: float, by: float | None = None, count: Any = None) -> list[float]:
+    if count is not None and (by is not None or count % 1 or count < 2):
+        raise ValueError("length.out is a whole number above 1, given in place of by")
+    by = (stop - start) / (count - 1) if count else 1 if by is None else by
+    if not 0 <= (steps := (stop - start) / by) < _MOST_STEPS:
         raise ValueError(f"a sequence must reach its end in fewer than {_MOST_STEPS} steps")
-    return (start + by * np.arange(int(count + 1e-9) + 1)).round(12).tolist()
+    return (start + by * np.arange(int(steps + 1e-9) + 1)).round(12).tolist()
 
 
 def row_quantiles(values: Array, counts: Array, shares: Array) -> Array:
@@ -84,9 +87,16 @@ _BUILT_IN: dict[str, Callable[..., Any]] = {
     "ifelse": choose,
     "cut": cut,
     "interaction": interaction,
-    "seq": steps,
+    "seq": seq,
     "is.na": is_absent,
     "as.numeric": _numeric(np.asarray, 1),
+}
+# R's names for their arguments.
+_KEYWORDS = {
+    ("seq", "from"): "start",
+    ("seq", "to"): "stop",
+    ("seq", "length.out"): "count",
+    ("round", "digits"): "decimals",
 }
 
 
@@ -186,7 +196,10 @@ class Calls:
 
     def __call__(self, site: str, name: str, positional: list[Any], named: dict[str, Any]) -> Any:
         if name in _BUILT_IN and name not in self.functions:
-            return _BUILT_IN[name](*positional, **named)
+            ours = {_KEYWORDS.get((name, key), key): value for key, value in named.items()}
+            if len(ours) < len(named):
+                raise TypeError("an argument is given twice")
+            return _BUILT_IN[name](*positional, **ours)
         if name not in LEARNING or name in self.functions:
             if name not in self.functions:
                 raise SSANOVAError(
