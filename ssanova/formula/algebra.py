@@ -119,7 +119,7 @@ class _Algebra:
     def _nesting(self) -> _Terms:
         terms = self._interaction()
         while self._take("%in%"):
-            if self._peek() == "c":
+            if [token.text for token in self.tokens[self.position :][:2]] == ["c", "("]:
                 raise SSANOVAError("Put a condition inside I(), as in I(g %in% c('a', 'b')).")
             terms = self._crossed(terms, self._whole(self._interaction()))
         return terms
