@@ -22,7 +22,7 @@ from ssanova.data.subsets import partitioned_subset, read_subset
 from ssanova.data.survey_design import read_design
 from ssanova.data.titles import read_titles
 from ssanova.data.variables import columns_of
-from ssanova.design.parametric import coding_names
+from ssanova.design.contrasts import check_codings, coding_names
 from ssanova.errors import SSANOVAError, check_choice, muted, warn
 from ssanova.fitting.driver import solve_model
 from ssanova.fitting.options import Options
@@ -145,9 +145,7 @@ class SSANOVA:
                 "event=."
             )
         scope = ChainMap(dict(functions or {}), callers_scope())
-        self._contrasts = {
-            name: scope[name] for name in coding_names(parsed.variables) if name in scope
-        }
+        self._contrasts = {name: scope[name] for name in coding_names(parsed) if name in scope}
         own = find_functions(parsed.functions, scope)
         self._request = Request(
             parsed, resolved, arguments, own, event, missing, survey is not None
@@ -168,6 +166,7 @@ class SSANOVA:
                     frame = self._narrowed(frame, subset)
                 self._reading = read_frame(self._request, frame)
                 self._source = self._in_memory(None, design)
+        check_codings(self._source.schema, self._contrasts)
         self._cautions = (
             *stacked_imputations(frame, used),
             *doubtful_counts(self._source.schema, self._source.info.totals),

@@ -36,10 +36,19 @@ def _round(x: Any, decimals: float = 0) -> Array:
     return np.round(real(x), int(decimals))
 
 
-def _seq(start: float, stop: float, by: float = 1) -> list[float]:
-    if not 0 <= (count := (stop - start) / by) < _MOST_STEPS:
-        raise ValueError(f"seq() must rise in fewer than {_MOST_STEPS} steps")
-    return (start + by * np.arange(int(count + 1e-9) + 1)).round(12).tolist()
+def combine(*values: Any) -> list[Any]:
+    """Return R's ``c``: lists within it are joined."""
+    parts = (combine(*item) if isinstance(item, list | tuple) else [item] for item in values)
+    return [item for part in parts for item in part]
+
+
+def seq(start: float, stop: float, by: float | None = None, count: Any = None) -> list[float]:
+    if count is not None and (by is not None or count % 1 or count < 2):
+        raise ValueError("length.out is a whole number above 1, given in place of by")
+    by = (stop - start) / (count - 1) if count else 1 if by is None else by
+    if not 0 <= (steps := (stop - start) / by) < _MOST_STEPS:
+        raise ValueError(f"a sequence must reach its end in fewer than {_MOST_STEPS} steps")
+    return (start + by * np.arange(int(steps + 1e-9) + 1)).round(12).tolist()
 
 
 def row_quantiles(values: Array, counts: Array, shares: Array) -> Array:
@@ -68,7 +77,7 @@ _BUILT_IN: dict[str, Callable[..., Any]] = {
     **_ROWWISE,
     **{f"{module}.{name}": item for module in ("np", "numpy") for name, item in _ROWWISE.items()},
     "I": lambda x: x,
-    "c": lambda *values: list(values),
+    "c": combine,
     "log": _log,
     "exp10": _numeric(special.exp10, 1),
     "logit": _numeric(special.logit, 1),
@@ -78,9 +87,16 @@ _BUILT_IN: dict[str, Callable[..., Any]] = {
     "ifelse": choose,
     "cut": cut,
     "interaction": interaction,
-    "seq": _seq,
+    "seq": seq,
     "is.na": is_absent,
     "as.numeric": _numeric(np.asarray, 1),
+}
+# R's names for their arguments.
+_KEYWORDS = {
+    ("seq", "from"): "start",
+    ("seq", "to"): "stop",
+    ("seq", "length.out"): "count",
+    ("round", "digits"): "decimals",
 }
 
 
@@ -99,7 +115,8 @@ _SUMMARIES: dict[str, Callable[[Array, Array], float]] = {
 }
 _SUMMARIES |= {f"np.{name}": _SUMMARIES[name] for name in ("mean", "median", "min", "max", "std")}
 _SCALINGS = {"center": None, "scale": "sd", "standardize": "std"}
-LEARNING = (*_SUMMARIES, *_SCALINGS, "quantile")
+SUMMARISING = (*_SUMMARIES, "quantile")
+LEARNING = (*SUMMARISING, *_SCALINGS)
 
 # NumPy's row-wise functions need no import, which a worker process would lack.
 _MODULES = {"np": np, "numpy": np}
@@ -179,7 +196,10 @@ class Calls:
 
     def __call__(self, site: str, name: str, positional: list[Any], named: dict[str, Any]) -> Any:
         if name in _BUILT_IN and name not in self.functions:
-            return _BUILT_IN[name](*positional, **named)
+            ours = {_KEYWORDS.get((name, key), key): value for key, value in named.items()}
+            if len(ours) < len(named):
+                raise TypeError("an argument is given twice")
+            return _BUILT_IN[name](*positional, **ours)
         if name not in LEARNING or name in self.functions:
             if name not in self.functions:
                 raise SSANOVAError(
@@ -187,6 +207,8 @@ class Calls:
                 )
             arguments: dict[Any, Any] = dict(enumerate(positional))
             return call_own(self.functions[name], arguments | named, self.zone)
+        if name in SUMMARISING and named.get("na.rm") is True:  # as they always do
+            del named["na.rm"]
         if name == "quantile":
             return self._quantiles(site, *positional, **named)
         if len(positional) != 1 or named:
