@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -21,10 +21,11 @@ from ssanova.data.columns import (
 )
 from ssanova.data.follow_up import empty_intervals, time_type
 from ssanova.data.frames import as_column, as_frame, get_column
-from ssanova.data.levels import warn_of_lookalikes
-from ssanova.data.outcome import find_labels
+from ssanova.data.levels import distinct_labels, warn_of_lookalikes
+from ssanova.data.outcome import censoring_doubt, find_labels, is_one_and_two
 from ssanova.data.schema import WEIGHTS, Schema, read_argument
 from ssanova.data.table import Table, constant
+from ssanova.data.text import look_like_codes
 from ssanova.data.variables import (
     Columns,
     Types,
@@ -34,7 +35,7 @@ from ssanova.data.variables import (
     select,
     weighted_rows,
 )
-from ssanova.errors import SSANOVAError, quoted
+from ssanova.errors import SSANOVAError, quoted, warn
 from ssanova.formula.expression import Expression
 from ssanova.formula.formula import Formula
 from ssanova.formula.functions import Calls
@@ -61,7 +62,8 @@ class Request:
 class Reading:
     """A frame's columns, offsets and weights as arrays of our own, before any row is dropped.
 
-    `declared` names the columns whose levels are in an order that the user chose.
+    `declared` names the columns whose levels are in an order that the user chose. `codes` has
+    the values of any text that was read as numbers, but may stand for categories.
     """
 
     columns: dict[str, Column]
@@ -69,17 +71,22 @@ class Reading:
     declared: frozenset[str]
     extras: dict[str, Array]
     index: pd.Index
+    codes: dict[str, list[Any]]
 
 
 @dataclass(frozen=True, eq=False)
 class Complete:
-    """The rows to fit, as columns. `keep` marks them in the frame; `missing` counts by column."""
+    """The rows to fit, as columns. `keep` marks them in the `whole` columns.
+
+    `missing` counts by column.
+    """
 
     reading: Reading
     groups: Any
     keep: Array
     dropped: int
     missing: dict[str, int]
+    whole: Columns
 
 
 def label_columns(formula: Formula) -> set[str]:
@@ -106,7 +113,13 @@ def read_frame(request: Request, frame: pd.DataFrame, known: Types | None = None
             columns[name], types[name] = read_column(values, name, name in labels)
     declared = (name for name in series if isinstance(series[name].dtype, pd.CategoricalDtype))
     extras = {name: read_argument(name, given, frame) for name, given in request.arguments.items()}
-    return Reading(columns, types, frozenset(declared), extras, frame.index)
+    texts = {
+        name: distinct_labels(values, name)[1]
+        for name, values in series.items()
+        if types[name].kind == "number" and values.dtype.kind not in "iuf"
+    }
+    codes = {name: values for name, values in texts.items() if look_like_codes(values)}
+    return Reading(columns, types, frozenset(declared), extras, frame.index, codes)
 
 
 def read_groups(given: Any, data: Any) -> pd.Categorical:
@@ -141,7 +154,7 @@ def complete_rows(request: Request, reading: Reading, groups: Any = None) -> Com
         index=reading.index if keep.all() else reading.index[keep],
     )
     groups = None if groups is None else groups[keep]
-    return Complete(kept, groups, keep, int(gaps.rows.sum()), gaps.counts)
+    return Complete(kept, groups, keep, int(gaps.rows.sum()), gaps.counts, reading.columns)
 
 
 def describe_missing(missing: Mapping[str, int]) -> str:
@@ -179,6 +192,23 @@ def _check_rowwise(expression: Expression, columns: Columns, types: Types, calls
                 f"{expression.name} gives a row a value that depends on the other rows, so it "
                 "could not predict new ones. Compute it as a column first, or use center() or "
                 "scale()."
+            )
+
+
+def _doubts(request: Request, reading: Reading, labels: tuple[Any, ...]) -> Iterator[str]:
+    """Ask about columns that may mean something else, unless the formula says how to read them."""
+    formula = request.formula
+    is_bare = formula.times and request.event is None and formula.outcome[0].expression.is_column
+    if is_bare and (doubt := censoring_doubt(formula.outcome[0].name, labels)):
+        yield doubt
+    for item in formula.variables:
+        name = item.expression.columns[0]
+        is_bare = item.expression.is_column and not item.categorical and not item.basis
+        if is_bare and name in reading.codes and name != formula.clock:
+            yield (
+                f"Column {name!r} holds text ({quoted(sorted(reading.codes[name], key=str), 4)}), "
+                f"which is read as numbers on a scale. Write C({name}) if these are codes for "
+                f"categories, or as.numeric({name}) if they are numbers."
             )
 
 
@@ -232,6 +262,12 @@ def learn(request: Request, rows: Complete) -> tuple[Schema, Table, list[str]]:
         kept = source in reading.declared and own == list(types[source].levels)
         declared = kept or getattr(outcome[0], "ordered", False)
         labels = find_labels(outcome[0], variable.name, request.family, request.event, declared)
+        if not labels and formula.times and is_one_and_two(outcome[0]):
+            # As in R, a 0 in a row that was dropped shows that 1 and 2 are two causes.
+            labels = (1, 2) if not is_column or is_one_and_two(rows.whole[source]) else ()
+    for doubt in _doubts(request, reading, labels):
+        warn(doubt)
+        notes.append(f"Warning: {doubt}")
     arguments = {
         name: given if isinstance(given, str) else None for name, given in request.arguments.items()
     }

@@ -25,6 +25,25 @@ absent alive living survived survivor survivors healthy well normal benign censo
 noncases nonevent unaffected uninfected"""
 
 
+_CENSORING = re.compile(r"cnsr|cens(or(ed|ing)?)?(fl|flag|ind)?")
+_NEGATIONS = {"no", "non", "not", "un"}
+
+
+def censoring_doubt(name: str, labels: tuple[Any, ...]) -> str | None:
+    """Ask about a Cox model's event column whose name says that it marks the censored rows."""
+    words = re.findall(r"[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
+    if _NEGATIONS & set(words) or not any(map(_CENSORING.fullmatch, words)):
+        return None
+    other, event = labels or (0, 1)
+    if _folded(event) not in {"2", *(yes for _, yes in _PAIRS)}:  # its labels say what they mean
+        return None
+    return (
+        f"{name} = {event!r} is taken as the event, but the name suggests that it may mark the "
+        f"censored rows. Check which: in Surv() write {name} == {other!r} if it does, as CDISC's "
+        f"CNSR does, or {name} == {event!r} if it marks the events, as R's cens often does."
+    )
+
+
 def _eventfulness(label: str) -> int:
     """Return 1 for a label that reads as an event, -1 as its absence, and otherwise 0."""
     words = set(re.findall(r"[^\W\d_]+", label))
@@ -35,6 +54,12 @@ def _folded(label: object) -> str:
     if isinstance(label, int | float | np.number) and not isinstance(label, bool):
         return f"{float(label):.15g}"
     return str(label).strip().casefold()
+
+
+def is_one_and_two(column: Column) -> bool:
+    """Whether a status is in the coding that R's Surv reads as 1 censored and 2 the event."""
+    values = levels_present(column) if isinstance(column, pd.Categorical) else pd.unique(column)
+    return set(pd.Series(values).dropna()) == {1, 2}
 
 
 def find_labels(

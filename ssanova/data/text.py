@@ -21,6 +21,8 @@ _DATE = re.compile(
     r"|[^\W\d_]{3,9}\.? [0-9]{1,2},? [0-9]{4})([T ].*)?"
 )
 _TIME = re.compile(r"[0-9]{1,2}:[0-9]{2}(:[0-9.]+)?( ?[AaPp][Mm])?")
+_WHOLE = re.compile(r"[-+]?[0-9]+(\.0*)?")
+_PADDED = re.compile(r"0[0-9]")
 _FEW_LEVELS = 12
 _RANGE = re.compile(
     r"(?P<below><=?|≤|under|less than|up to)? ?(>=?|≥|over|more than|at least)? ?"
@@ -103,6 +105,17 @@ def as_numbers(values: list[Any], counts: Array, name: str) -> Array | None:
             f"pandas.to_datetime and its format, or write C({name}) if they are categories."
         )
     return None
+
+
+def look_like_codes(values: list[Any]) -> bool:
+    """Whether distinct values are whole numbers in text that may well stand for categories."""
+    texts = [value.strip() for value in values if isinstance(value, str) and value.strip()]
+    if not texts or not all(map(_WHOLE.fullmatch, texts)):
+        return False
+    numbers = sorted(set(map(float, texts)))
+    if numbers[-1] - numbers[0] <= 1:  # a slope and a factor are then the same
+        return False
+    return len(numbers) <= _FEW_LEVELS or any(map(_PADDED.match, texts))
 
 
 def check_partly_labelled(categories: pd.Index, name: str) -> None:

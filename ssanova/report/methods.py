@@ -162,8 +162,9 @@ def _partial(fitted: Fitted) -> str:
     *start, stop = (item.name for item in schema.formula.times)
     details = [f"{tie_rule(fitted)}'s rule for ties", *(f"at risk from {name}" for name in start)]
     details += [f"stratified by {strata}"] * bool(strata)
+    event = schema.outcome_name + (f" = {schema.labels[1]}" if schema.labels[1:] == (2,) else "")
     return (
-        f"the hazard of {schema.outcome_name} ({events} events) over {stop} with a Cox model "
+        f"the hazard of {event} ({events} events) over {stop} with a Cox model "
         f"({'; '.join(details)})"
     )
 

@@ -313,7 +313,7 @@ def test_rows_with_no_follow_up_are_left_out_and_all_rows_may_be_events():
         ("Surv(t, start, e) ~ z", "cox", {}, "start is before t in 400 rows"),
         ("Surv(t, e) ~ z", "cox", {"e": 0}, "no events: e is 0"),
         ("Surv(t, z > 9) ~ x", "cox", {}, "no events"),
-        ("Surv(t, e) ~ z", "cox", {"e": ROWS["e"] + 1}, "e is 2.*event=.*cause-specific"),
+        ("Surv(t, e) ~ z", "cox", {"e": ROWS["e"] * 2}, "e is 2.*event=.*cause-specific"),
         ("Surv(t, g) ~ z", "cox", {}, "'u', 'v', 'w'.*event=.*cause-specific"),
         ("Surv(t, e) ~ z", "cox", {"t": pd.Timestamp("2020-01-01")}, "holds dates"),
         ("Surv(t) ~ z", "cox", {}, r"Surv\(time, event\)"),
