@@ -23,7 +23,7 @@ from ssanova.data.frames import as_column, as_frame, column_names, get_column
 from ssanova.data.levels import levels_present, matched
 from ssanova.data.outcome import encode_outcome
 from ssanova.data.table import Table, constant
-from ssanova.data.titles import Titles, titled
+from ssanova.data.titles import Titles, as_written, titled
 from ssanova.data.variables import as_numbers, columns_of, compute, find_gaps, select, weighted_rows
 from ssanova.errors import SSANOVAError, quoted, warn
 from ssanova.formula.formula import Formula, variables_of
@@ -77,7 +77,7 @@ class Schema:
 
     def title(self, name: str) -> str:
         """Return a name with the user's labels in it."""
-        return titled(name, self.titles)
+        return titled(as_written(name, self.formula), self.titles)
 
     @property
     def outcome_name(self) -> str:

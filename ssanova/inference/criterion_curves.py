@@ -79,7 +79,6 @@ def criterion_curves(fitted: Fitted, source: Source) -> list[CriterionCurve]:
             except BreakdownError:
                 break
         log_lambda = (values - np.log(record.info.totals.nobs)) / DECADE
-        curves.append(
-            CriterionCurve(product.name, log_lambda, heights, int(np.searchsorted(values, own)))
-        )
+        name = fitted.schema.title(product.name)
+        curves.append(CriterionCurve(name, log_lambda, heights, int(np.searchsorted(values, own))))
     return curves
