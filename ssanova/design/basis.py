@@ -18,6 +18,7 @@ from ssanova.arrays import Array
 from ssanova.control import Control
 from ssanova.data.source import Source
 from ssanova.data.table import Table
+from ssanova.data.titles import as_written
 from ssanova.design.design import Design
 from ssanova.design.null_space import learn_null_space
 from ssanova.design.products import Product
@@ -109,12 +110,12 @@ class Basis:
                 if part not in expansions[key].spectra and key not in subspace.levels
             ]
             if np.prod(sizes, dtype=float) > MOST_FEATURES:
-                raise _too_large(subspace.name)
+                raise _too_large(subspace.name, source)
         caps = feature_caps(structure)
         most = MOST_IN_SUBSPACE if representers is None else MOST_FEATURES
         rankings = tuple(rank_products(item, expansions, caps, most) for item in subspaces)
         if representers is None:  # counted before the null space is decomposed, which is slow
-            _first_ranks(structure, subspaces, rankings, size)
+            _first_ranks(structure, subspaces, rankings, source)
         frame, reach = learn_null_space(
             structure, {key: expansions[key].marginal for key in structure.recipes}, source
         )
@@ -123,7 +124,7 @@ class Basis:
         )
         if representers is not None:
             rankings = tuple(basis._ranking(subspace, source.sample) for subspace in subspaces)
-        ranks = _first_ranks(structure, subspaces, rankings, size)
+        ranks = _first_ranks(structure, subspaces, rankings, source)
         return replace(basis, rankings=rankings, ranks=ranks)
 
     def _ranking(self, subspace: Subspace, sample: Table | None = None) -> Ranking:
@@ -325,15 +326,18 @@ def feature_caps(structure: Structure) -> dict[str, int]:
 
 
 def _first_ranks(
-    structure: Structure, subspaces: Sequence[Subspace], rankings: Sequence[Ranking], size: float
+    structure: Structure, subspaces: Sequence[Subspace], rankings: Sequence[Ranking], source: Source
 ) -> tuple[int, ...]:
+    size = source.info.totals.observations
     ranks = tuple(
         min(len(ranking), _first_rank(subspace, structure, ranking.copies, size))
         for subspace, ranking in zip(subspaces, rankings, strict=True)
     )
     sizes = [rank * ranking.copies for rank, ranking in zip(ranks, rankings, strict=True)]
-    if sum(sizes) + sum(len(product) for product, _, _ in structure.unpenalised) > MOST_FEATURES:
-        raise _too_large(subspaces[int(np.argmax(sizes))].name)
+    sizes += [len(product) for product, _, _ in structure.unpenalised]
+    if sum(sizes) > MOST_FEATURES:
+        names = [item.name for item in subspaces] + [item[0].term for item in structure.unpenalised]
+        raise _too_large(names[int(np.argmax(sizes))], source)
     return ranks
 
 
@@ -351,8 +355,21 @@ def _first_rank(subspace: Subspace, structure: Structure, copies: int, size: flo
     return 3 * rank if surfaces else rank
 
 
-def _too_large(name: str) -> SSANOVAError:
+def _too_large(name: str, source: Source) -> SSANOVAError:
+    schema = source.schema
+    remedy = "Remove interactions, merge levels, or write groups as (1|g)."
+    if schema.family.partial:  # where (1|g) is no cheaper
+        remedy = "Remove interactions, or merge levels."
+    for smooth in schema.formula.smooths:
+        group = smooth.variables[0]
+        if schema.family.partial and smooth.name == name and group in schema.groupings:
+            remedy = (
+                "In a Cox or matched model each level of a random effect is a feature, and "
+                f"{group.expression.name} has {len(schema.variables[group.name].levels):,}. Leave "
+                "the term out, and allow for the groups with fit(cov_type='cluster', "
+                f"cov_kwds={{'groups': {group.expression.columns[0]!r}}})."
+            )
     return SSANOVAError(
-        f"The model needs more than {MOST_FEATURES:,} features, which is the limit; {name} has "
-        "the most. Remove interactions, merge levels, or write groups as (1|g)."
+        f"The model needs more than {MOST_FEATURES:,} features, which is the limit; "
+        f"{as_written(name, schema.formula)} has the most. {remedy}"
     )
