@@ -65,7 +65,7 @@ class Centring:
         return (
             (product, span, terms[product.term])
             for product, span in self.design.spans
-            if terms[product.term].smooths
+            if terms[product.term].smooths and terms[product.term] in self.design.fitted_terms
         )
 
     def _mean(self, key: str, size: int) -> Array:

@@ -15,14 +15,13 @@ from ssanova.data.table import Table, contiguous
 from ssanova.design.aliasing import Aliasing, find_aliasing
 from ssanova.design.design import Design, SideConditions
 from ssanova.design.products import Product, grid
+from ssanova.design.strata import BLOCK_ROWS, compared_sets
 from ssanova.design.structure import Structure
 from ssanova.errors import SSANOVAError
 from ssanova.kernels.marginal import NULL, Marginal, triangle
 from ssanova.likelihoods.risk_sets import Totals
-from ssanova.likelihoods.timeline import Timeline
 from ssanova.linalg.matrix import Matrix
 
-_BLOCK_ROWS = 32_768
 _CONSTANT = 1e-9  # of a column's standard deviation
 
 
@@ -53,21 +52,12 @@ def _centred_root(table: Table, design: Design, shift: Array, sets: Any, means: 
     return _Root(rows * np.sqrt(table.count * (member < size))[:, None])
 
 
-def _spanning(table: Table, timeline: Timeline) -> Array:
-    return timeline.spanning(table.follow_up)
-
-
 def _within_sets(source: Source, design: Design, shift: Array, rank: int) -> Array | None:
     """Return the factor of the constant and of the other columns less their means in each stratum.
 
     A partial likelihood sees only those. None means that it sees all `rank` of them.
     """
-    family: Any = source.schema.family
-    runs = None
-    if source.sample.follow_up.start is not None:  # a time that no row spans parts a stratum
-        spanning = source.sum(partial(_spanning, timeline=family.timeline), _BLOCK_ROWS)
-        runs = np.append(0, np.cumsum(spanning[:-1] == 0))
-    sets = partial(family.sets, runs=runs)
+    sets = compared_sets(source)
     member, count = sets(source.sample.follow_up)
     if count < 2:
         at_risk = source.sample[member < count]
@@ -75,10 +65,10 @@ def _within_sets(source: Source, design: Design, shift: Array, rank: int) -> Arr
         if find_aliasing(root, shift).kept.sum() == rank:
             return None
     known: Any = {"design": design, "shift": shift, "sets": sets}
-    totals = source.sum(partial(_set_totals, **known), _BLOCK_ROWS).dense()
+    totals = source.sum(partial(_set_totals, **known), BLOCK_ROWS).dense()
     means = totals / np.maximum(totals[:, :1], TINY)
     means[:, 0] = 0
-    root = source.sum(partial(_centred_root, **known, means=means), _BLOCK_ROWS).value
+    root = source.sum(partial(_centred_root, **known, means=means), BLOCK_ROWS).value
     return root / abs(root[0, 0])
 
 

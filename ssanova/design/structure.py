@@ -18,10 +18,11 @@ from ssanova.design.fixed_bases import fixed_basis
 from ssanova.design.parametric import parametric_terms
 from ssanova.design.products import Product, grid
 from ssanova.design.smooths import Recipe, make_recipe
+from ssanova.design.strata import absorbed_variables
 from ssanova.errors import SSANOVAError
 from ssanova.formula import formula as formulas
 from ssanova.formula.terms import Smooth, Variable
-from ssanova.kernels.finite import Linear, coded
+from ssanova.kernels.finite import Linear, Nominal, coded
 from ssanova.kernels.marginal import JOINT, NULL, SOLO, Marginal
 
 MOST_SUBSPACES = 200
@@ -44,7 +45,11 @@ class Subspace:
 
 @dataclass
 class Structure:
-    """Terms as marginals: `recipes` for the smooths, and `fixed` for the parametric factors."""
+    """Terms as marginals: `recipes` for the smooths, and `fixed` for the parametric factors.
+
+    The `absorbed` subspaces are constant within strata. They are left out of the fit, but for
+    random intercepts, which do it no harm and which programs look up by name.
+    """
 
     terms: list[Term] = field(default_factory=list)
     recipes: dict[str, Recipe] = field(default_factory=dict)
@@ -52,6 +57,7 @@ class Structure:
     inputs: dict[str, tuple[str, ...]] = field(default_factory=dict)
     unpenalised: list[tuple[Product, list[str], Array]] = field(default_factory=list)
     subspaces: list[Subspace] = field(default_factory=list)
+    absorbed: list[Subspace] = field(default_factory=list)
 
 
 def build_structure(source: Source, scope: Mapping[str, Any]) -> Structure:
@@ -100,6 +106,17 @@ def build_structure(source: Source, scope: Mapping[str, Any]) -> Structure:
         return 0 if not term.variables else 2 if not term.smooths else 3 if term.by else 1
 
     result.unpenalised.sort(key=precedence)
+    if schema.family.partial and result.subspaces:
+        constant = absorbed_variables(source)
+        result.absorbed = [
+            item for item in result.subspaces if set(by_name[item.term].variables) <= constant
+        ]
+        groups = {key for key, item in result.recipes.items() if isinstance(item.finite, Nominal)}
+        result.subspaces = [
+            item
+            for item in result.subspaces
+            if item not in result.absorbed or groups >= {*item.keys}
+        ]
     return result
 
 

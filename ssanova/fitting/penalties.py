@@ -60,7 +60,7 @@ def first_penalties(
         if any(match_name(name, [item.name, item.general_name]) for name in given)
         or any(isinstance(recipes[key].finite, Nominal) for key in item.keys if key in recipes)
         for key in item.keys
-    }
+    } | {key for item in structure.absorbed for key in item.keys}
     for key, recipe in structure.recipes.items():
         smooth = recipe.smooth
         if not recipe.is_curve or smooth.period or smooth.penalty:

@@ -111,6 +111,8 @@ def fixed_penalties(lambdas: Mapping[str, float] | None, basis: Basis, nobs: flo
     given = {}
     for typed, value in lambdas.items():
         if (name := match_name(typed, names.ravel().tolist())) is None:
+            if any(match_name(typed, [s.name, s.general_name]) for s in basis.structure.absorbed):
+                continue
             raise SSANOVAError(
                 f"lambdas= names {typed!r}, which is not a subspace of the model. "
                 f"{nearest(typed, names[:, 1])}"

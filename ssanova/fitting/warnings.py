@@ -8,6 +8,8 @@ from dataclasses import replace
 import numpy as np
 
 from ssanova.arrays import Array
+from ssanova.data.titles import as_written
+from ssanova.design.identification import confounded_terms
 from ssanova.fitting.dispersion import variance_findings
 from ssanova.fitting.offsets import misread_offset
 from ssanova.fitting.routes import GCV_FALLBACK
@@ -29,27 +31,55 @@ def _listed(names: Iterable[str]) -> str:
     return ", ".join(items[:_MOST_LISTED]) + f" and {more} more" * (more > 0)
 
 
+def _named(state: FitState, names: Iterable[str]) -> str:
+    return _listed(as_written(name, state.task.source.schema.formula) for name in names)
+
+
 def _terms(state: FitState) -> str:
     terms = state.basis.design.fitted_terms
-    return _listed(term.name for term in terms if term.variables) or "Intercept"
+    return _named(state, (term.name for term in terms if term.variables)) or "Intercept"
 
 
 def _subspaces(state: FitState, flags: Array) -> str:
-    return _listed(
-        item.name for item, flag in zip(state.basis.subspaces, flags, strict=True) if flag
-    )
+    pairs = zip(state.basis.subspaces, flags, strict=True)
+    return _named(state, (item.name for item, flag in pairs if flag))
+
+
+def _of_the_design(state: FitState) -> Iterator[str]:
+    design, schema = state.basis.design, state.task.source.schema
+    absorbed = [item.term for item in state.basis.structure.absorbed]
+    if absorbed:
+        names = (name for term in absorbed for name in design.term_named[term].variables)
+        columns = _listed(schema.variable(name).expression.name for name in names)
+        sets = "matched set" if schema.family.matched else "stratum or risk set"
+        yield (
+            f"Every {sets} has one value of {columns}, and rows are compared only within those. "
+            f"So {_named(state, absorbed)} cannot be estimated: it adds nothing to the fit, and "
+            "any variance shown for it is arbitrary. Remove it; the variable can still modify "
+            "another's effect, as in x + s(z):x."
+        )
+    dropped = ~design.aliasing.kept & ~np.isin(design.null_terms, absorbed)
+    if not dropped.any():
+        return
+    strata = " or the strata" * bool(schema.formula.strata)
+    text = f"Dropped, because no row has it or other terms{strata} determine it: "
+    text += f"{_listed(np.array(design.labels)[dropped].tolist())}."
+    if confounded := confounded_terms(design):
+        curves = any(design.term_named[name].smooths for name in confounded)
+        text += (
+            f" So the {'linear trends' if curves else 'separate effects'} of {_listed(confounded)} "
+            "are not identified: their components, coefficients, edf and p depend on the order of "
+            "the terms. The fitted values and the other terms are identified"
+            + ", and so is each curve's departure from a line, which p_nonlinear tests" * curves
+            + ". Report those, or remove a term."
+        )
+    yield text
 
 
 def judged(state: FitState) -> tuple[FitState, tuple[str, ...], tuple[str, ...]]:
     """Return the state with the status that its fitted means show, its warnings and its notes."""
     design, fit, source = state.basis.design, state.fit, state.task.source
-    family, sample, found = fit.family, source.sample, []
-    if not design.aliasing.kept.all():
-        dropped = _listed(np.array(design.labels)[~design.aliasing.kept].tolist())
-        strata = " or the strata" * bool(source.schema.formula.strata)
-        found.append(
-            f"Dropped, because no row has it or other terms{strata} determine it: {dropped}."
-        )
+    family, sample, found = fit.family, source.sample, list(_of_the_design(state))
     found += [GCV_FALLBACK] * (GCV_FALLBACK in state.fallbacks)
 
     binary = family.proportions and not source.info.totals.not_binary

@@ -108,7 +108,7 @@ class ScoreTests:
     def has_linear_part(self, names: Collection[str]) -> bool:
         """Whether the terms have a linear part, and also something else."""
         design = self.design
-        own = np.isin(design.null_terms, list(names)) & design.aliasing.kept
+        own = np.isin(design.null_terms, list(names))
         smooth = {
             key
             for product in design.penalised

@@ -28,10 +28,11 @@ def _smooth_phrase(smooth: Smooth, fitted: Fitted) -> str:
     if smooth.kind == "ridge":
         return f"a ridge penalty on {names}"
     if kind.kind == "factor":
+        column = fitted.schema.title(smooth.variables[0].expression.name)
         return (
             f"levels of {names} shrunk towards their neighbours"
             if kind.ordered
-            else f"a random intercept for {names}"
+            else f"a random intercept for {column}"
         )
     if len(smooth.variables) > 1:
         return f"a thin-plate spline in {names}"
@@ -60,7 +61,8 @@ def _knots(fitted: Fitted, variable: Variable) -> str:
 def _terms(fitted: Fitted) -> list[str]:
     schema = fitted.schema
     terms = [term for term in fitted.terms if term.smooths or term in fitted.design.terms]
-    parts = [_smooth_phrase(smooth, fitted) for smooth in schema.formula.smooths]
+    used = {key for term in terms for key in term.smooths}
+    parts = [_smooth_phrase(item, fitted) for item in schema.formula.smooths if item.name in used]
     separate = [term.name for term in terms if separate_levels(fitted, term)]
     parts += [f"a separate curve for each level in {name}" for name in separate]
     products = (term.name for term in terms if term.smooths and len(term.smooths + term.by) > 1)

@@ -434,6 +434,7 @@ def test_fractional_rows_that_share_an_event_time_keep_their_own_risks():
 
 def test_a_term_that_is_constant_in_every_risk_set_is_said_to_have_no_test():
     rows = cohort().assign(site=lambda own: own["g"])
-    results = fit("Surv(t, e) ~ s(x) + s(g) + strata(site)", rows, "cox")
+    with pytest.warns(SSANOVAWarning, match="one value of g"):
+        results = fit("Surv(t, e) ~ s(x) + s(g) + strata(site)", rows, "cox")
     assert results.anova()["p"].isna().tolist() == [False, True]
     assert "s(g) has no test" in results.summary().extra_txt
