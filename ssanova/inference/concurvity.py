@@ -2,22 +2,59 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
-from ssanova.arrays import TINY
-from ssanova.data.table import Table
+from ssanova.arrays import TINY, Array
+from ssanova.data.source import BLOCK_ROWS, Source
+from ssanova.data.table import Table, contiguous
 from ssanova.design.centring import Centring
+from ssanova.design.design import Term
+from ssanova.design.identification import confounded_terms
 from ssanova.inference.posterior import Posterior
 from ssanova.kernels.finite import Nominal
 from ssanova.linalg.cholesky import Factor
+from ssanova.linalg.lookup import weighted_gram
+from ssanova.parallel import add_up
 
 _FEATURES = 10  # the feature of each other subspace that is half smoothed away
 _ENTRIES = 2_000_000
 
 
-def concurvity(centring: Centring, posterior: Posterior, rows: Table) -> dict[str, float]:
-    """Return an adjusted R squared by term. Its own interactions and any groups are not others."""
-    design, weight = centring.design, np.asarray(rows.count / rows.count.sum())
+def _columns(
+    table: Table, centring: Centring, terms: list[Term], used: Array, coefficients: Array
+) -> Array:
+    """Return the raw columns that are used, and then each term's component, as rows."""
+    design = centring.design
+    products = [item for item, span in design.spans if used[span].any()]
+    taken = np.concatenate([used[span] for _, span in design.spans if used[span].any()])
+    x = design.columns_of(products, table, centring.side_conditions())[taken]
+    return np.vstack([x, *(coefficients @ centring.component(term, table) for term in terms)])
+
+
+def _moments(table: Table, columns: Callable[[Table], Array], shift: Array) -> tuple[Array, Array]:
+    x, count = columns(table) - shift[:, None], contiguous(table.count)
+    return x @ count, weighted_gram(x, count)
+
+
+def _covariance(source: Source, columns: Callable[[Table], Array], block_rows: int) -> Array:
+    """Sum over every row, as a sample would depend on their order and on how they are grouped."""
+    sample, count = source.sample, source.info.totals.observations
+    shift = add_up(columns(sample[span]) @ sample.count[span] for span in sample.spans(block_rows))
+    moments = partial(_moments, columns=columns, shift=shift / sample.count.sum())
+    total, squares = source.sum(moments, block_rows)
+    return squares / count - np.outer(total, total) / count**2
+
+
+def concurvity(centring: Centring, posterior: Posterior, source: Source) -> dict[str, float]:
+    """Return an adjusted R squared by term. Its own interactions and any groups are not others.
+
+    It is 1 where a term shares a direction with others, of which its component could hold any
+    amount, whichever column was dropped.
+    """
+    design, count = centring.design, source.info.totals.observations
     terms = [
         t
         for t in design.fitted_terms
@@ -28,21 +65,18 @@ def concurvity(centring: Centring, posterior: Posterior, rows: Table) -> dict[st
     owners = np.array([item.term for item, _ in design.spans for _ in range(len(item))])
     used = np.isin(owners, [term.name for term in terms])
     used[: len(design.labels)] &= design.aliasing.kept
-    spans, centres = rows.spans(max(_ENTRIES // design.raw_size, 256)), centring.side_conditions()
-    products = [item for item, span in design.spans if used[span].any()]
-    taken = np.concatenate([used[span] for _, span in design.spans if used[span].any()])
-    x = design.columns_of(products, rows, centres)[taken]
     size, null = (
         len(design.labels),
         posterior.beta[design.subspace_of < 0] @ design.aliasing.transform,
     )
     coefficients = np.concatenate([null, posterior.beta[design.subspace_of >= 0]])
     coefficients[0] -= null @ design.aliasing.shift
-    fitted = np.hstack(
-        [[coefficients @ centring.component(term, rows[span]) for term in terms] for span in spans]
+    columns = partial(
+        _columns, centring=centring, terms=terms, used=used, coefficients=coefficients
     )
-    x, fitted = ((item - (item @ weight)[:, None]) * np.sqrt(weight) for item in (x, fitted))
-    gram, target, strengths = x @ x.T, x @ fitted.T, np.zeros(design.raw_size)
+    both = _covariance(source, columns, int(np.clip(_ENTRIES // design.raw_size, 256, BLOCK_ROWS)))
+    gram, target = np.hsplit(both[: used.sum()], [used.sum()])
+    variances, strengths = both.diagonal()[used.sum() :], np.zeros(design.raw_size)
     strengths[used] = gram.diagonal()
     penalty, result = 1e-9 * strengths + TINY, {}
     for _, span in (item for item in design.spans if item[1].start >= size):
@@ -57,7 +91,8 @@ def concurvity(centring: Centring, posterior: Posterior, rows: Table) -> dict[st
             continue
         factor, cross = Factor(gram[others][:, others], penalty[used][others]), target[others, j]
         beta = factor.solve(cross)
-        left = 1 - beta @ (2 * cross - factor.gram @ beta) / (fitted[j] @ fitted[j] + TINY)
-        spare = max(1 - factor.edf.sum() / len(rows), 1 / len(rows))
+        left = 1 - beta @ (2 * cross - factor.gram @ beta) / (variances[j] + TINY)
+        spare = max(1 - factor.edf.sum() / count, 1 / count)
         result[term.name] = float(np.clip(1 - left / spare, 0, 1))
-    return result
+    result |= dict.fromkeys(confounded_terms(design), 1.0)
+    return {term.name: result[term.name] for term in design.terms if term.name in result}

@@ -17,7 +17,7 @@ from ssanova.data.profile import Profile, make_profile
 from ssanova.data.schema import Schema
 from ssanova.data.source import Source
 from ssanova.data.splitting import SplitSource, at_time
-from ssanova.data.titles import Titles
+from ssanova.data.titles import Titles, frailties
 from ssanova.design.centring import Centring
 from ssanova.design.design import Design, Term
 from ssanova.discrete.bins import Bins
@@ -137,11 +137,12 @@ class Fitted:
     def term(self, name: Any) -> Term:
         """Find a term, whatever the spacing, the backticks and the order of its factors."""
         named = {term.name: term for term in self.terms}
+        named |= {bar: named[k] for k, bar in frailties(self.schema.formula).items() if k in named}
         found = match_name(name, [*named, *self.design.term_named], any_order=True)
         if found is None:
             raise SSANOVAError(f"The model has no term {name!r}. {nearest(name, named)}")
         if found not in named:
-            raise SSANOVAError(f"{found} was dropped: the other terms determine it. Use those.")
+            raise SSANOVAError(f"{found} was dropped: other terms or the strata determine it.")
         return named[found]
 
     def rows(self, purpose: str, remedy: str = "Pass them as data=.") -> Source:
@@ -274,7 +275,7 @@ class Fitted:
         if self._digest:
             return self._digest.concurvity
         with one_blas_thread():
-            return concurvity(self.centring, self.posterior, self.pieces("concurvity").sample)
+            return concurvity(self.centring, self.posterior, self.pieces("concurvity"))
 
     def titled(self, titles: Titles) -> Fitted:
         """Return the same fit, with more labels for its columns."""
