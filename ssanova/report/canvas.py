@@ -21,6 +21,7 @@ from ssanova.data.columns import shown
 from ssanova.data.profile import RUG_BINS, ColumnSummary
 from ssanova.errors import SSANOVAError
 from ssanova.inference.grids import describe
+from ssanova.report.escaping import latex_text, printable
 from ssanova.report.ranges import View, vertical_range
 
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
@@ -44,14 +45,17 @@ def plain(text: object, width: int = 42) -> str:
     """Escape a user's text, which matplotlib would otherwise read as mathematics or TeX."""
     # A long interaction breaks between its terms, and not inside a name.
     words = (
-        word.replace(":", ": ") if len(word) > width else word for word in str(text).split(" ")
+        word.replace(":", ": ") if len(word) > width else word
+        for word in printable(str(text)).split(" ")
     )
-    text = fill(" ".join(words), width, max_lines=4, placeholder="...")
+    text = fill(" ".join(words), width, max_lines=4, placeholder="...", break_on_hyphens=False)
     if mpl.rcParams["text.usetex"]:
-        from ssanova.report.markup import latex_text
-
         return "\n".join(map(latex_text, text.split("\n")))
     return text.replace("$", r"\$") if mpl.rcParams["text.parse_math"] else text
+
+
+def name_axes(ax: Axes, x: str, y: str) -> None:
+    ax.set(xlabel=plain(x), ylabel=plain(y))
 
 
 def colour(number: int) -> Any:
@@ -133,7 +137,7 @@ def log_ticks(axis: Any, low: float, high: float) -> None:
             locator = ticker.FixedLocator(ticks.tolist())  # type: ignore[assignment]
             break
     axis.set_major_locator(locator)
-    axis.set_major_formatter(ticker.FuncFormatter(lambda value, _: f"{value:g}"))
+    axis.set_major_formatter(ticker.FormatStrFormatter("%g"))
     axis.set_minor_locator(ticker.NullLocator())
 
 
@@ -150,7 +154,7 @@ def label_axis(ax: Axes, view: View, which: str = "x") -> None:
     )
     if summary.is_binary:
         ends = summary.percentiles[[0, -1]]
-        axis.set_ticks(positions(summary, ends), [describe(summary, end) for end in ends])
+        axis.set_ticks(positions(summary, ends), [plain(describe(summary, end)) for end in ends])
         ax.set(**{f"{which}lim": positions(summary, ends + np.ptp(ends) * np.array([-0.6, 0.6]))})
         return
     if summary.type.kind in ("number", "duration") and not summary.log:

@@ -56,7 +56,7 @@ def _measure(calibration: pd.DataFrame) -> str:
 def _calibration(ax: Axes, table: pd.DataFrame) -> None:
     ax.vlines(table["predicted"], table["lower"], table["upper"], color=canvas.colour(0))
     ax.plot(table["predicted"], table["observed"], "o", color=canvas.colour(0), markersize=4)
-    ax.set(xlabel=f"Predicted {_measure(table)}", ylabel=f"Observed {_measure(table)} (95% CI)")
+    canvas.name_axes(ax, f"Predicted {_measure(table)}", f"Observed {_measure(table)} (95% CI)")
     ax.set_title(f"Calibration in {len(table)} quantile groups", fontsize="medium")
     _diagonal(ax)
 
@@ -77,7 +77,7 @@ def _scatter(ax: Axes, x: Array, y: Array, title: str, xlabel: str, ylabel: str)
         markeredgewidth=0,
         rasterized=True,
     )
-    ax.set(xlabel=xlabel, ylabel=ylabel)
+    canvas.name_axes(ax, xlabel, ylabel)
     ax.set_title(title, fontsize="medium")
 
 
@@ -138,5 +138,5 @@ def plot_function(
     if limits is not None:
         ax.fill_between(x, *limits.T, color=canvas.colour(0), alpha=0.2, linewidth=0)
     ax.plot(x, y, color=canvas.colour(0))
-    ax.set(xlabel=canvas.plain(xlabel), ylabel=ylabel)
+    canvas.name_axes(ax, xlabel, ylabel)
     return ax

@@ -1,9 +1,7 @@
-"""A table of text in each output format. Users' text is escaped here, and stays text."""
+"""A table of text in each output format."""
 
 from __future__ import annotations
 
-import csv
-import html
 import io
 import re
 from collections.abc import Sequence
@@ -14,43 +12,9 @@ from statsmodels.iolib.table import SimpleTable
 
 from ssanova.errors import SSANOVAError
 from ssanova.files import write_atomically
+from ssanova.report.escaping import csv_text, html_text, latex_text, printable
 
 WIDTH = 88
-_LATEX = {character: f"\\{character}" for character in "&%$#_{}"} | {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "[": "{[}",
-    "]": "{]}",
-    "*": "{*}",
-    "\n": " ",
-}
-
-
-def latex_text(text: str) -> str:
-    return "".join(_LATEX.get(character, character) for character in text)
-
-
-def html_text(text: str) -> str:
-    """Escape for HTML. A dollar sign gets its own element, or a notebook would typeset ``$x$``."""
-    return html.escape(text).replace("$", "<span>$</span>")
-
-
-def csv_text(rows: Sequence[Sequence[str]]) -> str:
-    """Write CSV, with a quote before any text that a spreadsheet would run as a formula."""
-
-    def inert(cell: str) -> str:
-        runs = cell.lstrip().startswith(("=", "+", "-", "@")) and not re.fullmatch(
-            r"[-+]?[0-9.,e+-]*", cell
-        )
-        return f"'{cell}" if runs else cell
-
-    buffer = io.StringIO()
-    csv.writer(buffer, lineterminator="\n").writerows([list(map(inert, row)) for row in rows])
-    return buffer.getvalue()
 
 
 class Grid(SimpleTable):
@@ -74,20 +38,21 @@ class Grid(SimpleTable):
                 *lines,
                 "=" * WIDTH,
                 *(self._columns(self.headers) if self.headers else self._pairs()),
-                *wrap(self.footer, WIDTH),
+                *wrap(printable(self.footer), WIDTH),
             ]
         )
 
     def _pairs(self) -> list[str]:
         """Set short pairs in two columns, and give a long one lines of its own."""
         half, indent = WIDTH // 2 - 2, max(len(name) for name, _ in self.rows) + 2
+        rows = [(name, printable(value)) for name, value in self.rows]
         short = [
             f"{name + ':':{indent}}{value}"
-            for name, value in self.rows[1:]
+            for name, value in rows[1:]
             if indent + len(value) <= half
         ]
         lines = []
-        for position, (name, value) in enumerate(self.rows):
+        for position, (name, value) in enumerate(rows):
             if not position or indent + len(value) > half:
                 lines += wrap(
                     value,
@@ -102,7 +67,7 @@ class Grid(SimpleTable):
         ]
 
     def _columns(self, headers: Sequence[str]) -> list[str]:
-        rows = [headers, *self.rows]
+        rows = [list(map(printable, row)) for row in (headers, *self.rows)]
         widths = [max(len(row[i]) for row in rows) + 2 for i in range(1, len(headers))]
         spare = max(WIDTH - sum(widths) - max(len(row[0]) for row in rows), 0)
         widths = [width + min(spare // len(widths), 6) for width in widths]
@@ -164,8 +129,8 @@ class Grid(SimpleTable):
         table = document.add_table(len(rows), len(rows[0]), "Table Grid")
         for i, (row, texts) in enumerate(zip(table.rows, rows, strict=True)):
             for j, (cell, text) in enumerate(zip(row.cells, texts, strict=True)):
-                cell.paragraphs[0].add_run(re.sub(r"[\x00-\x08\x0b-\x1f]", " ", text)).bold = not i
+                cell.paragraphs[0].add_run("\n".join(map(printable, text.split("\n")))).bold = not i
                 cell.paragraphs[0].alignment = 2 * bool(j)
-        document.add_paragraph(re.sub(r"[\x00-\x08\x0b-\x1f]", " ", self.footer))
+        document.add_paragraph(printable(self.footer))
         document.save(buffer := io.BytesIO())
         write_atomically(path, buffer.getvalue())

@@ -11,6 +11,7 @@ from scipy import special
 from statsmodels.iolib import summary
 
 from ssanova.data.cleaning import describe_missing
+from ssanova.data.titles import as_written
 from ssanova.design.design import Term
 from ssanova.fitting.methods import METHODS
 from ssanova.inference import tables
@@ -18,7 +19,8 @@ from ssanova.inference.fitted import Fitted
 from ssanova.inference.groups import group_counts, variance_components
 from ssanova.inference.labels import is_binary, ratio_name, varies_with_time
 from ssanova.inference.wald import hotelling, tail
-from ssanova.report.markup import WIDTH, Grid, csv_text, html_text, latex_text
+from ssanova.report.escaping import csv_text, html_text, latex_text, printable
+from ssanova.report.markup import WIDTH, Grid
 
 _MANY_DF = 999
 _MOST_DECIMALS = 13
@@ -180,6 +182,7 @@ def _term_notes(fitted: Fitted) -> Iterator[str]:
         if few := _few_clusters(fitted, name):
             yield few
         elif np.isnan(p) and fitted.record.converged:
+            name = as_written(name, schema.formula)
             yield f"{name} has no test: the other terms leave no information about it."
     for term in fitted.design.fitted_terms:
         if factors := separate_levels(fitted, term):
@@ -234,7 +237,7 @@ def notes(fitted: Fitted) -> list[str]:
     chosen = np.isnan(record.fixed)
     if not chosen.all():
         names = [
-            product.name
+            as_written(product.name, fitted.schema.formula)
             for product, free in zip(fitted.design.penalised, chosen, strict=True)
             if not free
         ]
@@ -343,7 +346,7 @@ class Summary(summary.Summary):
             self.tables.append(
                 Grid(rows, ["Random effects", "estimate", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"])
             )
-        self.extra_txt = "\n".join(notes(fitted)) or None
+        self.extra_txt = "\n".join(map(printable, notes(fitted))) or None
 
     def _notes(self) -> list[str]:
         return self.extra_txt.split("\n") if self.extra_txt else []
