@@ -13,7 +13,8 @@ from ssanova.arrays import Array
 from ssanova.data.profile import ColumnSummary
 from ssanova.data.table import Table
 from ssanova.design.design import Design
-from ssanova.errors import SSANOVAError
+from ssanova.design.identification import confounded_terms
+from ssanova.errors import SSANOVAError, warn
 from ssanova.inference.band import Axis, Band
 from ssanova.inference.fitted import Fitted
 from ssanova.inference.grids import (
@@ -45,6 +46,19 @@ def _difference_rows(design: Design, table: Table, reference: Table, span: slice
     return np.where(same, 0.0, design.raw(first) - design.raw(second))
 
 
+def _unknown(fitted: Fitted, table: Table, reference: Table) -> Array:
+    """Return NaN where rows differ in a smooth that the strata absorbed, and elsewhere 0."""
+    design, differs = fitted.design, np.zeros(len(table), dtype=bool)
+    for term in design.terms:
+        # One with a linear part is known to the aliasing.
+        if term not in design.fitted_terms and term.name not in design.null_terms:
+            for name in term.variables:
+                differs |= table.values[name] != reference.values[name]
+    if differs.any():
+        warn(f"{differs.sum():,} values are NaN: they depend on a term that the strata absorb.")
+    return np.where(differs, np.nan, 0.0)
+
+
 def _difference(
     fitted: Fitted, table: Table, reference: Table, index: pd.Index, keep: Array | None = None
 ) -> Band:
@@ -53,7 +67,7 @@ def _difference(
     pieces = linear_pieces(
         fitted.posterior,
         weights,
-        table.offset - reference.offset,
+        table.offset - reference.offset + _unknown(fitted, table, reference),
         groups=partial(at_rows, [(table, 1.0), (reference, -1.0)], None),
     )
     return Band(
@@ -87,15 +101,28 @@ def _against(fitted: Fitted, coded: dict[str, Any], base: dict[str, Any], index:
     return _difference(fitted, grid_table(fitted, coded), grid_table(fitted, coded | base), index)
 
 
+def labelled_tests(fitted: Fitted, column: str) -> dict[str, float]:
+    """Return the p-values of all a column's terms together, by labels that tell tests apart.
+
+    Plain "p for non-linearity" is kept for the test that `anova` gives a single term.
+    """
+    (_, overall, nonlinear), names = fitted.column_test(column), fitted.terms_using(column)
+    if set(names) & set(confounded_terms(fitted.design)):
+        overall = np.nan  # it would depend on the order of the terms
+    label, users = "p for non-linearity", fitted.schema.formula.using(column)
+    if len(names) > 1:
+        label = "joint p for non-linearity with interactions"
+    elif users and not users[0].expression.is_column:
+        label += f" in {fitted.schema.title(users[0].expression.name)}"
+    return {"p for association": overall, label: nonlinear}
+
+
 def _captions(fitted: Fitted, column: str, by: str | None, held: list[str]) -> list[str]:
-    _, overall, nonlinear = fitted.column_test(column)
-    tests = {"association": overall, "non-linearity": nonlinear}
+    tests = labelled_tests(fitted, column)
     if by is not None:
-        tests["interaction"] = fitted.interaction_test(column, by)
+        tests["p for interaction"] = fitted.interaction_test(column, by)
     lines = [
-        f"p for {name} {'= ' * (p >= 0.001)}{p_text(p)}"
-        for name, p in tests.items()
-        if not np.isnan(p)
+        f"{name} {'= ' * (p >= 0.001)}{p_text(p)}" for name, p in tests.items() if not np.isnan(p)
     ]
     return lines + [f"at {text}" for text in held]
 

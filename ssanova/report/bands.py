@@ -57,6 +57,12 @@ def _draw_rows(ax: Axes, band: Band, values: Array, limits: Array) -> None:
         canvas.level_ticks(ax, list(band.index if band.keep is None else band.index[band.keep]))
 
 
+def is_estimated(values: Array, baseline: float | None) -> bool:
+    """Whether there is anything to draw, beside the reference that a ratio has by definition."""
+    unknown = np.isnan(values)
+    return not unknown.any() or bool((values[~unknown] != baseline).any())
+
+
 def plot_band(
     band: Band, alpha: float, simultaneous: bool, ax: Any, fig: Any, xlim: Any = None
 ) -> Figure:
@@ -94,6 +100,11 @@ def plot_band(
             if axis.reference is not None and band.baseline is not None:
                 place = canvas.positions(axis.summary, np.array([axis.reference]))
                 ax.plot(place, [band.baseline], "o", color=canvas.ink(), markersize=4)
+    if not is_estimated(values, band.baseline):
+        if view and numeric:
+            ax.set_xlim(*canvas.positions(view.shown, view.shown.percentiles[[0, -1]]))
+        text = "Not estimable: other terms or the strata\ndetermine this variable"
+        ax.text(0.5, 0.8, text, transform=ax.transAxes, ha="center")
     if band.baseline is not None:
         canvas.reference_line(ax, band.baseline)
 

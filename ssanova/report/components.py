@@ -18,6 +18,7 @@ from ssanova.arrays import Array
 from ssanova.data.profile import ColumnSummary
 from ssanova.data.table import Table
 from ssanova.design.design import Term
+from ssanova.design.identification import confounded_terms
 from ssanova.inference.band import Band
 from ssanova.inference.components import component_band
 from ssanova.inference.fitted import Fitted
@@ -130,8 +131,14 @@ class _Component:
                 ],
             )
 
+    def _title(self, ax: Axes, where: str = "") -> None:
+        title = canvas.plain(self.fitted.schema.title(self.term.name) + where, 36)
+        if self.term.name in confounded_terms(self.fitted.design):
+            title += "\n(trend not identified)" if self.term.smooths else "\n(not identified)"
+        ax.set_title(title, fontsize="medium")
+
     def _label(self, ax: Axes, note: str) -> None:
-        ax.set_title(canvas.plain(self.fitted.schema.title(self.term.name), 36), fontsize="medium")
+        self._title(ax)
         ax.set_ylabel(canvas.plain(f"{effect_name(self.fitted)} {note}".strip(), 32))
         canvas.reference_line(ax, 0.0)
 
@@ -227,9 +234,7 @@ class _Component:
             for view, x in zip(plane.views, plane.occupied, strict=True)
         ]
         ax.plot(*dots, ".", color="black", markersize=1, alpha=0.3, scalex=False, scaley=False)
-        ax.set_title(
-            canvas.plain(self.fitted.schema.title(self.term.name) + where, 36), fontsize="medium"
-        )
+        self._title(ax, where)
 
 
 @pooling

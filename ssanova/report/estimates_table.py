@@ -13,7 +13,7 @@ from ssanova.data.profile import ColumnSummary
 from ssanova.data.source import MemorySource
 from ssanova.errors import SSANOVAError
 from ssanova.inference.comparison import warn_of_different_rows
-from ssanova.inference.contrasts import effect_curve
+from ssanova.inference.contrasts import effect_curve, labelled_tests
 from ssanova.inference.fitted import Fitted
 from ssanova.inference.grids import (
     coded_values,
@@ -95,6 +95,8 @@ def estimates_table(
         )
     base, x, names = _settings(models, summary, values, reference)
     is_ratio, columns, numbers, held = ratio_name(first) is not None, [], {}, {}
+    tested = {name: labelled_tests(fitted, summary.name) for name, fitted in fits.items()}
+    labels = list(dict.fromkeys(label for own in tested.values() for label in own))
     for name, fitted in fits.items():
         band = effect_curve(
             fitted,
@@ -117,14 +119,15 @@ def estimates_table(
             f"{is_ratio:d} (reference)" if value == base else cell
             for value, cell in zip(x, cells, strict=True)
         ]
-        tests = ("" if np.isnan(p) else p_text(p) for p in fitted.column_test(summary.name)[1:])
+        p_values = (tested[name].get(label, np.nan) for label in labels)
+        tests = ("" if np.isnan(p) else p_text(p) for p in p_values)
         columns.append([*cells, *tests, count(fitted.record.info.totals.nobs), _events(fitted)])
         summaries = fitted.profile.summaries
         held[name] = [
             setting_text(summaries[key], coded_values(summaries[key], value)[0])
             for key, value in band.held.items()
         ]
-    stubs = [*names, "p for association", "p for non-linearity", "Rows", "Events"]
+    stubs = [*names, *labels, "Rows", "Events"]
     rows = [[stub, *cells] for stub, *cells in zip(stubs, *columns, strict=True) if any(cells)]
     notes = [f"{' or '.join(dict.fromkeys(kinds))} ({100 * (1 - alpha):g}% interval)."]
     notes += [f"{name}: at {', '.join(texts)}." for name, texts in held.items() if texts]

@@ -12,18 +12,21 @@ from os import PathLike
 from matplotlib.figure import Figure
 
 from ssanova.data.source import MemorySource
+from ssanova.design.identification import confounded_terms
 from ssanova.errors import muted
 from ssanova.files import write_atomically
+from ssanova.inference.band import Band
 from ssanova.inference.contrasts import ratio_curve
 from ssanova.inference.fitted import Fitted
 from ssanova.inference.grids import describe
 from ssanova.inference.judging import diagnose
 from ssanova.inference.labels import link_scale_name, outcome_title, ratio_name
 from ssanova.report import canvas
-from ssanova.report.bands import plot_band
+from ssanova.report.bands import is_estimated, plot_band
 from ssanova.report.checks import plot_diagnostics
 from ssanova.report.components import plot_components, plotted_terms
-from ssanova.report.markup import Grid, html_text
+from ssanova.report.escaping import html_text, printable
+from ssanova.report.markup import Grid
 from ssanova.report.methods import methods_paragraph
 from ssanova.report.sections import numeric_columns
 from ssanova.report.summary import Summary, count, notes
@@ -31,6 +34,11 @@ from ssanova.report.summary import Summary, count, notes
 _PER_FIGURE = 6
 _MOST_LEVELS = 12
 _HIGH_CONCURVITY = 0.8
+_ARBITRARY = " Where a trend is not identified, it follows from the order of the terms alone."
+_JOINT = (
+    " Each p tests all the terms that use the variable together, and so differs from that of any "
+    "one term in the tables."
+)
 _drawing = threading.Lock()  # matplotlib's text layout is not safe on two threads
 _STYLE = """
 body { font: 15px/1.45 Georgia, serif; color: #111; background: #fff; max-width: 52em;
@@ -81,39 +89,45 @@ def _sample_table(fitted: Fitted) -> Grid:
     )
 
 
-def _figures(fitted: Fitted) -> Iterator[tuple[Figure, str]]:
-    terms = plotted_terms(fitted)
+def _ratio_curves(fitted: Fitted) -> tuple[dict[str, Band], list[str]]:
+    """Return the ratio curve of each curved variable, and the variables that can have none."""
+    smooth = {
+        fitted.profile.axes[name]
+        for term in plotted_terms(fitted)
+        for name in term.variables
+        if term.smooths or fitted.schema.variable(name).basis
+    }
+    bands = {
+        name: ratio_curve(fitted, name, None, None, None, None)
+        for name in numeric_columns(fitted)
+        if ratio_name(fitted) and name in smooth and name != fitted.schema.formula.clock
+    }
+    known = {name: item for name, item in bands.items() if is_estimated(item.predicted, 1.0)}
+    return known, [name for name in bands if name not in known]
+
+
+def _figures(fitted: Fitted, curves: dict[str, Band]) -> Iterator[tuple[Figure, str]]:
+    terms, confounded = plotted_terms(fitted), set(confounded_terms(fitted.design))
     for start in range(0, len(terms), _PER_FIGURE):
         names = [term.name for term in terms[start : start + _PER_FIGURE]]
         yield (
             plot_components(fitted, names, 0.05, None, canvas.detached_figure()),
             f"Components on the link scale ({link_scale_name(fitted)}), with pointwise 95% "
-            "intervals. Marks show where there are data; surfaces are blank far from them.",
+            "intervals. Marks show where there are data; surfaces are blank far from them."
+            + _ARBITRARY
+            * bool(confounded & set(names)),
         )
-    smooth = {
-        name
-        for term in terms
-        for name in term.variables
-        if term.smooths or fitted.schema.variable(name).basis
-    }
-    columns = [
-        name
-        for name in numeric_columns(fitted)
-        if any(fitted.profile.axes[item] == name for item in smooth)
-        and name != fitted.schema.formula.clock
-    ]
-    for start in range(0, len(columns) if ratio_name(fitted) else 0, _PER_FIGURE):
-        names = columns[start : start + _PER_FIGURE]
+    for start in range(0, len(curves), _PER_FIGURE):
+        names = list(curves)[start : start + _PER_FIGURE]
         axes = canvas.panels(
             len(names), None, canvas.detached_figure(), min(len(names), 2), (5.2, 3.9)
         )
         for name, ax in zip(names, axes, strict=True):
-            figure = plot_band(
-                ratio_curve(fitted, name, None, None, None, None), 0.05, False, ax, None
-            )
+            figure = plot_band(curves[name], 0.05, False, ax, None)
         yield (
             figure,
-            f"The {ratio_name(fitted)} against each variable's median, above its histogram.",
+            f"The {ratio_name(fitted)} against each variable's median, above its histogram."
+            + _JOINT * any(len(fitted.terms_using(name)) > 1 for name in names),
         )
     if isinstance(fitted.source, MemorySource):
         found = diagnose((*fitted.members, fitted)[0], fitted.source)
@@ -130,7 +144,7 @@ def _embedded(number: int, figure: Figure, caption: str) -> str:
     figure.savefig(buffer, format="png", dpi=150, metadata={"Software": None})
     source, width = base64.b64encode(buffer.getvalue()).decode(), round(80 * figure.get_figwidth())
     return (
-        f'<figure><img width="{width}" alt="{html.escape(caption)}" '
+        f'<figure><img width="{width}" alt="{html.escape(printable(caption))}" '
         f'src="data:image/png;base64,{source}">'
         f"<figcaption><b>Figure {number}.</b> {html_text(caption)}</figcaption></figure>"
     )
@@ -150,13 +164,20 @@ def write_report(fitted: Fitted, path: str | PathLike[str], title: str | None) -
             "data can hardly tell these effects apart."
         )
     with _drawing, muted():  # the page itself carries the fit's warnings
-        figures = [_embedded(number, *item) for number, item in enumerate(_figures(fitted), 1)]
+        curves, unknown = _ratio_curves(fitted)
+        figures = [_embedded(j, *item) for j, item in enumerate(_figures(fitted, curves), 1)]
+    if unknown:
+        text = (
+            f"No {ratio_name(fitted)} is drawn for {', '.join(map(fitted.schema.title, unknown))}: "
+            "none can be estimated, because other terms or the strata determine the variable."
+        )
+        figures.append(f'<p class="note">{html_text(text)}</p>')
     sampled = " Its figures come from a sample of them." * fitted.record.info.sampled
     sampled += " They are weighted." * fitted.schema.survey
     parts = [
         '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
-        f"<title>{html.escape(title)}</title><style>{_STYLE}</style></head><body>",
+        f"<title>{html.escape(printable(title))}</title><style>{_STYLE}</style></head><body>",
         f"<h1>{html_text(title)}</h1>",
         *(f'<p class="warning">{html_text(line)}</p>' for line in lines[:warnings]),
         f"<h2>Methods</h2><p>{html_text(methods_paragraph(fitted))}</p>",
