@@ -125,7 +125,9 @@ class SSANOVAResults:
         DataFrame
             Lower limits in column 0 and upper limits in column 1.
         """
-        return tables.coefficients(self._fitted, alpha)[["lower", "upper"]].set_axis([0, 1], axis=1)
+        limits = tables.coefficients(self._fitted, alpha)[["lower", "upper"]]
+        # statsmodels' summary_col cannot turn an empty column of floats into text.
+        return (limits if len(limits) else limits.astype(object)).set_axis([0, 1], axis=1)
 
     def debiased(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return `params` without the bias that smoothing a confounder leaves in them.
