@@ -68,6 +68,29 @@ class Table:
         return self.as_html()
 
 
+class Comparison(pd.DataFrame):
+    """The DataFrame that `compare` returns, whose LaTeX has its formulas escaped."""
+
+    @property
+    def _constructor(self) -> type[Comparison]:
+        return Comparison
+
+    def to_latex(self, *args: Any, escape: bool | None = None, **options: Any) -> Any:
+        """Return pandas' LaTeX, with the text of the rows escaped unless `escape` is given."""
+        from ssanova.report.escaping import latex_text
+
+        def escaped(value: Any) -> Any:
+            return latex_text(value) if isinstance(value, str) else value
+
+        frame = pd.DataFrame(self)
+        if escape is None:
+            texts = (name for name, dtype in frame.dtypes.items() if dtype.kind == "O")
+            frame = frame.rename(index=escaped)
+            for name in texts:
+                frame[name] = frame[name].map(escaped)
+        return frame.to_latex(*args, escape=bool(escape), **options)
+
+
 def _fits(results: Iterable[Any], purpose: str) -> list[Fitted]:
     items = list(results)
     if not items or not all(isinstance(item, SSANOVAResults) for item in items):
@@ -117,6 +140,7 @@ def compare(*results: SSANOVAResults) -> pd.DataFrame:
     -------
     DataFrame
         By model: ``formula``, ``nobs``, ``edf`` and ``aic``; and the terms that were ``tested``,
-        the kind of ``test``, and its ``p``.
+        the kind of ``test``, and its ``p``. Where there is no test, ``test`` says why. Its
+        ``to_latex()`` escapes the text.
     """
-    return comparison.compare(_fits(results, "compare()"))
+    return Comparison(comparison.compare(_fits(results, "compare()")))
