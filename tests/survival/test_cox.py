@@ -313,7 +313,7 @@ def test_rows_with_no_follow_up_are_left_out_and_all_rows_may_be_events():
         ("Surv(t, start, e) ~ z", "cox", {}, "start is before t in 400 rows"),
         ("Surv(t, e) ~ z", "cox", {"e": 0}, "no events: e is 0"),
         ("Surv(t, z > 9) ~ x", "cox", {}, "no events"),
-        ("Surv(t, e) ~ z", "cox", {"e": ROWS["e"] + 1}, "e is 2.*event=.*cause-specific"),
+        ("Surv(t, e) ~ z", "cox", {"e": ROWS["e"] * 2}, "e is 2.*event=.*cause-specific"),
         ("Surv(t, g) ~ z", "cox", {}, "'u', 'v', 'w'.*event=.*cause-specific"),
         ("Surv(t, e) ~ z", "cox", {"t": pd.Timestamp("2020-01-01")}, "holds dates"),
         ("Surv(t) ~ z", "cox", {}, r"Surv\(time, event\)"),
@@ -434,6 +434,7 @@ def test_fractional_rows_that_share_an_event_time_keep_their_own_risks():
 
 def test_a_term_that_is_constant_in_every_risk_set_is_said_to_have_no_test():
     rows = cohort().assign(site=lambda own: own["g"])
-    results = fit("Surv(t, e) ~ s(x) + s(g) + strata(site)", rows, "cox")
+    with pytest.warns(SSANOVAWarning, match="one value of g"):
+        results = fit("Surv(t, e) ~ s(x) + s(g) + strata(site)", rows, "cox")
     assert results.anova()["p"].isna().tolist() == [False, True]
     assert "s(g) has no test" in results.summary().extra_txt
