@@ -12,7 +12,12 @@ import numpy as np
 import pandas as pd
 
 from ssanova.control import DEFAULT
-from ssanova.data.cautions import doubtful_counts, imputation_columns, stacked_imputations
+from ssanova.data.cautions import (
+    check_no_third_status,
+    doubtful_counts,
+    imputation_columns,
+    stacked_imputations,
+)
 from ssanova.data.cleaning import Request, read_frame, read_groups
 from ssanova.data.frames import as_column, as_frame, column_names, is_partitioned, snapshot
 from ssanova.data.partitioned import PartitionedSource
@@ -166,6 +171,8 @@ class SSANOVA:
                     frame = self._narrowed(frame, subset)
                 self._reading = read_frame(self._request, frame)
                 self._source = self._in_memory(None, design)
+                if subset is not None and parsed.times and event is None:
+                    check_no_third_status(self._source.schema, as_frame(self._frame, used))
         check_codings(self._source.schema, self._contrasts)
         self._cautions = (
             *stacked_imputations(frame, used),

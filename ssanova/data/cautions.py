@@ -9,6 +9,7 @@ import pandas as pd
 from ssanova.data.frames import column_names, get_column
 from ssanova.data.schema import Schema
 from ssanova.data.source import Totals
+from ssanova.errors import SSANOVAError
 
 SAMPLING_WEIGHTS = (
     "For sampling weights, or inverse-probability weights, pass survey=Survey(weights), or "
@@ -40,6 +41,17 @@ def stacked_imputations(frame: pd.DataFrame, used: Collection[str]) -> Iterator[
                 "Fitted together they count each person that many times, and the standard errors "
                 f"are far too small. {pooling_recipe(name)}"
             )
+
+
+def check_no_third_status(schema: Schema, frame: pd.DataFrame) -> None:
+    """Refuse to read a subset's 1 and 2 as censored and event, if the whole frame has a 0 too."""
+    status = schema.formula.outcome[0]
+    is_read_as_r = schema.labels == (1, 2) and status.expression.is_column
+    if is_read_as_r and (get_column(frame, status.expression.columns[0]) == 0).any():
+        raise SSANOVAError(
+            f"{status.name} is 1 or 2 in the subset, but 0 in other rows, so 1 and 2 may be two "
+            f"causes. Say which is the event, as in Surv(time, {status.name} == 1)."
+        )
 
 
 def doubtful_counts(schema: Schema, totals: Totals) -> Iterator[str]:

@@ -47,12 +47,12 @@ def _size(name: str, value: Any, least: int, most: int = _MOST_COLUMNS) -> int:
 
 def _beyond(extrapolation: str, extended: int | None) -> int | None:
     """Return the degree with which a basis goes on beyond its ends."""
-    if extrapolation not in ("extend", "clip"):
+    if extrapolation not in ("extend", "clip", "raise"):
         raise ValueError(
-            f"extrapolation={extrapolation!r} is not available: write 'extend' or 'clip', and "
-            "values outside the fitted range are warned of"
+            f"extrapolation={extrapolation!r} is not available: write 'extend' or 'clip', with "
+            "which values outside the fitted range are warned of, or 'raise'"
         )
-    return extended if extrapolation == "extend" else 0
+    return 0 if extrapolation == "clip" else extended
 
 
 def _inner_knots(sample: Sample, df: int | None, knots: Any, least: int, ends: Any) -> Array:

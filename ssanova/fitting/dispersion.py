@@ -38,7 +38,7 @@ def variance_findings(state: FitState) -> Iterator[Finding]:
     if options.is_clustered:
         yield from _ignored_clusters(state)
     if options.cov_type == "bayes" and (doubt := _doubtful_weights(state)):
-        yield Finding(f"{doubt} {SAMPLING_WEIGHTS}", True)
+        yield doubt._replace(text=f"{doubt.text} {SAMPLING_WEIGHTS}")
         return
     if options.cov_type != "bayes" or options.scale or not source.info.totals.not_binary:
         return
@@ -52,7 +52,7 @@ def variance_findings(state: FitState) -> Iterator[Finding]:
             yield Finding(_overdispersed(state, ratio), ratio > _GRAVE and options.automatic)
 
 
-def _doubtful_weights(state: FitState) -> str | None:
+def _doubtful_weights(state: FitState) -> Finding | None:
     """Say why var_weights are not the numbers of people, or the precisions, that they stand for."""
     source, family = state.task.source, state.fit.family
     schema, totals = source.schema, source.info.totals
@@ -60,14 +60,15 @@ def _doubtful_weights(state: FitState) -> str | None:
         return None
     if not family.has_scale and totals.not_whole:
         remedy = "'quasibinomial'" if family.proportions else "'quasipoisson'"
-        return (
+        return Finding(
             f"var_weights times {schema.outcome_name} are not whole in {totals.not_whole:,} rows, "
             "but the standard errors take the weights for numbers of people."
             + f" For amounts that are not counts use family={remedy}."
-            * bool(totals.not_binary)
+            * bool(totals.not_binary),
+            True,
         )
     if not family.has_scale:
-        return large_weights(totals) if schema.time else None
+        return Finding(text, True) if schema.time and (text := large_weights(totals)) else None
     if not state.converged:
         return None
     squares, counts, _ = _squared_residuals(state)
@@ -76,11 +77,13 @@ def _doubtful_weights(state: FitState) -> str | None:
     # This is a weighted mean's robust variance over its nominal one: 1, if weights are precisions.
     ratio = np.average(weights * squares, weights=counts)
     spreads = (np.average((item - 1) ** 2, weights=counts) for item in (weights, squares))
-    if ratio < max(_MATERIAL, 1 + _CLEAR * np.sqrt(prod(spreads) / counts.sum())):
+    margin = _CLEAR * np.sqrt(prod(spreads) / counts.sum())
+    if ratio < max(_MATERIAL, 1 + margin):
         return None
-    return (
-        f"Rows with larger var_weights vary more than those weights imply, so the standard errors "
-        f"are about {1 - ratio**-0.5:.0%} too small."
+    return Finding(
+        "Rows with larger var_weights vary more than those weights imply, so the standard errors "
+        f"are about {1 - ratio**-0.5:.0%} too small.",
+        ratio > _MATERIAL + margin,
     )
 
 

@@ -8,7 +8,8 @@ from functools import partial
 import numpy as np
 
 from ssanova.arrays import TINY, Array
-from ssanova.data.source import BLOCK_ROWS, Source
+from ssanova.data.sampling import thin
+from ssanova.data.source import BLOCK_ROWS, Source, map_blocks
 from ssanova.data.table import Table, contiguous
 from ssanova.design.centring import Centring
 from ssanova.design.design import Term
@@ -21,6 +22,7 @@ from ssanova.parallel import add_up
 
 _FEATURES = 10  # the feature of each other subspace that is half smoothed away
 _ENTRIES = 2_000_000
+_MOST_ROWS = 50_000  # a sample this large gives a share to two decimals
 
 
 def _columns(
@@ -40,11 +42,11 @@ def _moments(table: Table, columns: Callable[[Table], Array], shift: Array) -> t
 
 
 def _covariance(source: Source, columns: Callable[[Table], Array], block_rows: int) -> Array:
-    """Sum over every row, as a sample would depend on their order and on how they are grouped."""
-    sample, count = source.sample, source.info.totals.observations
+    rows = thin(source.overview, source.schema, _MOST_ROWS)
+    sample, count = source.sample, rows.count.sum()
     shift = add_up(columns(sample[span]) @ sample.count[span] for span in sample.spans(block_rows))
     moments = partial(_moments, columns=columns, shift=shift / sample.count.sum())
-    total, squares = source.sum(moments, block_rows)
+    total, squares = add_up(map_blocks(rows, moments, block_rows))
     return squares / count - np.outer(total, total) / count**2
 
 

@@ -14,7 +14,7 @@ from ssanova.data.profile import ColumnSummary
 from ssanova.data.table import Table
 from ssanova.design.design import Design
 from ssanova.design.identification import confounded_terms
-from ssanova.errors import SSANOVAError, warn
+from ssanova.errors import SSANOVAError
 from ssanova.inference.band import Axis, Band
 from ssanova.inference.fitted import Fitted
 from ssanova.inference.grids import (
@@ -30,7 +30,7 @@ from ssanova.inference.grids import (
     summary_of,
 )
 from ssanova.inference.labels import link_scale_name, p_text, ratio_name
-from ssanova.inference.linear import at_rows, linear_pieces
+from ssanova.inference.linear import at_rows, linear_pieces, unknown
 from ssanova.inference.points import warn_outside
 from ssanova.inference.rubin import pooling
 from ssanova.likelihoods.links import IDENTITY, LOG
@@ -46,19 +46,6 @@ def _difference_rows(design: Design, table: Table, reference: Table, span: slice
     return np.where(same, 0.0, design.raw(first) - design.raw(second))
 
 
-def _unknown(fitted: Fitted, table: Table, reference: Table) -> Array:
-    """Return NaN where rows differ in a smooth that the strata absorbed, and elsewhere 0."""
-    design, differs = fitted.design, np.zeros(len(table), dtype=bool)
-    for term in design.terms:
-        # One with a linear part is known to the aliasing.
-        if term not in design.fitted_terms and term.name not in design.null_terms:
-            for name in term.variables:
-                differs |= table.values[name] != reference.values[name]
-    if differs.any():
-        warn(f"{differs.sum():,} values are NaN: they depend on a term that the strata absorb.")
-    return np.where(differs, np.nan, 0.0)
-
-
 def _difference(
     fitted: Fitted, table: Table, reference: Table, index: pd.Index, keep: Array | None = None
 ) -> Band:
@@ -67,7 +54,7 @@ def _difference(
     pieces = linear_pieces(
         fitted.posterior,
         weights,
-        table.offset - reference.offset + _unknown(fitted, table, reference),
+        table.offset - reference.offset + unknown(fitted.design, table, reference),
         groups=partial(at_rows, [(table, 1.0), (reference, -1.0)], None),
     )
     return Band(

@@ -120,6 +120,12 @@ class Fitted:
         """Return the degrees of freedom of each estimate (columns); None for the normal."""
         return self.posterior.degrees(deviations)
 
+    def unsteadiness(self, axes: Array) -> Array:
+        """Return a matrix whose form measures the error in the variance along some axes."""
+        changes = self.posterior.instability
+        own = np.zeros((1, *[axes.shape[1]] * 2)) if changes is None else axes.T @ changes @ axes
+        return (own @ own).sum(axis=0)
+
     @property
     def cluster_df(self) -> float | None:
         """The degrees of freedom of the covariance, if inference allows for few clusters."""

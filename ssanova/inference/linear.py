@@ -26,6 +26,19 @@ def estimable(design: Design, raw: Array) -> Array:
     return np.where(design.aliasing.estimable(raw[: len(design.labels)]), 0.0, np.nan)
 
 
+def unknown(design: Design, table: Table, other: Table) -> Array:
+    """Return NaN where two rows differ in a smooth that the strata absorbed, and elsewhere 0."""
+    differs = np.zeros(len(table), dtype=bool)
+    for term in design.terms:
+        # One with a linear part is known to the aliasing.
+        if term not in design.fitted_terms and term.name not in design.null_terms:
+            for name in term.variables:
+                differs |= table.values[name] != other.values[name]
+    if differs.any():
+        warn(f"{differs.sum():,} values are NaN: they depend on a term that the strata absorb.")
+    return np.where(differs, np.nan, 0.0)
+
+
 def _evaluated(
     posterior: Posterior,
     weights: Callable[[Any], Array],

@@ -108,10 +108,17 @@ def observed_rows(
 
 
 def warn_outside(fitted: Fitted, *tables: Table) -> None:
-    """Warn, once, of values beyond the domain of a smooth."""
+    """Warn, once, of values beyond the domain of a smooth; or refuse them, if its basis says."""
     found = {}
+    strict = {
+        item.name
+        for item in fitted.schema.formula.variables
+        if any(key == "extrapolation" and "raise" in value.source for key, value in item.coding)
+    }
     for key, marginal in fitted.design.marginals.items():
-        if isinstance(marginal, Spline) and not marginal.periodic:
+        if isinstance(marginal, Spline) and (
+            not marginal.periodic or strict & set(fitted.design.inputs[key])
+        ):
             ranges, slack = np.array([[marginal.lower, marginal.lower + marginal.width]]), 1e-5
         elif isinstance(marginal, ThinPlate):
             ends = np.column_stack([marginal.knots.min(axis=1), marginal.knots.max(axis=1)])
@@ -124,6 +131,11 @@ def warn_outside(fitted: Fitted, *tables: Table) -> None:
             if any(((x < low - margin) | (x > high + margin)).any() for x in values):
                 kind = fitted.schema.variables[name]
                 found[name] = f"{name} ({as_text(low, kind)} to {as_text(high, kind)})"
+    if refused := [text for name, text in found.items() if name in strict]:
+        raise SSANOVAError(
+            f"Some values lie outside the fitted range of {refused[0]}. Drop them, or fit with "
+            "extrapolation='extend' or 'clip'."
+        )
     if found:
         warn(
             f"Some values lie outside the fitted range of {', '.join(found.values())}. The fit is "

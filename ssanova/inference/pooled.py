@@ -205,6 +205,10 @@ class Pooled(Fitted):
         share = np.square(extra).sum(axis=0) / (np.square(deviations).sum(axis=0) + TINY)
         return barnard_rubin(share, len(own), complete)
 
+    def unsteadiness(self, axes: Array) -> Array:
+        extra = axes[-len(self.members) :]
+        return extra.T @ extra
+
     def degrees(self, deviations: Array) -> Array:
         return self.missing_information(deviations)[0]
 

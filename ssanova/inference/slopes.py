@@ -17,7 +17,7 @@ from ssanova.inference.band import Band
 from ssanova.inference.fitted import Fitted
 from ssanova.inference.grids import summary_of
 from ssanova.inference.labels import link_scale_name
-from ssanova.inference.linear import linear_pieces
+from ssanova.inference.linear import linear_pieces, unknown
 from ssanova.inference.points import axis_of, common_rows, in_population, points_of, with_column
 from ssanova.inference.rubin import pooling
 
@@ -117,7 +117,7 @@ def _derivative(
         linear_pieces(
             fitted.posterior,
             rows,
-            np.zeros(size),
+            unknown(fitted.design, table, with_column(schema, table, summary.name, x + steps)),
             groups=partial(_slope_groups, fitted, table, summary.name, steps, order),
         ),
         points.index,

@@ -135,9 +135,14 @@ def _check(fitted: Fitted, name: str, measure: str, reference: Any, time: Any) -
         raise SSANOVAError(
             "reference= is for measure='difference' or 'ratio'. Choose one, or leave it out."
         )
-    dropped = fitted.design.null_terms[~fitted.design.aliasing.kept]
+    design, variables = fitted.design, {item.name for item in schema.formula.using(name)}
+    dropped = [
+        term
+        for term in design.terms
+        if term not in design.fitted_terms or term.name in design.null_terms[~design.aliasing.kept]
+    ]
     in_strata = name in columns_of(item.expression for item in schema.formula.strata)
-    if schema.time and (in_strata or set(dropped) & set(fitted.terms_using(name))):
+    if schema.time and (in_strata or any(variables & set(term.variables) for term in dropped)):
         raise SSANOVAError(
             f"The strata or other terms determine {name}, so it cannot be set apart from them. Use "
             "survival() for rows of each kind."

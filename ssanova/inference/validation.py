@@ -32,13 +32,19 @@ def _fitted_rows(table: Table, posterior: Posterior) -> RowDerivatives:
     return RowDerivatives(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def calibration(mean: Array, y: Array, weight: Array, bins: int, binary: bool) -> pd.DataFrame:
-    """Compare predicted with observed by quantile of the prediction, with 95% intervals."""
+def calibration(
+    mean: Array, y: Array, weight: Array, bins: int, binary: bool, repeats: Array
+) -> pd.DataFrame:
+    """Compare predicted with observed by quantile of the prediction, with 95% intervals.
+
+    Each row's weight is shared among its `repeats`, which are independent observations.
+    """
     edges = quantiles(*distinct(mean, weight), np.arange(1, bins) / bins)
     group = np.unique(np.searchsorted(edges, mean), return_inverse=True)[1]
     n = np.bincount(group, weight)
     predicted, observed = np.bincount(group, weight * mean) / n, np.bincount(group, weight * y) / n
-    z = special.ndtri(0.975)
+    # Unequal weights leave the information of fewer rows (Kish 1965).
+    z = special.ndtri(0.975) * np.sqrt(np.bincount(group, weight**2 / repeats) / n)
     if binary:  # Wilson's interval
         centre = (observed + z**2 / (2 * n)) / (1 + z**2 / n)
         half = (
@@ -47,8 +53,10 @@ def calibration(mean: Array, y: Array, weight: Array, bins: int, binary: bool) -
             / (1 + z**2 / n)
         )
     else:
-        scatter = np.bincount(group, weight * (y - mean - (observed - predicted)[group]) ** 2)
-        centre, half = observed, z * np.sqrt(scatter / n / np.maximum(np.bincount(group) - 1, 1))
+        squares = weight**2 / repeats * (y - mean - (observed - predicted)[group]) ** 2
+        rows = np.bincount(group, repeats)
+        spread = np.bincount(group, squares) * rows / np.maximum(rows - 1, 1)
+        centre, half = observed, special.ndtri(0.975) * np.sqrt(spread) / n
     columns = {
         "n": n,
         "predicted": predicted,
@@ -59,7 +67,18 @@ def calibration(mean: Array, y: Array, weight: Array, bins: int, binary: bool) -
     return pd.DataFrame(columns, pd.RangeIndex(1, len(n) + 1, name="quantile"))
 
 
-def rate_calibration(mean: Array, table: Table, bins: int) -> pd.DataFrame:
+def repeats_of(fitted: Fitted, table: Table) -> Array:
+    """Return how many independent observations each row holds; sampling weights count none."""
+    schema = fitted.schema
+    repeats = np.ones(len(table)) if schema.survey else table.freq
+    if fitted.record.info.totals.not_binary:
+        are_people = schema.family.proportions
+    else:
+        are_people = not schema.family.has_scale and fitted.record.options.cov_type == "bayes"
+    return repeats * table.weight if are_people else repeats
+
+
+def rate_calibration(mean: Array, table: Table, bins: int, repeats: Array) -> pd.DataFrame:
     """Compare expected with observed events, by quantile of the predicted rate over the exposure.
 
     Grouping by the expected count would sort rows by their outcome: an event shortens its row.
@@ -73,11 +92,13 @@ def rate_calibration(mean: Array, table: Table, bins: int) -> pd.DataFrame:
     n, time, expected, events = (
         np.bincount(group, values) for values in (weight, exposure, weight * mean, weight * table.y)
     )
-    scatter = np.bincount(
-        group, weight * table.weight * (table.y - mean * (events / expected)[group]) ** 2
-    )
+    residuals = table.y - mean * (events / expected)[group]
+    scatter = np.bincount(group, (weight * residuals) ** 2 / repeats)
+    least = np.minimum(np.bincount(group, weight**2 / repeats) / n, 1)
     # The score interval of a count, widened by any overdispersion.
-    inflation = special.ndtri(0.975) ** 2 * np.maximum(scatter / np.where(events > 0, events, 1), 1)
+    inflation = special.ndtri(0.975) ** 2 * np.maximum(
+        scatter / np.where(events > 0, events, 1), least
+    )
     centre, half = events + inflation / 2, np.sqrt(inflation * (events + inflation / 4))
     rates = {
         "predicted": expected,
@@ -94,10 +115,11 @@ def _calibration_of(
     fitted: Fitted, table: Table, mean: Array, bins: int
 ) -> tuple[Array, pd.DataFrame]:
     """Return the predictions by which rows can be ranked, and their calibration."""
+    repeats = repeats_of(fitted, table)
     if has_rates(fitted):
-        return mean / table.time_at_risk, rate_calibration(mean, table, bins)
+        return mean / table.time_at_risk, rate_calibration(mean, table, bins, repeats)
     binary = is_binary(fitted) and table.y.max() <= 1
-    return mean, calibration(mean, table.y, table.freq * table.weight, bins, binary)
+    return mean, calibration(mean, table.y, table.freq * table.weight, bins, binary, repeats)
 
 
 def operating_points(mean: Array, y: Array, weight: Array) -> pd.DataFrame:

@@ -52,8 +52,12 @@ def joint_test(fitted: Fitted, values: Array, root: Array) -> tuple[float, float
 
 
 def _joint_degrees(fitted: Fitted, root: Array) -> float | None:
-    """Return a joint test's denominator df: the least of those of its principal contrasts."""
-    found = fitted.degrees(np.linalg.svd(root, full_matrices=False)[2].T)
+    """Return a joint test's denominator df: the least of those of its principal contrasts.
+
+    They are principal for the error in the variance, so the coding of a factor plays no part.
+    """
+    axes = np.linalg.svd(root, full_matrices=False)[2].T
+    found = fitted.degrees(axes @ np.linalg.eigh(fitted.unsteadiness(axes))[1])
     return None if found is None else float(np.min(found))
 
 

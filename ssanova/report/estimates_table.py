@@ -25,7 +25,7 @@ from ssanova.inference.grids import (
 )
 from ssanova.inference.labels import is_binary, link_scale_name, p_text, ratio_name
 from ssanova.report.markup import Grid
-from ssanova.report.summary import count, ratio_texts
+from ssanova.report.summary import count, ratio_texts, weighted_total
 
 _PERCENTILES = [5, 25, 75, 95]
 
@@ -68,16 +68,13 @@ def _settings(
 
 def _events(fitted: Fitted) -> str:
     family, totals = fitted.schema.family, fitted.record.info.totals
-    if not (is_binary(fitted) or family.counts) or fitted.members and totals.outcome % 1:
+    if not (is_binary(fitted) or family.counts):
         return ""
     if not fitted.schema.survey:
-        return count(totals.outcome)
-    whole = fitted.source and fitted.source.whole
-    return (
-        count(float(whole.overview.y @ whole.overview.weight))
-        if isinstance(whole, MemorySource)
-        else ""
-    )
+        return weighted_total(fitted, totals.outcome)
+    wholes = [item.source and item.source.whole for item in fitted.members or [fitted]]
+    rows = [whole.overview for whole in wholes if isinstance(whole, MemorySource)]
+    return count(float(np.mean([item.y @ item.weight for item in rows]))) if rows else ""
 
 
 def estimates_table(

@@ -15,7 +15,7 @@ from ssanova.inference.groups import group_counts
 from ssanova.inference.labels import outcome_title
 from ssanova.inference.tables import local_splines
 from ssanova.kernels.fixed import FixedBasis
-from ssanova.report.summary import count, separate_levels, tie_rule
+from ssanova.report.summary import count, separate_levels, tie_rule, weighted_total
 
 
 def _joined(items: Sequence[str]) -> str:
@@ -151,24 +151,19 @@ def _groups(fitted: Fitted) -> list[str]:
 
 
 def _partial(fitted: Fitted) -> str:
-    schema, events = (
-        fitted.schema,
-        count(fitted.record.info.totals.outcome) + " weighted" * fitted.schema.survey,
-    )
+    schema, unit = fitted.schema, " cases" if fitted.schema.family.matched else " events"
+    events = weighted_total(fitted, fitted.record.info.totals.outcome, unit)
     strata = _joined([item.name for item in schema.formula.strata] or [""])
     if schema.family.matched:
         return (
-            f"{schema.outcome_name} ({events} cases) by exact conditional logistic regression "
+            f"{schema.outcome_name} ({events}) by exact conditional logistic regression "
             f"within sets matched on {strata}"
         )
     *start, stop = (item.name for item in schema.formula.times)
     details = [f"{tie_rule(fitted)}'s rule for ties", *(f"at risk from {name}" for name in start)]
     details += [f"stratified by {strata}"] * bool(strata)
     event = schema.outcome_name + (f" = {schema.labels[1]}" if schema.labels[1:] == (2,) else "")
-    return (
-        f"the hazard of {event} ({events} events) over {stop} with a Cox model "
-        f"({'; '.join(details)})"
-    )
+    return f"the hazard of {event} ({events}) over {stop} with a Cox model ({'; '.join(details)})"
 
 
 def methods_paragraph(fitted: Fitted) -> str:

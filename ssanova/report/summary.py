@@ -52,6 +52,21 @@ def count(value: float) -> str:
     return f"{value:,.0f}" if abs(value - round(value)) < 1e-6 else f"{value:,.1f}"
 
 
+def _is_weighted(fitted: Fitted) -> bool:
+    """Whether totals count anything but people: var_weights do, unless they are trials."""
+    schema, totals = fitted.schema, fitted.record.info.totals
+    by_row = "var_weights" in schema.arguments and not totals.not_binary
+    return schema.survey or by_row or bool(totals.not_whole_freq)
+
+
+def weighted_total(fitted: Fitted, total: float, unit: str = "") -> str:
+    """Write a weighted sum over rows, saying what it counts; a survey's is the population's."""
+    info = fitted.record.info
+    if info.survey:
+        return f"{total * info.survey.population / info.totals.nobs:,.0f}{unit} in the population"
+    return count(total) + unit + ", weighted" * _is_weighted(fitted)
+
+
 def _p(value: float) -> str:
     return "" if np.isnan(value) else "<0.001" if value < 0.001 else f"{value:.3f}"
 
@@ -91,10 +106,13 @@ def header(fitted: Fitted) -> dict[str, str]:
         facts["Events"] = f"{count(totals.outcome)} of {count(totals.weight)}"
     if schema.time:
         del facts["Link"]
-        facts["Events"], facts["Ties"] = count(totals.outcome), tie_rule(fitted)
-        facts["Person-time"] = count(goodness.person_time) + " days" * schema.time.is_time
-    if survey and "Events" in facts:
+        facts["Events"], facts["Ties"] = weighted_total(fitted, totals.outcome), tie_rule(fitted)
+        unit = " days" * schema.time.is_time
+        facts["Person-time"] = weighted_total(fitted, goodness.person_time, unit)
+    elif survey and "Events" in facts:
         facts["Events"] = f"{totals.outcome / totals.weight:.1%}, weighted"
+    elif "Events" in facts:
+        facts["Events"] += ", weighted" * _is_weighted(fitted)
     if family.matched:
         del facts["Link"]
     if schema.strata:

@@ -31,7 +31,6 @@ OUTSIDE = pytest.mark.filterwarnings("ignore:.*outside the fitted:ssanova.SSANOV
         ("y ~ ns(x, knots=quantile(z, 0.5))", "can summarise x, but not z"),
         ("y ~ rcs(x, 4, nk=5)", "repeats another"),
         ("y ~ rcs(binary, 3)", "ties leave only"),
-        ("y ~ cr(x, 4, extrapolation='raise')", "'extend' or 'clip'"),
         ("y ~ cc(x, 4, extrapolation='zero')", "'extend' or 'clip'"),
         ("y ~ bs(x, 4, extrapolation='na')", "'extend' or 'clip'"),
         ("y ~ np.fmax(x, z, w)", "takes 2 arguments"),
@@ -214,3 +213,13 @@ def test_a_whole_basis_multiplies_a_smooth_that_is_not_there_alone(data):
 def test_a_whole_basis_varies_between_groups_that_have_no_intercepts(data):
     found = fit("y ~ x + (0 + cr(x, 3)||id)", data).variance_components
     assert len(found.loc["id"]) == 3
+
+
+@pytest.mark.parametrize("basis", ["bs", "cr", "cc"])
+def test_a_basis_can_refuse_to_extrapolate(data, basis):
+    strict, usual = (
+        fit(f"y ~ {basis}(x, df=4{more})", data) for more in (", extrapolation='raise'", "")
+    )
+    assert_allclose(strict.predict(data), usual.predict(data))
+    with pytest.raises(SSANOVAError, match="outside the fitted range"):
+        strict.predict({"x": [2]})

@@ -34,7 +34,9 @@ def test_a_factor_in_a_balanced_survey_gets_hotellings_exact_test():
     assert results.wald_test(np.eye(5)[1:]).pvalue == expected
     # With nothing missing, Barnard and Rubin's rule gives 16 / 18 of the df.
     pooled = stats.f.sf(t_squared * 12 / (15 * 4), 4, 12 * 16 / 18)
-    assert ssanova.pool([results] * 3).anova().at["g", "p"] == pytest.approx(pooled, rel=1e-3)
+    with pytest.warns(ssanova.SSANOVAWarning, match="do not differ"):
+        copies = ssanova.pool([results] * 3)
+    assert copies.anova().at["g", "p"] == pytest.approx(pooled, rel=1e-3)
 
 
 def test_the_default_adjusts_for_clusters():

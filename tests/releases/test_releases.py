@@ -18,13 +18,19 @@ RECORDS = [
 NAMED = [item for item in RECORDS if item.values[1] in MODELS]
 
 
-def assert_agrees(found, recorded, tolerance):
+# Standard errors that were wrong in a release, as docs/upgrading.md says. Those of a clustered
+# survival curve are now held to R's infinitesimal jackknife, in tests/reference.
+CORRECTED = {("0.2.0", "late"): "survival"}
+
+
+def assert_agrees(found, recorded, tolerance, corrected=None):
     """The tolerance is in standard errors for an estimate, and otherwise relative."""
     assert found["names"] == recorded["names"]
     for name, (values, se) in recorded["estimates"].items():
         now, now_se = np.array(found["estimates"][name])
         assert_allclose((now - values) / se, 0, atol=tolerance, err_msg=name)
-        assert_allclose(now_se, se, rtol=tolerance / 2, err_msg=name)
+        if name != corrected:
+            assert_allclose(now_se, se, rtol=tolerance / 2, err_msg=name)
     numbers, before = found["numbers"], recorded["numbers"]
     assert_allclose(numbers["edf"], before["edf"], rtol=tolerance / 2)
     assert_allclose(numbers["fit"], before["fit"], rtol=tolerance / 20)
@@ -33,7 +39,7 @@ def assert_agrees(found, recorded, tolerance):
 
 @pytest.mark.parametrize(("release", "name", "recorded"), NAMED)
 def test_a_named_method_gives_the_released_numbers(release, name, recorded):
-    assert_agrees(outputs(fitted(name)), recorded, 0.05)
+    assert_agrees(outputs(fitted(name)), recorded, 0.05, CORRECTED.get((release.name, name)))
 
 
 @pytest.mark.parametrize(("release", "name", "recorded"), RECORDS)

@@ -216,3 +216,20 @@ def test_a_smooth_function_of_time_adds_no_intervals():
         for term in ("z:t", "z:log(t)", "I(z*sin(t))", "I(z*pmax(t - 2, 0))")
     ]
     assert len(set(sizes)) == 1
+
+
+@pytest.mark.parametrize("term", ["u", "s(u)", "s(u, period=1)", "ridge(u)"])
+def test_a_variable_that_the_strata_absorb_is_never_said_to_have_no_effect(term):
+    data = ROWS.assign(u=ROWS["id"] % 13 / 13)
+    with pytest.warns(SSANOVAWarning):
+        results = cox(f"z + {term} + strata(id)", data)
+    with pytest.raises(ssanova.SSANOVAError, match="determine u"):
+        results.standardize("u", [0.1, 0.5], time=1)
+    with pytest.warns(SSANOVAWarning, match="NaN"):
+        assert np.isnan(results.derivative("u", data[:2]).predicted).all()
+
+
+def test_a_subset_does_not_turn_two_causes_into_censoring_and_an_event():
+    data = ROWS.assign(status=ROWS["e"] * (1 + ROWS["a"]))
+    with pytest.raises(ssanova.SSANOVAError, match="two causes"):
+        cox("z", data, "Surv(t, status)", subset=data["status"] > 0)

@@ -14,7 +14,13 @@ from ssanova.data.source import Source, map_blocks
 from ssanova.fitting.variance import Scores
 from ssanova.inference.fitted import Fitted
 from ssanova.inference.survival.fit import by_row, expected_events, partial_goodness
-from ssanova.inference.validation import Diagnostics, HeldOut, calibration, rate_calibration
+from ssanova.inference.validation import (
+    Diagnostics,
+    HeldOut,
+    calibration,
+    rate_calibration,
+    repeats_of,
+)
 
 
 def _calibration(fitted: Fitted, source: Source, bins: int) -> tuple[Array, Array, pd.DataFrame]:
@@ -25,12 +31,14 @@ def _calibration(fitted: Fitted, source: Source, bins: int) -> tuple[Array, Arra
     table, posterior = source.whole.overview, fitted.posterior
     if fitted.schema.family.matched:
         chance = expected_events(source, posterior)
-        return chance, chance, calibration(chance, table.y, table.freq * table.weight, bins, True)
+        weight, repeats = table.freq * table.weight, repeats_of(fitted, table)
+        return chance, chance, calibration(chance, table.y, weight, bins, True, repeats)
     pieces, baseline = source.overview, fitted.baseline
     eta = np.concatenate(list(map_blocks(pieces, posterior.eta, posterior.block_rows)))
     risk, exposure = np.exp(eta - baseline.shift), baseline.exposure(pieces) + np.sqrt(TINY)
     # Pieces are ranked one by one, since a row's average depends on how long it lasted.
-    found = rate_calibration(risk * exposure, replace(pieces, exposure=exposure), bins)
+    repeats = repeats_of(fitted, pieces)
+    found = rate_calibration(risk * exposure, replace(pieces, exposure=exposure), bins, repeats)
     expected = by_row(source, risk * exposure)
     return expected, expected / by_row(source, exposure), found
 
