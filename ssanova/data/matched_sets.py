@@ -13,10 +13,8 @@ def check_matched_sets(table: Table, schema: Schema) -> list[str]:
     """Refuse sets that cannot be fitted, and count those that say nothing."""
     member, name = table.follow_up.stratum, ", ".join(item.name for item in schema.formula.strata)
     first = np.unique(member, return_index=True)[1][member]
-    weight, repeated = (
-        table.freq * table.weight,
-        "freq_weights" in schema.arguments and not schema.survey,
-    )
+    weight = table.freq * table.weight
+    repeated = "freq_weights" in schema.arguments and not schema.survey
     if repeated or (weight != weight[first]).any():
         raise SSANOVAError(
             f"In a matched study a weight belongs to a whole set of {name}. Pass var_weights that "

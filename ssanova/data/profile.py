@@ -196,10 +196,8 @@ def _histogram(summary: ColumnSummary, values: Array, totals: Array) -> tuple[Ar
             )
             edges = np.maximum(edges, values[0] / 2)
         else:
-            width, first = (
-                step * max(round(np.ptp(edges) / step / _BARS), 1),
-                values[values >= edges[0]][0],
-            )
+            width = step * max(round(np.ptp(edges) / step / _BARS), 1)
+            first = values[values >= edges[0]][0]
             edges = np.arange(first - step / 2, edges[-1] + width, width)
     counts = np.histogram(values, edges, weights=totals)[0]
     return edges, counts / np.maximum(np.diff(summary.share(edges)), TINY)

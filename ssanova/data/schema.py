@@ -11,13 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ssanova.arrays import Array
-from ssanova.data.columns import (
-    Column,
-    ColumnType,
-    check_values,
-    read_like,
-    with_levels,
-)
+from ssanova.data.columns import Column, ColumnType, check_values, read_like, with_levels
 from ssanova.data.follow_up import empty_intervals, read_strata, read_times
 from ssanova.data.frames import as_column, as_frame, column_names, get_column
 from ssanova.data.levels import levels_present, matched
@@ -137,11 +131,7 @@ class Schema:
                 values[variable.name] = np.full(size, -1)
                 continue
             result = compute(
-                variable.expression,
-                columns,
-                self.columns,
-                self.calls,
-                kind.kind == "factor",
+                variable.expression, columns, self.columns, self.calls, kind.kind == "factor"
             )
             if variable in self.groupings:
                 codes = matched(result, kind.levels, kind.ordered).codes

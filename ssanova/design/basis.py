@@ -256,10 +256,7 @@ class Basis:
         return replace(basis, ranks=tuple(map(min, self.ranks, map(len, basis.rankings))))
 
     def grown(
-        self,
-        demand: Demand,
-        patience: Patience = _STRICT,
-        ceilings: Array | float = np.inf,
+        self, demand: Demand, patience: Patience = _STRICT, ceilings: Array | float = np.inf
     ) -> Basis | None:
         """Return a larger basis if this one is too small for a fit and can grow.
 

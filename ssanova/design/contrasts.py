@@ -40,10 +40,8 @@ class Contrast:
 
         theirs = getattr(TRANSFORMS["contr"], self.name.removeprefix("contr."))
         theirs = theirs(*self.arguments[0], **self.arguments[1])
-        matrix, form = (
-            theirs.get_coding_matrix(list(levels), reduced),
-            theirs.get_factor_format(list(levels), reduced),
-        )
+        matrix = theirs.get_coding_matrix(list(levels), reduced)
+        form = theirs.get_factor_format(list(levels), reduced)
         return patsy.ContrastMatrix(
             np.asarray(matrix), [form.format(name="", field=item) for item in matrix.columns]
         )

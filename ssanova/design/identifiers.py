@@ -46,5 +46,5 @@ def warn_of_identifier(smooth: Smooth, table: Table) -> None:
     if suspect:
         warn(
             f"{smooth.name} is a curve through the numbers in {variable.name}, which look like ids "
-            f"of {len(values):,} groups. For a random intercept write (1|{variable.name}).",
+            f"of {len(values):,} groups. For a random intercept write (1|{variable.name})."
         )

@@ -99,10 +99,8 @@ def _check_size(terms: Sequence[Term], schema: Schema) -> None:
     blocks: dict[frozenset[str], int] = {}
     for term in terms:
         levels = {factor.name: len(schema.variables[factor.name].levels) for factor in term}
-        numeric, factors = (
-            {n for n in levels if not levels[n]},
-            [n for n in levels if levels[n] > 1],
-        )
+        numeric = {n for n in levels if not levels[n]}
+        factors = [n for n in levels if levels[n] > 1]
         cells = prod(levels[name] for name in factors)
         for count in range(len(factors) + 1 if cells <= MOST_COLUMNS else 0):
             for some in combinations(factors, count):

@@ -124,11 +124,7 @@ METHODS = {
         takes=("folds",),
     ),
     "auto": Method(
-        "lambda averaged",
-        "",
-        lambda _, scale: Reml(scale),
-        optimizers=("newton",),
-        bounded=False,
+        "lambda averaged", "", lambda _, scale: Reml(scale), optimizers=("newton",), bounded=False
     ),
     "bayes": Method(
         "Bayes", "", lambda _, scale: Reml(scale), optimizers=("newton",), bounded=False

@@ -136,10 +136,8 @@ def _recovered(start: FitState, found: FitState) -> FitState:
 def _restarted(found: FitState) -> FitState:
     """On few rows, go on to a lower minimum of a Gaussian criterion if other starts show one."""
     task, options = found.task, found.options
-    criterion, small = (
-        METHODS[options.method].criterion,
-        task.source.info.totals.rows <= task.control.restart_rows,
-    )
+    criterion = METHODS[options.method].criterion
+    small = task.source.info.totals.rows <= task.control.restart_rows
     if criterion is None or not (small and found.converged and found.fit.family.quadratic):
         return found
     objective = make_objective(options, task.source, found.basis.design, found.fit, found.scale)

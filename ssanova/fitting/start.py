@@ -43,10 +43,8 @@ def start(task: Task, options: Options, basis: Basis) -> FitState:
         state = _checked(rough_reml(FitState.first(task, options, sampled)))
         if _predicts_well(state):
             # The prior on a subspace does not depend on n, so neither does its best penalty.
-            information, edf = (
-                state.demand.information / share,
-                state.demand.edf / share**_EDF_GROWTH,
-            )
+            information = state.demand.information / share
+            edf = state.demand.edf / share**_EDF_GROWTH
             basis = state.basis.grown(Demand(information, edf)) or state.basis
             return rough_reml(state.on(replace(layout, basis=basis)).recording("leave the sample"))
         note = "A sample's fit was too poor to start from."

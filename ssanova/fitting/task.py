@@ -74,11 +74,9 @@ class Task:
 
     def first_fit(self, problem: Problem, design: Design) -> Fit:
         """Start from the constant that gives the mean outcome; failing that, from a regression."""
-        totals, sample, family = (
-            self.source.info.totals,
-            self.source.sample,
-            self.family,
-        )
+        totals = self.source.info.totals
+        sample = self.source.sample
+        family = self.family
         level = totals.outcome / totals.weight
         if not np.isfinite(family.link(np.array(level))):
             level = float(np.sqrt(totals.squares / totals.weight))

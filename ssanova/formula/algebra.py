@@ -6,13 +6,7 @@ from typing import Any
 
 from ssanova.errors import SSANOVAError, warn
 from ssanova.formula.expression import Expression
-from ssanova.formula.terms import (
-    Factor,
-    Offset,
-    RandomTerm,
-    Variable,
-    read_factor,
-)
+from ssanova.formula.terms import Factor, Offset, RandomTerm, Variable, read_factor
 from ssanova.formula.tokens import Token, closing, outermost, spelled
 
 MOST_TERMS = 500

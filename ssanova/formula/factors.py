@@ -12,10 +12,8 @@ from ssanova.formula.values import real
 
 def cut(x: Any, breaks: Any, labels: Any = None, **named: Any) -> pd.Categorical:
     """Values outside the breaks are missing. Breaks from quantile() take in both their ends."""
-    right, closed = (
-        bool(named.pop("right", True)),
-        named.pop("include.lowest", named.pop("include_lowest", None)),
-    )
+    right = bool(named.pop("right", True))
+    closed = named.pop("include.lowest", named.pop("include_lowest", None))
     closed = isinstance(breaks, tuple) if closed is None else bool(closed)
     x, breaks = real(x), np.sort(np.atleast_1d(real(breaks)))
     if named or len(breaks) < 2 or not (np.diff(breaks) > 0).all():

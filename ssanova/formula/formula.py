@@ -7,11 +7,7 @@ from dataclasses import dataclass
 
 from ssanova.errors import SSANOVAError
 from ssanova.formula.expression import Expression
-from ssanova.formula.terms import (
-    RandomTerm,
-    Smooth,
-    Variable,
-)
+from ssanova.formula.terms import RandomTerm, Smooth, Variable
 
 Term = tuple[Variable | Smooth, ...]
 

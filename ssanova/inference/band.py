@@ -263,10 +263,7 @@ class Band:
         x, points = np.unique(axis.values, return_index=True)
         rows = points if self.keep is None else np.flatnonzero(self.keep)[points]
         curves = np.vstack(
-            [
-                self.predicted[rows],
-                self._at(points).draws(4000, np.random.default_rng(0)),
-            ]
+            [self.predicted[rows], self._at(points).draws(4000, np.random.default_rng(0))]
         )
         if np.isnan(curves[0]).any():
             raise SSANOVAError(

@@ -67,10 +67,8 @@ def concurvity(centring: Centring, posterior: Posterior, source: Source) -> dict
     owners = np.array([item.term for item, _ in design.spans for _ in range(len(item))])
     used = np.isin(owners, [term.name for term in terms])
     used[: len(design.labels)] &= design.aliasing.kept
-    size, null = (
-        len(design.labels),
-        posterior.beta[design.subspace_of < 0] @ design.aliasing.transform,
-    )
+    size = len(design.labels)
+    null = posterior.beta[design.subspace_of < 0] @ design.aliasing.transform
     coefficients = np.concatenate([null, posterior.beta[design.subspace_of >= 0]])
     coefficients[0] -= null @ design.aliasing.shift
     columns = partial(

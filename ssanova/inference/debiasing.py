@@ -59,10 +59,8 @@ class Linearised:
 
     def on(self, basis: Basis) -> Linearised:
         # A copy of the task, or the results would keep the X that it holds.
-        beta, rows = (
-            basis.carried(self.basis, self.beta),
-            Layout(basis).problem(replace(self.task)).rows,
-        )
+        beta = basis.carried(self.basis, self.beta)
+        rows = Layout(basis).problem(replace(self.task)).rows
         sums = self.task.family.sums(rows, beta)
         return replace(self, basis=basis, beta=beta, gram=sums.gram, score=sums.score)
 

@@ -69,10 +69,8 @@ def _sums(table: Table, posterior: Posterior, scale: float) -> Array:
 
 
 def _constant_sums(table: Table, family: Likelihood, eta: float) -> Array:
-    by_row, weight = (
-        _by_rows(family).derivatives(table.y, eta + table.offset),
-        table.freq * table.weight,
-    )
+    by_row = _by_rows(family).derivatives(table.y, eta + table.offset)
+    weight = table.freq * table.weight
     return np.array([2 * weight @ by_row.loss, weight @ by_row.score, weight @ by_row.weight])
 
 

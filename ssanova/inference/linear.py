@@ -57,10 +57,8 @@ def _evaluated(
             for table, multiplier, terms in groups(span)
         )
         rows = sparse.csr_array(rows)
-        values, deviations = (
-            values + rows @ effects.u,
-            deviations - posterior.root.T @ (rows @ effects.gain).T,
-        )
+        values = values + rows @ effects.u
+        deviations = deviations - posterior.root.T @ (rows @ effects.gain).T
         own = np.sqrt(effects.scale) * effects.factor.whiten(rows)
     return Part(values + shift[span] + blank, deviations + blank, own, posterior.instability)
 

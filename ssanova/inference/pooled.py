@@ -34,10 +34,8 @@ def _summary(summaries: Sequence[ColumnSummary]) -> ColumnSummary:
     percentiles = np.array([item.percentiles for item in summaries])
     common = np.median(percentiles, axis=0).clip(percentiles[:, 0].max(), percentiles[:, -1].min())
     common[[0, -1]] = percentiles[:, 0].max(), percentiles[:, -1].min()
-    result, counts = (
-        replace(first, percentiles=common, log=all(item.log for item in summaries)),
-        np.zeros(RUG_BINS),
-    )
+    result = replace(first, percentiles=common, log=all(item.log for item in summaries))
+    counts = np.zeros(RUG_BINS)
     for item in summaries:
         centres = item.along((np.arange(RUG_BINS) + 0.5) / RUG_BINS)
         counts += np.bincount(result.bins(centres, RUG_BINS), item.counts, RUG_BINS)
@@ -141,10 +139,8 @@ class Pooled(Fitted):
         shape = _mean(item.posterior.family.shape for item in members)
         posterior = replace(first.posterior, family=replace(first.posterior.family, shape=shape))
         super().__init__(first.schema, posterior, _record(members), first.source)
-        profile, self._renamed = (
-            _profile([item.profile for item in members]),
-            learnt_levels(members),
-        )
+        profile = _profile([item.profile for item in members])
+        self._renamed = learnt_levels(members)
         for name, levels in self._renamed.items():
             summary = profile.summaries[name]
             profile.summaries[name] = replace(summary, type=replace(summary.type, levels=levels))

@@ -121,13 +121,7 @@ def read_fit(
         compared=state.compared,
     )
     posterior = Posterior(
-        design,
-        family,
-        beta,
-        root,
-        options.method == "bayes" and mixture is not None,
-        df,
-        effects,
+        design, family, beta, root, options.method == "bayes" and mixture is not None, df, effects
     )
     record = replace(record, icc=intraclass_correlation(posterior, record, source.sample))
     linearised = Linearised.of(state, scale, total) if design.penalised else None

@@ -247,10 +247,8 @@ def _standardized(
         differs = x != base
         linear = (linear[:-1] - linear[-1]) * differs
         deviations = (deviations[:, :-1] - deviations[:, -1:]) * differs
-    period, (name, unit, when) = (
-        period_of(fitted, summary.name),
-        _names(fitted, measure, origin, time),
-    )
+    period = period_of(fitted, summary.name)
+    (name, unit, when) = _names(fitted, measure, origin, time)
     band = Band(
         (partial(Part, linear, deviations, None, posterior.instability),),
         pd.Index(labels_of(summary, x), name=summary.name),

@@ -193,12 +193,10 @@ class Diagnostics:
 
 def diagnose(fitted: Fitted, source: Source) -> Diagnostics:
     """Compute randomised quantile residuals (Dunn and Smyth 1996) and leverages."""
-    posterior, record, design, table = (
-        fitted.posterior,
-        fitted.record,
-        fitted.design,
-        source.overview,
-    )
+    posterior = fitted.posterior
+    record = fitted.record
+    design = fitted.design
+    table = source.overview
     family, by_row = posterior.family, _fitted_rows(table, posterior)
     distribution = outcome_distribution(family, by_row.mean, record.scale, table.weight)
     if distribution is None:

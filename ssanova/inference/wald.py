@@ -81,10 +81,8 @@ def t_test(fitted: Fitted, hypothesis: Any, params: pd.Series, use_t: bool | Non
     matrix, constants = _constraint(hypothesis, params)
     effect, root = matrix @ params.to_numpy(), matrix @ fitted.parameters[1]
     se, df = np.linalg.norm(root, axis=1), fitted.degrees(root.T)
-    ratio, df_resid = (
-        (effect - constants) / se,
-        fitted.record.df_resid if df is None else np.min(df),
-    )
+    ratio = (effect - constants) / se
+    df_resid = fitted.record.df_resid if df is None else np.min(df)
     if df is not None if use_t is None else use_t:
         return ContrastResults(effect=effect, t=ratio, sd=se, df_denom=df_resid)
     return ContrastResults(

@@ -101,10 +101,8 @@ def _mixed_sums(
 ) -> WorkingSums:
     """Return the sums of the working model with its random effects integrated out."""
     mode, fit = working.mode, working.fit
-    rows, eta = (
-        GroupedRows.of(source.overview, posterior.design, mode.z, centres),
-        whole(fit.problem.rows).x.predict(fit.beta),
-    )
+    rows = GroupedRows.of(source.overview, posterior.design, mode.z, centres)
+    eta = whole(fit.problem.rows).x.predict(fit.beta)
     gram = rows.crossproducts(mode.information).eliminated(mode.roots, gain=False)[2]
     weighted, precision = mode.information * eta, mode.expected
     effects = precision.scaled(

@@ -110,10 +110,8 @@ def _integrated(derivatives: _Derivatives, breaks: Array, order: int, nullity: i
     whole = np.zeros((len(widths) + 2, 2 * order + 1, nullity + derivatives.size))
     table, powers = whole[1:-1], np.arange(1.0, 2 * order + 1)
     # Each integration raises every power by one, so the coefficients start at the far end.
-    pieces, polynomials = (
-        np.arange(len(widths))[:, None],
-        _quadrature(order)[2] @ derivatives.values,
-    )
+    pieces = np.arange(len(widths))[:, None]
+    polynomials = _quadrature(order)[2] @ derivatives.values
     table[pieces, order:, nullity + derivatives.columns] = polynomials.swapaxes(1, 2)
     for first in range(order - 1, -1, -1):
         terms = table[:, first + 1 :]

@@ -137,10 +137,8 @@ class RiskSets:
                 cumulative(entering, timeline.segment, backwards=True) > _RESOLVED * at_risk
             ] = np.nan
         if efron and len(slot) > size:
-            q, each = (
-                1 / (at_risk[slot] - share * dying[slot]),
-                (timeline.weight / timeline.events)[slot],
-            )
+            q = 1 / (at_risk[slot] - share * dying[slot])
+            each = (timeline.weight / timeline.events)[slot]
             terms = (q, share * q, q * q, share * q * q, (share * q) ** 2)
             steps = Steps(timeline.weight, *(np.bincount(slot, each * term) for term in terms))
             loss = -each @ np.log(q)
@@ -232,12 +230,10 @@ class RiskSets:
 
     def _lone_sums(self, block: Block, pull: float) -> tuple[Any, ...]:
         """Sum over sets of one slot each, finishing those that lie wholly in the block."""
-        rows, x, weight, size = (
-            block.follow_up,
-            block.x,
-            block.count * block.precision,
-            len(self.timeline),
-        )
+        rows = block.follow_up
+        x = block.x
+        weight = block.count * block.precision
+        size = len(self.timeline)
         risk = self.risk(rows, block.eta(self.beta))
         expected, placed = weight * self.expected(rows, block.y, risk), rows.exit < size
         present, member = np.unique(rows.exit, return_inverse=True)

@@ -120,10 +120,8 @@ class Working:
         hessian = hessian[:, :count] - hessian[:, count:] @ hessian[:, count:].T  # beta is whitened
         values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
         moves = (vectors / np.sqrt(np.maximum(values, _WIDEST**-2))).T
-        errors, changes = (
-            np.column_stack([moves, moves @ in_scale]),
-            np.tensordot(moves, changes, 1),
-        )
+        errors = np.column_stack([moves, moves @ in_scale])
+        changes = np.tensordot(moves, changes, 1)
         if model.scale is None:
             own = np.sqrt(2 / solution.residual_df)
             errors = np.vstack([errors, np.append(np.zeros(count), own)])
@@ -139,11 +137,9 @@ class Working:
         diagonals = [
             np.einsum("ljj->lj", blocks).ravel() for blocks in solution.precision.inverse.blocks
         ]
-        shares, edf, start = (
-            1 - np.concatenate(diagonals) - explained,
-            dict.fromkeys((t.name for t in design.terms), 0.0),
-            0,
-        )
+        shares = 1 - np.concatenate(diagonals) - explained
+        edf = dict.fromkeys((t.name for t in design.terms), 0.0)
+        start = 0
         for grouping in design.groupings:
             own = shares[start : (start := start + prod(grouping.shape))].reshape(grouping.shape)
             for covariance, span in grouping.spans():

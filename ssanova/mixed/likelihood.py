@@ -202,11 +202,9 @@ class Laplace:
         return self.restricted.beta + whitened @ self.root
 
     def __call__(self, point: Array) -> tuple[float, Array]:
-        theta, beta, penalty = (
-            point[: len(self.mixed.theta)],
-            self.beta(point),
-            self.restricted.penalty,
-        )
+        theta = point[: len(self.mixed.theta)]
+        beta = self.beta(point)
+        penalty = self.restricted.penalty
         mode = replace(self.mixed, theta=theta, u=self.u).mode(self.block, beta)
         if not np.isfinite(mode.loss):
             return np.inf, point

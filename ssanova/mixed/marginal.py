@@ -41,10 +41,8 @@ class Crossproducts:
             lost = scaled.T @ gains
         else:  # the levels are independent, so a few at a time will do
             (root,), inverse, lost = roots, precision.factor.inverse, np.zeros_like(self.xx)
-            gains, step = (
-                np.empty(self.zx.shape) if gain else None,
-                _ENTRIES // self.zx[: len(root)].size + 1,
-            )
+            gains = np.empty(self.zx.shape) if gain else None
+            step = _ENTRIES // self.zx[: len(root)].size + 1
             for start in range(0, len(inverse), step):
                 rows = slice(start * len(root), (start + step) * len(root))
                 scaled = times_blocks(root.T, self.zx[rows])

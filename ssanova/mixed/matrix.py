@@ -92,10 +92,8 @@ class RandomMatrix:
         result, edges = np.zeros((sum(sizes), sum(sizes[1:]))), np.cumsum([0, *sizes])
         for a, b in combinations(range(len(sizes)), 2):
             (above, _), (across, _) = self.shapes[a], self.shapes[b]
-            cells, weighted = (
-                self.codes[a] * across + self.codes[b],
-                self.columns[a] * weights[:, None],
-            )
+            cells = self.codes[a] * across + self.codes[b]
+            weighted = self.columns[a] * weights[:, None]
             sums = self._sums(cells, above * across, weighted, self.columns[b])
             block = (
                 sums.reshape(above, across, *sums.shape[1:]).swapaxes(1, 2).reshape(sizes[a], -1)

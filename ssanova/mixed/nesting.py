@@ -73,11 +73,9 @@ def _least(working: Working, groupings: Sequence[Grouping], start: Array, free: 
     if not mixed.base.has_scale:  # the fit used Laplace's approximation, with beta beside theta
         function = Laplace(mixed, whole(working.fit.problem.rows), restricted)  # type: ignore[assignment]
         ones = np.ones(len(restricted.beta))
-        start, free, steps = (
-            np.append(start, 0 * ones),
-            np.append(free, ones),
-            np.append(steps, ones),
-        )
+        start = np.append(start, 0 * ones)
+        free = np.append(free, ones)
+        steps = np.append(steps, ones)
     return bfgs(function, start, np.diag(steps * free))[3]
 
 

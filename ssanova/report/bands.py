@@ -21,10 +21,8 @@ _HISTOGRAM_HEIGHT = 0.15
 
 def _histogram(ax: Axes, view: View) -> None:
     summary = view.whole
-    edges, counts = (
-        summary.along(np.linspace(0, 1, _OLD_BARS + 1)),
-        summary.counts.reshape(_OLD_BARS, -1).sum(axis=1),
-    )
+    edges = summary.along(np.linspace(0, 1, _OLD_BARS + 1))
+    counts = summary.counts.reshape(_OLD_BARS, -1).sum(axis=1)
     if summary.histograms and summary.central:
         low, high = view.shown.percentiles[[0, -1]]
         edges, counts = summary.histograms[
@@ -87,11 +85,9 @@ def plot_band(
         low, high = view.shown.percentiles[[0, -1]] if view.is_cut else (-np.inf, np.inf)
         if not (rows := (axis.values >= low) & (axis.values <= high)).any():
             raise SSANOVAError(f"No estimate lies within xlim={xlim!r}. Widen it.")
-        values, limits, names = (
-            values[rows],
-            limits[rows],
-            None if axis.curve_names is None else axis.curve_names[rows],
-        )
+        values = values[rows]
+        limits = limits[rows]
+        names = None if axis.curve_names is None else axis.curve_names[rows]
         canvas.draw_estimates(ax, view, axis.values[rows], values, limits, names, axis.steps)
         if numeric := bool(len(axis.summary.counts)) and not (
             axis.summary.is_factor or axis.summary.is_binary

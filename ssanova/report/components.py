@@ -107,11 +107,7 @@ class _Component:
             (x,) = numeric
             base = x.percentiles[0] if x.is_binary else x.typical
             yield partial(
-                self._curves,
-                [x, *factors],
-                {},
-                {x.name: base},
-                f"against {describe(x, base)}",
+                self._curves, [x, *factors], {}, {x.name: base}, f"against {describe(x, base)}"
             )
         elif len(numeric) < 2:
             yield partial(self._curves, [*numeric, *factors], {}, None, "")

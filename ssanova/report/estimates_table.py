@@ -48,10 +48,8 @@ def _settings(
     fits: list[Fitted], summary: ColumnSummary, values: Any, reference: Any
 ) -> tuple[Any, Array, list[str]]:
     """Return the reference, the values, and the name of each one's row."""
-    base, ends = (
-        reference_value(summary, reference),
-        summary.percentiles[[0, -1]] if not summary.is_factor else None,
-    )
+    base = reference_value(summary, reference)
+    ends = summary.percentiles[[0, -1]] if not summary.is_factor else None
     if reference is None and ends is not None:
         base = ends[0] if summary.is_binary else _rounded(summary, np.array(base)).item()
     if values is not None:
@@ -81,10 +79,8 @@ def estimates_table(
     fits: Mapping[str, Fitted], variable: str, values: Any, reference: Any, alpha: float
 ) -> tuple[Grid, pd.DataFrame]:
     """Return the table as text, and its estimates as numbers."""
-    first, summary = (
-        (models := list(fits.values()))[0],
-        summary_of(next(iter(fits.values())), variable),
-    )
+    first = (models := list(fits.values()))[0]
+    summary = summary_of(next(iter(fits.values())), variable)
     kinds = [ratio_name(item) or f"difference in {link_scale_name(item)}" for item in models]
     if len({ratio_name(item) is None for item in models}) > 1:
         raise SSANOVAError(

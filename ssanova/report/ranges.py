@@ -77,10 +77,8 @@ def check_names(xlim: Any, fitted: Any) -> None:
 def vertical_range(values: Array, limits: Array, baseline: float | None) -> tuple[float, float]:
     """Return a range that holds the estimates and their usual intervals, but not the widest."""
     known = np.isfinite(values) & np.isfinite(limits).all(axis=1)
-    values, limits = (
-        np.append(values[np.isfinite(values)], [] if baseline is None else baseline),
-        limits[known],
-    )
+    values = np.append(values[np.isfinite(values)], [] if baseline is None else baseline)
+    limits = limits[known]
     if not len(limits):
         return -1.0, 1.0
     reach = max(0.6 * np.ptp(values), 1.25 * np.quantile(np.diff(limits), 0.4))

@@ -264,10 +264,8 @@ def notes(fitted: Fitted) -> list[str]:
 
 
 def _parametric_grid(fitted: Fitted, frame: pd.DataFrame, alpha: float) -> Grid:
-    letter, ratio = (
-        "z" if fitted.posterior.df is None and "df" not in frame else "t",
-        ratio_name(fitted),
-    )
+    letter = "z" if fitted.posterior.df is None and "df" not in frame else "t"
+    ratio = ratio_name(fitted)
     limits = [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
     headers = [
         "Parametric terms",
@@ -314,10 +312,8 @@ def _term_grid(fitted: Fitted, frame: pd.DataFrame, kind: str) -> Grid:
         "ratio": ("Smooths of groups", "edf", "likelihood ratio", ""),
     }[kind]
     if fitted.members and kind != "Wald":
-        statistic, footer = (
-            "D2 statistic",
-            "Each fit's score test is pooled by D2; edf is not its df.",
-        )
+        statistic = "D2 statistic"
+        footer = "Each fit's score test is pooled by D2; edf is not its df."
     nonlinear = kind == "score" or frame["p_nonlinear"].notna().any()
     rows = [
         [

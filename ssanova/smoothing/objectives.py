@@ -166,10 +166,8 @@ class KFold(Objective):
             problem = replace(fit.problem, rows=rows)
             start = Fit.at(problem, fit.family, fit.beta, fit.rho)
             trained = pirls(start, _FOLD_TOLERANCE)[0]
-            by_row, weight = (
-                fit.family.derivatives(self.block.y, self.block.eta(trained.beta)),
-                held * self.block.precision,
-            )
+            by_row = fit.family.derivatives(self.block.y, self.block.eta(trained.beta))
+            weight = held * self.block.precision
             total += weight[held > 0] @ by_row.loss[held > 0]
             gradient += _through_beta(
                 trained, -self.block.x.project(weight * np.where(held > 0, by_row.score, 0))

@@ -40,11 +40,9 @@ class Periods:
     def extent(self, strata: Array, time: float) -> tuple[Array, Array, Array]:
         """Return some sorted strata's first entry, last exit, and time at risk until a time."""
         own = np.isin(self.stratum, strata)
-        member, start, stop = (
-            np.searchsorted(strata, self.stratum[own]),
-            self.start[own],
-            self.stop[own],
-        )
+        member = np.searchsorted(strata, self.stratum[own])
+        start = self.start[own]
+        stop = self.stop[own]
         first, last = np.full(len(strata), np.inf), np.full(len(strata), -np.inf)
         np.minimum.at(first, member, start)
         np.maximum.at(last, member, stop)
