@@ -6,7 +6,7 @@ import difflib
 import re
 import sys
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from numbers import Integral, Real
@@ -64,6 +64,11 @@ def quoted(values: Iterable[object], most: int = 6) -> str:
     items = [value.item() if hasattr(value, "item") else value for value in values]
     shown = ", ".join(repr(item) for item in items[:most])
     return shown if len(items) <= most else f"{shown} and {len(items) - most} more"
+
+
+def joined(items: Sequence[str]) -> str:
+    """List some phrases as a sentence would."""
+    return items[0] if len(items) == 1 else f"{', '.join(items[:-1])} and {items[-1]}"
 
 
 def nearest(name: object, known: Iterable[object], likeness: float = 0.6) -> str:

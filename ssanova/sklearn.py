@@ -18,8 +18,7 @@ from ssanova.arrays import Array
 from ssanova.data.frames import as_frame, column_names
 from ssanova.errors import SSANOVAError, quoted
 from ssanova.formula.functions import find_functions
-from ssanova.formula.parser import outer_tilde
-from ssanova.formula.tokens import spelled, tokenize
+from ssanova.formula.tokens import outermost, spelled, tokenize
 from ssanova.likelihoods.registry import resolve_family
 from ssanova.model import SSANOVA, callers_scope
 
@@ -50,7 +49,7 @@ def _frame(x: Any, least_rows: int) -> pd.DataFrame:
 def _split(formula: str) -> tuple[str, str]:
     """Return the column that a formula names as its outcome, if any, and its terms."""
     tokens = tokenize(formula)
-    tilde = outer_tilde(tokens)
+    tilde = outermost(tokens, "~")
     left = tokens[: tilde or 0]
     if any(token.kind not in ("name", "quoted") for token in left):
         raise SSANOVAError(

@@ -14,7 +14,6 @@ from ssanova.design.aliasing import Aliasing
 from ssanova.design.design import Design, as_block
 from ssanova.design.products import Product, keys_of
 from ssanova.kernels.marginal import Marginal
-from ssanova.kernels.spline import Spline
 from ssanova.linalg.cross_products import CrossProducts
 from ssanova.linalg.lookup import Tabulated
 from ssanova.linalg.matrix import Matrix
@@ -44,20 +43,20 @@ class HeldTable:
         if marginal not in self._functions:
             self._functions[marginal] = (
                 marginal.evaluate(self.table.ties(names[0])[0])
-                if isinstance(marginal, Spline)
+                if marginal.is_curve
                 else design.evaluate(self.table, [key])[key]
             )
         return self._functions[marginal]
 
     def _at_rows(self, design: Design, key: str) -> Array:
         values = self._evaluated(design, key)
-        if not isinstance(design.marginals[key], Spline):
+        if not design.marginals[key].is_curve:
             return values
         return values.take(self.table.ties(design.inputs[key][0])[1], axis=1, mode="clip")
 
     def _is_tabulated(self, design: Design, product: Product) -> bool:
         key, *others = product.keys
-        is_curve = not others and isinstance(design.marginals[key], Spline)
+        is_curve = not others and design.marginals[key].is_curve
         return (
             is_curve
             and len(product) >= _WIDE

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import cast
 
 from ssanova.errors import SSANOVAError, warn
 from ssanova.formula.expression import Expression
 from ssanova.formula.terms import Factor, Offset, RandomTerm, Variable, read_factor
 from ssanova.formula.tokens import Token, closing, outermost, spelled
 
-MOST_TERMS = 500
+MOST_TERMS = 500  # in a formula: a round limit, which stops (...)**5 before it fills the memory
 # Terms by their set of factor numbers, each with the order in which its factors were written.
 _Terms = dict[frozenset[int], tuple[int, ...]]
 _ONE: frozenset[int] = frozenset()
@@ -187,7 +187,9 @@ def expand(
     ]
 
 
-def _plain_terms(tokens: list[Token], columns: frozenset[str], intercept: bool, text: str) -> Any:
+def _plain_terms(
+    tokens: list[Token], columns: frozenset[str], intercept: bool, text: str
+) -> list[tuple[Variable, ...]]:
     """Read one side of a random term."""
     terms = expand(tokens, columns, [], intercept)
     if not terms or not all(isinstance(factor, Variable) for term in terms for factor in term):
@@ -195,7 +197,7 @@ def _plain_terms(tokens: list[Token], columns: frozenset[str], intercept: bool, 
             f"({text}) needs plain variables on each side, as in (1 + t|g). For a curve in each "
             "group write s(t)*s(g)."
         )
-    return terms
+    return cast(list[tuple[Variable, ...]], terms)
 
 
 def random_terms(tokens: list[Token], columns: frozenset[str]) -> list[RandomTerm]:

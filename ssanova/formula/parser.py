@@ -2,24 +2,32 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 from ssanova.errors import SSANOVAError
 from ssanova.formula.algebra import expand, random_terms
+from ssanova.formula.expression import Expression
 from ssanova.formula.formula import Formula, check_decomposition
 from ssanova.formula.terms import (
-    SMOOTHS,
     Offset,
     RandomTerm,
     Smooth,
     Strata,
     Variable,
-    called,
     read_factor,
     read_variable,
 )
-from ssanova.formula.tokens import Token, arguments, bind, closing, outermost, spelled, tokenize
+from ssanova.formula.tokens import (
+    Token,
+    arguments,
+    bind,
+    called,
+    closing,
+    outermost,
+    spelled,
+    tokenize,
+)
 
 _CENSORING = {"right": 2, "counting": 3}  # the types of Surv(), and the columns that each takes
 
@@ -70,7 +78,7 @@ def parse(text: Any, columns: Iterable[str], reserved: Iterable[str] = ()) -> Fo
         )
     tokens, names = tokenize(text), list(columns)
     known = frozenset(names)
-    split = outer_tilde(tokens)
+    split = outermost(tokens, "~")
     if not split:
         raise SSANOVAError(f"The formula {text[:60]!r} has no outcome. Write it as 'y ~ s(x)'.")
     left, right = tokens[:split], tokens[split + 1 :]
@@ -78,15 +86,8 @@ def parse(text: Any, columns: Iterable[str], reserved: Iterable[str] = ()) -> Fo
         _survival(left, known) if called(left) == "Surv" else ((), _outcome(left, known))
     )
     used = {*reserved, *(name for item in (*outcome, *times) for name in item.expression.columns)}
-    for position, token in enumerate(right[:-1]):
-        if token.text in (*SMOOTHS, "offset", "strata") and right[position + 1].text == "(":
-            factor = read_factor(right[position : closing(right, position + 1) + 1], known)
-            inside: Any = factor.variables if isinstance(factor, Smooth | Strata) else [factor]
-            used |= {name for item in inside for name in item.expression.columns}
-    for position in (i for i, token in enumerate(right) if token.text == "("):
-        if not position or right[position - 1].kind == "symbol" and _is_outer(right, position):
-            for bar in random_terms(right[position + 1 : closing(right, position)], known):
-                used |= {name for item in bar.groups for name in item.expression.columns}
+    if Token("symbol", ".") in right:
+        used.update(*(item.columns for item in _claimed(right, known)))
     terms, offsets, random = [], [], []
     strata: tuple[Variable, ...] = ()
     for factors in expand(right, known, [name for name in names if name not in used]):
@@ -112,14 +113,21 @@ def parse(text: Any, columns: Iterable[str], reserved: Iterable[str] = ()) -> Fo
     return formula
 
 
-def outer_tilde(tokens: list[Token]) -> int | None:
-    """Return the position of the tilde that follows the outcome, and not of one that negates."""
-    return outermost(tokens, "~")
-
-
-def _is_outer(tokens: list[Token], position: int) -> bool:
-    texts = [token.text for token in tokens[:position]]
-    return texts.count("(") == texts.count(")")
+def _claimed(tokens: list[Token], columns: frozenset[str]) -> Iterator[Expression]:
+    """Yield what is within smooths, offsets, strata and groupings, which `.` leaves out."""
+    position = 0
+    while position < len(tokens) - 1:
+        start, position = position, position + 1
+        if tokens[start].text == "(":
+            for bar in random_terms(tokens[position : closing(tokens, start)], columns):
+                yield from (item.expression for item in bar.groups)
+        elif tokens[start].kind == "name" and tokens[position].text == "(":
+            position = closing(tokens, position) + 1
+            match read_factor(tokens[start:position], columns):
+                case Offset(expression):
+                    yield expression
+                case Smooth(variables=variables) | Strata(variables=variables):
+                    yield from (item.expression for item in variables)
 
 
 def _survival(
@@ -149,12 +157,9 @@ def _outcome(tokens: list[Token], columns: frozenset[str]) -> tuple[Variable, ..
         if len(positional) != 2 or named:
             raise SSANOVAError(f"{spelled(tokens)} needs two counts: cbind(events, nonevents).")
         return tuple(read_variable(argument, columns) for argument in positional)
-    position = 0
-    while position < len(tokens):
-        if position and tokens[position].text == "+":
-            raise SSANOVAError(
-                f"The outcome {spelled(tokens)} is ambiguous. Write cbind(events, nonevents) for "
-                f"binomial counts, or I({spelled(tokens)}) for a sum."
-            )
-        position = closing(tokens, position) + 1
+    if outermost(tokens[tokens[0].text == "+" :], "+") is not None:
+        raise SSANOVAError(
+            f"The outcome {spelled(tokens)} is ambiguous. Write cbind(events, nonevents) for "
+            f"binomial counts, or I({spelled(tokens)}) for a sum."
+        )
     return (read_variable(tokens, columns),)

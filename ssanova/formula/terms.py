@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, ClassVar
 
-from ssanova.errors import SSANOVAError, check_choice, check_count, check_positive, nearest
+from ssanova.errors import SSANOVAError, nearest
 from ssanova.formula.expression import Expression
 from ssanova.formula.functions import Calls
-from ssanova.formula.tokens import Token, arguments, bind, closing, spelled
+from ssanova.formula.tokens import Token, arguments, bind, called, spelled
 from ssanova.formula.values import whole
 
-SMOOTHS = {"s": "s(x)", "ridge": "ridge(a, b, c)"}  # each with an example
 # Each with the arguments that may follow x without a name.
 BASES = {
     "poly": ("degree",),
@@ -21,18 +21,6 @@ BASES = {
 }
 BASES |= dict.fromkeys(("cr", "cc"), ("df", "knots"))
 _AS_FACTOR = ("C", "factor", "as.factor")
-_OPTIONS = ("order", "domain", "period", "k", "penalty")
-_OUR_SPELLING = {
-    "by": "Write g + s(x):g for a curve for each level, or s(x)*z for a varying coefficient.",
-    "bs": "Write s(x) for a cubic spline, s(x, period=24) for a cyclic one, s(x, y) for a "
-    "thin-plate spline and (1|g) for a random intercept.",
-    "fx": "For an unpenalised spline write ns(x, 4).",
-    "spar": "Pass lambdas= to fit() instead.",
-    "knots": "They are placed for you. For your own, unpenalised, write ns(x, knots=c(20, 40)).",
-    "m": "Write order= instead.",
-    "sp": "Pass lambdas= to fit() instead.",
-    "df": "Leave it out: the smoothness is chosen from the data, or fixed by fit(lambdas=...).",
-}
 
 
 @dataclass(frozen=True)
@@ -56,19 +44,25 @@ class Variable:
 
 @dataclass(frozen=True)
 class Smooth:
-    """A call of s() or ridge()."""
+    """A call that is penalised; `kind` is its function. One with other options is a subclass."""
+
+    saved: ClassVar[tuple[str, str]] = "smooth", "kind variables order domain period k penalty"
 
     kind: str
     variables: tuple[Variable, ...]
     order: int | None = None
-    domain: tuple[Any, Any] | None = None
+    domain: tuple[float | str, float | str] | None = None
     period: float | None = None
     k: int | None = None
     penalty: str | None = None
 
     @property
+    def inputs(self) -> tuple[str, ...]:
+        return tuple(variable.name for variable in self.variables)
+
+    @property
     def arguments(self) -> str:
-        return ", ".join(variable.name for variable in self.variables)
+        return ", ".join(self.inputs)
 
     @property
     def name(self) -> str:
@@ -104,10 +98,22 @@ class RandomTerm:
 Factor = Variable | Smooth | Offset | Strata | RandomTerm
 
 
-def called(tokens: list[Token]) -> str:
-    """Return the function's name if the tokens are one call, and otherwise an empty string."""
-    is_call = len(tokens) > 2 and tokens[0].kind == "name" and tokens[1].text == "("
-    return tokens[0].text if is_call and closing(tokens, 1) == len(tokens) - 1 else ""
+class Syntax(ABC):
+    """How a kind of term is written. A subclass enters `SYNTAX` under each of its `functions`."""
+
+    functions: ClassVar[tuple[str, ...]] = ()
+
+    def __init_subclass__(cls) -> None:
+        for function in cls.functions:
+            SYNTAX.setdefault(function, []).append(cls)
+
+    @classmethod
+    @abstractmethod
+    def read(cls, tokens: list[Token], columns: frozenset[str]) -> Factor:
+        """Read a call of one of the functions."""
+
+
+SYNTAX: dict[str, list[type[Syntax]]] = {}
 
 
 def read_variable(tokens: list[Token], columns: frozenset[str]) -> Variable:
@@ -121,7 +127,7 @@ def read_variable(tokens: list[Token], columns: frozenset[str]) -> Variable:
             spelled(tokens), inner.expression, True, (*inner.coding, ("ref", Expression.read(ref)))
         )
     if called(tokens) not in _AS_FACTOR:
-        expression = _with_columns(tokens, columns)
+        expression = read_expression(tokens, columns)
         return Variable(expression.name, expression)
     named = bind(tokens, ("x", "contrast", "levels"))
     if called(tokens) != "C" and "contrast" in named.keys() - arguments(tokens)[1].keys():
@@ -143,10 +149,11 @@ def read_variable(tokens: list[Token], columns: frozenset[str]) -> Variable:
             "the column an ordered pandas.Categorical."
         )
     coding = tuple((key, Expression.read(value)) for key, value in named.items())
-    return Variable(spelled(tokens), _with_columns(x, columns), True, coding)
+    return Variable(spelled(tokens), read_expression(x, columns), True, coding)
 
 
-def _with_columns(tokens: list[Token], columns: frozenset[str]) -> Expression:
+def read_expression(tokens: list[Token], columns: frozenset[str]) -> Expression:
+    """Read an expression that must use the data's columns, and no other names."""
     expression = Expression.read(tokens, columns)
     for name in expression.columns:
         if name not in columns:
@@ -172,8 +179,8 @@ def _read_basis(tokens: list[Token], columns: frozenset[str]) -> Variable:
         )
     given = bind(tokens, ("x", *BASES[kind]))
     if "x" not in given:
-        raise SSANOVAError(f"{text} is not understood. Write, for example, {kind}(x, 4).")
-    expression = _with_columns(given.pop("x"), columns)
+        raise not_understood(tokens, f"{kind}(x, 4)")
+    expression = read_expression(given.pop("x"), columns)
     coding = tuple((key, Expression.read(value)) for key, value in given.items())
     for key, item in coding:
         for name in item.summarised:
@@ -190,41 +197,37 @@ def read_factor(tokens: list[Token], columns: frozenset[str]) -> Factor:
     function = called(tokens)
     if function in BASES:
         return _read_basis(tokens, columns)
-    if function not in (*SMOOTHS, "offset", "strata", "te", "ti", "t2"):
-        return read_variable(tokens, columns)
-    positional, named = arguments(tokens)
-    text = spelled(tokens)
+    if function in SYNTAX:
+        return SYNTAX[function][0].read(tokens, columns)
     if function in ("te", "ti", "t2"):
-        ours = "*".join(f"s({spelled(argument)})" for argument in positional)
-        raise SSANOVAError(f"{text} is mgcv's spelling. Write {ours or 's(a)*s(b)'}.")
-    if (
-        not positional
-        or (function != "s" and named)
-        or (function == "offset" and len(positional) > 1)
-    ):
-        usage = {**SMOOTHS, "offset": "offset(log(t))", "strata": "strata(g)"}[function]
-        raise SSANOVAError(f"{text} is not understood. Write, for example, {usage}.")
+        ours = "*".join(f"s({spelled(argument)})" for argument in arguments(tokens)[0])
+        raise SSANOVAError(f"{spelled(tokens)} is mgcv's spelling. Write {ours or 's(a)*s(b)'}.")
+    if function == "strata":
+        variables = read_variables(tokens, columns, "strata(g)")
+        return Strata(tuple(replace(item, categorical=True) for item in variables))
     if function == "offset":
-        return Offset(_with_columns(positional[0], columns))
-    if function == "s" and [token.kind for token in positional[-1]] == ["number"]:
-        x, size = spelled(positional[0]), spelled(positional[-1])
-        raise SSANOVAError(
-            f"{text} takes no degrees of freedom: write s({x}), and they are chosen from the data. "
-            f"For a fixed number write ns({x}, {size})."
-        )
+        positional, named = arguments(tokens)
+        if named or len(positional) != 1:
+            raise not_understood(tokens, "offset(log(t))")
+        return Offset(read_expression(positional[0], columns))
+    return read_variable(tokens, columns)
+
+
+def read_variables(
+    tokens: list[Token], columns: frozenset[str], example: str, has_options: bool = False
+) -> tuple[Variable, ...]:
+    """Read the arguments of a call that have no name."""
+    positional, named = arguments(tokens)
+    if not positional or (named and not has_options):
+        raise not_understood(tokens, example)
     variables = tuple(read_variable(argument, columns) for argument in positional)
     if len(set(variables)) < len(variables):
-        raise SSANOVAError(f"{text} names a variable twice. Remove one.")
-    if function == "strata":
-        return Strata(tuple(replace(item, categorical=True) for item in variables))
-    return Smooth(function, variables, **{key: _option(text, key, named[key]) for key in named})
+        raise SSANOVAError(f"{spelled(tokens)} names a variable twice. Remove one.")
+    return variables
 
 
-def _option(call: str, key: str, tokens: list[Token]) -> Any:
-    if key not in _OPTIONS:
-        raise SSANOVAError(
-            f"{call} has no option {key}=. {_OUR_SPELLING.get(key) or nearest(key, _OPTIONS, 0.8)}"
-        )
+def read_constant(call: str, key: str, tokens: list[Token]) -> Any:
+    """Read the value of an option; whole numbers become integers."""
     expression = Expression.read(tokens)
     if expression.columns:
         raise SSANOVAError(
@@ -232,22 +235,8 @@ def _option(call: str, key: str, tokens: list[Token]) -> Any:
             "Use an f-string to insert a Python variable."
         )
     value = expression.evaluate({}, Calls())
-    if key == "domain":
-        if not isinstance(value, list) or len(value) != 2:
-            raise SSANOVAError(f"In {call}, write the domain as a pair: domain=(0, 100).")
-        return tuple(_plain(end) for end in value)
-    value = _plain(value)
-    if key == "penalty":
-        check_choice(f"In {call}, penalty", value, ("uniform", "local"))
-        return value
-    if key == "period":
-        check_positive(f"In {call}, period", value)
-        return float(value)
-    check_count(f"In {call}, {key}", value, 1 if key == "order" else 3)
-    return value
+    return list(map(whole, value)) if isinstance(value, list) else whole(value)
 
 
-def _plain(value: Any) -> Any:
-    if getattr(value, "shape", None) == ():
-        value = value.item()
-    return whole(value)
+def not_understood(tokens: list[Token], example: str) -> SSANOVAError:
+    return SSANOVAError(f"{spelled(tokens)} is not understood. Write, for example, {example}.")

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
 
 from ssanova.errors import SSANOVAError, quoted
 
+# Limits on a formula's text, so that a saved one cannot exhaust time or the stack. Both are round
+# numbers far beyond what is typed by hand.
 MOST_CHARACTERS = 20_000
 MOST_DEPTH = 30
 
@@ -79,17 +81,17 @@ def closing(tokens: list[Token], start: int) -> int:
     return position
 
 
+def called(tokens: list[Token]) -> str:
+    """Return the function's name if the tokens are one call, and otherwise an empty string."""
+    is_call = len(tokens) > 2 and tokens[0].kind == "name" and tokens[1].text == "("
+    return tokens[0].text if is_call and closing(tokens, 1) == len(tokens) - 1 else ""
+
+
 def arguments(tokens: list[Token]) -> tuple[list[list[Token]], dict[str, list[Token]]]:
     """Split the tokens of a call ``f(...)`` into its positional and named arguments."""
-    pieces: list[list[Token]] = [[]]
-    position = 2
-    while position < len(tokens) - 1:
-        end = closing(tokens, position)
-        if tokens[position].text == ",":
-            pieces.append([])
-        else:
-            pieces[-1] += tokens[position : end + 1]
-        position = end + 1
+    pieces = [tokens[2:-1]]
+    while (comma := outermost(last := pieces[-1], ",")) is not None:
+        pieces[-1:] = last[:comma], last[comma + 1 :]
     positional, named = [], {}
     for piece in filter(None, pieces):
         if len(piece) < 2 or piece[1].text != "=":
@@ -116,14 +118,14 @@ def bind(tokens: list[Token], parameters: Sequence[str]) -> dict[str, list[Token
 def match_name(typed: object, names: Iterable[str], any_order: bool = False) -> str | None:
     """Return the name that a user means: exactly, or but for backticks, or but for spaces."""
 
-    def squeezed(text: str) -> Any:
+    def squeezed(text: str) -> str:
         return "".join(text.split())
 
-    def reordered(text: str) -> Any:
+    def reordered(text: str) -> list[str]:
         return sorted(squeezed(text).split(":"))
 
     names, text = list(dict.fromkeys(names)), str(typed).replace("`", "")
-    keys: list[Any] = [str, squeezed, reordered]
+    keys: list[Callable[[str], object]] = [str, squeezed, reordered]
     for key in keys[: 2 + any_order]:
         if len(found := [name for name in names if key(name) == key(text)]) > 1:
             raise SSANOVAError(f"{typed!r} could mean any of {quoted(found)}. Write one exactly.")

@@ -27,6 +27,8 @@ def real(value: Any) -> Any:
 
 def whole(value: Any) -> Any:
     """Return a whole number as an integer: a formula's numbers are read as floats."""
+    if isinstance(value, np.ndarray | np.generic) and not value.shape:
+        value = value.item()
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
 

@@ -2,19 +2,25 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from ssanova.arrays import Array
-from ssanova.kernels.marginal import JOINT, Marginal
+from ssanova.kernels.marginal import JOINT, SOLO, Marginal
 
 
 @dataclass(frozen=True, eq=False)
 class Levels(Marginal):
     """Functions (rows of `table`) of a level's code."""
 
+    saved = "lookup", "sizes table"
+
     table: Array
+
+    def is_consistent(self, levels: Sequence[int]) -> bool:
+        return self.table.shape == (sum(self.sizes), *levels)
 
     def evaluate(self, *x: Array) -> Array:
         return self.table.take(x[0], axis=1)
@@ -39,6 +45,12 @@ class Nominal(Marginal):
     The code -1 is the population, where every indicator is zero.
     """
 
+    saved = "nominal", "sizes"
+    exchangeable = True
+
+    def is_consistent(self, levels: Sequence[int]) -> bool:
+        return [self.sizes[SOLO]] == list(levels)
+
     def _parts(self, indicators: Array, ones: Array | float) -> Array:
         if not self.sizes[JOINT]:
             return indicators
@@ -59,7 +71,13 @@ class Nominal(Marginal):
 class Linear(Marginal):
     """The variables themselves, less a centre; once for each part that is not empty."""
 
+    saved = "linear", "sizes centre"
+    is_linear = True
+
     centre: Array
+
+    def is_consistent(self, levels: Sequence[int]) -> bool:
+        return self.centre.shape == (len(levels),)
 
     def evaluate(self, *x: Array) -> Array:
         centred = np.array(x) - self.centre[:, None]
@@ -74,13 +92,6 @@ class Linear(Marginal):
 
     def locate(self, x: Array) -> tuple[Array, Array]:
         return np.zeros(len(x), dtype=np.intp), x - self.centre[0]
-
-
-def ordinal(levels: int) -> Levels:
-    """Return levels shrunk to their neighbours: the penalty is the sum of squared steps."""
-    steps = np.triu(np.ones((levels, levels)))[1:]
-    steps -= steps.mean(axis=1, keepdims=True)
-    return Levels((0, levels - 1, levels - 1), np.vstack([steps, steps]))
 
 
 def coded(contrasts: Array) -> Levels:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,11 +15,18 @@ from ssanova.kernels.spline import Spline
 class FixedBasis(Spline):
     """All its functions are unpenalised."""
 
+    saved = "fixed_basis", "sizes lower width periodic breaks table local"
+
+    def is_consistent(self, levels: Sequence[int]) -> bool:
+        return self.table.shape[::2] == (len(self.breaks) + 1, sum(self.sizes))
+
+    def learnt_basis(self) -> Array:
+        return self.table
+
     def null_space(self, *x: Array) -> Array:
         return self.evaluate(*x)
 
     def line(self) -> Array | None:
-        """Return the coefficients that make x, up to a constant, if there are any."""
         u = np.linspace(0, 1, 8 * len(self.breaks) + 2 * self.sizes[0])
         columns = np.vstack([self.evaluate(self.lower + self.width * u), u**0]).T
         size = np.abs(columns).max(axis=0)

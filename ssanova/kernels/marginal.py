@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
@@ -13,7 +14,16 @@ from scipy.linalg import lapack
 from ssanova.arrays import Array
 
 NULL, SOLO, JOINT = range(3)
-_RESOLVED = 24  # the leading eigenvalues that must be accurate
+# The leading eigenvalues that must be accurate: a few more than the 20 that a first basis takes.
+_RESOLVED = 24
+
+
+class Range(NamedTuple):
+    """The ends of a variable, and the share of their distance by which a value may pass them."""
+
+    low: float
+    high: float
+    slack: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,9 +35,41 @@ class Marginal(ABC):
     conditions, and multiply other penalised features. SOLO features serve subspaces with no other
     penalised marginal. There a feature's null-space part is free, so they are made orthogonal to
     the null space over the data, which keeps the fit well orthonormalised.
+
+    A subclass is `saved` under a tag, with the fields that follow it. Its other class variables
+    answer what callers need to know of it.
     """
 
+    saved: ClassVar[tuple[str, str]]
+    exchangeable: ClassVar[bool] = False  # its levels are groups, sampled from a population
+    is_curve: ClassVar[bool] = False  # its functions are curves in one number
+    is_linear: ClassVar[bool] = False  # its functions are its variables, so it is shown by slopes
+    is_isotropic: ClassVar[bool] = False  # a unit of each variable is the same distance
+
     sizes: tuple[int, int, int]
+
+    @abstractmethod
+    def is_consistent(self, levels: Sequence[int]) -> bool:
+        """Whether its arrays, once loaded, fit its sizes and its variables' numbers of levels."""
+
+    def ranges(self, strict: bool) -> Sequence[Range]:
+        """Return, for each variable, the range beyond which it is extrapolated; or else nothing.
+
+        `strict` asks for one even if values beyond it only wrap round.
+        """
+        return ()
+
+    def line(self) -> Array | None:
+        """Return the coefficients that make x, up to a constant, if it is a basis that has any."""
+        return None
+
+    def learnt_basis(self) -> Array | None:
+        """Return what two fits must share for its reported coefficients to mean the same."""
+        return None
+
+    @property
+    def has_local_penalty(self) -> bool:
+        return False
 
     def start(self, part: int) -> int:
         """Return the position of a part's first function."""

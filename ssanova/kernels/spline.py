@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
 
 from ssanova.arrays import Array, bin_numbers
-from ssanova.kernels.marginal import Marginal
+from ssanova.kernels.marginal import Marginal, Range
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,12 +20,29 @@ class Spline(Marginal):
     `local` if it has that penalty.
     """
 
+    saved = "spline", "sizes lower width periodic breaks table local"
+    is_curve = True
+
     lower: float
     width: float
     periodic: bool
     breaks: Array
     table: Array
     local: bool = False
+
+    def is_consistent(self, levels: Sequence[int]) -> bool:
+        breaks, (pieces, powers, functions) = self.breaks, self.table.shape
+        rises = (breaks[0], breaks[-1]) == (0, 1) and np.diff(breaks).min() > 0
+        fits = (pieces, functions) == (len(breaks) + 1, sum(self.sizes))
+        return rises and fits and powers % 2 == 1  # a spline of order m has 2m + 1
+
+    def ranges(self, strict: bool) -> Sequence[Range]:
+        whole = Range(self.lower, self.lower + self.width, 1e-5)  # allows for rounded values
+        return [whole] if strict or not self.periodic else []
+
+    @property
+    def has_local_penalty(self) -> bool:
+        return self.local
 
     def pieces(self) -> Array:
         return self.table

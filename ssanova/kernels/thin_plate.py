@@ -7,9 +7,10 @@ and of :math:`r^{2m-d}` for odd d. The side conditions are averages over the dat
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations_with_replacement
-from math import factorial, gamma, pi
+from math import comb, factorial, gamma, pi
 
 import numpy as np
 from scipy.linalg import lapack
@@ -21,6 +22,7 @@ from ssanova.kernels.marginal import (
     SOLO,
     Expansion,
     Marginal,
+    Range,
     Spectrum,
     principal_axes,
     regress,
@@ -60,11 +62,25 @@ def _green(squared: Array, order: int, dimension: int) -> Array:
 class ThinPlate(Marginal):
     """Combinations (rows of `table`) of monomials and of Green's functions at the knots."""
 
+    saved = "thin_plate", "sizes centre scale order knots table"
+    is_isotropic = True
+
     centre: Array
     scale: float
     order: int
     knots: Array
     table: Array
+
+    def is_consistent(self, levels: Sequence[int]) -> bool:
+        dimension, knots = self.knots.shape
+        columns = comb(self.order + dimension - 1, dimension) + knots
+        has_centre = self.centre.shape == (dimension,) == (len(levels),)
+        return has_centre and self.table.shape == (sum(self.sizes), columns)
+
+    def ranges(self, strict: bool) -> Sequence[Range]:
+        places = self.knots * self.scale + self.centre[:, None]
+        # The outermost knots may fall short of the outermost rows.
+        return [Range(x.min(), x.max(), 0.1) for x in places]
 
     def null_space(self, *x: Array) -> Array:
         monomials = polynomials((np.array(x) - self.centre[:, None]) / self.scale, self.order)

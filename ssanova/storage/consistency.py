@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from math import comb, prod
+from math import prod
 
 import numpy as np
 
@@ -16,11 +16,7 @@ from ssanova.formula.formula import term_name
 from ssanova.inference.fitted import Digest
 from ssanova.inference.posterior import Posterior
 from ssanova.inference.record import Record
-from ssanova.kernels.finite import Levels, Linear, Nominal
-from ssanova.kernels.fixed import FixedBasis
-from ssanova.kernels.marginal import NULL, SOLO
-from ssanova.kernels.spline import Spline
-from ssanova.kernels.thin_plate import ThinPlate
+from ssanova.kernels.marginal import NULL
 from ssanova.likelihoods.links import LINKS
 
 
@@ -35,15 +31,16 @@ def check_model(schema: Schema, posterior: Posterior, record: Record, digest: Di
     _check_schema(schema)
     _require(family.link.kind in LINKS, "family")
     _require((family.name, family.link) == (schema.family.name, schema.family.link), "family")
-    for key in design.marginals:
-        _check_marginal(key, design, schema)
+    for key, marginal in design.marginals.items():
+        levels = [len(schema.variables[name].levels) for name in design.inputs[key]]
+        _require(marginal.is_consistent(levels), f"basis of {key}")
     _check_design(design)
     _require(posterior.beta.shape == (size,) and np.isfinite(posterior.beta).all(), "estimate")
     _require(posterior.root.shape == (size, size), "covariance")
 
     terms, random = list(design.fitted_terms), posterior.random
     if random is not None:
-        effects = sum(levels * width for levels, width in random.design.shapes)
+        effects = sum(map(prod, random.design.shapes))
         _require(
             random.u.shape == (effects,) and random.gain.shape == (effects, size), "random part"
         )
@@ -90,33 +87,6 @@ def _check_schema(schema: Schema) -> None:
         _require(len(set(kind.levels)) == len(kind.levels), f"list of levels of {name}")
         _require(bool(kind.levels) == (kind.kind == "factor"), f"list of levels of {name}")
     _require(len(schema.labels) in (0, 2), "outcome")
-
-
-def _check_marginal(key: str, design: Design, schema: Schema) -> None:
-    marginal, inputs = design.marginals[key], design.inputs[key]
-    count, levels = sum(marginal.sizes), len(schema.variables[inputs[0]].levels)
-    match marginal:
-        case FixedBasis():
-            valid = marginal.table.shape[::2] == (len(marginal.breaks) + 1, count)
-        case Spline():
-            order = {smooth.name: smooth.order or 2 for smooth in schema.formula.smooths}[key]
-            breaks = marginal.breaks
-            valid = marginal.table.shape == (len(breaks) + 1, 2 * order + 1, count)
-            valid = valid and (breaks[0], breaks[-1]) == (0, 1) and np.diff(breaks).min() > 0
-        case ThinPlate():
-            dimension, knots = marginal.knots.shape
-            free = comb(marginal.order + dimension - 1, dimension)
-            valid = marginal.table.shape == (count, free + knots)
-            valid = valid and marginal.centre.shape == (dimension,) == (len(inputs),)
-        case Levels():
-            valid = marginal.table.shape == (count, levels)
-        case Nominal():
-            valid = marginal.sizes[SOLO] == levels
-        case Linear():
-            valid = marginal.centre.shape == (len(inputs),)
-        case _:
-            valid = False
-    _require(valid and set(inputs) <= set(schema.variables), f"basis of {key}")
 
 
 def _check_design(design: Design) -> None:
