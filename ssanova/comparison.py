@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from ssanova.errors import SSANOVAError
-from ssanova.inference import comparison
-from ssanova.inference.fitted import Fitted
+from ssanova.inference.fits.fitted import Fitted
+from ssanova.inference.hypotheses import comparison
 from ssanova.results import SSANOVAResults
 
 if TYPE_CHECKING:

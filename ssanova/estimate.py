@@ -11,8 +11,8 @@ from ssanova.arrays import Array
 from ssanova.data.columns import shown
 from ssanova.errors import warn
 from ssanova.habits import answers_habits
-from ssanova.inference.band import Band
-from ssanova.inference.minimum import Minimum
+from ssanova.inference.core.band import Band
+from ssanova.inference.core.minimum import Minimum
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from ssanova.inference.validation import HeldOut
+from ssanova.inference.diagnostics.validation import HeldOut
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

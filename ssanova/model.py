@@ -24,7 +24,6 @@ from ssanova.data.partitioned import PartitionedSource
 from ssanova.data.schema import by_role
 from ssanova.data.source import MemorySource, Source
 from ssanova.data.subsets import partitioned_subset, read_subset
-from ssanova.data.survey_design import read_design
 from ssanova.data.titles import read_titles
 from ssanova.data.variables import columns_of
 from ssanova.design.contrasts import check_codings, coding_names
@@ -33,16 +32,16 @@ from ssanova.fitting.driver import solve_model
 from ssanova.fitting.options import Options
 from ssanova.fitting.progress import Progress
 from ssanova.formula.functions import find_functions
+from ssanova.formula.outcome import for_family
 from ssanova.formula.parser import parse
-from ssanova.formula.survival import for_family
 from ssanova.habits import answers_habits
-from ssanova.inference.covariance import count_groups
-from ssanova.inference.fitted import Fitted
-from ssanova.likelihoods.cox import TIES
+from ssanova.inference.core.covariance import count_groups
+from ssanova.inference.fits.fitted import Fitted
 from ssanova.likelihoods.registry import resolve_family
 from ssanova.parallel import one_blas_thread
 from ssanova.results import SSANOVAResults
 from ssanova.survey import Survey
+from ssanova.variances.survey_design import Replicated, Stratified, SurveySource, read_design
 
 # These libraries build a model on the user's behalf, so the user's names are further up the stack.
 _INTERMEDIARIES = ("ssanova", "statsmodels", "sklearn", "joblib")
@@ -125,12 +124,8 @@ class SSANOVA:
         labels: Mapping[str, Any] | None = None,
     ) -> None:
         check_choice("missing", missing, ("drop", "raise"))
-        check_choice("ties", ties, TIES)
         resolved = resolve_family(family)
-        if ties != "efron":
-            if resolved.name != "cox":
-                raise SSANOVAError(f"ties={ties!r} is for family='cox'. Leave it out.")
-            resolved = replace(resolved, shape=TIES[ties])
+        resolved = resolved if ties == "efron" else resolved.with_ties(ties)
         arguments = by_role(offset, exposure, freq_weights, var_weights)
         frame = snapshot(data)
         if survey is not None:
@@ -138,7 +133,7 @@ class SSANOVA:
             arguments["freq_weights"] = survey.weights
         named = [value for value in (*arguments.values(), subset) if isinstance(value, str)]
         named += survey._columns if survey else []
-        parsed = for_family(parse(formula, column_names(frame), named), resolved)
+        parsed = for_family(resolved, parse(formula, column_names(frame), named))
         if exposure is not None and resolved.link.kind not in ("log", "cloglog"):
             raise SSANOVAError(
                 f"exposure= needs a log link, and this model's is {resolved.link.name}. Use "
@@ -166,7 +161,7 @@ class SSANOVA:
                 frame = as_frame(frame, {*used, *imputation_columns(column_names(frame))})
                 self._index = frame.index
                 self._rows = np.arange(len(frame))
-                design = survey and read_design(survey, frame)
+                design = read_design(survey, frame) if survey else None
                 if subset is not None:
                     frame = self._narrowed(frame, subset)
                 self._reading = read_frame(self._request, frame)
@@ -196,8 +191,12 @@ class SSANOVA:
         self._request = replace(self._request, arguments=arguments)
         return frame.iloc[self._rows]
 
-    def _in_memory(self, groups: Any, design: Any = None) -> MemorySource:
-        source = MemorySource.of(self._request, self._reading, groups, design, self._rows)
+    def _in_memory(
+        self, groups: Any, design: Stratified | Replicated | None = None
+    ) -> MemorySource:
+        source = (SurveySource if design else MemorySource).of(self._request, self._reading, groups)
+        if design and isinstance(source, SurveySource):
+            source.join(design, self._rows, self._reading.extras["freq_weights"])
         outside = len(self._index) - len(source.index) - source.info.dropped
         source.offered, source.info = self._index, replace(source.info, outside=outside)
         return source
@@ -305,7 +304,7 @@ class SSANOVA:
             folds,
             use_t,
         ).resolved(self._request.family, self._has_groups)
-        if self._request.survey:
+        if self._request.sampling_weights:
             options = _by_design(options, cov_kwds or groups is not None, self._source)
         groups = _groups(options, cov_kwds, groups)
         source = self._source if groups is None else self._grouped(groups)
@@ -335,7 +334,7 @@ def _check_survey(survey: Any, frame: Any, arguments: Mapping[str, Any]) -> None
 
 
 def _by_design(options: Options, has_groups: Any, source: Source) -> Options:
-    if options.cov_type != "bayes" or has_groups:
+    if options.variance.is_empirical or has_groups:
         raise SSANOVAError(
             "A survey's design gives the covariance. Leave out cov_type= and groups."
         )

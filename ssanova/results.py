@@ -21,26 +21,20 @@ from ssanova.estimate import Estimate
 from ssanova.evaluation import Evaluation
 from ssanova.fitting.state import Event
 from ssanova.habits import answers_habits
-from ssanova.inference import (
-    components,
-    contrasts,
-    groups,
-    predictions,
-    slopes,
-    standardization,
-    tables,
-    wald,
-)
-from ssanova.inference.criterion_curves import criterion_curves
-from ssanova.inference.fitted import Fitted
-from ssanova.inference.goodness import residuals
-from ssanova.inference.imputations import check_imputations
-from ssanova.inference.judging import diagnose, measure_held_out
-from ssanova.inference.points import observed_rows
-from ssanova.inference.pooled import Pooled
-from ssanova.inference.rubin import mean_by_row
-from ssanova.inference.survival.curves import hazard_curves
-from ssanova.inference.survival.fit import partial_residuals
+from ssanova.inference.core import groups
+from ssanova.inference.core.goodness import residuals
+from ssanova.inference.core.rubin import mean_by_row
+from ssanova.inference.diagnostics.criterion_curves import criterion_curves
+from ssanova.inference.diagnostics.judging import diagnose, measure_held_out
+from ssanova.inference.estimands import components, contrasts, predictions, slopes, standardization
+from ssanova.inference.estimands.points import observed_rows
+from ssanova.inference.fits import tables
+from ssanova.inference.fits.fitted import Fitted
+from ssanova.inference.fits.imputations import check_imputations
+from ssanova.inference.fits.pooled import Pooled
+from ssanova.inference.hypotheses import wald
+from ssanova.outcomes.survival.curves import hazard_curves
+from ssanova.outcomes.survival.goodness import partial_residuals
 from ssanova.parallel import one_blas_thread
 from ssanova.storage import archive
 

@@ -13,7 +13,17 @@ from datasets.beaver_dam_simulated import shipped
 from tests.releases.record import public_objects
 
 PACKAGE = Path(ssanova.__file__).parent
-LAYERS = ["_version", "errors", "arrays", "parallel", "files", "control", "survey", "habits"]
+LAYERS = [
+    "_version",
+    "errors",
+    "arrays",
+    "parallel",
+    "files",
+    "control",
+    "survey",
+    "habits",
+    "seams",
+]
 LAYERS += [
     "kernels",
     "linalg",
@@ -23,6 +33,7 @@ LAYERS += [
     "data",
     "design",
     "discrete",
+    "variances",
     "mixed",
 ]
 LAYERS += [

@@ -57,14 +57,14 @@ def check_no_third_status(schema: Schema, frame: pd.DataFrame) -> None:
 def doubtful_counts(schema: Schema, totals: Totals) -> Iterator[str]:
     """Say where an outcome or a weight is taken for a count, and does not look like one."""
     family, weighted = schema.family, "var_weights" in schema.arguments
-    if schema.survey:
+    if schema.sampling_weights:
         return
     if totals.not_whole_freq:
         yield (
             f"freq_weights are not whole in {totals.not_whole_freq:,} rows, but every standard "
             f"error takes them for numbers of people. {SAMPLING_WEIGHTS}"
         )
-    if family.has_scale or family.partial:
+    if family.has_scale or not family.by_row:
         return
     if totals.not_whole and not weighted:
         yield (

@@ -46,7 +46,7 @@ from ssanova.likelihoods.likelihood import Likelihood
 class Request:
     """What the user asked for. `arguments` holds any offset, exposure and weights, as given.
 
-    A `survey`'s weights are its frequency weights, and are scaled to average 1.
+    `sampling_weights` says that the frequency weights are those, and are to average 1.
     """
 
     formula: Formula
@@ -55,7 +55,7 @@ class Request:
     functions: Mapping[str, Callable[..., Any]]
     event: Any = None
     missing: str = "drop"
-    survey: bool = False
+    sampling_weights: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -223,7 +223,7 @@ def learn(request: Request, rows: Complete) -> tuple[Schema, Table, list[str]]:
         if isinstance(column, pd.Categorical) and not is_missing(column).all()
     }
     columns = {name: with_levels(item, types[name], name) for name, item in reading.columns.items()}
-    if request.survey:
+    if request.sampling_weights:
         weights = reading.extras["freq_weights"]
         reading = replace(
             reading, extras=reading.extras | {"freq_weights": weights / weights.mean()}
@@ -261,7 +261,7 @@ def learn(request: Request, rows: Complete) -> tuple[Schema, Table, list[str]]:
         own = list(getattr(outcome[0], "categories", ()))
         kept = source in reading.declared and own == list(types[source].levels)
         declared = kept or getattr(outcome[0], "ordered", False)
-        labels = find_labels(outcome[0], variable.name, request.family, request.event, declared)
+        labels = find_labels(request.family, outcome[0], variable.name, request.event, declared)
         if not labels and formula.times and is_one_and_two(outcome[0]):
             # As in R, a 0 in a row that was dropped shows that 1 and 2 are two causes.
             labels = (1, 2) if not is_column or is_one_and_two(rows.whole[source]) else ()
@@ -285,7 +285,7 @@ def learn(request: Request, rows: Complete) -> tuple[Schema, Table, list[str]]:
             for item in formula.strata
         ),
         time_type(formula, types),
-        request.survey,
+        request.sampling_weights,
     )
     table = schema.table(
         columns, reading.extras, size, formula.variables, offsets=True, outcome=True

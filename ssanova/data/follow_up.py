@@ -1,21 +1,16 @@
-"""Reading the times and the strata of a partial likelihood."""
+"""The type of the times in Surv(), and the rows that have no time between them."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import numpy as np
 
-from ssanova.arrays import Array
-from ssanova.data.columns import ColumnType, check_values, shown, with_levels
-from ssanova.data.levels import matched
-from ssanova.data.table import constant
-from ssanova.data.variables import Columns, Types, as_numbers, compute, evaluate
+from ssanova.data.columns import ColumnType
+from ssanova.data.variables import Columns, Types, as_numbers, evaluate
 from ssanova.errors import SSANOVAError
 from ssanova.formula.formula import Formula
 from ssanova.formula.functions import Calls
-from ssanova.likelihoods.timeline import ROUNDING, FollowUp
 
+ROUNDING = float(np.sqrt(np.finfo(float).eps))  # times this close are tied, as in R's survival
 EMPTY = "rows that stop as they start"
 
 
@@ -46,43 +41,3 @@ def empty_intervals(formula: Formula, columns: Columns, types: Types, calls: Cal
     )
     size = np.max(np.abs(stop), where=np.isfinite(stop), initial=1)
     return {EMPTY: np.where(np.abs(stop - start) <= ROUNDING * size, np.nan, 0.0)}
-
-
-def read_strata(
-    formula: Formula,
-    kinds: Sequence[ColumnType],
-    reading: tuple[Columns, Types, Calls],
-    size: int,
-    new_sets: bool,
-) -> Array:
-    """Number each combination of the strata's levels. With `new_sets`, any level will do."""
-    code = np.zeros(size, dtype=np.int64)
-    for item, kind in zip(formula.strata, kinds, strict=True):
-        found = compute(item.expression, *reading, True)
-        found = (
-            matched(found, kind.levels, kind.ordered)
-            if new_sets
-            else with_levels(found, kind, item.name)
-        )
-        code = code * len(found.categories) + found.codes
-        if new_sets:
-            code = np.unique(code, return_inverse=True)[1]
-    return code
-
-
-def read_times(
-    formula: Formula, kind: ColumnType | None, reading: tuple[Columns, Types, Calls], stratum: Array
-) -> FollowUp:
-    if kind is None:
-        return FollowUp(stratum, constant(1, len(stratum)), row=np.arange(len(stratum)))
-    times = [as_numbers(compute(item.expression, *reading), item.name) for item in formula.times]
-    for item, values in zip(formula.times, times, strict=True):
-        rule = "A time cannot be negative: correct these, or measure from an earlier origin."
-        check_values(f"The time {item.name}", values, (values < 0) & (kind.kind != "date"), rule)
-    if len(times) == 2 and (backwards := times[1] < times[0]).any():
-        (start, stop), names = (shown(item[backwards], kind)[0] for item in times), formula.times
-        raise SSANOVAError(
-            f"{names[1].name} is before {names[0].name} in {backwards.sum():,} rows, for example "
-            f"{stop} and {start}. Correct these, and write Surv(start, stop, event)."
-        )
-    return FollowUp(stratum, *reversed(times))

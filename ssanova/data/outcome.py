@@ -14,10 +14,12 @@ from ssanova.data.levels import levels_present
 from ssanova.errors import SSANOVAError, quoted, warn
 from ssanova.formula.values import real
 from ssanova.likelihoods.likelihood import Likelihood
+from ssanova.seams import seam
 
 _PAIRS = (("no", "yes"), ("false", "true"), ("0", "1"), ("0.0", "1.0"), ("n", "y"))
 
 
+AFFIRMATIVE = {yes for _, yes in _PAIRS}
 _EVENTS = """case cases dead death deceased died yes true positive pos present ill sick disease
 diseased event malignant abnormal affected infected relapse relapsed recurrence"""
 _NONEVENTS = """control controls ctrl referent no non not none never without free false negative neg
@@ -35,7 +37,7 @@ def censoring_doubt(name: str, labels: tuple[Any, ...]) -> str | None:
     if _NEGATIONS & set(words) or not any(map(_CENSORING.fullmatch, words)):
         return None
     other, event = labels or (0, 1)
-    if _folded(event) not in {"2", *(yes for _, yes in _PAIRS)}:  # its labels say what they mean
+    if folded(event) not in {"2", *AFFIRMATIVE}:  # its labels say what they mean
         return None
     return (
         f"{name} = {event!r} is taken as the event, but the name suggests that it may mark the "
@@ -50,7 +52,7 @@ def _eventfulness(label: str) -> int:
     return -1 if words & set(_NONEVENTS.split()) else int(bool(words & set(_EVENTS.split())))
 
 
-def _folded(label: object) -> str:
+def folded(label: object) -> str:
     if isinstance(label, int | float | np.number) and not isinstance(label, bool):
         return f"{float(label):.15g}"
     return str(label).strip().casefold()
@@ -62,40 +64,30 @@ def is_one_and_two(column: Column) -> bool:
     return set(pd.Series(values).dropna()) == {1, 2}
 
 
+def distinct_values(column: Column) -> tuple[list[Any], bool]:
+    """Return an outcome's values, and whether they are all numbers."""
+    if not isinstance(column, pd.Categorical):
+        return np.unique(column).tolist(), True
+    levels = levels_present(column)
+    return levels, all(isinstance(v, int | float) and not isinstance(v, bool) for v in levels)
+
+
+@seam
 def find_labels(
-    column: Column, name: str, family: Likelihood, event: Any, declared: bool
+    family: Likelihood, column: Column, name: str, event: Any, declared: bool
 ) -> tuple[Any, ...]:
     """Return the nonevent and the event of a binary outcome, or nothing if it is numeric.
 
     `declared` says that the user made the column categorical, and so chose its order.
     """
-    is_factor = isinstance(column, pd.Categorical)
-    if not is_factor and event is None:
+    if not isinstance(column, pd.Categorical) and event is None:
         return ()
-    levels = levels_present(column) if is_factor else np.unique(column).tolist()
-    numeric = all(
-        isinstance(level, int | float) and not isinstance(level, bool) for level in levels
-    )
-    if numeric and event is None and not family.proportions:
+    levels, numeric = distinct_values(column)
+    if numeric and event is None and not family.events:
         return ()
-    labels = {_folded(level): level for level in reversed(levels)}
-    if len(labels) == 1 and family.partial:  # every row may end in an event
-        if event is None and numeric:
-            return ()
-        is_event = (
-            _folded(event) in labels
-            if event is not None
-            else set(labels) <= {yes for _, yes in _PAIRS}
-        )
-        if not is_event:
-            raise no_events(name, levels[0])
-        return (False if isinstance(levels[0], bool) else "censored"), levels[0]
+    labels = {folded(level): level for level in reversed(levels)}
     if len(labels) == 1:
         raise constant_outcome(name, levels[0])
-    if len(labels) > 2 and family.partial:
-        raise SSANOVAError(
-            f"The outcome {name} has the values {quoted(levels)}. {family.refusal(np.zeros(0))[1]}"
-        )
     if len(labels) > 2:
         raise SSANOVAError(
             f"The outcome {name} has {len(labels)} values: {quoted(levels)}. A binary outcome "
@@ -103,7 +95,7 @@ def find_labels(
         )
     second, first = labels
     if event is not None:
-        wanted = _folded(event)
+        wanted = folded(event)
         if wanted not in labels:
             wanted = next((key for key in labels if labels[key] == event), wanted)
         if wanted not in labels:
@@ -137,25 +129,18 @@ def constant_outcome(name: str, value: object) -> SSANOVAError:
     )
 
 
-def no_events(name: str, value: object) -> SSANOVAError:
-    return SSANOVAError(
-        f"There are no events: {name} is {quoted([value])} in every row used. Check the column, "
-        "event=, and the rows dropped for missing values."
-    )
-
-
 def encode_outcome(
     parts: list[Column], name: str, labels: tuple[Any, ...], family: Likelihood
 ) -> tuple[Array, Array | None]:
     """Return the outcome as numbers, and the numbers of trials if it came from cbind."""
     if labels:
         column = pd.Categorical(parts[0])
-        codes = {_folded(label): float(code) for code, label in enumerate(labels)}
-        if unseen := [level for level in levels_present(column) if _folded(level) not in codes]:
+        codes = {folded(label): float(code) for code, label in enumerate(labels)}
+        if unseen := [level for level in levels_present(column) if folded(level) not in codes]:
             raise SSANOVAError(
                 f"The outcome {name} has the value {quoted(unseen)}. Use {quoted(labels)}."
             )
-        return np.array([codes.get(_folded(level), np.nan) for level in column.categories])[
+        return np.array([codes.get(folded(level), np.nan) for level in column.categories])[
             column.codes
         ], None
     try:

@@ -24,6 +24,7 @@ from ssanova.data.source import (
     MemorySource,
     SampleInfo,
     Source,
+    check_outcome,
     totals_of,
     weightless_note,
 )
@@ -217,7 +218,7 @@ class PartitionedSource(Source):
             tuple(notes),
             True,
         )
-        self.check_outcome()
+        check_outcome(request.family, self)
 
     def sum(self, function: Callable[[Table], T], block_rows: int = BLOCK_ROWS) -> T:
         import dask

@@ -5,14 +5,14 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ssanova.arrays import Array
 from ssanova.data.columns import Column, ColumnType, check_values, read_like, with_levels
-from ssanova.data.follow_up import empty_intervals, read_strata, read_times
+from ssanova.data.follow_up import empty_intervals
 from ssanova.data.frames import as_column, as_frame, column_names, get_column
 from ssanova.data.levels import levels_present, matched
 from ssanova.data.outcome import encode_outcome
@@ -23,9 +23,9 @@ from ssanova.errors import SSANOVAError, quoted, warn
 from ssanova.formula.formula import Formula, variables_of
 from ssanova.formula.functions import Calls
 from ssanova.formula.terms import Variable
-from ssanova.likelihoods.cox import Cox
 from ssanova.likelihoods.likelihood import Likelihood
-from ssanova.likelihoods.timeline import FollowUp
+from ssanova.linalg.rows import FollowUp
+from ssanova.seams import seam
 
 OFFSETS = ("offset", "exposure")
 WEIGHTS = ("freq_weights", "var_weights")
@@ -53,7 +53,8 @@ class Schema:
 
     `arguments` maps each of offset, exposure and the weights that was given to its column, or to
     None if it was an array. `labels` are the nonevent and event of a labelled outcome. `learnt`
-    holds summaries such as ``mean(x)``. `strata` and `time` are the types of those.
+    holds summaries such as ``mean(x)``. `strata` and `time` are the types of those. If the
+    frequency weights are `sampling_weights`, they count no repeats, and are scaled to average 1.
     """
 
     formula: Formula
@@ -66,7 +67,7 @@ class Schema:
     functions: Mapping[str, Callable[..., Any]] = field(default_factory=dict)
     strata: tuple[ColumnType, ...] = ()
     time: ColumnType | None = None
-    survey: bool = False
+    sampling_weights: bool = False
     titles: Titles = field(default_factory=dict)
 
     def title(self, name: str) -> str:
@@ -116,6 +117,10 @@ class Schema:
         others = (item for item in self.formula.variables if item not in self.groupings)
         needed = columns_of([*(item.expression for item in others), *self.formula.offsets])
         return [name for name in self.predictors if name not in needed]
+
+    def repeats(self, table: Table) -> Array:
+        """Return how many identical rows each row stands for."""
+        return constant(1, len(table)) if self.sampling_weights else table.freq
 
     def variable(self, name: str) -> Variable:
         return next(variable for variable in self.formula.variables if variable.name == name)
@@ -186,19 +191,12 @@ class Schema:
             ]
             y, trials = encode_outcome(results, self.outcome_name, self.labels, self.family)
             table, weight = replace(table, y=y), weight if trials is None else weight * trials
-        if self.family.partial and (outcome or strata):
-            reading, family = (columns, self.columns, self.calls), cast(Cox, self.family)
-            stratum = read_strata(self.formula, self.strata, reading, size, family.matched)
-            rows = (
-                family.placed(read_times(self.formula, self.time, reading, stratum))
-                if outcome
-                else FollowUp(stratum, table.y)
-            )
-            table = replace(table, follow_up=rows)
+        if outcome or strata:
+            table = replace(table, follow_up=read_follow_up(self.family, self, table, outcome))
+        freq = extras.get("freq_weights", table.freq)
+        freq = freq / freq.mean() if self.sampling_weights and size else freq
         is_trials = self.family.proportions and not self.family.quasi
-        return replace(
-            table, freq=extras.get("freq_weights", table.freq), weight=weight, trials=is_trials
-        )
+        return replace(table, freq=freq, weight=weight, trials=is_trials)
 
     def encode(
         self,
@@ -264,6 +262,14 @@ class Schema:
                     "value. Leave out the column to ask for that."
                 )
         return Encoded(table, keep, int(gaps.sum()))
+
+
+@seam
+def read_follow_up(
+    family: Likelihood, schema: Schema, table: Table, outcome: bool
+) -> FollowUp | None:
+    """Return the strata of some rows and, with their `outcome`, their times."""
+    return None
 
 
 def read_argument(name: str, given: Any, frame: pd.DataFrame) -> Array:

@@ -7,23 +7,23 @@ from collections.abc import Callable, Iterable
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from ssanova.arrays import Array
+from ssanova.control import Control
 from ssanova.data.cleaning import Reading, Request, complete_rows, learn
-from ssanova.data.follow_up import EMPTY
-from ssanova.data.matched_sets import check_matched_sets
-from ssanova.data.outcome import constant_outcome, no_events
+from ssanova.data.outcome import constant_outcome
 from ssanova.data.sampling import thin
 from ssanova.data.schema import Schema
-from ssanova.data.survey_design import SurveyInfo
 from ssanova.data.table import Table
-from ssanova.errors import SSANOVAError, warn
+from ssanova.errors import SSANOVAError
 from ssanova.formula.formula import Formula
+from ssanova.likelihoods.likelihood import Likelihood
 from ssanova.parallel import add_up, in_order
+from ssanova.seams import seam
 
 T = TypeVar("T")
 BLOCK_ROWS = 8192
@@ -43,6 +43,18 @@ class Totals(NamedTuple):
     not_binary: int
     not_whole: int
     not_whole_freq: int
+
+    def inflation(self, edf: float) -> float:
+        """Return n / (n - edf), by which residuals understate the noise."""
+        return self.nobs / max(self.nobs - edf, 1e-8)
+
+
+class SurveyInfo(NamedTuple):
+    """A design in words, its degrees of freedom, and the total weight of the rows used."""
+
+    description: str
+    df: float
+    population: float
 
 
 def totals_of(table: Table) -> Totals:
@@ -84,7 +96,6 @@ class Source(ABC):
     schema: Schema
     info: SampleInfo
     overview: Table
-    design: Any = None  # of a survey
 
     @abstractmethod
     def sum(self, function: Callable[[Table], T], block_rows: int = BLOCK_ROWS) -> T:
@@ -110,63 +121,36 @@ class Source(ABC):
         return other
 
     @property
+    def described(self) -> Table:
+        """The rows whose distribution plots and default values follow."""
+        return self.overview
+
+    @property
     def whole(self) -> Source:
         """The user's own rows, if these are pieces of them."""
         return self
 
-    def learn_risk_sets(self) -> None:
-        """Give a partial likelihood its event times, and place the rows among them."""
-        family: Any = self.schema.family
-        totals, table = self.info.totals, self.overview
-        if not totals.outcome:
-            raise no_events(self.schema.outcome_name, (self.schema.labels or [0])[0])
-        events = map(
-            np.concatenate,
-            zip(
-                *self.sum(partial(_events, repeats=not self.schema.survey), 16 * BLOCK_ROWS),
-                strict=True,
-            ),
+
+@seam
+def check_outcome(family: Likelihood, source: Source) -> None:
+    """Refuse an outcome that cannot be fitted, and let the likelihood learn what it needs of it."""
+    y, schema = source.overview.y, source.schema
+    varies_anyway = (
+        y[0] != 0 and np.ptp(source.overview.offset) > 0 and not schema.family.proportions
+    )
+    if np.ptp(y) == 0 and not varies_anyway:
+        raise constant_outcome(schema.outcome_name, y[0])
+    if not 1e-100 < np.abs(y).max() < 1e100:
+        raise SSANOVAError(
+            f"The outcome {schema.outcome_name} reaches {np.abs(y).max():g}, beyond what can "
+            "be computed with. Change its units."
         )
-        family = replace(family.on_events(*events), shift=totals.offset / totals.weight)
-        self.schema = replace(self.schema, family=family)
-        self.overview = replace(table, follow_up=family.placed(table.follow_up))
-        member, count = family.sets(self.overview.follow_up)
-        if len(table) == totals.rows and not family.matched and (member < count).sum() <= count:
-            raise SSANOVAError(
-                f"No event in {self.schema.outcome_name} has another row at risk beside it, so "
-                "there is nothing to compare. Check the times, or use fewer strata."
-            )
-
-    def check_outcome(self) -> None:
-        """Refuse an outcome that cannot be fitted."""
-        y, schema = self.overview.y, self.schema
-        if schema.family.partial:
-            self.learn_risk_sets()
-            if count := self.info.missing.get(EMPTY):
-                warn(
-                    f"{count:,} rows stop as they start, so they have no follow-up and are left "
-                    "out, with any events. To keep them, add a little to their stop times."
-                )
-            if schema.family.matched:
-                notes = check_matched_sets(self.in_memory("A matched study").overview, schema)
-                self.info = replace(self.info, notes=(*self.info.notes, *notes))
-            return
-        varies_anyway = (
-            y[0] != 0 and np.ptp(self.overview.offset) > 0 and not schema.family.proportions
-        )
-        if np.ptp(y) == 0 and not varies_anyway:
-            raise constant_outcome(schema.outcome_name, y[0])
-        if not 1e-100 < np.abs(y).max() < 1e100:
-            raise SSANOVAError(
-                f"The outcome {schema.outcome_name} reaches {np.abs(y).max():g}, beyond what can "
-                "be computed with. Change its units."
-            )
 
 
-def _events(table: Table, repeats: bool) -> list[tuple[Array, ...]]:
-    rows, ended = table.follow_up, table.y > 0
-    count = table.freq[ended]
-    return [(rows.stratum[ended], rows.stop[ended], count**repeats, count * table.weight[ended])]
+@seam
+def as_fitted(family: Likelihood, source: Source, control: Control) -> Source:
+    """Return the rows that the solver sums over, which may be pieces of the user's."""
+    return source
 
 
 def _on_block(table: Table, function: Callable[[Table], T], span: slice) -> T:
@@ -184,35 +168,23 @@ class MemorySource(Source):
     """Rows in memory, with their index in the user's frame, and all that frame's as `offered`."""
 
     offered: pd.Index | None = None
+    kept: Array  # marks them among the rows that were read
 
     def __init__(self, schema: Schema, table: Table, index: pd.Index, info: SampleInfo) -> None:
         self.schema, self.overview, self.index, self.info = schema, table, index, info
 
     @classmethod
-    def of(
-        cls,
-        request: Request,
-        reading: Reading,
-        groups: Any = None,
-        design: Any = None,
-        rows_read: Any = None,
-    ) -> MemorySource:
-        """Clean some rows. A survey's `design` may have more, of which `rows_read` are these."""
+    def of(cls, request: Request, reading: Reading, groups: Any = None) -> Self:
+        """Clean some rows."""
         rows = complete_rows(request, reading, groups)
         schema, table, notes = learn(request, rows)
         notes += weightless_note(len(reading.index) - len(table) - rows.dropped)
         with np.errstate(over="ignore"):
             sums = add_up(totals_of(table[span]) for span in table.spans(8 * BLOCK_ROWS))
         info = SampleInfo(sums, rows.dropped, rows.missing, tuple(notes))
-        if design is not None:
-            used = rows_read[rows.keep]
-            table = replace(table, groups=np.unique(design.unit[used], return_inverse=True)[1])
-            design, population = design.on(used), float(rows.reading.extras["freq_weights"].sum())
-            survey = SurveyInfo(design.description, design.df, population)
-            info = replace(info, totals=sums._replace(nobs=float(len(table))), survey=survey)
         source = cls(schema, table, rows.reading.index, info)
-        source.design = design
-        source.check_outcome()
+        source.kept = rows.keep
+        check_outcome(schema.family, source)
         return source
 
     def sum(self, function: Callable[[Table], T], block_rows: int = BLOCK_ROWS) -> T:

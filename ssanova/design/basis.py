@@ -355,11 +355,11 @@ def _first_rank(subspace: Subspace, structure: Structure, copies: int, size: flo
 def _too_large(name: str, source: Source) -> SSANOVAError:
     schema = source.schema
     remedy = "Remove interactions, merge levels, or write groups as (1|g)."
-    if schema.family.partial:  # where (1|g) is no cheaper
+    if not schema.family.by_row:  # where (1|g) is no cheaper
         remedy = "Remove interactions, or merge levels."
     for smooth in schema.formula.smooths:
         group = smooth.variables[0]
-        if schema.family.partial and smooth.name == name and group in schema.groupings:
+        if not schema.family.by_row and smooth.name == name and group in schema.groupings:
             remedy = (
                 "In a Cox or matched model each level of a random effect is a feature, and "
                 f"{group.expression.name} has {len(schema.variables[group.name].levels):,}. Leave "

@@ -134,7 +134,7 @@ def check_codings(schema: Schema, scope: Mapping[str, Any]) -> None:
         kind = schema.variables.get(variable.name)
         levels: Sequence[Any] = ()
         if variable in formula.outcome:
-            is_binary = schema.family.proportions or schema.family.partial
+            is_binary = schema.family.events
             levels = schema.labels or (0, 1) * is_binary
         elif kind and kind.ordered:
             levels = kind.levels

@@ -208,7 +208,7 @@ def fixed_basis(variable: Variable, source: Source, scope: Mapping[str, Any]) ->
     schema, table, kind = source.schema, source.whole.overview, variable.basis or ""
     if schema.variables[variable.name].kind == "factor":
         raise SSANOVAError(f"{variable.name} takes numbers, but got levels. Leave out {kind}().")
-    counts = np.ones(len(table)) if schema.survey else np.asarray(table.freq)
+    counts = np.asarray(schema.repeats(table))
     sample = Sample(variable.name, *distinct(table.values[variable.name], counts))
     try:
         return _MAKERS[kind](sample, **_arguments(variable, source.whole, scope, counts))

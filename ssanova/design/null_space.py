@@ -5,71 +5,44 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
-from ssanova.arrays import TINY, Array
+from ssanova.arrays import Array
 from ssanova.data.source import Source
-from ssanova.data.table import Table, contiguous
+from ssanova.data.table import Table
 from ssanova.design.aliasing import Aliasing, find_aliasing
 from ssanova.design.design import Design, SideConditions
 from ssanova.design.products import Product, grid
-from ssanova.design.strata import BLOCK_ROWS, compared_sets
 from ssanova.design.structure import Structure
 from ssanova.errors import SSANOVAError
 from ssanova.kernels.marginal import NULL, Marginal, triangle
-from ssanova.likelihoods.risk_sets import Totals
-from ssanova.linalg.matrix import Matrix
+from ssanova.likelihoods.likelihood import Likelihood
+from ssanova.seams import seam
 
 _CONSTANT = 1e-9  # of a column's standard deviation
 
 
-class _Root:
+class Root:
     """A triangular factor; adding two gives the factor of both sets of rows."""
 
     def __init__(self, rows: Array) -> None:
         self.value = triangle(rows)
 
-    def __add__(self, other: _Root) -> _Root:
-        return _Root(np.vstack([self.value, other.value]))
+    def __add__(self, other: Root) -> Root:
+        return Root(np.vstack([self.value, other.value]))
 
 
-def _root(table: Table, design: Design, shift: Array) -> _Root:
-    return _Root(((design.raw_null(table) - shift[:, None]) * np.sqrt(table.count)).T)
+def null_root(table: Table, design: Design, shift: Array) -> Root:
+    return Root(((design.raw_null(table) - shift[:, None]) * np.sqrt(table.count)).T)
 
 
-def _set_totals(table: Table, design: Design, shift: Array, sets: Any) -> Totals:
-    member, size = sets(table.follow_up)
-    present, member = np.unique(member, return_inverse=True)
-    rows = Matrix(design.raw_null(table) - shift[:, None])
-    return Totals(size + 1, present, rows.group_totals(contiguous(table.count), member))
-
-
-def _centred_root(table: Table, design: Design, shift: Array, sets: Any, means: Array) -> _Root:
-    member, size = sets(table.follow_up)
-    rows = design.raw_null(table).T - shift - means[member]
-    return _Root(rows * np.sqrt(table.count * (member < size))[:, None])
-
-
-def _within_sets(source: Source, design: Design, shift: Array, rank: int) -> Array | None:
-    """Return the factor of the constant and of the other columns less their means in each stratum.
-
-    A partial likelihood sees only those. None means that it sees all `rank` of them.
-    """
-    sets = compared_sets(source)
-    member, count = sets(source.sample.follow_up)
-    if count < 2:
-        at_risk = source.sample[member < count]
-        root = _root(at_risk, design, shift).value / np.sqrt(at_risk.count.sum() + TINY)
-        if find_aliasing(root, shift).kept.sum() == rank:
-            return None
-    known: Any = {"design": design, "shift": shift, "sets": sets}
-    totals = source.sum(partial(_set_totals, **known), BLOCK_ROWS).dense()
-    means = totals / np.maximum(totals[:, :1], TINY)
-    means[:, 0] = 0
-    root = source.sum(partial(_centred_root, **known, means=means), BLOCK_ROWS).value
-    return root / abs(root[0, 0])
+@seam
+def visible_root(
+    family: Likelihood, source: Source, design: Design, shift: Array, rank: int
+) -> Array | None:
+    """Return the factor of what a likelihood sees of the columns; None if it sees all `rank`."""
+    return None
 
 
 def _aliasing_of(raw: Array, share: Array, products: Sequence[Product]) -> Aliasing:
@@ -129,11 +102,11 @@ def learn_null_space(
     shift, reach = aliasing.shift, np.linalg.norm(aliasing.apply(raw), axis=0).max()
     if not aliasing.kept.all() and len(sample) < totals.rows:
         # Columns that are aliased in a sample may differ in a few other rows.
-        root = source.sum(partial(_root, design=design, shift=shift)).value
+        root = source.sum(partial(null_root, design=design, shift=shift)).value
         aliasing = find_aliasing(root / np.sqrt(totals.observations), shift)
         reach = np.sqrt(totals.observations)  # that of a row with a column to itself
-    is_partial, rank = source.schema.family.partial, int(aliasing.kept.sum())
-    if is_partial and (within := _within_sets(source, design, shift, rank)) is not None:
+    within = visible_root(source.schema.family, source, design, shift, int(aliasing.kept.sum()))
+    if within is not None:
         total = np.sqrt(np.square(raw - shift[:, None]) @ share)
         within[:, np.linalg.norm(within, axis=0) < _CONSTANT * total] = 0
         aliasing = replace(find_aliasing(within, shift), absorbed=True)

@@ -18,12 +18,13 @@ from ssanova.design.fixed_bases import fixed_basis, within_term
 from ssanova.design.parametric import parametric_terms
 from ssanova.design.products import Product, grid
 from ssanova.design.smooths import Recipe, make_recipe
-from ssanova.design.strata import absorbed_variables
 from ssanova.errors import SSANOVAError
 from ssanova.formula import formula as formulas
 from ssanova.formula.terms import Smooth, Variable
 from ssanova.kernels.finite import Linear, Nominal, coded
 from ssanova.kernels.marginal import JOINT, NULL, SOLO, Marginal
+from ssanova.likelihoods.likelihood import Likelihood
+from ssanova.seams import seam
 
 MOST_SUBSPACES = 200
 
@@ -58,6 +59,12 @@ class Structure:
     unpenalised: list[tuple[Product, list[str], Array]] = field(default_factory=list)
     subspaces: list[Subspace] = field(default_factory=list)
     absorbed: list[Subspace] = field(default_factory=list)
+
+
+@seam
+def absorbed_variables(family: Likelihood, source: Source) -> set[str]:
+    """Return the variables that a likelihood says nothing of."""
+    return set()
 
 
 def build_structure(source: Source, scope: Mapping[str, Any]) -> Structure:
@@ -106,8 +113,7 @@ def build_structure(source: Source, scope: Mapping[str, Any]) -> Structure:
         return 0 if not term.variables else 2 if not term.smooths else 3 if term.by else 1
 
     result.unpenalised.sort(key=precedence)
-    if schema.family.partial and result.subspaces:
-        constant = absorbed_variables(source)
+    if result.subspaces and (constant := absorbed_variables(schema.family, source)):
         result.absorbed = [
             item for item in result.subspaces if set(by_name[item.term].variables) <= constant
         ]

@@ -64,7 +64,7 @@ def rougher_start(state: FitState) -> Array | None:
     # Bins need a few rows each, and a few events.
     most = min(count.sum() / _ROWS_A_BIN, np.inf if fit.family.has_scale else variance.sum())
     variance = dispersion * variance
-    if state.is_default and state.options.cov_type != "bayes":
+    if state.is_default and state.options.variance.is_empirical:
         variance = np.maximum(variance, total**2)  # the family's variance is not trusted
     rho = fit.rho.copy()
     for j, name in candidates.items():

@@ -12,8 +12,8 @@ from scipy.special import chdtri
 
 from ssanova.arrays import TINY, Array
 from ssanova.data.cautions import SAMPLING_WEIGHTS, large_weights
+from ssanova.fitting.noise import dispersions
 from ssanova.fitting.state import FitState
-from ssanova.fitting.variance import dispersions
 from ssanova.likelihoods.poisson import Poisson
 from ssanova.linalg.elimination import by_grouping
 
@@ -35,12 +35,12 @@ class Finding(NamedTuple):
 
 def variance_findings(state: FitState) -> Iterator[Finding]:
     options, family, source = state.options, state.fit.family, state.task.source
-    if options.is_clustered:
+    if options.variance.is_clustered:
         yield from _ignored_clusters(state)
-    if options.cov_type == "bayes" and (doubt := _doubtful_weights(state)):
+    if not options.variance.is_empirical and (doubt := _doubtful_weights(state)):
         yield doubt._replace(text=f"{doubt.text} {SAMPLING_WEIGHTS}")
         return
-    if options.cov_type != "bayes" or options.scale or not source.info.totals.not_binary:
+    if options.variance.is_empirical or options.scale or not source.info.totals.not_binary:
         return
     poisson = isinstance(family, Poisson) and not family.has_scale
     if poisson and (ratio := _gross_excess(state)):
@@ -171,12 +171,11 @@ def _ignored_clusters(state: FitState) -> Iterator[Finding]:
         return
     assert groups is not None
     effects = dispersions(state) / (state.scale or fit.scale) * fit.problem.chosen
-    survey = state.task.source.info.survey
-    df = survey.df if survey else groups.max()
+    df = state.options.variance.df(state.task.source.info, int(groups.max()) + 1) or 1
     if effects.max() > max(_GROSS, chdtri(df, _RARELY) / df):
         yield Finding(
             f"method={state.options.method!r} takes the rows as independent, but the "
-            f"{'design makes' if survey else 'clusters make'} "
+            "clusters or the design make "
             f"{state.basis.subspaces[effects.argmax()].name} {effects.max():.1f} times as noisy. "
             "It may be too rough, and its tests and bands wrong. Use the default method.",
             True,

@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 
 from ssanova.control import Control
-from ssanova.data.source import MemorySource, Source
-from ssanova.data.splitting import split
+from ssanova.data.source import MemorySource, Source, as_fitted
 from ssanova.design.basis import Basis
 from ssanova.design.representers import all_representers
 from ssanova.design.structure import build_structure
@@ -38,14 +37,14 @@ def solve_model(
     # weights at its start, and wherever there are several minima: to REML, only on few rows.
     one_minimum = options.method == "reml" and source.info.totals.rows > control.restart_rows
     control = replace(control, hasty=options.method == "auto" or one_minimum)
-    source = split(source, control.time_intervals)
+    source = as_fitted(source.schema.family, source, control)
     structure = build_structure(source, scope)
     structure, lambdas, splines = first_penalties(
         structure, options.lambdas, options.method == "auto"
     )
     family: Any = source.schema.family
-    if family.partial and structure.subspaces and source.info.totals.rows > control.large_rows:
-        family = replace(family, timeline=replace(family.timeline, coarse=True))
+    if structure.subspaces and source.info.totals.rows > control.large_rows:
+        family = family.approximated()
     scale = known_scale(options, source)
     as_smooths = _can_eliminate_smooths(options, source) and can_eliminate(structure, source)
     if source.schema.formula.random or as_smooths:
@@ -90,9 +89,10 @@ def no_valid_fit(source: Source) -> SSANOVAError:
 
 def _can_eliminate_smooths(options: Options, source: Source) -> bool:
     """Whether s(g) may be fitted as (1|g) is. A named method keeps the fit that it always gave."""
-    plain = (options.basis, options.cov_type, options.optimizer) == ("eigen", "bayes", "newton")
+    plain = (options.basis, options.optimizer) == ("eigen", "newton")
+    plain &= not options.variance.is_empirical
     wanted = options.automatic or bool(source.schema.formula.random)
-    by_rows = isinstance(source, MemorySource) and not source.schema.family.partial
+    by_rows = isinstance(source, MemorySource) and source.schema.family.by_row
     return wanted and plain and options.lambdas is None and by_rows
 
 
@@ -100,7 +100,7 @@ def _check_mixed(options: Options) -> None:
     check_choice(
         "With a random effect such as (1|g), method", options.method, ("auto", "reml", "bayes")
     )
-    if options.cov_type != "bayes":
+    if options.variance.is_empirical:
         raise SSANOVAError(
             f"cov_type={options.cov_type!r} cannot be combined with a random effect such as (1|g). "
             "Each allows for the groups: use one."

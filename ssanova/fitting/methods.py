@@ -51,7 +51,7 @@ class Method:
     bounded: bool = True
 
     def applies_to(self, family: Likelihood) -> bool:
-        if family.partial:  # cross-validation needs a likelihood for each row
+        if not family.by_row:  # cross-validation needs a likelihood for each row
             return not self.bounded
         return self.needs is None or getattr(family, self.needs)
 

@@ -26,7 +26,7 @@ def misread_offset(source: Source, family: Likelihood, eta: Array | None = None)
     ]
     given += [item.name for item in schema.formula.offsets]
     logged = any(name.endswith("log") for item in schema.formula.offsets for name in item.functions)
-    if len(given) != 1 or logged or family.partial or family.link.kind not in ("log", "cloglog"):
+    if len(given) != 1 or logged or not family.by_row or family.link.kind not in ("log", "cloglog"):
         return None
     if "exposure" in schema.arguments:
         other = np.exp(offset)

@@ -11,9 +11,9 @@ from ssanova.arrays import Array
 from ssanova.control import Tolerance
 from ssanova.design.basis import Demand
 from ssanova.fitting.methods import make_objective
+from ssanova.fitting.noise import dispersions
 from ssanova.fitting.papers.hypercube import hypercube_start
 from ssanova.fitting.state import FitState, demand_of
-from ssanova.fitting.variance import dispersions
 from ssanova.smoothing import averaging, bayes, direct
 from ssanova.smoothing.criteria import Criterion
 from ssanova.smoothing.newton import NewtonStep, newton_step, with_best_shape
@@ -144,7 +144,7 @@ def integrate(state: FitState, tolerance: float, last: Step | None) -> Step:
     state, fit = replace(state, fit=mixture.fit, mixture=mixture), mixture.fit
     length = fit.distance(fit.scoring_step) * float(np.sqrt(fit.dispersion / noise.max()))
     # The weights hardly move the average; an empirical noise or a shape can.
-    follows = state.options.cov_type != "bayes" or fit.family.estimate_shape
+    follows = state.options.variance.is_empirical or fit.family.estimate_shape
     follows &= damping > _CYCLING
     remaining = max(length, shape_move) * (follows or length > control.informed(fit.problem.count))
     # They and the fit can drive each other round a cycle, any point of which will do.

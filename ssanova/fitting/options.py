@@ -8,6 +8,8 @@ from dataclasses import dataclass, replace
 from ssanova.errors import SSANOVAError, check_choice, check_count, check_positive, quoted
 from ssanova.fitting.methods import METHODS
 from ssanova.likelihoods.likelihood import Likelihood
+from ssanova.variances.registry import VARIANCES
+from ssanova.variances.variance import Variance
 
 
 @dataclass(frozen=True)
@@ -30,12 +32,12 @@ class Options:
     automatic: bool = False
 
     @property
-    def is_clustered(self) -> bool:
-        return self.cov_type in ("cluster", "survey")
+    def variance(self) -> Variance:
+        return VARIANCES[self.cov_type]
 
     @property
     def leaves_out_clusters(self) -> bool:
-        return self.method == "auto" and self.is_clustered
+        return self.method == "auto" and self.variance.is_clustered
 
     def resolved(self, family: Likelihood, has_groups: bool = False) -> Options:
         """Check everything, and replace each "auto"."""
@@ -56,12 +58,9 @@ class Options:
             )
         check_choice("basis", self.basis, ("eigen", "cluster", "exact"))
         cov_type = self.cov_type.upper() if self.cov_type in ("hc0", "hc1") else self.cov_type
-        check_choice("cov_type", cov_type, ("bayes", "HC0", "HC1", "cluster"))
-        if family.matched and cov_type in ("HC0", "HC1"):
-            raise SSANOVAError(
-                f"cov_type={cov_type!r} takes the rows as independent, and those of a matched set "
-                "are not. Pass cov_type='cluster', with the sets as groups."
-            )
+        check_choice("cov_type", cov_type, sorted(k for k, v in VARIANCES.items() if v.is_chosen))
+        if VARIANCES[cov_type].is_empirical and not VARIANCES[cov_type].is_clustered:
+            family.check_independence(f"cov_type={cov_type!r}")
         for name, least in (("seed", 0), ("hypercube", 0), ("replicates", 1), ("folds", 2)):
             check_count(name, getattr(self, name), least)
         check_positive("alpha", self.alpha)

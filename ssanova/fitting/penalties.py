@@ -20,8 +20,8 @@ from ssanova.design.ranking import rank_products
 from ssanova.design.smooths import Recipe
 from ssanova.design.structure import Structure
 from ssanova.discrete.rows import bin_rows
+from ssanova.fitting.noise import dispersions
 from ssanova.fitting.state import FitState
-from ssanova.fitting.variance import dispersions
 from ssanova.formula.terms import Smooth
 from ssanova.formula.tokens import match_name
 from ssanova.kernels.finite import Nominal

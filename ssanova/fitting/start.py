@@ -33,7 +33,7 @@ def start(task: Task, options: Options, basis: Basis) -> FitState:
     layout = Layout(basis, bin_rows(task.source, basis) if bins else None)
     rows, note = task.source.info.totals.rows, None
     many = task.large if layout.bins is None else rows > task.control.sampled_start_rows
-    if many and not (task.is_mixed or task.family.partial):
+    if many and task.family.by_row and not task.is_mixed:
         share, fewest, most = _SAMPLE[layout.bins is not None]
         sample = thin(
             task.source.overview, task.source.schema, int(np.clip(share * rows, fewest, most))
@@ -91,7 +91,7 @@ def rough_reml(state: FitState) -> FitState:
         status = Status.CONVERGED if status is Status.SEPARATED else status
         return replace(state, fit=fit, status=status)
     options, family = state.options, state.fit.family
-    robust = options.method == "auto" and options.cov_type != "bayes" and options.scale is None
+    robust = options.method == "auto" and options.variance.is_empirical and options.scale is None
     reml = Reml(state.task.scale, overdispersed=robust and family.counts and not family.has_scale)
     steps = control.most_hasty_steps if control.hasty else control.most_steps
     return refine(state, Goal(Newton(reml, per_iteration=True), tolerance, most_steps=steps))

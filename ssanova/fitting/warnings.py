@@ -51,12 +51,11 @@ def _of_the_design(state: FitState) -> Iterator[str]:
     if absorbed:
         names = (name for term in absorbed for name in design.term_named[term].variables)
         columns = _listed(schema.variable(name).expression.name for name in names)
-        sets = "matched set" if schema.family.matched else "stratum or risk set"
         yield (
-            f"Every {sets} has one value of {columns}, and rows are compared only within those. "
-            f"So {_named(state, absorbed)} cannot be estimated: it adds nothing to the fit, and "
-            "any variance shown for it is arbitrary. Remove it; the variable can still modify "
-            "another's effect, as in x + s(z):x."
+            f"Every {schema.family.set_name} has one value of {columns}, and rows are "
+            f"compared only within those. So {_named(state, absorbed)} cannot be estimated: it "
+            "adds nothing to the fit, and any variance shown for it is arbitrary. Remove it; the "
+            "variable can still modify another's effect, as in x + s(z):x."
         )
     dropped = ~design.aliasing.kept & ~np.isin(design.null_terms, absorbed)
     if not dropped.any():
@@ -100,7 +99,7 @@ def judged(state: FitState) -> tuple[FitState, tuple[str, ...], tuple[str, ...]]
         limit = family.limit_reached(np.nan_to_num(family.link.mean(eta))) or 0
     if state.status is Status.SEPARATED and not family.separating:
         found.append(
-            f"Separation{' (a monotone likelihood)' * family.partial}: {_diverging(state)} "
+            f"{source.schema.family.separation_name}: {_diverging(state)} "
             "predicts the outcome perfectly in some rows, so its estimate is infinite and the one "
             "shown is arbitrary. Merge sparse levels, shrink them with s(g) or ridge(), correct "
             "any far outlier, or remove the term."

@@ -23,6 +23,7 @@ class Binomial(Likelihood):
     """Unless it is `quasi`, rows reach the solver as single trials, with no saturated loss."""
 
     distribution, statsmodels, discrete, proportions = "binomial", "Binomial", True, True
+    events = True
     names = {"binomial": {"link": LOGIT}, "quasibinomial": {"link": LOGIT, "quasi": True}}
 
     @property

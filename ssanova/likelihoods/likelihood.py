@@ -12,6 +12,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from ssanova.arrays import Array
+from ssanova.errors import SSANOVAError
 from ssanova.likelihoods.links import LOG, Link
 from ssanova.linalg.rows import Block, Rows
 
@@ -78,9 +79,13 @@ class Likelihood(ABC):
     counts: ClassVar[bool] = False  # of events, over an exposure
     proportions: ClassVar[bool] = False  # of trials, whose number is a row's weight
     positive: ClassVar[bool] = False  # so that an outcome of 0 is refused
-    partial: ClassVar[bool] = False  # it compares rows within risk sets, and has no intercept
-    matched: ClassVar[bool] = False  # and those are matched sets, with no times
-    random_information: ClassVar[bool] = False  # a row's information depends on its own outcome
+    events: ClassVar[bool] = False  # an outcome of 1 is an event, and 0 its absence
+    by_row: ClassVar[bool] = True  # it is a product over rows, so that any of them can be fitted
+    absorbed: ClassVar[tuple[str, ...]] = ()  # terms that it says nothing of, as a baseline's
+    set_name: ClassVar[str] = "stratum or risk set"  # within which it may compare rows
+    separation_name: ClassVar[str] = "Separation"
+    partial: ClassVar[bool] = False
+    matched: ClassVar[bool] = False
     separating: ClassVar[tuple[str, ...]] = ()  # groupings of random effects; see `Mixed`
 
     @property
@@ -100,7 +105,7 @@ class Likelihood(ABC):
     @property
     def has_own_hessian(self) -> bool:
         """Whether Newton's method has a better matrix to use than X'WX."""
-        return not (self.canonical or self.partial)
+        return not self.canonical
 
     @property
     def quadratic(self) -> bool:
@@ -205,6 +210,34 @@ class Likelihood(ABC):
             excess = 2 * (row.curvature - row.weight) + row.score * row.dlog_weight
             slope -= adjoint.pearson * row.standardised * excess
         return block.x.project(block.count * block.precision * slope)
+
+    def with_ties(self, rule: str) -> Self:
+        """Return it with a rule for tied event times, other than Efron's."""
+        raise SSANOVAError(f"ties={rule!r} is for family='cox'. Leave it out.")
+
+    def approximated(self) -> Self:
+        """Return it with any information that is cheaper on many rows, and nearly exact."""
+        return self
+
+    def reweighted(self, block: Block) -> Self:
+        """Return it for its own rows under other weights."""
+        return self
+
+    def identified(self, root: Array, gram: Array) -> Array:
+        """Return a square root of beta's covariance, without any direction that it absorbs."""
+        return root
+
+    def cluster_factor(self, usual: float) -> float:
+        """Return the small-sample factor of a clustered sandwich, given statsmodels'."""
+        return usual
+
+    def sample_size(self, nobs: float, outcome: float) -> float:
+        """Return the number that its information grows with, given the rows' and their total."""
+        return nobs
+
+    def check_independence(self, purpose: str) -> None:
+        """Refuse what takes the rows as independent, if they cannot be."""
+        return None
 
     def starting_sums(self, block: Block, level: float) -> tuple[Array, Array]:
         """Return the normal equations for the linked outcome, pulled towards a typical mean."""

@@ -2,24 +2,18 @@
 
 from __future__ import annotations
 
-import importlib
-import pkgutil
 from typing import Any
 
-from ssanova import likelihoods
 from ssanova.errors import SSANOVAError, nearest
 from ssanova.likelihoods.likelihood import Likelihood
 from ssanova.likelihoods.links import Link
+from ssanova.seams import subclasses
 
-for _module in pkgutil.iter_modules(likelihoods.__path__):
-    importlib.import_module(f"{likelihoods.__name__}.{_module.name}")
-
-
-def _kinds(base: Any) -> list[Any]:
-    return [kind for child in base.__subclasses__() for kind in (child, *_kinds(child))]
-
-
-KINDS: dict[str, Any] = {kind.distribution: kind for kind in _kinds(Likelihood)}
+KINDS: dict[str, type[Likelihood]] = {
+    kind.distribution: kind
+    for kind in subclasses(Likelihood, "ssanova.likelihoods", "ssanova.outcomes")
+    if hasattr(kind, "distribution")
+}
 NAMED: dict[str, Likelihood] = {
     name: kind(**fields) for kind in KINDS.values() for name, fields in kind.names.items()
 }

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import Any, Protocol, TypeVar
 
 from ssanova.arrays import Array
@@ -12,6 +12,26 @@ from ssanova.linalg.matrix import Matrix
 from ssanova.parallel import add_up, in_order
 
 T = TypeVar("T")
+
+
+@dataclass(frozen=True, eq=False)
+class FollowUp:
+    """Each row's stratum and times, and its slots once it is placed. `row` is its position."""
+
+    stratum: Array
+    stop: Array
+    start: Array | None = None
+    entry: Any = None
+    exit: Any = None
+    row: Any = None
+
+    def __getitem__(self, rows: Any) -> FollowUp:
+        parts = (getattr(self, item.name) for item in fields(self))
+        return FollowUp(*(None if part is None else part[rows] for part in parts))  # type: ignore[arg-type]
+
+    @property
+    def length(self) -> Array:
+        return self.stop if self.start is None else self.stop - self.start
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from ssanova.arrays import Array
 from ssanova.errors import SSANOVAError
-from ssanova.inference.band import Axis, Band
+from ssanova.inference.core.band import Axis, Band
 from ssanova.report import canvas
 from ssanova.report.ranges import View, vertical_range
 

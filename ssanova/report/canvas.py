@@ -20,7 +20,7 @@ from ssanova.arrays import Array
 from ssanova.data.columns import shown
 from ssanova.data.profile import RUG_BINS, ColumnSummary
 from ssanova.errors import SSANOVAError
-from ssanova.inference.grids import describe
+from ssanova.inference.estimands.grids import describe
 from ssanova.report.escaping import latex_text, printable
 from ssanova.report.ranges import View, vertical_range
 

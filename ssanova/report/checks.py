@@ -12,8 +12,8 @@ from scipy.special import ndtri
 
 from ssanova.arrays import Array, union
 from ssanova.fitting.methods import METHODS
-from ssanova.inference.criterion_curves import CriterionCurve
-from ssanova.inference.validation import Diagnostics, HeldOut
+from ssanova.inference.diagnostics.criterion_curves import CriterionCurve
+from ssanova.inference.diagnostics.validation import Diagnostics, HeldOut
 from ssanova.report import canvas
 
 _MOST_POINTS = 5000

@@ -19,12 +19,12 @@ from ssanova.data.profile import ColumnSummary
 from ssanova.data.table import Table
 from ssanova.design.design import Term
 from ssanova.design.identification import confounded_terms
-from ssanova.inference.band import Band
-from ssanova.inference.components import component_band
-from ssanova.inference.fitted import Fitted
-from ssanova.inference.grids import curves, describe, setting_text
-from ssanova.inference.labels import effect_name, link_scale_name, varies_with_time
-from ssanova.inference.rubin import pooling
+from ssanova.inference.core.band import Band
+from ssanova.inference.core.labels import effect_name, link_scale_name, varies_with_time
+from ssanova.inference.core.rubin import pooling
+from ssanova.inference.estimands.components import component_band
+from ssanova.inference.estimands.grids import curves, describe, setting_text
+from ssanova.inference.fits.fitted import Fitted
 from ssanova.kernels.finite import Linear
 from ssanova.report import canvas
 from ssanova.report.ranges import View, check_names

@@ -12,10 +12,9 @@ from ssanova.arrays import Array
 from ssanova.data.profile import ColumnSummary
 from ssanova.data.source import MemorySource
 from ssanova.errors import SSANOVAError
-from ssanova.inference.comparison import warn_of_different_rows
-from ssanova.inference.contrasts import effect_curve, labelled_tests
-from ssanova.inference.fitted import Fitted
-from ssanova.inference.grids import (
+from ssanova.inference.core.labels import is_binary, link_scale_name, p_text, ratio_name
+from ssanova.inference.estimands.contrasts import effect_curve, labelled_tests
+from ssanova.inference.estimands.grids import (
     coded_values,
     describe,
     labels_of,
@@ -23,7 +22,8 @@ from ssanova.inference.grids import (
     setting_text,
     summary_of,
 )
-from ssanova.inference.labels import is_binary, link_scale_name, p_text, ratio_name
+from ssanova.inference.fits.fitted import Fitted
+from ssanova.inference.hypotheses.comparison import warn_of_different_rows
 from ssanova.report.markup import Grid
 from ssanova.report.summary import count, ratio_texts, weighted_total
 
@@ -68,7 +68,7 @@ def _events(fitted: Fitted) -> str:
     family, totals = fitted.schema.family, fitted.record.info.totals
     if not (is_binary(fitted) or family.counts):
         return ""
-    if not fitted.schema.survey:
+    if not fitted.schema.sampling_weights:
         return weighted_total(fitted, totals.outcome)
     wholes = [item.source and item.source.whole for item in fitted.members or [fitted]]
     rows = [whole.overview for whole in wholes if isinstance(whole, MemorySource)]

@@ -9,11 +9,11 @@ import numpy as np
 from ssanova._version import __version__
 from ssanova.fitting.methods import METHODS
 from ssanova.formula.terms import Smooth, Variable
-from ssanova.inference.fitted import Fitted
-from ssanova.inference.grids import as_text
-from ssanova.inference.groups import group_counts
-from ssanova.inference.labels import outcome_title
-from ssanova.inference.tables import local_splines
+from ssanova.inference.core.groups import group_counts
+from ssanova.inference.core.labels import outcome_title
+from ssanova.inference.estimands.grids import as_text
+from ssanova.inference.fits.fitted import Fitted
+from ssanova.inference.fits.tables import local_splines
 from ssanova.kernels.fixed import FixedBasis
 from ssanova.report.summary import count, separate_levels, tie_rule, weighted_total
 
@@ -87,7 +87,7 @@ def _terms(fitted: Fitted) -> list[str]:
     roles = {
         "offset": "an offset",
         "exposure": "the exposure",
-        "freq_weights": "sampling weights" if schema.survey else "frequency weights",
+        "freq_weights": "sampling weights" if schema.sampling_weights else "frequency weights",
         "var_weights": "variance weights",
     }
     extras = [f"{item.name} as an offset" for item in schema.formula.offsets]
@@ -106,8 +106,8 @@ def _smoothing(fitted: Fitted) -> list[str]:
         "Smoothing parameters" if chosen.all() else "The smoothing parameters not fixed in advance"
     )
     if options.method in ("auto", "bayes"):
-        robust = options.method == "auto" and options.cov_type != "bayes"
-        source = "leaving out whole clusters" if options.is_clustered else "the residuals"
+        robust = options.method == "auto" and options.variance.is_empirical
+        source = "leaving out whole clusters" if options.variance.is_clustered else "the residuals"
         return [
             f"{subject} were given weakly informative priors, and the fit was averaged over their "
             "posterior" + f", with the noise in each term estimated from {source}" * robust + "."
@@ -197,7 +197,7 @@ def methods_paragraph(fitted: Fitted) -> str:
             f"Intervals and tests allow for the survey's design ({survey.description}), with "
             f"{survey.df:g} degrees of freedom; rows that were not used still count in it."
         )
-    elif record.options.cov_type == "bayes":
+    elif not record.options.variance.is_empirical:
         sentences.append(
             "Intervals are Bayesian intervals from the posterior covariance."
             if smooth

@@ -15,12 +15,12 @@ from ssanova.data.source import MemorySource
 from ssanova.design.identification import confounded_terms
 from ssanova.errors import muted
 from ssanova.files import write_atomically
-from ssanova.inference.band import Band
-from ssanova.inference.contrasts import ratio_curve
-from ssanova.inference.fitted import Fitted
-from ssanova.inference.grids import describe
-from ssanova.inference.judging import diagnose
-from ssanova.inference.labels import link_scale_name, outcome_title, ratio_name
+from ssanova.inference.core.band import Band
+from ssanova.inference.core.labels import link_scale_name, outcome_title, ratio_name
+from ssanova.inference.diagnostics.judging import diagnose
+from ssanova.inference.estimands.contrasts import ratio_curve
+from ssanova.inference.estimands.grids import describe
+from ssanova.inference.fits.fitted import Fitted
 from ssanova.report import canvas
 from ssanova.report.bands import is_estimated, plot_band
 from ssanova.report.checks import plot_diagnostics
@@ -74,7 +74,7 @@ def _sample_table(fitted: Fitted) -> Grid:
             totals = summary.counts[[0, -1]] if summary.is_binary else summary.counts
             for number, (value, total) in enumerate(zip(summary.grid(2), totals, strict=True)):
                 share = f"{total / totals.sum():.1%}"
-                share = share if fitted.schema.survey else f"{count(total)} ({share})"
+                share = share if fitted.schema.sampling_weights else f"{count(total)} ({share})"
                 rows.append(
                     [f"{title}: {describe(summary, value)}", share, "", "" if number else missing]
                 )
@@ -82,7 +82,7 @@ def _sample_table(fitted: Fitted) -> Grid:
         rows or [["(none)", "", "", ""]],
         [
             "Variable",
-            "Median (quartiles), or " + ("%" if fitted.schema.survey else "n (%)"),
+            "Median (quartiles), or " + ("%" if fitted.schema.sampling_weights else "n (%)"),
             "Range",
             "Missing",
         ],
@@ -173,7 +173,7 @@ def write_report(fitted: Fitted, path: str | PathLike[str], title: str | None) -
         )
         figures.append(f'<p class="note">{html_text(text)}</p>')
     sampled = " Its figures come from a sample of them." * fitted.record.info.sampled
-    sampled += " They are weighted." * fitted.schema.survey
+    sampled += " They are weighted." * fitted.schema.sampling_weights
     parts = [
         '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',

@@ -11,7 +11,7 @@ import numpy as np
 from ssanova.arrays import Array
 from ssanova.data.profile import ColumnSummary
 from ssanova.errors import SSANOVAError
-from ssanova.inference.grids import coded_values, summary_of
+from ssanova.inference.estimands.grids import coded_values, summary_of
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,9 +14,10 @@ from matplotlib.figure import Figure
 
 from ssanova.data.profile import ColumnSummary
 from ssanova.errors import SSANOVAError, check_positive
-from ssanova.inference.band import Band
-from ssanova.inference.fitted import Fitted
-from ssanova.inference.grids import (
+from ssanova.inference.core.band import Band
+from ssanova.inference.core.labels import has_rates, mean_name, outcome_title
+from ssanova.inference.core.rubin import pooling
+from ssanova.inference.estimands.grids import (
     curves,
     grid_table,
     held_values,
@@ -24,10 +25,9 @@ from ssanova.inference.grids import (
     subgroups,
     summary_of,
 )
-from ssanova.inference.labels import has_rates, mean_name, outcome_title
-from ssanova.inference.points import Points, warn_outside
-from ssanova.inference.predictions import prediction_at
-from ssanova.inference.rubin import pooling
+from ssanova.inference.estimands.points import Points, warn_outside
+from ssanova.inference.estimands.predictions import prediction_at
+from ssanova.inference.fits.fitted import Fitted
 from ssanova.report import canvas
 from ssanova.report.ranges import View, check_names
 from ssanova.report.surfaces import POINTS, Plane

@@ -14,11 +14,11 @@ from ssanova.data.cleaning import describe_missing
 from ssanova.data.titles import as_written
 from ssanova.design.design import Term
 from ssanova.fitting.methods import METHODS
-from ssanova.inference import tables
-from ssanova.inference.fitted import Fitted
-from ssanova.inference.groups import group_counts, variance_components
-from ssanova.inference.labels import is_binary, ratio_name, varies_with_time
-from ssanova.inference.wald import hotelling, tail
+from ssanova.inference.core.groups import group_counts, variance_components
+from ssanova.inference.core.labels import is_binary, ratio_name, varies_with_time
+from ssanova.inference.fits import tables
+from ssanova.inference.fits.fitted import Fitted
+from ssanova.inference.hypotheses.wald import hotelling, tail
 from ssanova.report.escaping import csv_text, html_text, latex_text, printable
 from ssanova.report.markup import WIDTH, Grid
 
@@ -56,7 +56,7 @@ def _is_weighted(fitted: Fitted) -> bool:
     """Whether totals count anything but people: var_weights do, unless they are trials."""
     schema, totals = fitted.schema, fitted.record.info.totals
     by_row = "var_weights" in schema.arguments and not totals.not_binary
-    return schema.survey or by_row or bool(totals.not_whole_freq)
+    return schema.sampling_weights or by_row or bool(totals.not_whole_freq)
 
 
 def weighted_total(fitted: Fitted, total: float, unit: str = "") -> str:
@@ -168,7 +168,7 @@ def header(fitted: Fitted) -> dict[str, str]:
 def _few_clusters(fitted: Fitted, name: str) -> str | None:
     """Say so if a joint test has too many coefficients for the clusters."""
     size, record = int(np.sum(fitted.parameter_terms == name)), fitted.record
-    if size < 2 or not record.options.is_clustered or fitted.term(name).smooths:
+    if size < 2 or not record.options.variance.is_clustered or fitted.term(name).smooths:
         return None
     df = fitted.cluster_df or record.groups - 1
     factor = hotelling(size, df)

@@ -13,7 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.path import Path
 
 from ssanova.arrays import Array
-from ssanova.inference.fitted import Fitted
+from ssanova.inference.fits.fitted import Fitted
 from ssanova.kernels.thin_plate import ThinPlate
 from ssanova.report import canvas
 from ssanova.report.ranges import View

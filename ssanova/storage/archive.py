@@ -22,8 +22,8 @@ from ssanova.arrays import Array
 from ssanova.errors import SSANOVAError, quoted
 from ssanova.files import write_atomically
 from ssanova.formula.functions import is_built_in
-from ssanova.inference.fitted import Fitted
-from ssanova.inference.pooled import Pooled
+from ssanova.inference.fits.fitted import Fitted
+from ssanova.inference.fits.pooled import Pooled
 from ssanova.storage.codec import decode, encode
 from ssanova.storage.consistency import check_model
 from ssanova.storage.migration import VERSION, migrate

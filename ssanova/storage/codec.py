@@ -16,8 +16,7 @@ from ssanova.arrays import Array
 from ssanova.data.columns import ColumnType
 from ssanova.data.profile import ColumnSummary, Profile
 from ssanova.data.schema import Schema
-from ssanova.data.source import SampleInfo, Totals
-from ssanova.data.survey_design import SurveyInfo
+from ssanova.data.source import SampleInfo, SurveyInfo, Totals
 from ssanova.design.aliasing import Aliasing
 from ssanova.design.design import Design, Term
 from ssanova.design.products import Product
@@ -26,14 +25,11 @@ from ssanova.fitting.state import Event
 from ssanova.formula.expression import Expression
 from ssanova.formula.formula import Formula
 from ssanova.formula.terms import RandomTerm, Smooth, Variable
-from ssanova.inference.fitted import Digest
-from ssanova.inference.goodness import Goodness
-from ssanova.inference.groups import Component
-from ssanova.inference.posterior import Posterior
-from ssanova.inference.record import Record
-from ssanova.inference.survival.baseline import Baseline
-from ssanova.inference.survival.influence import Influence
-from ssanova.inference.survival.periods import Periods
+from ssanova.inference.core.goodness import Goodness
+from ssanova.inference.core.groups import Component
+from ssanova.inference.core.posterior import Posterior
+from ssanova.inference.core.record import Record
+from ssanova.inference.fits.fitted import Digest
 from ssanova.kernels.finite import Levels, Linear, Nominal
 from ssanova.kernels.fixed import FixedBasis
 from ssanova.kernels.spline import Spline
@@ -41,11 +37,10 @@ from ssanova.kernels.thin_plate import ThinPlate
 from ssanova.likelihoods.likelihood import Likelihood
 from ssanova.likelihoods.links import Link
 from ssanova.likelihoods.registry import KINDS
-from ssanova.likelihoods.risk_sets import Drift
-from ssanova.likelihoods.timeline import Timeline
 from ssanova.linalg.elimination import DenseTail, Elimination
 from ssanova.mixed.design import Covariance, Grouping, RandomDesign
 from ssanova.mixed.effects import RandomEffects
+from ssanova.seams import SAVED
 
 
 def _family(distribution: str, **fields: Any) -> Likelihood:
@@ -75,15 +70,8 @@ _RECORDS = {
     "digest": _layout(
         Digest,
         "means goodness term_tests column_tests interaction_tests profile debiased biased "
-        "baseline proportional_tests concurvity",
+        "concurvity kept",
     ),
-    "baseline": _layout(
-        Baseline, "timeline shift hazard variance drift middles end periods influence"
-    ),
-    "periods": _layout(Periods, "stratum start stop"),
-    "influence": _layout(Influence, "matrix factors noise stratum shared scarce"),
-    "timeline": _layout(Timeline, "times keys events weight tolerance cuts coarse"),
-    "drift": _layout(Drift, "group_of to_come total centre"),
     "survey": _layout(SurveyInfo, "description df population"),
     "fixed_basis": _layout(FixedBasis, "sizes lower width periodic breaks table local"),
     "event": _layout(Event, "action criterion step features"),
@@ -122,8 +110,8 @@ _RECORDS = {
     ),
     "schema": _layout(
         Schema,
-        "formula family columns variables arguments labels learnt functions strata time survey "
-        "titles",
+        "formula family columns variables arguments labels learnt functions strata time "
+        "survey=sampling_weights titles",
     ),
     "smooth": _layout(Smooth, "kind variables order domain period k penalty"),
     "spline": _layout(Spline, "sizes lower width periodic breaks table local"),
@@ -135,7 +123,7 @@ _RECORDS = {
     "term": _layout(Term, "name smooths by variables"),
     "thin_plate": _layout(ThinPlate, "sizes centre scale order knots table"),
     "variable": _layout(Variable, "name expression categorical coding basis"),
-}
+} | {tag: _layout(*row) for tag, row in SAVED.items()}
 _TAGS = (
     {kind: tag for tag, (kind, _) in _RECORDS.items()}
     | dict.fromkeys(KINDS.values(), "family")

@@ -13,9 +13,10 @@ from ssanova.design.design import Design
 from ssanova.design.products import keys_of
 from ssanova.fitting.methods import METHODS
 from ssanova.formula.formula import term_name
-from ssanova.inference.fitted import Digest
-from ssanova.inference.posterior import Posterior
-from ssanova.inference.record import Record
+from ssanova.inference.core.kept import kept_agrees
+from ssanova.inference.core.posterior import Posterior
+from ssanova.inference.core.record import Record
+from ssanova.inference.fits.fitted import Digest
 from ssanova.kernels.finite import Levels, Linear, Nominal
 from ssanova.kernels.fixed import FixedBasis
 from ssanova.kernels.marginal import NULL, SOLO
@@ -66,16 +67,7 @@ def check_model(schema: Schema, posterior: Posterior, record: Record, digest: Di
     _require(set(digest.means) == set(keys_of(design.penalised)), "centring")
     for key, mean in digest.means.items():
         _require(mean.shape == (sum(design.marginals[key].sizes),), f"centring of {key}")
-    _require((digest.baseline is None) == (schema.time is None), "baseline hazard")
-    if (baseline := digest.baseline) is not None:
-        slots, drift = len(baseline.timeline) + 1, baseline.drift
-        by_slot = (baseline.hazard, baseline.variance, drift.group_of, drift.to_come)
-        fits = drift.total.shape == (drift.group_of[-1] + 1, size)
-        _require(fits and all(item.shape == (slots,) for item in by_slot), "baseline hazard")
-        if (influence := baseline.influence) is not None:
-            shape = (len(influence.factors), 2 * (slots - 1))
-            fits = influence.shared.total.shape == drift.total.shape
-            _require(fits and influence.matrix.shape == shape, "baseline hazard")
+    _require(kept_agrees(family, digest.kept, size), "likelihood's own part")
     _check_profile(digest.profile, schema)
 
 

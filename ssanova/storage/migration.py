@@ -61,4 +61,7 @@ def migrate(value: Any, version: int) -> Any:
         fields |= keep_meaning(tag, fields)
     for later in range(version + 1, VERSION + 1):
         fields |= _ADDED[later].get(tag, {})
+    if tag == "digest" and version < 3:
+        own = [[name, fields.pop(name)] for name in ("baseline", "proportional_tests")]
+        fields["kept"] = {"pairs": own if own[0][1] else []}
     return {tag: fields}

@@ -6,7 +6,7 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from ssanova.inference.chisquare import weighted_tail
+from ssanova.inference.hypotheses.chisquare import weighted_tail
 from tests.support import fit, mixed_data
 
 F = sm.families

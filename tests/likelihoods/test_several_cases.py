@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.special import gammaln, logsumexp
 
-from ssanova.likelihoods.several_cases import _angles, exact_sets
+from ssanova.outcomes.survival.several_cases import _angles, exact_sets
 
 
 def mixed(log_weights, totals):

@@ -205,7 +205,7 @@ def test_a_step_at_each_rows_own_time_is_exact(monkeypatch):
     pieces = pd.concat([early, data[data["t"] > data["wait"]].assign(start=lambda d: d["wait"])])
     expected = cox("z + I(start > 0)", pieces, "Surv(start, t, e)")
     assert_allclose(cox("z + I(t > wait)", data).conf_int(), expected.conf_int(), 1e-6)
-    monkeypatch.setattr("ssanova.data.splitting.MOST_PIECES", 40_000)
+    monkeypatch.setattr("ssanova.outcomes.survival.splitting.MOST_PIECES", 40_000)
     with pytest.warns(SSANOVAWarning, match="too many different times"):
         cox("z + I(t > wait)", data)
 

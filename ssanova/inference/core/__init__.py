@@ -1,0 +1,1 @@
+"""What every output rests on: the posterior, the record, bands and degrees of freedom."""

@@ -1,0 +1,294 @@
+"""Estimates on a link scale, with their pointwise and simultaneous intervals."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import sparse, special
+
+from ssanova.arrays import Array
+from ssanova.data.profile import ColumnSummary
+from ssanova.errors import SSANOVAError, check_positive
+from ssanova.inference.core.minimum import Minimum, locate_minimum
+from ssanova.inference.core.posterior import satterthwaite
+from ssanova.likelihoods.links import IDENTITY, Link
+from ssanova.parallel import in_order, one_blas_thread
+
+_DRAWS = 10_000
+_ROWS_AT_ONCE = 500
+_NORMAL_GRID = np.linspace(-6, 6, 121)
+
+
+class Part(NamedTuple):
+    """Some values, and their deviations in the independent normals (rows) that all parts share.
+
+    A value in a known group has `own` deviations too, as a sparse row. Where that is large, `own`
+    is a function that makes it, and `variance` is its part of the variance. `instability` is what
+    the
+
+    errors of variance components do to the shared deviations.
+    """
+
+    values: Array
+    deviations: Array
+    own: Any = None
+    instability: Array | None = None
+    variance: Array | None = None
+
+    @property
+    def own_rows(self) -> Any:
+        return self.own() if callable(self.own) else self.own
+
+    @property
+    def own_variance(self) -> Any:
+        if self.variance is not None:
+            return self.variance
+        return 0.0 if self.own is None else np.ravel(self.own.multiply(self.own).sum(axis=1))
+
+    @property
+    def se(self) -> Array:
+        return np.sqrt(np.einsum("ij,ij->j", self.deviations, self.deviations) + self.own_variance)
+
+
+Piece = Callable[[], Part]
+
+
+@dataclass(frozen=True, eq=False)
+class Axis:
+    """The variable that estimates run along. `curve_names` says which curve each is on."""
+
+    summary: ColumnSummary
+    values: Array
+    curve_names: Array | None = None
+    reference: Any = None
+    period: float | None = None
+    steps: bool = False
+
+
+def critical_value(alpha: float, df: Any) -> Any:
+    check_positive("alpha", alpha, 1)
+    return -special.ndtri(alpha / 2) if df is None else -special.stdtrit(df, alpha / 2)
+
+
+@dataclass(frozen=True, eq=False)
+class Band:
+    """Values on the scale of `link`, computed in `pieces`: each gives values and their deviations.
+
+    `keep` places those values among the rows of `index`; the other rows are NaN. `baseline` is the
+    value that means no effect. `captions` gives lines for a plot, and is called only then. `redraw`
+    gives the same curve at other points. Results are multiplied by `per`. A rate's `unit` is what
+    it is per: one of it, and many.
+    """
+
+    pieces: tuple[Piece, ...]
+    index: pd.Index
+    label: str
+    link: Link = IDENTITY
+    df: float | None = None
+    keep: Array | None = None
+    axis: Axis | None = None
+    baseline: float | None = None
+    held: dict[str, Any] = field(default_factory=dict)
+    average: Callable[[Array, Array], Array] | None = None
+    observed: Callable[[Array, Array, float], Array] | None = None
+    captions: Callable[[], list[str]] = list
+    redraw: Callable[[Array], Band] | None = None
+    per: float = 1.0
+    unit: tuple[str, str] | None = None
+    qualifier: str = ""
+
+    @property
+    def title(self) -> str:
+        """The label, what the values are per, and the qualifier."""
+        count = f"{self.per:,.12g}"
+        if self.unit is None:
+            return self.label + self.qualifier + f", per {count}" * (self.per != 1)
+        unit = self.unit[0] if self.per == 1 else f"{count} {self.unit[1]}"
+        return f"{self.label} per {unit}{self.qualifier}"
+
+    def _placed(self, values: Array) -> Array:
+        if self.keep is None:
+            return values
+        result = np.full((*values.shape[:-1], len(self.keep)), np.nan)
+        result[..., self.keep] = values
+        return result
+
+    @cached_property
+    def _summaries(self) -> Array:
+        def summarise(piece: Piece) -> Array:
+            part = piece()
+            if part.instability is None:
+                return np.array([part.values, part.se])
+            return np.array(
+                [
+                    part.values,
+                    part.se,
+                    satterthwaite(part.instability, part.deviations, part.own_variance),
+                ]
+            )
+
+        return self._placed(np.hstack(list(in_order(summarise, self.pieces))))
+
+    @property
+    def moments(self) -> Array:
+        """The values on the link scale, above their standard errors."""
+        return self._summaries[:2]
+
+    @property
+    def degrees(self) -> Any:
+        """The degrees of freedom of each value, or of all; None for the normal."""
+        return self._summaries[2] if len(self._summaries) > 2 else self.df
+
+    @cached_property
+    def predicted(self) -> Array:
+        mean = (
+            self.link.mean(self.moments[0]) if self.average is None else self.average(*self.moments)
+        )
+        return self.per * mean
+
+    @cached_property
+    def se(self) -> Array:
+        with np.errstate(all="ignore"):
+            return np.abs(self.link.derivatives(self.moments[0])[1]) * self.moments[1] * self.per
+
+    @property
+    def fmi(self) -> Array:
+        """The fraction of missing information."""
+        return 0 * self.moments[0]
+
+    def _noise(self, size: int, rng: np.random.Generator) -> Iterator[tuple[Array, Array, Array]]:
+        """Yield values, standard errors and draws of the error, for a few points at a time."""
+        df, shares, start = self.degrees, None, 0
+        for values, se, noise in self._normal_noise(size, rng):
+            if df is not None:
+                # One uniform draw sets the error of every variance, each with its own df.
+                shares = rng.uniform(size=(size, 1)) if shares is None else shares
+                own = df[self.keep] if np.ndim(df) and self.keep is not None else df
+                own = own[start : (start := start + len(se))] if np.ndim(df) else np.array([df])
+                levels, which = np.unique(
+                    np.log(np.nan_to_num(own, nan=1)).round(1), return_inverse=True
+                )
+                noise = noise / _variance_errors(np.exp(levels), shares)[:, which]
+            yield values, se, noise
+
+    def _normal_noise(
+        self, size: int, rng: np.random.Generator
+    ) -> Iterator[tuple[Array, Array, Array]]:
+        # Every part's own deviations come from this stream, which leaves the shared ones as they
+        # are.
+        normals, seed = None, int(rng.spawn(1)[0].integers(2**32))
+        for piece in self.pieces:
+            part = piece()
+            if normals is None:
+                normals = rng.standard_normal((size, len(part.deviations)))
+            se, rows = part.se, part.own_rows
+            for start in range(0, max(len(se), 1), _ROWS_AT_ONCE):
+                span = slice(start, start + _ROWS_AT_ONCE)
+                noise = normals @ part.deviations[:, span]
+                if rows is not None and (own := rows[span]).nnz:
+                    # Each effect has a stream of its own, so that its rows agree across the parts.
+                    used = np.unique(own.indices)
+                    streams = [np.random.default_rng([seed, j]).standard_normal(size) for j in used]
+                    noise += (own[:, used] @ np.array(streams)).T
+                yield part.values[span], se[span], noise
+
+    def draws(self, size: int, rng: np.random.Generator) -> Array:
+        """Return draws (rows) of all the estimates together."""
+        with one_blas_thread():
+            linear = np.hstack([values + noise for values, _, noise in self._noise(size, rng)])
+        return self._placed(self._mean(linear))
+
+    @cached_property
+    def _largest_errors(self) -> Array:
+        largest = np.zeros(_DRAWS)
+        with one_blas_thread():
+            for _, se, noise in self._noise(_DRAWS, np.random.default_rng(0)):
+                largest = np.maximum(
+                    largest, np.abs(noise[:, se > 0] / se[se > 0]).max(axis=1, initial=0)
+                )
+        return largest
+
+    def _mean(self, eta: Array) -> Array:
+        # Where an interval leaves the range of a link, it ends at the limit of the mean.
+        if self.link.kind == "power" and self.link != IDENTITY:
+            eta = (
+                eta
+                if (self.moments[0] < 0).any() and self.link.value == -1
+                else np.maximum(eta, 1e-320)
+            )
+        return self.per * self.link.mean(
+            np.minimum(eta, -1e-320) if self.link.kind == "nbinom" else eta
+        )
+
+    def interval(self, alpha: float, simultaneous: bool = False, obs: bool = False) -> Array:
+        critical, (values, se) = critical_value(alpha, self.degrees), self.moments
+        if obs:
+            if self.observed is None or simultaneous:
+                raise SSANOVAError(
+                    "obs=True gives pointwise intervals for new observations. Use it on "
+                    "get_prediction(which='mean'), without simultaneous=True."
+                )
+            return self.per * self.observed(values, se, alpha)
+        if simultaneous:
+            critical = np.maximum(critical, np.quantile(self._largest_errors, 1 - alpha))
+        return np.sort(self._mean(values + critical * se * np.array([[-1], [1]])), axis=0).T
+
+    def scaled(self, per: float) -> Band:
+        check_positive("per", per)
+        if self.baseline == 1:
+            raise SSANOVAError("A ratio has no units, so it cannot be shown per a number.")
+        return replace(self, per=self.per * per, redraw=None)
+
+    def _at(self, points: Array) -> Band:
+        return replace(self, pieces=_at_points(self.pieces, points), keep=None)
+
+    def minimum(self, alpha: float) -> Minimum:
+        check_positive("alpha", alpha, 1)
+        axis = self.axis
+        if (
+            axis is None
+            or axis.summary.is_factor
+            or axis.curve_names is not None
+            or len(np.unique(axis.values)) < 3
+        ):
+            raise SSANOVAError(
+                "minimum() needs one curve along a numeric variable. Call it on ratio_curve(), "
+                "standardize() or get_component() of one variable; use at= in place of by=."
+            )
+        x, points = np.unique(axis.values, return_index=True)
+        rows = points if self.keep is None else np.flatnonzero(self.keep)[points]
+        curves = np.vstack(
+            [self.predicted[rows], self._at(points).draws(4000, np.random.default_rng(0))]
+        )
+        if np.isnan(curves[0]).any():
+            raise SSANOVAError(
+                "The curve has values that cannot be estimated. Choose other values= or at=."
+            )
+        return locate_minimum(x, curves, axis.period, alpha)
+
+
+def _variance_errors(df: Array, shares: Array) -> Array:
+    """Return quantiles (rows) of an estimated standard error over the true one, for each df."""
+    z = special.ndtri(shares[:, 0].clip(1e-9, 1 - 1e-9))
+    table = np.log(special.chdtri(df[:, None], special.ndtr(_NORMAL_GRID)) / df[:, None]) / 2
+    return np.exp([np.interp(z, _NORMAL_GRID, row) for row in table]).T
+
+
+def _at_points(pieces: tuple[Piece, ...], points: Array) -> tuple[Piece, ...]:
+    def gather() -> Part:
+        parts = [piece() for piece in pieces]
+        values = np.hstack([part.values for part in parts])
+        deviations = np.hstack([part.deviations for part in parts])
+        own = (
+            None
+            if parts[0].own is None
+            else sparse.csr_array(sparse.vstack([part.own_rows for part in parts]))[points]
+        )
+        return Part(values[points], deviations[:, points], own, parts[0].instability)
+
+    return (gather,)

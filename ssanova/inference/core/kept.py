@@ -1,0 +1,14 @@
+"""What a likelihood works out from the rows for itself, and keeps in a saved model."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+from ssanova.likelihoods.likelihood import Likelihood
+from ssanova.seams import seam
+
+
+@seam
+def kept_agrees(family: Likelihood, kept: Mapping[str, object], size: int) -> bool:
+    """Whether what was read from a file is whole, and fits a model of `size` coefficients."""
+    return not kept

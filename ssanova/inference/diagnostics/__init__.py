@@ -1,0 +1,1 @@
+"""Judging a fit: its residuals, its held-out loss, its concurvity and its criterion."""

@@ -1,0 +1,98 @@
+"""Concurvity: the share of each term's fitted component that the other terms can reproduce."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from ssanova.arrays import TINY, Array
+from ssanova.data.sampling import thin
+from ssanova.data.source import BLOCK_ROWS, Source, map_blocks
+from ssanova.data.table import Table, contiguous
+from ssanova.design.centring import Centring
+from ssanova.design.design import Term
+from ssanova.design.identification import confounded_terms
+from ssanova.inference.core.posterior import Posterior
+from ssanova.kernels.finite import Nominal
+from ssanova.linalg.cholesky import Factor
+from ssanova.linalg.lookup import weighted_gram
+from ssanova.parallel import add_up
+
+_FEATURES = 10  # the feature of each other subspace that is half smoothed away
+_ENTRIES = 2_000_000
+_MOST_ROWS = 50_000  # a sample this large gives a share to two decimals
+
+
+def _columns(
+    table: Table, centring: Centring, terms: list[Term], used: Array, coefficients: Array
+) -> Array:
+    """Return the raw columns that are used, and then each term's component, as rows."""
+    design = centring.design
+    products = [item for item, span in design.spans if used[span].any()]
+    taken = np.concatenate([used[span] for _, span in design.spans if used[span].any()])
+    x = design.columns_of(products, table, centring.side_conditions())[taken]
+    return np.vstack([x, *(coefficients @ centring.component(term, table) for term in terms)])
+
+
+def _moments(table: Table, columns: Callable[[Table], Array], shift: Array) -> tuple[Array, Array]:
+    x, count = columns(table) - shift[:, None], contiguous(table.count)
+    return x @ count, weighted_gram(x, count)
+
+
+def _covariance(source: Source, columns: Callable[[Table], Array], block_rows: int) -> Array:
+    rows = thin(source.overview, source.schema, _MOST_ROWS)
+    sample, count = source.sample, rows.count.sum()
+    shift = add_up(columns(sample[span]) @ sample.count[span] for span in sample.spans(block_rows))
+    moments = partial(_moments, columns=columns, shift=shift / sample.count.sum())
+    total, squares = add_up(map_blocks(rows, moments, block_rows))
+    return squares / count - np.outer(total, total) / count**2
+
+
+def concurvity(centring: Centring, posterior: Posterior, source: Source) -> dict[str, float]:
+    """Return an adjusted R squared by term. Its own interactions and any groups are not others.
+
+    It is 1 where a term shares a direction with others, of which its component could hold any
+    amount, whichever column was dropped.
+    """
+    design, count = centring.design, source.info.totals.observations
+    terms = [
+        t
+        for t in design.fitted_terms
+        if t.variables and not any(isinstance(design.marginals[key], Nominal) for key in t.smooths)
+    ]
+    if not terms:
+        return {}
+    owners = np.array([item.term for item, _ in design.spans for _ in range(len(item))])
+    used = np.isin(owners, [term.name for term in terms])
+    used[: len(design.labels)] &= design.aliasing.kept
+    size = len(design.labels)
+    null = posterior.beta[design.subspace_of < 0] @ design.aliasing.transform
+    coefficients = np.concatenate([null, posterior.beta[design.subspace_of >= 0]])
+    coefficients[0] -= null @ design.aliasing.shift
+    columns = partial(
+        _columns, centring=centring, terms=terms, used=used, coefficients=coefficients
+    )
+    both = _covariance(source, columns, int(np.clip(_ENTRIES // design.raw_size, 256, BLOCK_ROWS)))
+    gram, target = np.hsplit(both[: used.sum()], [used.sum()])
+    variances, strengths = both.diagonal()[used.sum() :], np.zeros(design.raw_size)
+    strengths[used] = gram.diagonal()
+    penalty, result = 1e-9 * strengths + TINY, {}
+    for _, span in (item for item in design.spans if item[1].start >= size):
+        penalty[span] += np.sort(strengths[span])[-_FEATURES:][0]
+    for j, term in enumerate(terms):
+        own = set(term.variables)
+        others = np.isin(
+            owners[used], [t.name for t in terms if t != term and not own < set(t.variables)]
+        )
+        if not others.any():
+            result[term.name] = 0.0
+            continue
+        factor, cross = Factor(gram[others][:, others], penalty[used][others]), target[others, j]
+        beta = factor.solve(cross)
+        left = 1 - beta @ (2 * cross - factor.gram @ beta) / (variances[j] + TINY)
+        spare = max(1 - factor.edf.sum() / count, 1 / count)
+        result[term.name] = float(np.clip(1 - left / spare, 0, 1))
+    result |= dict.fromkeys(confounded_terms(design), 1.0)
+    return {term.name: result[term.name] for term in design.terms if term.name in result}

@@ -1,0 +1,62 @@
+"""Degrees of freedom of the components as they are drawn and tested, centred on the data.
+
+The fit centres a product over the domain. Centring it on the data moves a part of it into the
+terms below, and that part's degrees of freedom move with it.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ssanova.arrays import Array
+from ssanova.data.table import Table
+from ssanova.design.centring import Centring
+from ssanova.design.design import as_block
+from ssanova.inference.core.covariance import posterior_factor
+from ssanova.inference.core.posterior import Posterior
+from ssanova.linalg.cholesky import BreakdownError
+from ssanova.linalg.lookup import weighted_gram
+from ssanova.parallel import add_up
+
+_ENTRIES = 2_000_000
+
+
+def edf_transfers(
+    centring: Centring, posterior: Posterior, rho: Array, rows: Table
+) -> dict[str, float]:
+    """Return what each term gains, as the trace of the map from the outcome to its component."""
+    design, terms = centring.design, centring.design.fitted_terms
+    crossed = [term for term in terms if term.smooths and len(term.smooths + term.by) > 1]
+    involved = [
+        term
+        for term in terms
+        if set(term.smooths) & {key for item in crossed for key in item.smooths}
+    ]
+    if len(involved) < 2:
+        return {}
+    spans = rows.spans(max(_ENTRIES // design.raw_size, 256))
+    matrices = [design.orthonormalised(design.raw(rows[span])) for span in spans]
+    eta = np.concatenate([posterior.beta @ x for x in matrices]) + rows.offset
+    if posterior.random is not None:
+        eta += posterior.random.rows(rows) @ posterior.random.u
+    weights = rows.freq * rows.weight * posterior.family.on_sample(as_block(None, rows), eta).weight
+    gram = add_up(map(weighted_gram, matrices, (weights[span] for span in spans)))
+    try:
+        inverse = posterior_factor(design, gram, rho).inverse
+    except BreakdownError:  # at a limit of the mean, which has its warning
+        return {}
+    before = dict.fromkeys(design.term_named, 0.0)
+    for name in design.null_terms[design.aliasing.kept]:
+        before[name] += 1
+    shares = np.einsum("ij,ij->i", inverse, gram)
+    for j, product in enumerate(design.penalised):
+        before[product.term] += shares[design.subspace_of == j].sum()
+    # The gains sum to zero, which gives that of the last term, the dearest to work out.
+    gains = np.array([-before[term.name] for term in involved])
+    for span, x in zip(spans, matrices, strict=True):
+        for position, term in enumerate(involved[:-1]):
+            component = design.orthonormalised(centring.component(term, rows[span]))
+            used = component.any(axis=1)
+            gains[position] += np.vdot(component[used] * weights[span], inverse[used] @ x)
+    gains[-1] = -gains[:-1].sum()
+    return {term.name: float(gain) for term, gain in zip(involved, gains, strict=True)}

@@ -1,0 +1,231 @@
+"""Judging a fit against outcomes: held-out loss, calibration, discrimination and residuals."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from ssanova.arrays import Array, distinct, quantiles
+from ssanova.data.source import Source, map_blocks
+from ssanova.data.table import Table
+from ssanova.errors import SSANOVAError
+from ssanova.inference.core.covariance import posterior_factor
+from ssanova.inference.core.goodness import fitted_rows, residuals
+from ssanova.inference.core.labels import has_rates, is_binary
+from ssanova.inference.core.posterior import Posterior
+from ssanova.inference.core.predictive import outcome_distribution
+from ssanova.inference.estimands.linear import estimable
+from ssanova.inference.estimands.points import Points
+from ssanova.inference.estimands.predictions import prediction_at
+from ssanova.inference.fits.fitted import Fitted
+from ssanova.likelihoods.binomial import saturated_binomial
+from ssanova.likelihoods.likelihood import RowDerivatives
+from ssanova.parallel import add_up
+
+
+def _fitted_rows(table: Table, posterior: Posterior) -> RowDerivatives:
+    parts = map_blocks(table, partial(fitted_rows, posterior=posterior), posterior.block_rows)
+    return RowDerivatives(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def calibration(
+    mean: Array, y: Array, weight: Array, bins: int, binary: bool, repeats: Array
+) -> pd.DataFrame:
+    """Compare predicted with observed by quantile of the prediction, with 95% intervals.
+
+    Each row's weight is shared among its `repeats`, which are independent observations.
+    """
+    edges = quantiles(*distinct(mean, weight), np.arange(1, bins) / bins)
+    group = np.unique(np.searchsorted(edges, mean), return_inverse=True)[1]
+    n = np.bincount(group, weight)
+    predicted, observed = np.bincount(group, weight * mean) / n, np.bincount(group, weight * y) / n
+    # Unequal weights leave the information of fewer rows (Kish 1965).
+    z = special.ndtri(0.975) * np.sqrt(np.bincount(group, weight**2 / repeats) / n)
+    if binary:  # Wilson's interval
+        centre = (observed + z**2 / (2 * n)) / (1 + z**2 / n)
+        half = (
+            z
+            * np.sqrt(np.maximum(observed * (1 - observed), 0) / n + z**2 / (4 * n**2))
+            / (1 + z**2 / n)
+        )
+    else:
+        squares = weight**2 / repeats * (y - mean - (observed - predicted)[group]) ** 2
+        rows = np.bincount(group, repeats)
+        spread = np.bincount(group, squares) * rows / np.maximum(rows - 1, 1)
+        centre, half = observed, special.ndtri(0.975) * np.sqrt(spread) / n
+    columns = {
+        "n": n,
+        "predicted": predicted,
+        "observed": observed,
+        "lower": centre - half,
+        "upper": centre + half,
+    }
+    return pd.DataFrame(columns, pd.RangeIndex(1, len(n) + 1, name="quantile"))
+
+
+def repeats_of(fitted: Fitted, table: Table) -> Array:
+    """Return how many independent observations each row holds; sampling weights count none."""
+    schema = fitted.schema
+    repeats = np.ones(len(table)) if schema.sampling_weights else table.freq
+    if fitted.record.info.totals.not_binary:
+        are_people = schema.family.proportions
+    else:
+        are_people = not schema.family.has_scale and not fitted.record.options.variance.is_empirical
+    return repeats * table.weight if are_people else repeats
+
+
+def rate_calibration(mean: Array, table: Table, bins: int, repeats: Array) -> pd.DataFrame:
+    """Compare expected with observed events, by quantile of the predicted rate over the exposure.
+
+    Grouping by the expected count would sort rows by their outcome: an event shortens its row.
+    """
+    weight = table.freq * table.weight
+    rate, exposure = mean / table.time_at_risk, weight * table.time_at_risk
+    # Rounding keeps together the pieces of one follow-up, whose rates differ in the last digit.
+    ranked = rate.astype(np.float32)
+    edges = quantiles(*distinct(ranked, exposure), np.arange(1, bins) / bins)
+    group = np.unique(np.searchsorted(edges, ranked), return_inverse=True)[1]
+    n, time, expected, events = (
+        np.bincount(group, values) for values in (weight, exposure, weight * mean, weight * table.y)
+    )
+    residuals = table.y - mean * (events / expected)[group]
+    scatter = np.bincount(group, (weight * residuals) ** 2 / repeats)
+    least = np.minimum(np.bincount(group, weight**2 / repeats) / n, 1)
+    # The score interval of a count, widened by any overdispersion.
+    inflation = special.ndtri(0.975) ** 2 * np.maximum(
+        scatter / np.where(events > 0, events, 1), least
+    )
+    centre, half = events + inflation / 2, np.sqrt(inflation * (events + inflation / 4))
+    rates = {
+        "predicted": expected,
+        "observed": events,
+        "lower": centre - half,
+        "upper": centre + half,
+    }
+    columns = {"n": n, **{name: total / time for name, total in rates.items()}}
+    columns |= {"exposure": time, "expected": expected, "events": events}
+    return pd.DataFrame(columns, pd.RangeIndex(1, len(n) + 1, name="quantile"))
+
+
+def _calibration_of(
+    fitted: Fitted, table: Table, mean: Array, bins: int
+) -> tuple[Array, pd.DataFrame]:
+    """Return the predictions by which rows can be ranked, and their calibration."""
+    repeats = repeats_of(fitted, table)
+    if has_rates(fitted):
+        return mean / table.time_at_risk, rate_calibration(mean, table, bins, repeats)
+    binary = is_binary(fitted) and table.y.max() <= 1
+    return mean, calibration(mean, table.y, table.freq * table.weight, bins, binary, repeats)
+
+
+def operating_points(mean: Array, y: Array, weight: Array) -> pd.DataFrame:
+    """Return the sensitivity and specificity of calling an event at or above each prediction."""
+    thresholds, level = np.unique(mean, return_inverse=True)
+    events, others = (
+        np.concatenate([[0], np.cumsum(np.bincount(level, weight * part))]) for part in (y, 1 - y)
+    )
+    with np.errstate(invalid="ignore", divide="ignore"):  # NumPy 1.26 may flag 0 / 0 as either
+        columns = {"sensitivity": 1 - events / events[-1], "specificity": others / others[-1]}
+    return pd.DataFrame(columns, pd.Index(np.append(thresholds, np.inf), name="threshold"))
+
+
+@dataclass(frozen=True, eq=False)
+class HeldOut:
+    """The measures of `ssanova.Evaluation`."""
+
+    nobs: float
+    dropped: int
+    log_loss: float
+    calibration: pd.DataFrame
+    threshold: float
+    roc: pd.DataFrame | None = None
+    auc: float | None = None
+    sensitivity: float | None = None
+    specificity: float | None = None
+    concordance: float | None = None
+
+
+def measure_held_out(fitted: Fitted, source: Source, threshold: float, bins: int) -> HeldOut:
+    table, dropped = source.overview, source.info.dropped
+    family, weight, design = fitted.posterior.family, table.freq * table.weight, fitted.design
+    if not design.aliasing.kept.all() and (
+        count := int(np.isnan(estimable(design, design.raw_null(table))).sum())
+    ):
+        raise SSANOVAError(
+            f"{count:,} rows depend on a coefficient that the data could not estimate. Drop them."
+        )
+    by_row = _fitted_rows(table, fitted.posterior)
+    if family.proportions:
+        loss = np.average(by_row.loss - saturated_binomial(table.y), weights=weight)
+    else:
+        loss = -np.average(
+            family.log_likelihood(table.y, by_row, table.weight, fitted.record.scale),
+            weights=table.freq,
+        )
+    binary = is_binary(fitted) and table.y.max() <= 1
+    ranked, table_of_bins = _calibration_of(fitted, table, by_row.mean, bins)
+    common = (float(table.freq.sum()), dropped, float(loss), table_of_bins, threshold)
+    if not binary:
+        return HeldOut(*common)
+    roc = operating_points(ranked, table.y, weight)
+    sensitivity, specificity = roc["sensitivity"].to_numpy(), roc["specificity"].to_numpy()
+    auc = np.diff(specificity) @ (sensitivity[1:] + sensitivity[:-1]) / 2
+    at = int(np.searchsorted(roc.index, threshold))
+    return HeldOut(
+        *common, roc, float(auc), float(sensitivity[at]), float(specificity[at]), float(auc)
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Diagnostics:
+    """By row: the fitted mean or rate, a residual that should be N(0, 1), and the leverage."""
+
+    mean: Array
+    residual: Array
+    residual_name: str
+    leverage: Array
+    calibration: pd.DataFrame
+
+
+def diagnose(fitted: Fitted, source: Source) -> Diagnostics:
+    """Compute randomised quantile residuals (Dunn and Smyth 1996) and leverages."""
+    posterior = fitted.posterior
+    record = fitted.record
+    design = fitted.design
+    table = source.overview
+    family, by_row = posterior.family, _fitted_rows(table, posterior)
+    distribution = outcome_distribution(family, by_row.mean, record.scale, table.weight)
+    if distribution is None:
+        name = "Scaled deviance residual"
+        residual = residuals(table, posterior, "deviance") / np.sqrt(record.scale)
+    else:
+        discrete = not family.has_scale
+        y = np.round(table.y * table.weight) if discrete else table.y
+        jitter = np.random.default_rng(record.options.seed).uniform(size=len(y))
+        mass = distribution.pmf(y) if discrete else 0.0
+        below = distribution.cdf(y - discrete) + jitter * mass
+        above = distribution.sf(y) + (1 - jitter) * mass
+        name = "Quantile residual"
+        residual = np.sign(above - below) * special.ndtri(
+            np.maximum(np.minimum(below, above), 1e-300)
+        )
+    information, spans = table.weight * by_row.weight, table.spans(design.block_rows)
+    gram = add_up(
+        design.matrix(table[span]).gram((table.freq * information)[span]) for span in spans
+    )
+    inverse = posterior_factor(design, gram, record.rho).inverse
+    leverage = information * np.concatenate(
+        [design.matrix(table[span]).quadratic(inverse) for span in spans]
+    )
+    if posterior.random is not None:
+        leverage = (
+            information
+            * prediction_at(fitted, Points(table, pd.RangeIndex(len(table))), "linear").se ** 2
+            / record.scale
+        )
+    ranked, bins = _calibration_of(fitted, table, by_row.mean, 10)
+    return Diagnostics(ranked, residual, name, leverage, bins)

@@ -1,0 +1,1 @@
+"""What can be estimated: predictions, components, contrasts, slopes and averages."""

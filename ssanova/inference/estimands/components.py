@@ -1,0 +1,82 @@
+"""Estimates of terms, and of sums of terms."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ssanova.arrays import Array
+from ssanova.data.table import Table
+from ssanova.design.centring import Centring
+from ssanova.design.design import Term
+from ssanova.errors import SSANOVAError, check_choice
+from ssanova.inference.core.band import Band
+from ssanova.inference.core.labels import link_scale_name
+from ssanova.inference.core.rubin import pooling
+from ssanova.inference.estimands.linear import at_rows, linear_pieces
+from ssanova.inference.estimands.points import axis_of, common_rows, points_of
+from ssanova.inference.fits.fitted import Fitted
+from ssanova.parallel import add_up
+
+
+def _component_rows(
+    centring: Centring, terms: Sequence[Term], table: Table, reference: Table | None, span: slice
+) -> Array:
+    rows = np.zeros((centring.design.raw_size, len(table.y[span])))
+    rows = add_up([rows, *(centring.component(term, table[span]) for term in terms)])
+    return (
+        rows
+        if reference is None
+        else rows - _component_rows(centring, terms, reference, None, span)
+    )
+
+
+@pooling
+def component_band(
+    fitted: Fitted,
+    terms: Sequence[Term],
+    table: Table,
+    center: str = "data",
+    reference: Table | None = None,
+) -> Band:
+    """Estimate a sum of terms at some rows, less its value at any `reference` rows."""
+    centring = fitted.centring if center == "data" else fitted.centring.over_domain()
+    fixed = [term for term in terms if term in fitted.design.terms]
+    weights = partial(_component_rows, centring, fixed, table, reference)
+    tables = [(table, 1.0)] + ([] if reference is None else [(reference, -1.0)])
+    random = [term.name for term in terms if term not in fixed]
+    groups = partial(at_rows, tables, random) if random else None
+    pieces = linear_pieces(fitted.posterior, weights, np.zeros(len(table)), False, groups)
+    label = (
+        f"{' + '.join(fitted.schema.title(term.name) for term in terms)}, {link_scale_name(fitted)}"
+    )
+    return Band(pieces, pd.RangeIndex(len(table)), label, df=fitted.posterior.df, baseline=0.0)
+
+
+def component(fitted: Fitted, term: Any, data: Any, center: str) -> Band:
+    check_choice("center", center, ("data", "domain"))
+    names = list(term) if pd.api.types.is_list_like(term) else [term]
+    terms = [fitted.term(name) for name in names]
+    if not terms or len(set(terms)) < len(terms):
+        raise SSANOVAError(f"get_component() needs one or more different terms, not {names!r}.")
+    variables = list(dict.fromkeys(name for item in terms for name in item.variables))
+    data = common_rows(fitted, data, variables, "get_component()")
+    return _component(fitted, terms, variables, data, center)
+
+
+@pooling
+def _component(
+    fitted: Fitted, terms: Sequence[Term], variables: list[str], data: Any, center: str
+) -> Band:
+    points = points_of(fitted, data, "get_component()", variables)
+    return replace(
+        component_band(fitted, terms, points.table, center),
+        index=points.index,
+        keep=points.keep,
+        axis=axis_of(fitted, points, variables),
+    )

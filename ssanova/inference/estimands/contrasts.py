@@ -1,0 +1,184 @@
+"""Differences between sets of rows, and ratio curves built from them."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ssanova.arrays import Array
+from ssanova.data.profile import ColumnSummary
+from ssanova.data.table import Table
+from ssanova.design.design import Design
+from ssanova.design.identification import confounded_terms
+from ssanova.errors import SSANOVAError
+from ssanova.inference.core.band import Axis, Band
+from ssanova.inference.core.labels import link_scale_name, p_text, ratio_name
+from ssanova.inference.core.rubin import pooling
+from ssanova.inference.estimands.grids import (
+    coded_values,
+    curves,
+    grid_table,
+    held_values,
+    labels_of,
+    period_of,
+    reference_value,
+    setting_text,
+    subgroups,
+    summary_of,
+)
+from ssanova.inference.estimands.linear import at_rows, linear_pieces, unknown
+from ssanova.inference.estimands.points import warn_outside
+from ssanova.inference.fits.fitted import Fitted
+from ssanova.likelihoods.links import IDENTITY, LOG
+
+_CURVE_POINTS = 200
+
+
+def _difference_rows(design: Design, table: Table, reference: Table, span: slice) -> Array:
+    first, second = table[span], reference[span]
+    same = np.ones(len(first), dtype=bool)
+    for name, values in first.values.items():
+        same &= values == second.values[name]
+    return np.where(same, 0.0, design.raw(first) - design.raw(second))
+
+
+def _difference(
+    fitted: Fitted, table: Table, reference: Table, index: pd.Index, keep: Array | None = None
+) -> Band:
+    warn_outside(fitted, table, reference)
+    weights = partial(_difference_rows, fitted.design, table, reference)
+    pieces = linear_pieces(
+        fitted.posterior,
+        weights,
+        table.offset - reference.offset + unknown(fitted.design, table, reference),
+        groups=partial(at_rows, [(table, 1.0), (reference, -1.0)], None),
+    )
+    return Band(
+        pieces,
+        index,
+        f"Difference in {link_scale_name(fitted)}",
+        df=fitted.posterior.df,
+        keep=keep,
+        baseline=0.0,
+    )
+
+
+@pooling
+def contrast(fitted: Fitted, data: Any, reference: Any) -> Band:
+    frame, other = fitted.schema.frame(data), fitted.schema.frame(reference)
+    if len(other) not in (1, len(frame)):
+        raise SSANOVAError(
+            f"reference has {len(other)} rows. Give one row, or one for each of the {len(frame)} "
+            "in data."
+        )
+    (table, keep, _), (base, base_keep, _) = (
+        fitted.schema.encode(rows, offsets=False) for rows in (frame, other)
+    )
+    both = keep & base_keep
+    base = base[np.broadcast_to(np.cumsum(base_keep) - 1, len(frame))[both]]
+    return _difference(fitted, table[both[keep]], base, frame.index, both)
+
+
+@pooling
+def _against(fitted: Fitted, coded: dict[str, Any], base: dict[str, Any], index: pd.Index) -> Band:
+    return _difference(fitted, grid_table(fitted, coded), grid_table(fitted, coded | base), index)
+
+
+def labelled_tests(fitted: Fitted, column: str) -> dict[str, float]:
+    """Return the p-values of all a column's terms together, by labels that tell tests apart.
+
+    Plain "p for non-linearity" is kept for the test that `anova` gives a single term.
+    """
+    (_, overall, nonlinear), names = fitted.column_test(column), fitted.terms_using(column)
+    if set(names) & set(confounded_terms(fitted.design)):
+        overall = np.nan  # it would depend on the order of the terms
+    label, users = "p for non-linearity", fitted.schema.formula.using(column)
+    if len(names) > 1:
+        label = "joint p for non-linearity with interactions"
+    elif users and not users[0].expression.is_column:
+        label += f" in {fitted.schema.title(users[0].expression.name)}"
+    return {"p for association": overall, label: nonlinear}
+
+
+def _captions(fitted: Fitted, column: str, by: str | None, held: list[str]) -> list[str]:
+    tests = labelled_tests(fitted, column)
+    if by is not None:
+        tests["p for interaction"] = fitted.interaction_test(column, by)
+    lines = [
+        f"{name} {'= ' * (p >= 0.001)}{p_text(p)}" for name, p in tests.items() if not np.isnan(p)
+    ]
+    return lines + [f"at {text}" for text in held]
+
+
+def ratio_curve(
+    fitted: Fitted, variable: str, reference: Any, values: Any, at: Any, by: Any
+) -> Band:
+    if ratio_name(fitted) is None:
+        raise SSANOVAError(
+            "A ratio curve needs a logit, log or cloglog link, and this model's is "
+            f"{fitted.posterior.family.link.name}. Use effect_curve() or contrast() for "
+            "differences, or standardize(measure='ratio')."
+        )
+    return effect_curve(fitted, variable, reference, values, at, by, True)
+
+
+def effect_curve(
+    fitted: Fitted,
+    variable: str,
+    reference: Any,
+    values: Any,
+    at: Any,
+    by: Any,
+    as_ratio: bool = False,
+) -> Band:
+    summary = summary_of(fitted, variable)
+    base = reference_value(summary, reference)
+    x = (
+        np.union1d(summary.grid(_CURVE_POINTS), [base])
+        if values is None
+        else coded_values(summary, values)
+    )
+    band = _curve(fitted, summary, base, at, by, as_ratio, x)
+    redraw = partial(_curve, fitted, summary, base, at, by, as_ratio)
+    return band if values is not None or summary.is_factor else replace(band, redraw=redraw)
+
+
+def _curve(
+    fitted: Fitted, summary: ColumnSummary, base: Any, at: Any, by: Any, as_ratio: bool, x: Array
+) -> Band:
+    splits = [] if by is None else [subgroups(fitted, by, summary.name)]
+    varied, curve_names = curves(summary, x, splits)
+    index, splitter = pd.Index(labels_of(summary, x), name=summary.name), None
+    for splitter, levels in splits:
+        index = pd.MultiIndex.from_product(
+            [labels_of(splitter, levels), index], names=[splitter.name, summary.name]
+        )
+    held = held_values(fitted, at, varied)
+    band = _against(fitted, held | varied, {summary.name: np.full(len(index), base)}, index)
+
+    own, summaries = set(fitted.terms_using(summary.name)), fitted.profile.summaries
+    matter = {
+        column: value for column, value in held.items() if own & set(fitted.terms_using(column))
+    }
+    texts = [setting_text(summaries[column], value) for column, value in matter.items()]
+    name = (ratio_name(fitted) or "").capitalize() if as_ratio else band.label
+    return replace(
+        band,
+        label=f"{name} against {setting_text(summary, base)}",
+        link=LOG if as_ratio else IDENTITY,
+        baseline=float(as_ratio),
+        axis=Axis(
+            summary, varied[summary.name], curve_names, base, period_of(fitted, summary.name)
+        ),
+        held={
+            column: pd.Series(labels_of(summaries[column], np.array([value]))).tolist()[0]
+            for column, value in matter.items()
+        },
+        captions=partial(
+            _captions, fitted, summary.name, splitter.name if splitter else None, texts
+        ),
+    )

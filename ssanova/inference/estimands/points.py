@@ -1,0 +1,180 @@
+"""The rows at which something is estimated: the fitted ones, or new ones."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ssanova.arrays import Array
+from ssanova.data.columns import Column, codes_of, is_missing, shown
+from ssanova.data.schema import WEIGHTS, Schema
+from ssanova.data.source import MemorySource, SampleInfo, totals_of
+from ssanova.data.table import Table
+from ssanova.data.variables import columns_of
+from ssanova.errors import SSANOVAError, warn
+from ssanova.inference.core.band import Axis
+from ssanova.inference.estimands.grids import as_text, period_of, setting_text
+from ssanova.inference.fits.fitted import Fitted
+from ssanova.kernels.spline import Spline
+from ssanova.kernels.thin_plate import ThinPlate
+from ssanova.outcomes.survival.rows import learn_risk_sets
+from ssanova.outcomes.survival.splitting import SplitSource
+
+
+@dataclass(frozen=True, eq=False)
+class Points:
+    """Complete rows, and their places (`keep`) in an index."""
+
+    table: Table
+    index: pd.Index
+    keep: Array | None = None
+
+
+def points_of(
+    fitted: Fitted,
+    data: Any,
+    purpose: str,
+    variables: Iterable[str] | None = None,
+    *,
+    offsets: bool = False,
+    given: Mapping[str, Any] | None = None,
+) -> Points:
+    """Read `data`, or take the fitted rows if it is None."""
+    if data is None:
+        if given:
+            raise SSANOVAError("offset= and exposure= describe new rows. Pass those rows as data=.")
+        source = fitted.rows(purpose).in_memory(purpose)
+        return Points(source.overview, source.index)
+    frame, schema = fitted.schema.frame(data, given), fitted.schema
+    wanted = None if variables is None else [schema.variable(name) for name in variables]
+    table, keep, _ = schema.encode(frame, wanted, offsets=offsets, given=given)
+    warn_outside(fitted, table)
+    return Points(table, frame.index, keep)
+
+
+def common_rows(fitted: Fitted, data: Any, variables: Iterable[str], purpose: str) -> Any:
+    """Return `data`; or if a pool's own rows differ in some variables, the first fit's.
+
+    An average of curves that are each taken at other values lies on no curve.
+    """
+    if data is not None or not fitted.members:
+        return data
+    first, *others = (item.rows(purpose).in_memory(purpose) for item in fitted.members)
+    names = columns_of(fitted.schema.variable(name).expression for name in variables)
+    columns = {name: first.overview.columns[name] for name in names}
+    differing = [
+        name
+        for name, column in columns.items()
+        if not all(
+            np.array_equal(codes_of(column), codes_of(item.overview.columns[name]), equal_nan=True)
+            for item in others
+        )
+    ]
+    if not differing:
+        return None
+    warn(
+        f"The imputations differ in {', '.join(differing)}, so {purpose} has taken the pooled "
+        "curve at the rows of the first. Pass data= to choose the rows."
+    )
+    types = fitted.schema.columns
+    frame = pd.DataFrame({name: shown(item, types[name]) for name, item in columns.items()})
+    return frame.set_axis(first.index)
+
+
+def observed_rows(
+    fitted: Fitted, data: Any, purpose: str, given: Mapping[str, Any] | None = None
+) -> MemorySource:
+    """Read rows with their outcome and weights, or take the fitted rows if `data` is None."""
+    if data is None:
+        return fitted.pieces(purpose).in_memory(purpose)
+    frame, schema = fitted.schema.frame(data, given), fitted.schema
+    table, keep, dropped = schema.encode(frame, outcome=True, roles=WEIGHTS, given=given)
+    if not len(table):
+        raise SSANOVAError(f"{purpose} got no complete rows. Check the data for missing values.")
+    source = MemorySource(
+        schema, table, frame.index[keep], SampleInfo(totals_of(table), dropped, {}, ())
+    )
+    if schema.family.partial:
+        learn_risk_sets(schema.family, source)
+    if schema.formula.clock:
+        source = SplitSource(source, fitted.baseline.timeline.cuts, fitted.baseline.middles)
+    warn_outside(fitted, source.overview)
+    return source
+
+
+def warn_outside(fitted: Fitted, *tables: Table) -> None:
+    """Warn, once, of values beyond the domain of a smooth; or refuse them, if its basis says."""
+    found = {}
+    strict = {
+        item.name
+        for item in fitted.schema.formula.variables
+        if any(key == "extrapolation" and "raise" in value.source for key, value in item.coding)
+    }
+    for key, marginal in fitted.design.marginals.items():
+        if isinstance(marginal, Spline) and (
+            not marginal.periodic or strict & set(fitted.design.inputs[key])
+        ):
+            ranges, slack = np.array([[marginal.lower, marginal.lower + marginal.width]]), 1e-5
+        elif isinstance(marginal, ThinPlate):
+            ends = np.column_stack([marginal.knots.min(axis=1), marginal.knots.max(axis=1)])
+            ranges, slack = ends * marginal.scale + marginal.centre[:, None], 0.1
+        else:
+            continue
+        for name, (low, high) in zip(fitted.design.inputs[key], ranges, strict=True):
+            margin = slack * (high - low) + 4 * np.spacing(abs(high))
+            values = [table.values[name] for table in tables if name in table.values]
+            if any(((x < low - margin) | (x > high + margin)).any() for x in values):
+                kind = fitted.schema.variables[name]
+                found[name] = f"{name} ({as_text(low, kind)} to {as_text(high, kind)})"
+    if refused := [text for name, text in found.items() if name in strict]:
+        raise SSANOVAError(
+            f"Some values lie outside the fitted range of {refused[0]}. Drop them, or fit with "
+            "extrapolation='extend' or 'clip'."
+        )
+    if found:
+        warn(
+            f"Some values lie outside the fitted range of {', '.join(found.values())}. The fit is "
+            "extrapolated there, without support from the data."
+        )
+
+
+def axis_of(fitted: Fitted, points: Points, variables: Collection[str]) -> Axis | None:
+    """Return the axis for a plot, if the variables vary in one column, or in one and a factor."""
+    columns = columns_of(fitted.schema.variable(name).expression for name in variables)
+    columns = [name for name in columns if name in points.table.columns]
+    if any(
+        name in points.table.values and points.table.values[name].min(initial=0) < 0
+        for name in (item.name for item in fitted.schema.groupings)
+    ):
+        columns = [name for name in columns if name not in fitted.schema.grouping_columns]
+    codes = {name: codes_of(points.table.columns[name]) for name in columns}
+    if any(is_missing(points.table.columns[name]).any() for name in columns):
+        return None
+    varying = [name for name, x in codes.items() if len(x) and x.min() < x.max()]
+    summaries = sorted(
+        (fitted.profile.summaries[name] for name in varying), key=lambda s: s.is_factor
+    )
+    if len(summaries) == 1:
+        name = summaries[0].name
+        return Axis(summaries[0], codes[name], period=period_of(fitted, name, variables))
+    if len(summaries) != 2 or not summaries[1].is_factor:
+        return None
+    first, factor = summaries
+    names = np.array([setting_text(factor, code) for code in factor.grid(0)])
+    return Axis(first, codes[first.name], names[codes[factor.name]])
+
+
+def in_population(schema: Schema, table: Table, keep: str | None = None) -> Table:
+    """Return rows that are in no group, except by the column to `keep`."""
+    names = [item.name for item in schema.groupings if keep not in item.expression.columns]
+    return replace(table, values={**table.values, **dict.fromkeys(names, np.full(len(table), -1))})
+
+
+def with_column(schema: Schema, table: Table, name: str, column: Column) -> Table:
+    """Return rows with one column replaced, and the variables that use it computed again."""
+    fresh = schema.values({**table.columns, name: column}, schema.formula.using(name), len(table))
+    return replace(table, values={**table.values, **fresh})

@@ -1,0 +1,135 @@
+"""Derivatives of the linear predictor in one column."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ssanova.arrays import Array
+from ssanova.data.profile import ColumnSummary
+from ssanova.data.table import Table
+from ssanova.errors import SSANOVAError, warn
+from ssanova.formula.formula import Formula
+from ssanova.inference.core.band import Band
+from ssanova.inference.core.labels import link_scale_name
+from ssanova.inference.core.rubin import pooling
+from ssanova.inference.estimands.grids import summary_of
+from ssanova.inference.estimands.linear import linear_pieces, unknown
+from ssanova.inference.estimands.points import (
+    axis_of,
+    common_rows,
+    in_population,
+    points_of,
+    with_column,
+)
+from ssanova.inference.fits.fitted import Fitted
+
+
+def _slope_rows(
+    fitted: Fitted, table: Table, name: str, steps: Array, order: int, span: slice
+) -> Array:
+    """Difference the columns, which carries any transformation's chain rule with it."""
+    block, step = table[span], steps[span]
+    x = block.columns[name]
+    above, below = (
+        fitted.design.raw(with_column(fitted.schema, block, name, x + sign * step))
+        for sign in (1, -1)
+    )
+    if order == 1:
+        return (above - below) / (2 * step)
+    return (above + below - 2 * fitted.design.raw(block)) / step**2
+
+
+def _slope_groups(
+    fitted: Fitted, table: Table, name: str, steps: Array, order: int, span: slice
+) -> list[tuple[Table, Array, Any]]:
+    block, step = table[span], steps[span]
+    signs = {1: 0.5, -1: -0.5} if order == 1 else {1: 1, 0: -2, -1: 1}
+    return [
+        (
+            with_column(fitted.schema, block, name, block.columns[name] + side * step),
+            sign / step**order,
+            None,
+        )
+        for side, sign in signs.items()
+    ]
+
+
+def _warn_if_rough(formula: Formula, column: str, order: int) -> None:
+    users = set(formula.using(column))
+    for smooth in formula.smooths:
+        own_order = smooth.order or max(2, len(smooth.variables) // 2 + 1)
+        if smooth.kind == "s" and users & set(smooth.variables) and order >= own_order:
+            warn(
+                f"{smooth.name} is not smooth enough for a derivative of order {order} to have a "
+                f"meaningful interval. Fit it with order={order + 1}."
+            )
+
+
+def _steps(summary: ColumnSummary, x: Array, transformed: bool, order: int) -> Array:
+    """Return steps that are small beside the bulk of the data, and exact in binary."""
+    gaps = np.diff(np.unique(summary.percentiles))
+    width = 50 * np.median(gaps) if len(gaps) > 20 else np.ptp(summary.percentiles) or 1.0
+    reach = np.full(len(x), width)
+    if transformed and summary.percentiles[0] > 0:
+        reach = np.fmin(reach, np.maximum(np.abs(x), 1e-300))  # keeps log(x - step) defined
+    steps = 2.0 ** np.floor(np.log2(reach * (1e-5 if order == 1 else 3e-4)))
+    return np.fmax(steps, 4 * np.spacing(np.abs(x)))
+
+
+def derivative(fitted: Fitted, variable: str, data: Any, order: int) -> Band:
+    summary, schema = summary_of(fitted, variable), fitted.schema
+    users = schema.formula.using(summary.name)
+    if summary.is_factor or any(schema.variables[item.name].kind == "factor" for item in users):
+        raise SSANOVAError(
+            f"{summary.name} enters the model as a factor, so it has no slope. Use contrast()."
+        )
+    if isinstance(order, bool) or order not in (1, 2):
+        raise SSANOVAError(
+            f"order={order!r} is not available. Choose 1 for the slope or 2 for the curvature."
+        )
+    _warn_if_rough(schema.formula, summary.name, order)
+    terms = (term for term in fitted.terms if {item.name for item in users} & set(term.variables))
+    needed = dict.fromkeys(item for term in terms for item in term.variables)
+    fixed = [name for name in needed if schema.variable(name) not in schema.groupings]
+    data = common_rows(fitted, data, fixed, "derivative()")
+    return _derivative(fitted, summary, needed, data, order)
+
+
+@pooling
+def _derivative(
+    fitted: Fitted, summary: ColumnSummary, needed: dict[str, None], data: Any, order: int
+) -> Band:
+    schema = fitted.schema
+    users = schema.formula.using(summary.name)
+    points = points_of(fitted, data, "derivative()", needed or [users[0].name])
+    if data is None:  # the population's slope, at the fitted rows
+        points = replace(points, table=in_population(schema, points.table))
+        needed = {name: None for name in needed if schema.variable(name) not in schema.groupings}
+    # The other variables cancel, so any value will do for them.
+    size, x = len(points.table), points.table.columns[summary.name]
+    spare = {
+        name: np.zeros(size, int if kind.kind == "factor" else float)
+        for name, kind in schema.variables.items()
+    }
+    table = replace(points.table, values=spare | dict(points.table.values))
+    steps = _steps(summary, x, any(not item.expression.is_column for item in users), order)
+    rows = partial(_slope_rows, fitted, table, summary.name, steps, order)
+    kind = "Slope" if order == 1 else "Curvature"
+    return Band(
+        linear_pieces(
+            fitted.posterior,
+            rows,
+            unknown(fitted.design, table, with_column(schema, table, summary.name, x + steps)),
+            groups=partial(_slope_groups, fitted, table, summary.name, steps, order),
+        ),
+        points.index,
+        f"{kind} of {link_scale_name(fitted)} in {summary.label}",
+        df=fitted.posterior.df,
+        keep=points.keep,
+        axis=axis_of(fitted, points, needed),
+        baseline=0.0,
+    )

@@ -1,0 +1,114 @@
+"""What must agree between fits to imputed data, if they are to be pooled."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ssanova.data.source import MemorySource
+from ssanova.errors import SSANOVAError, warn
+from ssanova.inference.fits.fitted import Fitted
+from ssanova.kernels.fixed import FixedBasis
+
+
+def learnt_levels(members: Sequence[Fitted]) -> dict[str, tuple[str, ...]]:
+    """Name by position the levels that differ because they come from each fit's own quantiles."""
+    first, result = members[0].schema, {}
+    for variable in first.formula.variables:
+        levels = {item.schema.variables[variable.name].levels for item in members}
+        sizes, differ = set(map(len, levels)), any(i.schema.learnt != first.learnt for i in members)
+        if (
+            len(levels) > 1
+            and len(sizes) == 1
+            and differ
+            and "cut" in variable.expression.functions
+        ):
+            (size,) = sizes
+            result[variable.name] = tuple(f"{k} of {size}" for k in range(1, size + 1))
+    return result
+
+
+def _facts(fitted: Fitted, positional: Sequence[str]) -> dict[str, Any]:
+    schema, options, design = fitted.schema, fitted.record.options, fitted.design
+    family, survey = schema.family, fitted.record.info.survey
+    return {
+        "formulas": replace(schema.formula, text=""),
+        "families": (family.name, family.link, schema.labels),
+        "ties" if schema.time else "shapes": (family.shape, family.estimate_shape),
+        "offsets or weights": schema.arguments,
+        "covariances": (options.cov_type, survey and survey.description.partition(", lonely")[0]),
+        "scales": options.scale,
+        "levels": (
+            {name: kind for name, kind in schema.variables.items() if name not in positional},
+            design.parametric.tolist(),
+            [] if positional else fitted.parameter_names,
+        ),
+    }
+
+
+def _same_people(one: Fitted, other: Fitted) -> bool:
+    """Whether two fits come from one set of rows, though a subset may have chosen others."""
+    first, second = infos = one.record.info, other.record.info
+    if len({item.totals.rows + item.dropped + item.outside for item in infos}) > 1:
+        return False
+    gaps = [{name: item.missing.get(name) for name in one.schema.columns} for item in infos]
+    if gaps[0] != gaps[1] and not (first.outside or second.outside):
+        return False
+    left, right = (item.source and item.source.whole for item in (one, other))
+    if not (isinstance(left, MemorySource) and isinstance(right, MemorySource)):
+        return True
+    assert left.offered is not None
+    return left.offered.equals(right.offered) and bool(left.index.isin(right.index).any())
+
+
+def check_imputations(members: Sequence[Fitted]) -> None:
+    """Refuse fits of different things, and warn of fits to the same data."""
+    if len(members) < 2 or any(item.members for item in members):
+        raise SSANOVAError("pool() needs two or more fits, each to one imputed data set.")
+    first = members[0]
+    alike = all(item.schema.variables.keys() == first.schema.variables.keys() for item in members)
+    positional = list(learnt_levels(members)) if alike else []
+    facts = _facts(first, positional)
+    for number, item in enumerate(members[1:], 2):
+        differing = [name for name, it in _facts(item, positional).items() if it != facts.get(name)]
+        if differing or not _same_people(first, item):
+            sizes = (
+                f"{fit.schema.formula.text!r} on {fit.record.info.totals.rows:,} rows"
+                for fit in (first, item)
+            )
+            raise SSANOVAError(
+                f"Fits 1 and {number} have different {(*differing, 'rows')[0]} "
+                f"({'; '.join(sizes)}). Fit one model to the whole of each imputation, with the "
+                "same index, as reset_index(drop=True) gives. Choose a subgroup with subset=."
+            )
+    for message in cautions(members)[0]:
+        warn(message)
+
+
+def cautions(members: Sequence[Fitted]) -> tuple[list[str], list[str]]:
+    """Return the warnings and the notes that a pool has beyond those of its members."""
+    first, notes = members[0], []
+    for name in learnt_levels(members):
+        notes.append(f"{name} has other cut points in each imputation, and is pooled by position.")
+    for key, basis in first.design.marginals.items():
+        tables = [getattr(item.design.marginals.get(key), "table", None) for item in members]
+        if isinstance(basis, FixedBasis) and not all(_same(basis.table, it) for it in tables):
+            notes.append(
+                f"{first.design.inputs[key][0]} has another basis in each imputation, so its "
+                "coefficients do not pool, and their test is too cautious. Its curves do pool. "
+                "To fix the basis, give all its knots."
+            )
+    identical = all(_same(item.posterior.beta, first.posterior.beta) for item in members)
+    warning = (
+        f"The {len(members)} imputations do not differ in any variable of the model, so the "
+        "standard errors allow for no missing data. Check that the imputer draws its values, with "
+        "another seed each time. If none of them was missing, report one fit."
+    )
+    return [warning] * identical, list(dict.fromkeys(notes))
+
+
+def _same(one: Any, other: Any) -> bool:
+    return np.shape(one) == np.shape(other) and np.allclose(one, other, 1e-10, 0)

@@ -1,0 +1,1 @@
+"""Partial likelihoods: Cox's model, and matched sets."""

@@ -1,0 +1,1 @@
+"""The estimators of variance: by the model, by row, by cluster, and by a survey's design."""

@@ -1,0 +1,96 @@
+"""A survey's own variance: by linearisation, or by refitting with each replicate's weights."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ssanova.arrays import Array
+from ssanova.control import Tolerance
+from ssanova.data.source import SampleInfo, Source, SurveyInfo
+from ssanova.design.design import Design
+from ssanova.errors import warn
+from ssanova.linalg.cholesky import BreakdownError
+from ssanova.linalg.lookup import weighted_gram
+from ssanova.linalg.rows import HeldRows
+from ssanova.smoothing.pirls import Status, pirls
+from ssanova.smoothing.problem import Fit
+from ssanova.variances.spread import Spread
+from ssanova.variances.survey_design import Replicated, SurveySource
+from ssanova.variances.variance import Variance
+
+# An event that a replicate leaves out keeps its place among the ties. A likelihood has no room for
+# a negative weight, so that row is left out too, as in R's survey.
+_LEAST_RATIO = 1e-10
+_CLOSE = Tolerance(1e-4)  # in standard errors; the last step is then taken, which squares it
+
+
+def _whole(source: Source) -> SurveySource:
+    assert isinstance(source.whole, SurveySource)
+    return source.whole
+
+
+def _survey(info: SampleInfo) -> SurveyInfo:
+    assert info.survey is not None
+    return info.survey
+
+
+class DesignBased(Variance):
+    name, is_clustered, is_chosen, counts_people = "survey", True, False, False
+    weights_name = "sampling weights"
+
+    def spread(self, source: Source, count: int, edf: float, left_out: bool = False) -> Spread:
+        return _whole(source).design.spread(left_out)
+
+    def bread(self, fit: Fit) -> Array:
+        """As in svyglm, the information is the expected."""
+        return fit.factor.inverse
+
+    def by_refitting(self, source: Source, design: Design, fit: Fit, beta: Array) -> Array | None:
+        replicates = _whole(source).design
+        if len(fit.rho) or not isinstance(replicates, Replicated):
+            return None
+        table, estimates, failed = source.overview.single_trials(), [], 0
+        block = design.block(table)
+        for ratios in np.maximum(replicates.ratios, _LEAST_RATIO):
+            own = replace(block, count=block.count * ratios[table.groups])
+            problem = replace(fit.problem, rows=HeldRows([own]))
+            try:
+                start = Fit.at(problem, fit.family.reweighted(own), beta, fit.rho)
+                found, status = pirls(start, _CLOSE)
+                estimates.append(found.beta + found.step * (status is Status.CONVERGED))
+                failed += status is not Status.CONVERGED
+            except BreakdownError:
+                estimates.append(beta)
+                failed += 1
+        if failed:
+            warn(
+                f"The fit did not converge with {failed} of the replicate weights, so the standard "
+                "errors are not reliable. Merge sparse levels, or remove terms."
+            )
+        return weighted_gram(replicates.centred(np.array(estimates), beta).T, replicates.scale)
+
+    def df(self, info: SampleInfo, groups: int) -> float:
+        return _survey(info).df
+
+    def observations(self, info: SampleInfo) -> float:
+        return _survey(info).df + 1
+
+    def label(self, groups: int) -> str:
+        return "design-based"
+
+    def facts(self, info: SampleInfo) -> dict[str, str]:
+        description, df, population = _survey(info)
+        return {
+            "Design": description,
+            "Design df": f"{df:,g}",
+            "Total weight": f"{population:,.0f}",
+        }
+
+    def sentence(self, info: SampleInfo, groups: int, smooth: bool, left_out: bool) -> str:
+        description, df, _ = _survey(info)
+        return (
+            f"Intervals and tests allow for the survey's design ({description}), with {df:g} "
+            "degrees of freedom; rows that were not used still count in it"
+        )
