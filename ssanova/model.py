@@ -31,9 +31,9 @@ from ssanova.errors import SSANOVAError, check_choice, muted, warn
 from ssanova.fitting.driver import solve_model
 from ssanova.fitting.options import Options
 from ssanova.fitting.progress import Progress
-from ssanova.formula.functions import find_functions
 from ssanova.formula.outcome import for_family
 from ssanova.formula.parser import parse
+from ssanova.formula.scope import find_functions
 from ssanova.habits import answers_habits
 from ssanova.inference.core.covariance import count_groups
 from ssanova.inference.fits.fitted import Fitted

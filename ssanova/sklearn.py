@@ -17,7 +17,7 @@ from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d
 from ssanova.arrays import Array
 from ssanova.data.frames import as_frame, column_names
 from ssanova.errors import SSANOVAError, quoted
-from ssanova.formula.functions import find_functions
+from ssanova.formula.scope import find_functions
 from ssanova.formula.tokens import outermost, spelled, tokenize
 from ssanova.likelihoods.registry import resolve_family
 from ssanova.model import SSANOVA, callers_scope

@@ -25,7 +25,6 @@ from ssanova.design.products import Product
 from ssanova.design.ranking import Ranking, rank_products, rank_sections
 from ssanova.design.structure import Structure, Subspace
 from ssanova.errors import SSANOVAError
-from ssanova.kernels.finite import Nominal
 from ssanova.kernels.marginal import JOINT, SOLO, Expansion
 
 MOST_FEATURES = 6000
@@ -307,9 +306,7 @@ def _above(falling: Array, limit: float) -> int:
 def _is_sparse(subspace: Subspace, expansions: dict[str, Expansion]) -> bool:
     marginal = expansions[subspace.keys[0]].marginal
     return (
-        len(subspace.keys) == 1
-        and isinstance(marginal, Nominal)
-        and marginal.sizes[SOLO] > _SPARSE_LEVELS
+        len(subspace.keys) == 1 and marginal.exchangeable and marginal.sizes[SOLO] > _SPARSE_LEVELS
     )
 
 

@@ -129,7 +129,7 @@ class Design:
     def local(self) -> Array:
         """Which subspaces are a curve with the local penalty."""
         own = (self.marginals[item.keys[0]] for item in self.penalised)
-        return np.array([getattr(item, "local", False) for item in own]) & ~self.interactions
+        return np.array([item.has_local_penalty for item in own]) & ~self.interactions
 
     def penalty(self, rho: Array) -> Array:
         """Return the penalty on each column of X."""

@@ -15,7 +15,7 @@ from ssanova.arrays import Array
 from ssanova.data.schema import Schema
 from ssanova.data.source import Source
 from ssanova.design.contrasts import read_coding
-from ssanova.design.fixed_bases import fixed_basis, within_term
+from ssanova.design.kinds.fixed_bases import fixed_basis, within_term
 from ssanova.design.products import Product, grid
 from ssanova.errors import SSANOVAError, quoted
 from ssanova.formula.formula import Term, term_name, variables_of

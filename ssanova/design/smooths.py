@@ -125,9 +125,3 @@ class Recipe:
         other = replace(self, local=local)
         vars(other)["bandwidth"] = self.bandwidth  # its points are the same
         return other
-
-
-def make_recipe(smooth: Smooth, source: Source, joint: bool, has_constant: bool) -> Recipe:
-    from ssanova.design.kinds import kind_of
-
-    return kind_of(smooth, source.schema).recipe(source, joint, has_constant)

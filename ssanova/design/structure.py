@@ -14,14 +14,15 @@ from ssanova.arrays import Array
 from ssanova.data.source import Source
 from ssanova.data.table import contiguous
 from ssanova.design.design import Term
-from ssanova.design.fixed_bases import fixed_basis, within_term
+from ssanova.design.kinds import kind_of
+from ssanova.design.kinds.fixed_bases import fixed_basis, within_term
 from ssanova.design.parametric import parametric_terms
 from ssanova.design.products import Product, grid
-from ssanova.design.smooths import Recipe, make_recipe
+from ssanova.design.smooths import Recipe
 from ssanova.errors import SSANOVAError
 from ssanova.formula import formula as formulas
 from ssanova.formula.terms import Smooth, Variable
-from ssanova.kernels.finite import Linear, Nominal, coded
+from ssanova.kernels.finite import Linear, coded
 from ssanova.kernels.marginal import JOINT, NULL, SOLO, Marginal
 from ssanova.likelihoods.likelihood import Likelihood
 from ssanova.seams import seam
@@ -80,8 +81,8 @@ def build_structure(source: Source, scope: Mapping[str, Any]) -> Structure:
     )
     for smooth in dict.fromkeys(smooth for found in smooths.values() for smooth in found):
         joint = any(smooth in found and len(found) > 1 for found in smooths.values())
-        recipe = result.recipes[smooth.name] = make_recipe(smooth, source, joint, has_constant)
-        result.inputs[smooth.name] = recipe.inputs
+        result.recipes[smooth.name] = kind_of(smooth, schema).recipe(source, joint, has_constant)
+        result.inputs[smooth.name] = smooth.inputs
 
     parametric = parametric_terms(plain, source, scope)
     result.fixed |= parametric.marginals
@@ -117,7 +118,7 @@ def build_structure(source: Source, scope: Mapping[str, Any]) -> Structure:
         result.absorbed = [
             item for item in result.subspaces if set(by_name[item.term].variables) <= constant
         ]
-        groups = {key for key, item in result.recipes.items() if isinstance(item.finite, Nominal)}
+        groups = {key for key, item in result.recipes.items() if item.exchangeable}
         result.subspaces = [
             item
             for item in result.subspaces

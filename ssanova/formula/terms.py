@@ -11,15 +11,8 @@ from ssanova.formula.expression import Expression
 from ssanova.formula.functions import Calls
 from ssanova.formula.tokens import Token, arguments, bind, called, spelled
 from ssanova.formula.values import whole
+from ssanova.seams import saved
 
-# Each with the arguments that may follow x without a name.
-BASES = {
-    "poly": ("degree",),
-    "bs": ("df", "knots", "degree"),
-    "ns": ("df", "knots"),
-    "rcs": ("parms",),
-}
-BASES |= dict.fromkeys(("cr", "cc"), ("df", "knots"))
 _AS_FACTOR = ("C", "factor", "as.factor")
 
 
@@ -42,11 +35,10 @@ class Variable:
         return "ordered" in dict(self.coding)
 
 
+@saved("smooth", "kind variables order domain period k penalty")
 @dataclass(frozen=True)
 class Smooth:
     """A call that is penalised; `kind` is its function. One with other options is a subclass."""
-
-    saved: ClassVar[tuple[str, str]] = "smooth", "kind variables order domain period k penalty"
 
     kind: str
     variables: tuple[Variable, ...]
@@ -99,13 +91,16 @@ Factor = Variable | Smooth | Offset | Strata | RandomTerm
 
 
 class Syntax(ABC):
-    """How a kind of term is written. A subclass enters `SYNTAX` under each of its `functions`."""
+    """How a kind of term is written. A subclass enters `SYNTAX` under each of its `functions`.
+
+    If they are `reserved`, no function of the user's may go by their names inside another call.
+    """
 
     functions: ClassVar[tuple[str, ...]] = ()
+    reserved: ClassVar[bool] = True
 
     def __init_subclass__(cls) -> None:
-        for function in cls.functions:
-            SYNTAX.setdefault(function, []).append(cls)
+        SYNTAX.update(dict.fromkeys(cls.functions, cls))
 
     @classmethod
     @abstractmethod
@@ -113,7 +108,7 @@ class Syntax(ABC):
         """Read a call of one of the functions."""
 
 
-SYNTAX: dict[str, list[type[Syntax]]] = {}
+SYNTAX: dict[str, type[Syntax]] = {}
 
 
 def read_variable(tokens: list[Token], columns: frozenset[str]) -> Variable:
@@ -168,37 +163,11 @@ def read_expression(tokens: list[Token], columns: frozenset[str]) -> Expression:
     return expression
 
 
-def _read_basis(tokens: list[Token], columns: frozenset[str]) -> Variable:
-    kind, text, positional = called(tokens), spelled(tokens), arguments(tokens)[0]
-    others = [spelled(item) for item in positional[1:] if spelled(item) in columns]
-    if kind == "poly" and others:
-        x, z = spelled(positional[0]), others[0]
-        raise SSANOVAError(
-            f"{text} takes one variable, but {z} is a column too. For a quadratic surface write "
-            f"poly({x}, 2) + poly({z}, 2) + {x}:{z}, or for a smooth one s({x})*s({z})."
-        )
-    given = bind(tokens, ("x", *BASES[kind]))
-    if "x" not in given:
-        raise not_understood(tokens, f"{kind}(x, 4)")
-    expression = read_expression(given.pop("x"), columns)
-    coding = tuple((key, Expression.read(value)) for key, value in given.items())
-    for key, item in coding:
-        for name in item.summarised:
-            if name not in expression.columns:
-                raise SSANOVAError(
-                    f"In {text}, {key}= can summarise {expression.name}, but not {name}. Write "
-                    "out its value."
-                )
-    return Variable(text, expression, False, coding, kind)
-
-
 def read_factor(tokens: list[Token], columns: frozenset[str]) -> Factor:
     """Read one name or call on the right of a formula."""
     function = called(tokens)
-    if function in BASES:
-        return _read_basis(tokens, columns)
     if function in SYNTAX:
-        return SYNTAX[function][0].read(tokens, columns)
+        return SYNTAX[function].read(tokens, columns)
     if function in ("te", "ti", "t2"):
         ours = "*".join(f"s({spelled(argument)})" for argument in arguments(tokens)[0])
         raise SSANOVAError(f"{spelled(tokens)} is mgcv's spelling. Write {ours or 's(a)*s(b)'}.")

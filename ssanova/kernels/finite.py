@@ -9,13 +9,13 @@ import numpy as np
 
 from ssanova.arrays import Array
 from ssanova.kernels.marginal import JOINT, SOLO, Marginal
+from ssanova.seams import saved
 
 
+@saved("lookup", "sizes table")
 @dataclass(frozen=True, eq=False)
 class Levels(Marginal):
     """Functions (rows of `table`) of a level's code."""
-
-    saved = "lookup", "sizes table"
 
     table: Array
 
@@ -38,6 +38,7 @@ class Levels(Marginal):
         return x.astype(np.intp), x
 
 
+@saved("nominal", "sizes")
 @dataclass(frozen=True, eq=False)
 class Nominal(Marginal):
     """Levels shrunk to their mean: the kernel is ``I - 1/K``, and SOLO features are indicators.
@@ -45,7 +46,6 @@ class Nominal(Marginal):
     The code -1 is the population, where every indicator is zero.
     """
 
-    saved = "nominal", "sizes"
     exchangeable = True
 
     def is_consistent(self, levels: Sequence[int]) -> bool:
@@ -67,11 +67,11 @@ class Nominal(Marginal):
         return self._parts(np.full(self.sizes[1], 1 / self.sizes[1]), 1.0)
 
 
+@saved("linear", "sizes centre")
 @dataclass(frozen=True, eq=False)
 class Linear(Marginal):
     """The variables themselves, less a centre; once for each part that is not empty."""
 
-    saved = "linear", "sizes centre"
     is_linear = True
 
     centre: Array

@@ -9,13 +9,13 @@ import numpy as np
 
 from ssanova.arrays import Array, union
 from ssanova.kernels.spline import Spline
+from ssanova.seams import saved
 
 
+@saved("fixed_basis", "sizes lower width periodic breaks table local")
 @dataclass(frozen=True, eq=False)
 class FixedBasis(Spline):
     """All its functions are unpenalised."""
-
-    saved = "fixed_basis", "sizes lower width periodic breaks table local"
 
     def is_consistent(self, levels: Sequence[int]) -> bool:
         return self.table.shape[::2] == (len(self.breaks) + 1, sum(self.sizes))

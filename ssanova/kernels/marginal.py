@@ -36,11 +36,9 @@ class Marginal(ABC):
     penalised marginal. There a feature's null-space part is free, so they are made orthogonal to
     the null space over the data, which keeps the fit well orthonormalised.
 
-    A subclass is `saved` under a tag, with the fields that follow it. Its other class variables
-    answer what callers need to know of it.
+    A subclass is marked `@saved`. Callers ask what they need to know of it, and never its class.
     """
 
-    saved: ClassVar[tuple[str, str]]
     exchangeable: ClassVar[bool] = False  # its levels are groups, sampled from a population
     is_curve: ClassVar[bool] = False  # its functions are curves in one number
     is_linear: ClassVar[bool] = False  # its functions are its variables, so it is shown by slopes

@@ -10,8 +10,10 @@ from scipy import sparse
 
 from ssanova.arrays import Array, bin_numbers
 from ssanova.kernels.marginal import Marginal, Range
+from ssanova.seams import saved
 
 
+@saved("spline", "sizes lower width periodic breaks table local")
 @dataclass(frozen=True, eq=False)
 class Spline(Marginal):
     """Piecewise polynomials of ``u = (x - lower) / width``.
@@ -20,7 +22,6 @@ class Spline(Marginal):
     `local` if it has that penalty.
     """
 
-    saved = "spline", "sizes lower width periodic breaks table local"
     is_curve = True
 
     lower: float

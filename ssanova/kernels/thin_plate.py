@@ -29,6 +29,7 @@ from ssanova.kernels.marginal import (
     triangle,
 )
 from ssanova.parallel import product
+from ssanova.seams import saved
 
 
 def polynomials(points: Array, order: int) -> Array:
@@ -58,11 +59,11 @@ def _green(squared: Array, order: int, dimension: int) -> Array:
     return result
 
 
+@saved("thin_plate", "sizes centre scale order knots table")
 @dataclass(frozen=True, eq=False)
 class ThinPlate(Marginal):
     """Combinations (rows of `table`) of monomials and of Green's functions at the knots."""
 
-    saved = "thin_plate", "sizes centre scale order knots table"
     is_isotropic = True
 
     centre: Array

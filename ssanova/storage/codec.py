@@ -24,16 +24,12 @@ from ssanova.fitting.options import Options
 from ssanova.fitting.state import Event
 from ssanova.formula.expression import Expression
 from ssanova.formula.formula import Formula
-from ssanova.formula.terms import RandomTerm, Smooth, Variable
+from ssanova.formula.terms import RandomTerm, Variable
 from ssanova.inference.core.goodness import Goodness
 from ssanova.inference.core.groups import Component
 from ssanova.inference.core.posterior import Posterior
 from ssanova.inference.core.record import Record
 from ssanova.inference.fits.fitted import Digest
-from ssanova.kernels.finite import Levels, Linear, Nominal
-from ssanova.kernels.fixed import FixedBasis
-from ssanova.kernels.spline import Spline
-from ssanova.kernels.thin_plate import ThinPlate
 from ssanova.likelihoods.likelihood import Likelihood
 from ssanova.likelihoods.links import Link
 from ssanova.likelihoods.registry import KINDS
@@ -73,7 +69,6 @@ _RECORDS = {
         "concurvity kept",
     ),
     "survey": _layout(SurveyInfo, "description df population"),
-    "fixed_basis": _layout(FixedBasis, "sizes lower width periodic breaks table local"),
     "event": _layout(Event, "action criterion step features"),
     "component": _layout(Component, "grouping parameter centre error unit"),
     "covariance": _layout(Covariance, "name term labels whitening correlated"),
@@ -90,10 +85,7 @@ _RECORDS = {
     "family": _layout(_family, "distribution link shape quasi estimate_shape"),
     "formula": _layout(Formula, "text outcome terms offsets random times strata"),
     "goodness": _layout(Goodness, "deviance null_deviance pearson llf concordance person_time"),
-    "linear": _layout(Linear, "sizes centre"),
     "link": _layout(Link, "kind value"),
-    "lookup": _layout(Levels, "sizes table"),
-    "nominal": _layout(Nominal, "sizes"),
     "options": _layout(
         Options,
         "method lambdas basis cov_type seed alpha scale optimizer hypercube replicates "
@@ -113,15 +105,12 @@ _RECORDS = {
         "formula family columns variables arguments labels learnt functions strata time "
         "survey=sampling_weights titles",
     ),
-    "smooth": _layout(Smooth, "kind variables order domain period k penalty"),
-    "spline": _layout(Spline, "sizes lower width periodic breaks table local"),
     "spread": _layout(ColumnSummary, "name type counts percentiles log title central histograms"),
     "tally": _layout(
         Totals,
         "rows nobs observations weight outcome squares offset not_binary not_whole not_whole_freq",
     ),
     "term": _layout(Term, "name smooths by variables"),
-    "thin_plate": _layout(ThinPlate, "sizes centre scale order knots table"),
     "variable": _layout(Variable, "name expression categorical coding basis"),
 } | {tag: _layout(*row) for tag, row in SAVED.items()}
 _TAGS = (

@@ -2,18 +2,15 @@
 
 from __future__ import annotations
 
-import importlib
-import pkgutil
-
 from ssanova.data.schema import Schema
 from ssanova.design.smooths import Kind
-from ssanova.formula.terms import SYNTAX, Smooth
+from ssanova.formula.terms import Smooth
+from ssanova.seams import subclasses
 
-for _module in pkgutil.iter_modules(__path__):
-    importlib.import_module(f"{__name__}.{_module.name}")
+KINDS: list[type[Kind]] = subclasses(Kind, __name__)
 
 
 def kind_of(smooth: Smooth, schema: Schema) -> Kind:
     """Return what a call means, given the types of its variables."""
-    kinds = (item(smooth, schema) for item in SYNTAX[smooth.kind] if issubclass(item, Kind))
+    kinds = (kind(smooth, schema) for kind in KINDS if smooth.kind in kind.functions)
     return next(kind for kind in kinds if kind.applies)

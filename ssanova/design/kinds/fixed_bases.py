@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -14,23 +14,27 @@ from ssanova.data.schema import Schema
 from ssanova.data.source import Source
 from ssanova.design.knots import Sample, harrells_knots, warn_of_ties, with_ends
 from ssanova.errors import SSANOVAError, quoted
+from ssanova.formula.expression import Expression
 from ssanova.formula.formula import Term
 from ssanova.formula.functions import Calls
-from ssanova.formula.terms import Variable
+from ssanova.formula.terms import Syntax, Variable, not_understood, read_expression
+from ssanova.formula.tokens import Token, arguments, bind, called, spelled
 from ssanova.formula.values import whole
 from ssanova.kernels.fixed import FixedBasis, tabulated
+from ssanova.kernels.marginal import Marginal
 
+# Round limits on one basis. It is kept as powers of x, which lose digits as the degree rises.
 _MOST_DEGREE, _MOST_COLUMNS = 10, 200
 
 
-def _from_formulaic(name: str, x: Array, **arguments: Any) -> tuple[Callable[[Array], Array], Any]:
+def _from_formulaic(name: str, x: Array, **given: Any) -> tuple[Callable[[Array], Array], Any]:
     """Let a transform learn from x; return it as a function, with what it learnt."""
     from formulaic.transforms import TRANSFORMS
 
     state: dict[str, Any] = {}
 
     def function(points: Array) -> Array:
-        found = TRANSFORMS[name](points, _state=state, **arguments)
+        found = TRANSFORMS[name](points, _state=state, **given)
         return (
             np.column_stack(list(found.values())) if isinstance(found, dict) else np.asarray(found)
         )
@@ -86,10 +90,8 @@ def bs(
     degree, ends = _size("degree", degree, 1, _MOST_DEGREE), sample.ends(lower_bound, upper_bound)
     inner = _inner_knots(sample, df, knots, degree + bool(include_intercept), ends)
     knots = with_ends(inner, *ends, degree, sample.name)
-    given = {"knots": knots[1:-1].tolist(), "degree": degree}
-    function = _from_formulaic("bs", np.array(ends), include_intercept=include_intercept, **given)[
-        0
-    ]
+    given = {"knots": knots[1:-1].tolist(), "include_intercept": include_intercept}
+    function, _ = _from_formulaic("bs", np.array(ends), degree=degree, **given)
     return tabulated(function, knots, degree, _beyond(extrapolation, degree))
 
 
@@ -157,16 +159,45 @@ def rcs(sample: Sample, parms: Any = 5) -> FixedBasis:
     return tabulated(function, np.append(knots, sample.values[[0, -1]]), 3, 1)
 
 
-_MAKERS: dict[str, Callable[..., FixedBasis]] = {
-    "poly": poly,
-    "bs": bs,
-    "cr": cr,
-    "cc": partial(cr, cyclic=True),
-    "ns": ns,
-    "rcs": rcs,
+# Each with the arguments that may follow x without a name.
+_BASES: dict[str, tuple[Callable[..., FixedBasis], str]] = {
+    "poly": (poly, "degree"),
+    "bs": (bs, "df knots degree"),
+    "cr": (cr, "df knots"),
+    "cc": (partial(cr, cyclic=True), "df knots"),
+    "ns": (ns, "df knots"),
+    "rcs": (rcs, "parms"),
 }
 _SPELLINGS = {"intercept": "include_intercept", "nk": "parms"}
 _TEXTS = ("constraints", "extrapolation")
+
+
+class FixedBases(Syntax):
+    functions = tuple(_BASES)
+    reserved = False
+
+    @classmethod
+    def read(cls, tokens: list[Token], columns: frozenset[str]) -> Variable:
+        kind, text, positional = called(tokens), spelled(tokens), arguments(tokens)[0]
+        others = [spelled(item) for item in positional[1:] if spelled(item) in columns]
+        if kind == "poly" and others:
+            x, z = spelled(positional[0]), others[0]
+            raise SSANOVAError(
+                f"{text} takes one variable, but {z} is a column too. For a quadratic surface "
+                f"write poly({x}, 2) + poly({z}, 2) + {x}:{z}, or for a smooth one s({x})*s({z})."
+            )
+        given = bind(tokens, ("x", *_BASES[kind][1].split()))
+        if "x" not in given:
+            raise not_understood(tokens, f"{kind}(x, 4)")
+        expression = read_expression(given.pop("x"), columns)
+        coding = tuple((key, Expression.read(value)) for key, value in given.items())
+        for key, item in coding:
+            for name in item.summarised.difference(expression.columns):
+                raise SSANOVAError(
+                    f"In {text}, {key}= can summarise {expression.name}, but not {name}. Write "
+                    "out its value."
+                )
+        return Variable(text, expression, False, coding, kind)
 
 
 def _arguments(
@@ -211,7 +242,7 @@ def fixed_basis(variable: Variable, source: Source, scope: Mapping[str, Any]) ->
     counts = np.asarray(schema.repeats(table))
     sample = Sample(variable.name, *distinct(table.values[variable.name], counts))
     try:
-        return _MAKERS[kind](sample, **_arguments(variable, source.whole, scope, counts))
+        return _BASES[kind][0](sample, **_arguments(variable, source.whole, scope, counts))
     except SSANOVAError:
         raise
     except (ValueError, TypeError, IndexError) as error:
@@ -219,6 +250,20 @@ def fixed_basis(variable: Variable, source: Source, scope: Mapping[str, Any]) ->
             f"{variable.name} cannot be made ({str(error).rstrip('.')}). Change its arguments, or "
             f"write s({variable.expression.name})."
         ) from error
+
+
+def stated_knots(variable: Variable, marginals: Iterable[Marginal]) -> Array:
+    """Return the knots that a report gives for a variable, from the marginals that read it."""
+    basis = next((item for item in marginals if isinstance(item, FixedBasis)), None)
+    if basis is None or variable.basis == "poly":
+        return np.zeros(0)
+    knots = basis.lower + basis.width * basis.breaks
+    if variable.basis != "rcs":
+        return knots
+    # Its table also has the ends of the data, where the third derivative does not jump.
+    third = np.pad(basis.table[1:-1, 3] / np.diff(basis.breaks)[:, None] ** 3, ((1, 1), (0, 0)))
+    jumps = np.abs(np.diff(third, axis=0)).max(axis=1)
+    return knots[jumps > 1e-5 * jumps.max()]
 
 
 def within_term(
