@@ -42,8 +42,6 @@ class _UnknownArgumentError(SSANOVAError, TypeError):
 
 def _answering(function: Callable[..., Any], title: str) -> Callable[..., Any]:
     parameters = inspect.signature(function).parameters
-    if any(item.kind is item.VAR_KEYWORD for item in parameters.values()):
-        return function
 
     @wraps(function)
     def method(*positional: Any, **named: Any) -> Any:

@@ -61,11 +61,11 @@ def _split(formula: str) -> tuple[str, str]:
 class _Estimator(BaseEstimator):
     def __init__(
         self,
-        formula: str,
-        family: Any,
-        method: str,
-        fit_options: Mapping[str, Any] | None,
-        functions: Mapping[str, Any] | None,
+        formula: str = ".",
+        family: Any = "gaussian",
+        method: str = "auto",
+        fit_options: Mapping[str, Any] | None = None,
+        functions: Mapping[str, Any] | None = None,
     ) -> None:
         self.formula = formula
         self.family = family
@@ -169,16 +169,6 @@ class SSANOVARegressor(RegressorMixin, _Estimator):
     ----------
     results_ : SSANOVAResults
     """
-
-    def __init__(
-        self,
-        formula: str = ".",
-        family: Any = "gaussian",
-        method: str = "auto",
-        fit_options: Mapping[str, Any] | None = None,
-        functions: Mapping[str, Any] | None = None,
-    ) -> None:
-        super().__init__(formula, family, method, fit_options, functions)
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit the model. A common factor in `sample_weight` changes nothing."""

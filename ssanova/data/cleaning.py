@@ -82,7 +82,7 @@ class Complete:
     """
 
     reading: Reading
-    groups: Any
+    groups: pd.Categorical | None
     keep: Array
     dropped: int
     missing: dict[str, int]
@@ -91,11 +91,11 @@ class Complete:
 
 def label_columns(formula: Formula) -> set[str]:
     """Return the columns that are only ever used inside C(), whose numbers are therefore labels."""
-    uses = [
-        (item.expression, item.categorical)
-        for item in (*formula.outcome, *formula.times, *formula.variables, *formula.strata)
+    plain = [
+        item.expression
+        for item in formula.all_variables
+        if not (item.categorical and item.expression.is_column)
     ]
-    plain = [item for item, wrapped in uses if not (wrapped and item.is_column)]
     wrapped = [
         item.expression for item in (*formula.variables, *formula.strata) if item.categorical
     ]
@@ -127,7 +127,9 @@ def read_groups(given: Any, data: Any) -> pd.Categorical:
     return read_column(as_column("groups", given, frame), "groups", True)[0]
 
 
-def complete_rows(request: Request, reading: Reading, groups: Any = None) -> Complete:
+def complete_rows(
+    request: Request, reading: Reading, groups: pd.Categorical | None = None
+) -> Complete:
     """Drop the rows that have a missing value or no weight."""
     formula, size, extras = request.formula, len(reading.index), reading.extras
     others = {
@@ -223,12 +225,8 @@ def learn(request: Request, rows: Complete) -> tuple[Schema, Table, list[str]]:
         if isinstance(column, pd.Categorical) and not is_missing(column).all()
     }
     columns = {name: with_levels(item, types[name], name) for name, item in reading.columns.items()}
-    if request.sampling_weights:
-        weights = reading.extras["freq_weights"]
-        reading = replace(
-            reading, extras=reading.extras | {"freq_weights": weights / weights.mean()}
-        )
     repeats = np.abs(reading.extras.get("freq_weights", constant(1, size)))
+    repeats = repeats / repeats.mean() if request.sampling_weights else repeats
     calls = Calls(request.functions, {}, repeats)
     variables = {}
     for variable in formula.variables:

@@ -17,7 +17,7 @@ from ssanova.data.cleaning import Request, complete_rows, label_columns, learn, 
 from ssanova.data.columns import ColumnType, codes_of, read_column
 from ssanova.data.frames import column_names, get_column
 from ssanova.data.levels import distinct_labels
-from ssanova.data.sampling import landmarks, spaced_rows
+from ssanova.data.sampling import OVERVIEW_ROWS, landmarks, spaced_rows
 from ssanova.data.schema import WEIGHTS, Encoded, Schema
 from ssanova.data.source import (
     BLOCK_ROWS,
@@ -38,13 +38,14 @@ from ssanova.formula.times import kind_of
 from ssanova.parallel import add_up, one_blas_thread
 
 T = TypeVar("T")
-_OVERVIEW_ROWS = 60_000
+# Round numbers that bound memory: the partitions' sums that one task adds, and the distinct numbers
+# that a partition sends for deciding what a column of text holds.
 _FAN_IN = 8
 _MOST_NUMBERS = 5000
 
 
 @dataclass(frozen=True, eq=False)
-class _Survey:
+class _Sampled:
     sample: pd.DataFrame
     stands_for: Array
     dropped: int
@@ -101,13 +102,13 @@ def _text_types(frame: Any, formula: Formula) -> tuple[dict[str, ColumnType], fr
     return types, frozenset(declared)
 
 
-def _survey(frame: pd.DataFrame, request: Request, types: Types, count: int) -> _Survey:
+def _survey(frame: pd.DataFrame, request: Request, types: Types, count: int) -> _Sampled:
     """Sample a partition's complete rows, with its extremes and one row of every level."""
     rows = complete_rows(request, read_frame(request, frame, types))
     kept, formula, reading = np.flatnonzero(rows.keep), request.formula, rows.reading
     weightless = len(frame) - len(kept) - rows.dropped
     if not len(kept):
-        return _Survey(frame.iloc[:0], np.zeros(0), rows.dropped, weightless, rows.missing)
+        return _Sampled(frame.iloc[:0], np.zeros(0), rows.dropped, weightless, rows.missing)
     computing = (reading.columns, reading.types, Calls(request.functions))
     values = {
         item.name: codes_of(compute(item.expression, *computing, item.categorical))
@@ -118,7 +119,7 @@ def _survey(frame: pd.DataFrame, request: Request, types: Types, count: int) -> 
         if isinstance(column, pd.Categorical):
             forced.append(np.unique(column.codes, return_index=True)[1])
     picked, stands_for = spaced_rows(len(kept), count, union(*forced))
-    return _Survey(
+    return _Sampled(
         frame.iloc[kept[picked]].copy(), stands_for, rows.dropped, weightless, rows.missing
     )
 
@@ -195,7 +196,7 @@ class PartitionedSource(Source):
             get_column(frame._meta, name)  # refuses one that is absent or repeated
         self.parts = self.frame.to_delayed()
         types, declared = _text_types(self.frame, request.formula)
-        count = max(_OVERVIEW_ROWS // len(self.parts), 50)
+        count = max(OVERVIEW_ROWS // len(self.parts), 50)
         survey = _Opaque(_survey, request=request, types=types, count=count)
         surveys = dask.compute(*(dask.delayed(survey, name="survey")(part) for part in self.parts))
         missing: Counter[str] = Counter()
@@ -237,14 +238,10 @@ class PartitionedSource(Source):
         return lazy_series(self.frame, rows, name, schema=self.schema, function=function)
 
     def in_memory(self, purpose: str) -> MemorySource:
-        raise _needs_memory(purpose)
-
-
-def _needs_memory(purpose: str) -> SSANOVAError:
-    return SSANOVAError(
-        f"{purpose} needs the rows in memory, and this model's are in a Dask frame. "
-        "Use a pandas frame of them, or of a sample."
-    )
+        raise SSANOVAError(
+            f"{purpose} needs the rows in memory, and this model's are in a Dask frame. "
+            "Use a pandas frame of them, or of a sample."
+        )
 
 
 def _check_supported(request: Request) -> None:

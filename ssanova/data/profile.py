@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from itertools import combinations
-from typing import Any
 
 import numpy as np
 
@@ -15,11 +14,16 @@ from ssanova.data.table import Table, contiguous
 from ssanova.formula.formula import variables_of
 from ssanova.formula.terms import Variable
 
-RUG_BINS = 360
-SUPPORT_BINS = 40
+# Bins along an axis, for a rug and for a map of where the data are. They are chosen for display,
+# and are part of the saved format.
+RUG_BINS, SUPPORT_BINS = 360, 40
+# A histogram's bars, and the most points of a lattice to which they are aligned: beyond that,
+# a bar's 25 points hide the difference of one.
 _BARS, _FINEST = 40, 1000
-_LONG_TAIL = 0.06  # of the axis, beyond the 1st or the 99th percentile
-_MOST_MAPPED = 12
+# A tail is left off a plot if this share of the axis lies beyond the 1st or the 99th percentile.
+# It is a choice of display.
+_LONG_TAIL = 0.06
+_MOST_MAPPED = 12  # columns whose pairs are all mapped: a round limit, which saves 66 maps at most
 _LOGARITHMS = ("log", "log2", "log10")
 
 
@@ -79,7 +83,7 @@ class ColumnSummary:
         return self.type.kind == "factor"
 
     @property
-    def typical(self) -> Any:
+    def typical(self) -> float:
         """The median, or the code of the commonest level."""
         return int(self.counts.argmax()) if self.is_factor else float(self.percentiles[50])
 
@@ -115,9 +119,10 @@ class Profile:
 
     def occupied(self, names: tuple[str, str]) -> Array | None:
         """Return the centres (columns) of the cells that hold data, if any are known."""
-        if names not in self.support | self.central_support:
-            known = names[::-1] in self.support | self.central_support
-            return self.occupied(names[::-1])[::-1] if known else None  # type: ignore[index]
+        known = self.support | self.central_support
+        if names not in known:
+            mirrored = self.occupied(names[::-1]) if names[::-1] in known else None
+            return None if mirrored is None else mirrored[::-1]
         whole = [self.summaries[name] for name in names]
         parts: list[Array] = []
         inner = [item.within(*item.central or item.percentiles[[0, -1]]) for item in whole]
@@ -127,12 +132,8 @@ class Profile:
                 points = np.array(
                     [item.along(at) for item, at in zip(summaries, cells, strict=True)]
                 )
-                beyond = (
-                    np.abs(
-                        [item.share(x) - 0.5 for item, x in zip(inner, points, strict=True)]
-                    ).max(axis=0)
-                    > 0.5
-                )
+                shares = [item.share(x) for item, x in zip(inner, points, strict=True)]
+                beyond = np.abs(np.array(shares) - 0.5).max(axis=0) > 0.5
                 parts.append(points[:, beyond] if parts else points)
         return np.hstack(parts)
 
@@ -157,27 +158,17 @@ def _summary(name: str, kind: ColumnType, x: Array, weights: Array, log: bool) -
     if kind.kind == "factor":
         return ColumnSummary(name, kind, np.bincount(x, weights, len(kind.levels)), np.zeros(0))
     values, totals = distinct(x, weights)
-    summary = ColumnSummary(
-        name,
-        kind,
-        np.zeros(0),
-        quantiles(values, totals, np.linspace(0, 1, 101)),
-        log and values[0] > 0,
-    )
+    percentiles = quantiles(values, totals, np.linspace(0, 1, 101))
+    summary = ColumnSummary(name, kind, np.zeros(0), percentiles, bool(log and values[0] > 0))
     counts = np.bincount(summary.bins(values, RUG_BINS), totals, RUG_BINS)
     ends, inner = summary.percentiles[[0, -1]], summary.percentiles[[1, -2]]
     long = np.abs(summary.share(inner) - [0, 1]) > _LONG_TAIL
-    low, high = (
-        np.where(long, inner, ends).tolist()
-        if inner[0] < inner[1] and len(values) > 2
-        else ends.tolist()
-    )
+    long &= inner[0] < inner[1] and len(values) > 2
+    low, high = np.where(long, inner, ends).tolist()
     histograms = tuple(
         _histogram(item, values, totals) for item in (summary.within(low, high), summary)
     )
-    return replace(
-        summary, counts=counts, log=bool(summary.log), central=(low, high), histograms=histograms
-    )
+    return replace(summary, counts=counts, central=(low, high), histograms=histograms)
 
 
 def _histogram(summary: ColumnSummary, values: Array, totals: Array) -> tuple[Array, Array]:

@@ -12,6 +12,10 @@ from ssanova.data.schema import Schema
 from ssanova.data.table import Table
 from ssanova.formula.formula import Formula, variables_of
 
+# The sample that stands for very many rows in placing knots. It is a round number, which leaves 100
+# rows to each knot of a curve at their most.
+OVERVIEW_ROWS = 60_000
+
 
 def landmarks(values: Mapping[str, Array], formula: Formula, size: int, tail: int = 1) -> Array:
     """Return rows that hold each variable's extremes, and each combination of levels in a term."""

@@ -6,8 +6,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from copy import copy
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
-from typing import Any, NamedTuple, Self, TypeVar
+from functools import cached_property
+from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -26,7 +26,10 @@ from ssanova.parallel import add_up, in_order
 from ssanova.seams import seam
 
 T = TypeVar("T")
+# Rows in a block of a sum: a round number that spreads NumPy's overhead and bounds memory.
 BLOCK_ROWS = 8192
+# Rows in the sample on which columns are scaled and checked. It is a round number, over twice the
+# most parametric columns.
 SAMPLE_ROWS = 5000
 
 
@@ -153,15 +156,11 @@ def as_fitted(family: Likelihood, source: Source, control: Control) -> Source:
     return source
 
 
-def _on_block(table: Table, function: Callable[[Table], T], span: slice) -> T:
-    return function(table[span])
-
-
 def map_blocks(
     table: Table, function: Callable[[Table], T], block_rows: int = BLOCK_ROWS
 ) -> Iterable[T]:
     """Apply a function to blocks of a table, on threads."""
-    return in_order(partial(_on_block, table, function), table.spans(block_rows))
+    return in_order(lambda span: function(table[span]), table.spans(block_rows))
 
 
 class MemorySource(Source):
@@ -174,7 +173,7 @@ class MemorySource(Source):
         self.schema, self.overview, self.index, self.info = schema, table, index, info
 
     @classmethod
-    def of(cls, request: Request, reading: Reading, groups: Any = None) -> Self:
+    def of(cls, request: Request, reading: Reading, groups: pd.Categorical | None = None) -> Self:
         """Clean some rows."""
         rows = complete_rows(request, reading, groups)
         schema, table, notes = learn(request, rows)

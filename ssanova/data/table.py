@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import Any
@@ -12,6 +12,8 @@ import numpy as np
 from ssanova.arrays import Array, ties
 from ssanova.data.columns import Column
 
+# The most rows for which derived arrays are kept: just over the largest block, so that blocks share
+# them and a whole large table does not hold them.
 _MOST_SHARED = 150_000
 
 
@@ -95,6 +97,10 @@ class Table:
         """Return rows that have variables alone."""
         zeros, ones = constant(0, size), constant(1, size)
         return cls({}, values, zeros, zeros, ones, ones)
+
+    def of_each(self, names: Iterable[str]) -> list[Array]:
+        """Return the values of some variables."""
+        return [self.values[name] for name in names]
 
     @property
     def count(self) -> Array:

@@ -23,7 +23,7 @@ _DATE = re.compile(
 _TIME = re.compile(r"[0-9]{1,2}:[0-9]{2}(:[0-9.]+)?( ?[AaPp][Mm])?")
 _WHOLE = re.compile(r"[-+]?[0-9]+(\.0*)?")
 _PADDED = re.compile(r"0[0-9]")
-_FEW_LEVELS = 12
+_FEW_LEVELS = 12  # the most distinct values that may well be codes: a rule of thumb
 _RANGE = re.compile(
     r"(?P<below><=?|≤|under|less than|up to)? ?(>=?|≥|over|more than|at least)? ?"
     r"(?P<number>[0-9]+(\.[0-9]+)?)"

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 import pandas as pd
@@ -128,10 +129,7 @@ def find_gaps(
 
 
 def _any(masks: Iterable[Array], size: int) -> Array:
-    result = np.zeros(size, dtype=bool)
-    for mask in masks:
-        result |= mask
-    return result
+    return reduce(np.logical_or, masks, np.zeros(size, dtype=bool))
 
 
 def weighted_rows(

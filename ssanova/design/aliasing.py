@@ -10,8 +10,9 @@ from scipy.linalg import solve_triangular
 from ssanova.arrays import Array
 from ssanova.kernels.marginal import triangle
 
-_ALIASED = 1e-11  # as in R's glm
-_ROUNDING = 1e-14
+# A column is aliased if the earlier ones leave this share of its length, as in R's glm; or this
+# share of its mean, which is some fifty rounding errors of the subtraction that centred it.
+_ALIASED, _ROUNDING = 1e-11, 1e-14
 
 
 @dataclass(frozen=True, eq=False)

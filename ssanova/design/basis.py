@@ -27,12 +27,22 @@ from ssanova.design.structure import Structure, Subspace
 from ssanova.errors import SSANOVAError
 from ssanova.kernels.marginal import JOINT, SOLO, Expansion
 
-MOST_FEATURES = 6000
-MOST_IN_SUBSPACE = 1200
-_MOST_KNOTS = (600, 1200)  # splines, thin plates
+# Round limits on the work, which grows as the cube of the number of features: in the model, and in
+# one subspace of the default basis.
+MOST_FEATURES, MOST_IN_SUBSPACE = 6000, 1200
+# Of a curve and of a surface: round limits, since an expansion costs the cube of its knots.
+_MOST_KNOTS = (600, 1200)
+# Groups beyond which their indicators are summed by level, and not held as columns. It is a round
+# number that affects only speed.
 _SPARSE_LEVELS = 40
+# The information at which a basis of representers keeps a feature. That basis is the check on the
+# default, so it is over a thousand times stricter.
 _EXACT_THRESHOLD = 1e-6
+# The information that dropped features may hold, over one plus the edf. With the 0.01 that may be
+# lost between knots, it keeps the error of a posterior variance under 3%.
 _LEFT_OUT = 0.017
+# A basis that grows aims for this share of each limit, so that a small move in lambda does not
+# make it grow again. It is a rule of thumb.
 _HEADROOM = 0.7
 
 
@@ -105,19 +115,18 @@ class Basis:
         for subspace in subspaces:
             sizes = [
                 expansions[key].marginal.sizes[part]
-                for key, part in zip(subspace.keys, subspace.parts, strict=True)
+                for key, part in subspace.part_of.items()
                 if part not in expansions[key].spectra and key not in subspace.levels
             ]
             if np.prod(sizes, dtype=float) > MOST_FEATURES:
                 raise _too_large(subspace.name, source)
-        caps = feature_caps(structure)
-        most = MOST_IN_SUBSPACE if representers is None else MOST_FEATURES
-        rankings = tuple(rank_products(item, expansions, caps, most) for item in subspaces)
         if representers is None:  # counted before the null space is decomposed, which is slow
+            caps = feature_caps(structure)
+            rankings = tuple(
+                rank_products(item, expansions, caps, MOST_IN_SUBSPACE) for item in subspaces
+            )
             _first_ranks(structure, subspaces, rankings, source)
-        frame, reach = learn_null_space(
-            structure, {key: expansions[key].marginal for key in structure.recipes}, source
-        )
+        frame, reach = learn_null_space(structure, expansions, source)
         basis = cls(
             structure, frame, expansions, (), (), subspaces, knots, representers, reach, control
         )
@@ -127,30 +136,12 @@ class Basis:
         return replace(basis, rankings=rankings, ranks=ranks)
 
     def _ranking(self, subspace: Subspace, sample: Table | None = None) -> Ranking:
-        truncated = [
-            key
-            for key, part in zip(subspace.keys, subspace.parts, strict=True)
-            if part in self.expansions[key].spectra
-        ]
-        if (
-            self.representers is not None
-            and sample is not None
-            and JOINT in subspace.parts
-            and truncated
-        ):
-            full = replace(
-                self.frame, marginals={key: item.marginal for key, item in self.expansions.items()}
-            )
-            at_anchors, at_data = (
-                full.evaluate(table, subspace.keys) for table in (self.representers, sample)
-            )
-            return rank_sections(subspace, self.expansions, at_anchors, at_data, sample.count)
-        return rank_products(
-            subspace,
-            self.expansions,
-            feature_caps(self.structure),
-            MOST_IN_SUBSPACE if self.representers is None else MOST_FEATURES,
-        )
+        expansions, anchors = self.expansions, self.representers
+        truncated = any(part in expansions[key].spectra for key, part in subspace.part_of.items())
+        if anchors is not None and sample is not None and JOINT in subspace.parts and truncated:
+            return rank_sections(subspace, expansions, self.frame.inputs, anchors, sample)
+        most = MOST_IN_SUBSPACE if anchors is None else MOST_FEATURES
+        return rank_products(subspace, expansions, feature_caps(self.structure), most)
 
     def _size(self, ranks: Sequence[int]) -> int:
         return len(self.frame.labels) + sum(
@@ -192,9 +183,8 @@ class Basis:
         """The information at which each subspace keeps a feature."""
         if self.representers is not None:
             return [_EXACT_THRESHOLD] * len(self.subspaces)
-        recipes, control, result = self.structure.recipes, self.control, []
-        for subspace in self.subspaces:
-            first, *others = (recipes[key] for key in subspace.keys if key in recipes)
+        control, result = self.control, []
+        for first, *others in map(self.structure.smooths, self.subspaces):
             is_curve = not others and first.is_curve and first.order > 1
             result.append(control.curve_information if is_curve else control.feature_information)
         return result
@@ -216,11 +206,8 @@ class Basis:
                 recipe, present = self.structure.recipes[key], self.knots[key]
                 excess = lost * unit / (self.control.between_knots * (edf + 1))
                 capped = recipe.is_curve and present > ceiling / 2
-                if (
-                    excess > patience
-                    and not capped
-                    and not (recipe.smooth.k and present >= 3 * recipe.smooth.k)
-                ):
+                capped |= present >= 3 * (recipe.smooth.k or np.inf)
+                if excess > patience and not capped:
                     dimension = len(recipe.inputs)
                     power = dimension / (2 * recipe.order - dimension)
                     factor = np.clip((2 * excess) ** power, 1.4, 4)
@@ -245,10 +232,7 @@ class Basis:
         self, structure: Structure, fresh: dict[str, Expansion], source: Source
     ) -> Basis:
         """Return a basis of the same size, where some splines have other recipes and expansions."""
-        expansions = self.expansions | fresh
-        frame, reach = learn_null_space(
-            structure, {key: expansions[key].marginal for key in structure.recipes}, source
-        )
+        frame, reach = learn_null_space(structure, self.expansions | fresh, source)
         basis = replace(self, structure=structure, frame=frame, reach=reach)._with_expansions(
             fresh, source.sample
         )
@@ -261,11 +245,8 @@ class Basis:
 
         `ceilings` limit each subspace's rank, and the knots of its curves.
         """
-        asks = list(
-            map(
-                _Ask, self._units(demand), demand.edf.tolist(), (ceilings + 0 * demand.edf).tolist()
-            )
-        )
+        limits = np.broadcast_to(ceilings, len(demand.edf)).tolist()
+        asks = list(map(_Ask, self._units(demand), demand.edf.tolist(), limits))
         knots = self._more_knots(asks, patience.knots) if self.representers is None else {}
         states = list(enumerate(zip(self.ranks, asks, strict=True)))
         if not knots and all(
@@ -304,10 +285,8 @@ def _above(falling: Array, limit: float) -> int:
 
 
 def _is_sparse(subspace: Subspace, expansions: dict[str, Expansion]) -> bool:
-    marginal = expansions[subspace.keys[0]].marginal
-    return (
-        len(subspace.keys) == 1 and marginal.exchangeable and marginal.sizes[SOLO] > _SPARSE_LEVELS
-    )
+    first, *others = (expansions[key].marginal for key in subspace.keys)
+    return not others and first.exchangeable and first.sizes[SOLO] > _SPARSE_LEVELS
 
 
 def feature_caps(structure: Structure) -> dict[str, int]:
@@ -328,15 +307,15 @@ def _first_ranks(
         for subspace, ranking in zip(subspaces, rankings, strict=True)
     )
     sizes = [rank * ranking.copies for rank, ranking in zip(ranks, rankings, strict=True)]
-    sizes += [len(product) for product, _, _ in structure.unpenalised]
+    sizes += map(len, structure.unpenalised)
     if sum(sizes) > MOST_FEATURES:
-        names = [item.name for item in subspaces] + [item[0].term for item in structure.unpenalised]
+        names = [item.name for item in subspaces] + [item.term for item in structure.unpenalised]
         raise _too_large(names[int(np.argmax(sizes))], source)
     return ranks
 
 
 def _first_rank(subspace: Subspace, structure: Structure, copies: int, size: float) -> int:
-    smooths = [structure.recipes[key] for key in subspace.keys if key in structure.recipes]
+    smooths = structure.smooths(subspace)
     surfaces = any(len(recipe.inputs) > 1 for recipe in smooths)
     if copies > 20:
         return 6

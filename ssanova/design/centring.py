@@ -27,7 +27,7 @@ def _marginal_totals(table: Table, design: Design) -> tuple[Array, ...]:
     """Sum over a block the functions of each marginal that a penalised subspace uses."""
     count = contiguous(table.count)
     return tuple(
-        design.marginals[key].total(count, *(table.values[name] for name in design.inputs[key]))
+        design.marginals[key].total(count, *table.of_each(design.inputs[key]))
         for key in keys_of(design.penalised)
     )
 
@@ -108,31 +108,36 @@ class Centring:
                     result[span] += product.columns(design.marginals, piece, size)
         return result
 
+    def _beside(self, term: Term) -> set[frozenset[str]]:
+        """Return each set of variables by which the model multiplies a term's smooths."""
+        terms = self.design.terms
+        return {frozenset(other.by) for other in terms if set(other.smooths) == set(term.smooths)}
+
+    def _deviating(self, keys: tuple[str, ...], owner: Term, term: Term) -> list[str]:
+        """Return those of an owner's multipliers without which the model has a term's smooths."""
+        whole, present = frozenset(owner.by), self._beside(term)
+        return [key for key in keys if whole - set(self.design.inputs[key]) in present]
+
     def _pieces(
         self, product: Product, owner: Term, term: Term, values: Mapping[str, Array], size: int
     ) -> Iterator[dict[str, Array]]:
         """Yield the marginal values for each piece of a product that belongs to a term."""
         design, multipliers = self.design, self._multipliers(product)
-        variable = {key: design.inputs[key][0] for key in multipliers}
-        present = {
-            frozenset(other.by) for other in design.terms if set(other.smooths) == set(term.smooths)
-        }
-        whole = frozenset(owner.by)
-        split = [key for key in multipliers if whole - {variable[key]} in present]
+        present, whole = self._beside(term), frozenset(owner.by)
+        split = self._deviating(multipliers, owner, term)
         for count in range(len(split) + 1):
             for averaged in combinations(split, count):
-                rest = whole - {variable[key] for key in averaged}
+                rest = whole - {design.inputs[key][0] for key in averaged}
                 if (rest if rest in present else whole) != set(term.by):
                     continue
                 piece = {}
                 for key in product.keys:
                     if key in averaged or (key in owner.smooths and key not in term.smooths):
                         piece[key] = self._mean(key, size)
+                    elif key in split or key in term.smooths:
+                        piece[key] = values[key] - self.means[key][:, None]
                     else:
-                        centred = key in split or key in term.smooths
-                        piece[key] = (
-                            values[key] - self.means[key][:, None] if centred else values[key]
-                        )
+                        piece[key] = values[key]
                 yield piece
         if owner == term and multipliers not in design.homes:
             yield {
@@ -142,20 +147,12 @@ class Centring:
 
     def side_conditions(self) -> SideConditions:
         """Return what to subtract from marginals so that every term's own columns are centred."""
-        homeless = {
-            key
-            for product, _, term in self._smooth_spans()
-            for key in term.smooths
-            if self._multipliers(product) not in self.design.homes
-        }
-        present = {(frozenset(term.smooths), frozenset(term.by)) for term in self.design.terms}
+        homeless: set[str] = set()
         keys = set()
         for product, _, term in self._smooth_spans():
-            keys |= set(term.smooths) - homeless
-            for key in self._multipliers(product):
-                if (
-                    frozenset(term.smooths),
-                    frozenset(term.by) - set(self.design.inputs[key]),
-                ) in present:
-                    keys.add(key)
-        return SideConditions({key: self.means[key] for key in keys}, self.design.aliasing)
+            multipliers = self._multipliers(product)
+            keys |= {*term.smooths, *self._deviating(multipliers, term, term)}
+            homeless.update(() if multipliers in self.design.homes else term.smooths)
+        return SideConditions(
+            {key: self.means[key] for key in keys - homeless}, self.design.aliasing
+        )

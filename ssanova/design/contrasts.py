@@ -53,13 +53,9 @@ class Contrast:
         return self._coded(levels, True)
 
 
-def _all_variables(formula: Formula) -> tuple[Variable, ...]:
-    return (*formula.outcome, *formula.times, *formula.variables, *formula.strata)
-
-
 def coding_names(formula: Formula) -> set[str]:
     """Return the names that C() arguments may take from the caller's scope."""
-    expressions = [item for variable in _all_variables(formula) for _, item in variable.coding]
+    expressions = [item for variable in formula.all_variables for _, item in variable.coding]
     return {name for item in expressions for name in (*item.columns, *item.functions)}
 
 
@@ -127,15 +123,14 @@ def check_codings(schema: Schema, scope: Mapping[str, Any]) -> None:
     formula = schema.formula
     terms = (*formula.terms, *(term for item in formula.random for term in item.terms))
     coded = {factor for term in terms for factor in term}
-    for variable in _all_variables(formula):
+    for variable in formula.all_variables:
         given = {key for key, _ in variable.coding} - {"ordered"}
         if variable in coded or not given:
             continue
         kind = schema.variables.get(variable.name)
         levels: Sequence[Any] = ()
         if variable in formula.outcome:
-            is_binary = schema.family.events
-            levels = schema.labels or (0, 1) * is_binary
+            levels = schema.labels or (0, 1) * schema.family.events
         elif kind and kind.ordered:
             levels = kind.levels
         asked, contrast = read_coding(variable, levels, scope) if levels else (list(levels), None)

@@ -91,10 +91,8 @@ class Design:
     @cached_property
     def null_terms(self) -> Array:
         """The name of the term of each unpenalised raw column."""
-        return np.array(
-            [product.term for product in self.unpenalised for _ in range(len(product))],
-            dtype=object,
-        )
+        terms = np.array([product.term for product in self.unpenalised], dtype=object)
+        return terms.repeat([len(product) for product in self.unpenalised])
 
     @cached_property
     def parametric(self) -> Array:
@@ -107,10 +105,7 @@ class Design:
     @cached_property
     def fitted_terms(self) -> tuple[Term, ...]:
         """The terms that have a coefficient."""
-        present = {
-            *self.null_terms[self.aliasing.kept],
-            *(product.term for product in self.penalised),
-        }
+        present = {*self.null_terms[self.aliasing.kept], *(item.term for item in self.penalised)}
         return tuple(term for term in self.terms if term.name in present)
 
     @cached_property
@@ -141,10 +136,7 @@ class Design:
 
     def evaluate(self, table: Table, keys: Iterable[str]) -> dict[str, Array]:
         """Return the functions of some marginals."""
-        return {
-            key: self.marginals[key].evaluate(*(table.values[name] for name in self.inputs[key]))
-            for key in keys
-        }
+        return {key: self.marginals[key].evaluate(*table.of_each(self.inputs[key])) for key in keys}
 
     def columns_of(
         self, products: Sequence[Product], table: Table, centres: Centres = None
@@ -160,7 +152,7 @@ class Design:
     def raw_null(self, table: Table, centres: Centres = None) -> Array:
         """Return the unpenalised raw columns, as rows."""
         values = {
-            key: self.marginals[key].null_space(*(table.values[name] for name in self.inputs[key]))
+            key: self.marginals[key].null_space(*table.of_each(self.inputs[key]))
             for key in keys_of(self.unpenalised)
         }
         return stacked(self.unpenalised, self.marginals, centred(values, centres), len(table))

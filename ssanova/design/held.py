@@ -19,9 +19,10 @@ from ssanova.linalg.lookup import Tabulated
 from ssanova.linalg.matrix import Matrix
 from ssanova.linalg.rows import Block, FinishingRows, HeldRows, Rows
 
-# A curve is summed by value if it has this many features, and each value this many rows.
+# A curve is summed by distinct value if it has this many features, and each value this many rows.
+# Both are rules of thumb for where that is faster; the sums are the same.
 _WIDE, _TIED = 40, 3
-_SHARED_WORK = 3e7  # multiplications in X'WX, beyond which a second thread pays
+_SHARED_WORK = 3e7  # multiplications in X'WX, beyond which a second thread pays for its start
 
 
 class HeldTable:
@@ -56,12 +57,9 @@ class HeldTable:
 
     def _is_tabulated(self, design: Design, product: Product) -> bool:
         key, *others = product.keys
-        is_curve = not others and design.marginals[key].is_curve
-        return (
-            is_curve
-            and len(product) >= _WIDE
-            and _TIED * len(self.table.ties(design.inputs[key][0])[0]) <= len(self.table)
-        )
+        if others or not design.marginals[key].is_curve or len(product) < _WIDE:
+            return False
+        return _TIED * len(self.table.ties(design.inputs[key][0])[0]) <= len(self.table)
 
     def _built(self, design: Design) -> Matrix:
         if design.aliasing not in self._null:

@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ssanova.arrays import Array
 from ssanova.errors import quoted, warn
 from ssanova.formula.functions import row_quantiles
 
-_MOST_ROWS = 2e6
+_MOST_ROWS = 2e6  # that are written out for formulaic to learn from: a round limit (16 MB)
 _FEW_ROWS = 100  # below this Harrell's outer knots are the fifth value from each end
 _HEAPED = 0.05  # the share of rows at one value that Hmisc takes for a heap: its `fractied`
 
@@ -24,10 +24,10 @@ class Sample:
     values: Array
     counts: Array
 
-    def __getitem__(self, some: Any) -> Sample:
+    def __getitem__(self, some: Array | slice) -> Sample:
         return replace(self, values=self.values[some], counts=self.counts[some])
 
-    def quantiles(self, shares: Any) -> Array:
+    def quantiles(self, shares: ArrayLike) -> Array:
         return row_quantiles(self.values, self.counts, np.asarray(shares))
 
     def rows(self) -> Array:
@@ -50,7 +50,7 @@ def warn_of_ties(name: str, knots: Array) -> None:
     )
 
 
-def with_ends(inner: Any, low: float, high: float, degree: int, name: str) -> Array:
+def with_ends(inner: ArrayLike, low: float, high: float, degree: int, name: str) -> Array:
     """Return a B-spline's knots from end to end.
 
     As in R, each repeat of an inner knot costs a derivative there. One on an end adds nothing.

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from ssanova.arrays import Array
+from ssanova.arrays import TINY, Array
 from ssanova.data.source import Source
 from ssanova.data.table import Table
 from ssanova.design.aliasing import Aliasing, find_aliasing
@@ -16,11 +16,13 @@ from ssanova.design.design import Design, SideConditions
 from ssanova.design.products import Product, grid
 from ssanova.design.structure import Structure
 from ssanova.errors import SSANOVAError
-from ssanova.kernels.marginal import NULL, Marginal, triangle
+from ssanova.kernels.marginal import NULL, Expansion, triangle
 from ssanova.likelihoods.likelihood import Likelihood
 from ssanova.seams import seam
 
-_CONSTANT = 1e-9  # of a column's standard deviation
+# A column is constant within strata if they leave this share of its standard deviation, which is
+# well above the rounding error of subtracting their means.
+_CONSTANT = 1e-9
 
 
 class Root:
@@ -64,16 +66,15 @@ def reconditioned(centres: SideConditions, design: Design, sample: Table) -> Sid
 
 
 def learn_null_space(
-    structure: Structure, smooths: dict[str, Marginal], source: Source
+    structure: Structure, expansions: Mapping[str, Expansion], source: Source
 ) -> tuple[Design, float]:
     """Return the design without its penalised features, and the greatest length of its rows."""
-    products = tuple(product for product, _, _ in structure.unpenalised)
-    labels = tuple(label for _, labels, _ in structure.unpenalised for label in labels)
-    curved = np.concatenate(
-        [np.zeros(0, dtype=bool), *(flags for _, _, flags in structure.unpenalised)]
-    )
+    products = tuple(structure.unpenalised)
+    labels = tuple(label for own in structure.unpenalised.values() for label in own)
+    flags = (structure.curved.get(item, [False] * len(item)) for item in products)
+    curved = np.array([flag for own in flags for flag in own], dtype=bool)
     marginals = structure.fixed | {
-        key: marginal.truncated(0, 0) for key, marginal in smooths.items()
+        key: expansions[key].marginal.truncated(0, 0) for key in structure.recipes
     }
     unknown = find_aliasing(np.zeros((0, 0)), np.zeros(0))
     design = Design(
@@ -141,7 +142,7 @@ def _homes(
         return homes
     shift = design.aliasing.shift[columns]
     shifted = raw[columns] - shift[:, None]
-    scale = np.abs(shifted).max(axis=1) + 1e-300
+    scale = np.abs(shifted).max(axis=1) + TINY
     for keys in {
         tuple(sorted(key for key in subspace.keys if key in structure.fixed))
         for subspace in structure.subspaces

@@ -23,25 +23,30 @@ from ssanova.formula.terms import Variable
 from ssanova.kernels.finite import Linear, coded
 from ssanova.kernels.marginal import NULL, Marginal
 
+# Parametric columns: a round limit, which mostly catches numbers that were read as text.
 MOST_COLUMNS = 2000
 
 
 @dataclass
 class Parametric:
-    """The marginals and products of the parametric terms, and a label for each column."""
+    """The marginals and products of the parametric terms, each with its columns' labels."""
 
     marginals: dict[str, Marginal] = field(default_factory=dict)
     inputs: dict[str, tuple[str, ...]] = field(default_factory=dict)
-    products: list[Product] = field(default_factory=list)
-    labels: list[str] = field(default_factory=list)
+    products: dict[Product, list[str]] = field(default_factory=dict)
+
+    @property
+    def labels(self) -> list[str]:
+        return [label for own in self.products.values() for label in own]
 
 
 @dataclass(eq=False)
 class _Example:
-    """A patsy factor that stands for a variable by one value of it."""
+    """A patsy factor that stands for a variable by one value of it, and any `levels` in order."""
 
     label: str
     value: Any
+    levels: Sequence[Any] = ()
     origin: None = None
 
     def name(self) -> str:
@@ -54,15 +59,17 @@ class _Example:
         return self.value
 
 
-def _design_info(
+def _subterms(
     terms: Sequence[Term], schema: Schema, scope: Mapping[str, Any]
-) -> tuple[Any, list[Any]]:
+) -> list[tuple[Term, Any]]:
+    """Return patsy's subterms, in its order, each with the term that it is part of."""
     import patsy
     from patsy.builtins import C
 
     examples = {}
     for variable in {factor for term in terms for factor in term if isinstance(factor, Variable)}:
-        kind, value = schema.variables[variable.name], np.zeros(1)
+        kind = schema.variables[variable.name]
+        examples[variable.name] = _Example(variable.name, np.zeros(1))
         if kind.kind == "factor":
             if len(kind.levels) < 2:
                 raise SSANOVAError(
@@ -70,20 +77,13 @@ def _design_info(
                 )
             levels, contrast = read_coding(variable, kind.levels, scope)
             value = C(pd.Series(levels[:1], dtype=object), contrast, levels)
-        examples[variable.name] = _Example(variable.name, value)
-    theirs = [patsy.Term([examples[factor.name] for factor in term]) for term in terms]
+            examples[variable.name] = _Example(variable.name, value, levels)
+    ours = {patsy.Term([examples[factor.name] for factor in term]): term for term in terms}
     try:
-        return patsy.design_matrix_builders(
-            [theirs], lambda: iter([{}]), patsy.EvalEnvironment([])
-        )[0], theirs
-    except (
-        patsy.PatsyError,
-        ValueError,
-        TypeError,
-        AttributeError,
-        IndexError,
-        AssertionError,
-    ) as error:
+        (info,) = patsy.design_matrix_builders(
+            [list(ours)], lambda: iter([{}]), patsy.EvalEnvironment([])
+        )
+    except Exception as error:  # a caller's contrast may raise anything
         coded_variables = ", ".join(
             variable.name
             for variable in schema.formula.variables
@@ -92,6 +92,7 @@ def _design_info(
         raise SSANOVAError(
             f"The contrast in {coded_variables} does not fit its levels ({error}). Correct it."
         ) from error
+    return [(ours[term], part) for term, parts in info.term_codings.items() for part in parts]
 
 
 def _check_size(terms: Sequence[Term], schema: Schema) -> None:
@@ -121,30 +122,26 @@ def parametric_terms(terms: Sequence[Term], source: Source, scope: Mapping[str, 
     _check_size(terms, schema := source.schema)
     expanded = {item for term in terms for item in variables_of(term) if item.basis}
     bases = {item: fixed_basis(item, source, scope) for item in expanded}
-    info, theirs = _design_info(terms, schema, scope)
-    ours = dict(zip(theirs, terms, strict=True))
-    for term, subterms in ((ours[term], parts) for term, parts in info.term_codings.items()):
-        for subterm in subterms:
-            keys, words = [], []
-            for factor in reversed(subterm.factors):  # in patsy the first factor varies fastest
-                variable = next(item for item in variables_of(term) if item.name == factor.label)
-                marginal: Marginal = Linear((1, 0, 0), np.zeros(1))
-                suffixes = [""]
-                if (contrast := subterm.contrast_matrices.get(factor)) is not None:
-                    levels = info.factor_infos[factor].categories
-                    marginal = _contrasted(variable, contrast.matrix, levels, schema)
-                    suffixes = contrast.column_suffixes
-                elif variable.basis:
-                    marginal = within_term(bases[variable], variable, term, terms, schema)
-                    if marginal.sizes[NULL] > 1:
-                        suffixes = [f"[{column}]" for column in range(marginal.sizes[NULL])]
-                key = f"{factor.label} in {len(suffixes)} columns"
-                result.marginals[key], result.inputs[key] = marginal, (factor.label,)
-                keys.append(key)
-                words.append([factor.label + suffix for suffix in suffixes])
-            index, name = grid([len(item) for item in words]), term_name(term)
-            result.products.append(Product(name, name, tuple(keys), (NULL,) * len(keys), index))
-            result.labels += [":".join(cell[::-1]) or name for cell in product(*words)]
+    for term, subterm in _subterms(terms, schema, scope):
+        keys, words = [], []
+        for factor in reversed(subterm.factors):  # in patsy the first factor varies fastest
+            variable = schema.variable(factor.label)
+            marginal: Marginal = Linear((1, 0, 0), np.zeros(1))
+            suffixes = [""]
+            if (contrast := subterm.contrast_matrices.get(factor)) is not None:
+                marginal = _contrasted(variable, contrast.matrix, factor.levels, schema)
+                suffixes = contrast.column_suffixes
+            elif variable.basis:
+                marginal = within_term(bases[variable], variable, term, terms, schema)
+                if marginal.sizes[NULL] > 1:
+                    suffixes = [f"[{column}]" for column in range(marginal.sizes[NULL])]
+            key = f"{factor.label} in {len(suffixes)} columns"
+            result.marginals[key], result.inputs[key] = marginal, (factor.label,)
+            keys.append(key)
+            words.append([factor.label + suffix for suffix in suffixes])
+        index, name = grid([len(item) for item in words]), term_name(term)
+        made = Product(name, name, tuple(keys), (NULL,) * len(keys), index)
+        result.products[made] = [":".join(cell[::-1]) or name for cell in product(*words)]
     return result
 
 

@@ -6,11 +6,10 @@ row does not depend on the number of features.
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from math import prod
-from typing import Any
 
 import numpy as np
 
@@ -21,6 +20,8 @@ from ssanova.design.products import gathered
 from ssanova.linalg.matrix import Matrix
 from ssanova.linalg.rows import Block
 
+# In a term's table of polynomials (12 MB), beyond which X is built instead; and the fewest and most
+# rows in a block. They are round numbers that affect only speed and memory.
 _MOST_COEFFICIENTS = 1_500_000
 _BLOCK_ROWS = (32_768, 131_072)
 
@@ -36,7 +37,7 @@ class _Tensor:
     tables: list[Array]
     columns: Array
     index: tuple[Array, ...]
-    _last: tuple[Any, Any] = (None, None)
+    _last: tuple[Array, Array] = (np.zeros(0), np.zeros(0))
 
     def coefficients(self, beta: Array) -> Array:
         """Return the combined polynomial, with axes for each marginal's power and the cell."""
@@ -86,11 +87,11 @@ class _PiecewiseMatrix(Matrix):
     """Supports `predict` and `project` of vectors, and nothing else."""
 
     tensors: Sequence[_Tensor] = ()
-    located: Any = None
+    located: Mapping[str, tuple[Array, Array]] = field(default_factory=dict)
 
     def _cells(self) -> Iterator[tuple[_Tensor, Array, list[Array]]]:
         for tensor in self.tensors:
-            cell = 0
+            cell: Array | int = 0
             for key, table in zip(tensor.keys, tensor.tables, strict=True):
                 cell = cell * table.shape[1] + self.located[key][0]
             yield tensor, np.asarray(cell), [self.located[key][1] for key in tensor.keys]
@@ -108,10 +109,7 @@ class _PiecewiseMatrix(Matrix):
         for lookup, codes in self._coded():
             result[lookup.columns] = lookup.to_features(lookup.totals(codes, values))
         for tensor, cell, positions in self._cells():
-            shape = [
-                *(len(table) for table in tensor.tables),
-                prod(table.shape[1] for table in tensor.tables),
-            ]
+            shape = [*map(len, tensor.tables), prod(table.shape[1] for table in tensor.tables)]
             result[tensor.columns] = tensor.projection(_moments(values, cell, positions, shape))
         return result
 
@@ -140,25 +138,17 @@ class PiecewiseDesign:
                 for key, table in pieces.items()
                 if table is not None
             ]
-            sizes = (
-                prod(table.shape[0] * table.shape[1] for table in tables),
-                prod(table.shape[2] for table in tables),
-            )
-            if len(tables) < len(keys) or max(sizes) > _MOST_COEFFICIENTS:
+            coefficients = prod(table[:, :, 0].size for table in tables)
+            functions = prod(table.shape[2] for table in tables)
+            if len(tables) < len(keys) or max(coefficients, functions) > _MOST_COEFFICIENTS:
                 return None
             index = []
             for product in (products[j] for j in members):
                 index.append(np.zeros((len(keys), len(product)), dtype=np.intp))
                 for key in product.keys:
                     index[-1][keys.index(key)] = 1 + product.positions(key, design.marginals[key])
-            tensors.append(
-                _Tensor(
-                    keys,
-                    tables,
-                    np.flatnonzero(np.isin(design.subspace_of, members)),
-                    tuple(np.hstack(index)),
-                )
-            )
+            columns = np.flatnonzero(np.isin(design.subspace_of, members))
+            tensors.append(_Tensor(keys, tables, columns, tuple(np.hstack(index))))
         return tensors
 
     @property

@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from ssanova.arrays import Array
+from ssanova.data.table import Table
 from ssanova.design.products import Product, grid
 from ssanova.design.structure import Subspace
 from ssanova.kernels.marginal import Expansion, Spectrum, principal_axes
@@ -66,19 +67,15 @@ def rank_products(
     subspace: Subspace, expansions: Mapping[str, Expansion], caps: Mapping[str, int], most: int
 ) -> Ranking:
     """Rank products of features by the product of their strengths, up to `most` columns."""
-    parts = dict(zip(subspace.keys, subspace.parts, strict=True))
+    parts = subspace.part_of
     spectra = {
         key: expansions[key].spectra[part]
         for key, part in parts.items()
         if part in expansions[key].spectra
     }
     whole = [key for key in parts if key not in spectra]
-    others = grid(
-        [
-            1 if key in subspace.levels else expansions[key].marginal.sizes[parts[key]]
-            for key in whole
-        ]
-    )
+    sizes = {key: expansions[key].marginal.sizes[parts[key]] for key in whole}
+    others = grid([1 if key in subspace.levels else sizes[key] for key in whole])
     others = others + np.array([subspace.levels.get(key, 0) for key in whole], dtype=np.intp)
     most = max(most // len(others), 6)
 
@@ -114,36 +111,25 @@ def rank_products(
 def rank_sections(
     subspace: Subspace,
     expansions: Mapping[str, Expansion],
-    at_anchors: Mapping[str, Array],
-    at_data: Mapping[str, Array],
-    weights: Array,
+    inputs: Mapping[str, tuple[str, ...]],
+    representers: Table,
+    sample: Table,
 ) -> Ranking:
     """Rank the eigenfunctions of the span of the product kernel's sections at some rows."""
-    anchors = []
-    for key, part in zip(subspace.keys, subspace.parts, strict=True):
-        marginal = expansions[key].marginal
-        anchor = at_anchors[key][marginal.start(part) : marginal.start(part + 1)].T
-        anchors.append(
-            anchor * (np.arange(anchor.shape[1]) == subspace.levels[key])
-            if key in subspace.levels
-            else anchor
-        )
+    marginals, anchors = {key: expansions[key].marginal for key in subspace.keys}, []
+    for key, part in subspace.part_of.items():
+        own = slice(marginals[key].start(part), marginals[key].start(part + 1))
+        anchor = marginals[key].evaluate(*representers.of_each(inputs[key]))[own].T
+        if key in subspace.levels:
+            anchor = anchor * (np.arange(anchor.shape[1]) == subspace.levels[key])
+        anchors.append(anchor)
     values, vectors = np.linalg.eigh(np.prod([anchor @ anchor.T for anchor in anchors], axis=0))
     kept = values > 1e-13 * values[-1]
     mixing = (vectors[:, kept] / np.sqrt(values[kept])).T
-    product = Product(
-        subspace.name,
-        subspace.term,
-        subspace.keys,
-        subspace.parts,
-        grid([]),
-        tuple(anchors),
-        mixing,
-    )
-    features = product.columns(
-        {key: expansions[key].marginal for key in subspace.keys}, at_data, len(weights)
-    )
-    strength, rotation = principal_axes((features * np.sqrt(weights / weights.sum())).T)
-    return Ranking(
-        replace(product, mixing=rotation.T @ mixing), Spectrum(strength, strength), 1, 0.0, {}
-    )
+    product = Product(subspace.name, subspace.term, subspace.keys, subspace.parts, grid([]))
+    product = replace(product, anchors=tuple(anchors), mixing=mixing)
+    at_data = {key: item.evaluate(*sample.of_each(inputs[key])) for key, item in marginals.items()}
+    features = product.columns(marginals, at_data, len(sample))
+    strength, rotation = principal_axes((features * np.sqrt(sample.count / sample.count.sum())).T)
+    product = replace(product, mixing=rotation.T @ mixing)
+    return Ranking(product, Spectrum(strength, strength), 1, 0.0, {})

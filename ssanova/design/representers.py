@@ -9,13 +9,14 @@ from ssanova.data.table import Table
 from ssanova.design.structure import Structure
 from ssanova.errors import SSANOVAError
 
+# A round limit, since the exact basis costs the cube of its rows.
 MOST_REPRESENTERS = 3000
 
 
 def smoothed_values(table: Table, structure: Structure) -> Array:
     """Return the variables in smooth terms (columns) at each row."""
     names = (name for term in structure.terms if term.smooths for name in term.variables)
-    return np.array([table.values[name] for name in dict.fromkeys(names)], dtype=float).T
+    return np.array(table.of_each(dict.fromkeys(names)), dtype=float).T
 
 
 def distinct_rows(table: Table, structure: Structure) -> Table:

@@ -27,6 +27,7 @@ from ssanova.kernels.marginal import JOINT, NULL, SOLO, Marginal
 from ssanova.likelihoods.likelihood import Likelihood
 from ssanova.seams import seam
 
+# Smoothing parameters: a round limit, since a Newton step costs their square.
 MOST_SUBSPACES = 200
 
 
@@ -44,22 +45,35 @@ class Subspace:
     parts: tuple[int, ...]
     levels: dict[str, int]
 
+    @property
+    def part_of(self) -> dict[str, int]:
+        return dict(zip(self.keys, self.parts, strict=True))
+
 
 @dataclass
 class Structure:
     """Terms as marginals: `recipes` for the smooths, and `fixed` for the parametric factors.
 
-    The `absorbed` subspaces are constant within strata. They are left out of the fit, but for
-    random intercepts, which do it no harm and which programs look up by name.
+    Each `unpenalised` product has a label for each column, and `curved` marks those of a smooth
+    that are not linear in their variables. The `absorbed` subspaces are constant within strata.
+    They are left out of the fit, but for random intercepts, which do it no harm and which
+    programs look up by name.
     """
 
     terms: list[Term] = field(default_factory=list)
     recipes: dict[str, Recipe] = field(default_factory=dict)
     fixed: dict[str, Marginal] = field(default_factory=dict)
     inputs: dict[str, tuple[str, ...]] = field(default_factory=dict)
-    unpenalised: list[tuple[Product, list[str], Array]] = field(default_factory=list)
+    unpenalised: dict[Product, list[str]] = field(default_factory=dict)
+    curved: dict[Product, Array] = field(default_factory=dict)
     subspaces: list[Subspace] = field(default_factory=list)
     absorbed: list[Subspace] = field(default_factory=list)
+
+    def null_size(self, key: str) -> int:
+        return self.recipes[key].null_size if key in self.recipes else self.fixed[key].sizes[NULL]
+
+    def smooths(self, subspace: Subspace) -> list[Recipe]:
+        return [self.recipes[key] for key in subspace.keys if key in self.recipes]
 
 
 @seam
@@ -87,15 +101,7 @@ def build_structure(source: Source, scope: Mapping[str, Any]) -> Structure:
     parametric = parametric_terms(plain, source, scope)
     result.fixed |= parametric.marginals
     result.inputs |= parametric.inputs
-    labels = iter(parametric.labels)
-    for product in parametric.products:
-        result.unpenalised.append(
-            (
-                product,
-                [next(labels) for _ in range(len(product))],
-                np.zeros(len(product), dtype=bool),
-            )
-        )
+    result.unpenalised |= parametric.products
     for term in terms:
         keys = tuple(smooth.name for smooth in smooths[term])
         by = tuple(factor.name for factor in term if isinstance(factor, Variable))
@@ -109,11 +115,11 @@ def build_structure(source: Source, scope: Mapping[str, Any]) -> Structure:
     # Of two aliased columns the later is dropped, so x gives way to s(x), and s(x):g to g.
     by_name = {term.name: term for term in result.terms}
 
-    def precedence(entry: tuple[Product, list[str], Array]) -> int:
+    def precedence(entry: tuple[Product, list[str]]) -> int:
         term = by_name[entry[0].term]
         return 0 if not term.variables else 2 if not term.smooths else 3 if term.by else 1
 
-    result.unpenalised.sort(key=precedence)
+    result.unpenalised = dict(sorted(result.unpenalised.items(), key=precedence))
     if result.subspaces and (constant := absorbed_variables(schema.family, source)):
         result.absorbed = [
             item for item in result.subspaces if set(by_name[item.term].variables) <= constant
@@ -147,29 +153,22 @@ def _multiplier(
     It `deviates` if the model has the smooth without it, and then averages to zero.
     """
     key = f"{variable.name} {'centred' if deviates else 'whole'}"
-    kind = source.schema.variables[variable.name]
     if variable.basis:
         basis = fixed_basis(variable, source, scope)
         basis = within_term(basis, variable, term, source.schema.formula.terms, source.schema)
         key += f" in {basis.sizes[NULL]} columns"
-    if key not in result.fixed:
-        if variable.basis:
-            table, rows = basis.table.copy(), source.overview
-            table[:, 0] -= (
-                deviates
-                * basis.total(contiguous(rows.count), rows.values[variable.name])
-                / rows.count.sum()
-            )
-            result.fixed[key] = replace(basis, table=table)
-        elif kind.kind == "factor":
-            size = len(kind.levels)
-            result.fixed[key] = coded(helmert(size).T if deviates else np.eye(size))
-        else:
-            centre = np.average(
-                source.overview.values[variable.name], weights=source.overview.count
-            )
-            result.fixed[key] = Linear((1, 0, 0), np.array([centre * deviates]))
-        result.inputs[key] = (variable.name,)
+    if key in result.fixed:
+        return key
+    x, count = source.overview.values[variable.name], source.overview.count
+    if variable.basis:
+        table = basis.table.copy()
+        table[:, 0] -= deviates * basis.total(contiguous(count), x) / count.sum()
+        result.fixed[key] = replace(basis, table=table)
+    elif size := len(source.schema.variables[variable.name].levels):
+        result.fixed[key] = coded(helmert(size).T if deviates else np.eye(size))
+    else:
+        result.fixed[key] = Linear((1, 0, 0), np.array([np.average(x, weights=count) * deviates]))
+    result.inputs[key] = (variable.name,)
     return key
 
 
@@ -199,11 +198,8 @@ def _add_smooth_term(
     def label(penalised: tuple[bool, ...], levels: dict[str, int]) -> str:
         words = []
         for factor, key, rough in zip(term, keys, penalised, strict=True):
-            word = (
-                f"lin({factor.arguments})"
-                if isinstance(factor, Smooth) and not rough
-                else factor.name
-            )
+            is_line = isinstance(factor, Smooth) and not rough
+            word = f"lin({', '.join(result.inputs[key])})" if is_line else factor.name
             words.append(
                 f"{word}[{schema.variables[word].levels[levels[key]]}]" if key in levels else word
             )
@@ -220,21 +216,10 @@ def _add_smooth_term(
                 for cell in cells
             ]
             continue
-        recipes = [result.recipes.get(key) for key in keys]
-        index = grid(
-            [
-                recipe.null_size if recipe else result.fixed[key].sizes[NULL]
-                for key, recipe in zip(keys, recipes, strict=True)
-            ]
-        )
-        linear = np.array([len(recipe.inputs) if recipe else np.inf for recipe in recipes])
-        labels = [
+        index = grid([result.null_size(key) for key in keys])
+        product = Product(general, name, tuple(keys), parts, index)
+        result.unpenalised[product] = [
             label(penalised, {key: row[keys.index(key)] for key in separate}) for row in index
         ]
-        result.unpenalised.append(
-            (
-                Product(general, name, tuple(keys), parts, index),
-                labels,
-                np.asarray((index >= linear).any(axis=1)),
-            )
-        )
+        lines = [len(result.inputs[key]) if key in result.recipes else np.inf for key in keys]
+        result.curved[product] = np.any(index >= np.array(lines), axis=1)

@@ -16,7 +16,7 @@ from ssanova.formula.syntax import Node, syntax_tree
 from ssanova.formula.tokens import Token, spelled, tokenize
 from ssanova.formula.values import arithmetic, compare, connective, equals_any, is_among, negation
 
-_MOST_TOKENS = 300
+_MOST_TOKENS = 300  # in an expression: a round limit, which keeps its tree within Python's stack
 _CONSTANTS = {
     "True": True,
     "TRUE": True,

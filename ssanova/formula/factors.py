@@ -18,7 +18,7 @@ def cut(x: Any, breaks: Any, labels: Any = None, **named: Any) -> pd.Categorical
     x, breaks = real(x), np.sort(np.atleast_1d(real(breaks)))
     if named or len(breaks) < 2 or not (np.diff(breaks) > 0).all():
         raise ValueError("write it with distinct breaks, as in cut(x, c(0, 5, 10), right=TRUE)")
-    codes: Any = np.searchsorted(breaks, x, "left" if right else "right") - 1
+    codes = np.searchsorted(breaks, x, "left" if right else "right") - 1
     codes[(codes >= len(breaks) - 1) | np.isnan(x)] = -1
     ends = [[*("(]" if right else "[)")] for _ in breaks[1:]]
     if closed:
@@ -39,7 +39,7 @@ def interaction(*columns: Any, sep: str = ".") -> pd.Categorical:
     """Each combination that occurs is a level; the first factor varies fastest."""
     factors = [pd.Categorical(column) for column in columns][::-1]
     codes = np.array([factor.codes for factor in factors])
-    known: Any = (codes >= 0).all(axis=0)
+    known = np.asarray((codes >= 0).all(axis=0))
     cells, member = np.unique(codes[:, known], axis=1, return_inverse=True)
     result = np.full(len(known), -1)
     result[known] = member.ravel()

@@ -52,9 +52,13 @@ class Formula:
         return tuple(dict.fromkeys(factor for factor in factors if isinstance(factor, Smooth)))
 
     @property
+    def all_variables(self) -> tuple[Variable, ...]:
+        """The variables of the terms, with those of the outcome and the strata."""
+        return (*self.outcome, *self.times, *self.variables, *self.strata)
+
+    @property
     def expressions(self) -> list[Expression]:
-        variables = (*self.outcome, *self.times, *self.variables, *self.strata)
-        return [*(item.expression for item in variables), *self.offsets]
+        return [*(item.expression for item in self.all_variables), *self.offsets]
 
     @property
     def functions(self) -> list[str]:
@@ -81,18 +85,13 @@ def check_decomposition(formula: Formula) -> None:
         raise SSANOVAError("The formula has no terms. Add one, or keep the intercept.")
     present = {frozenset(term) for term in formula.terms}
     seen: dict[object, Variable | Smooth] = {}
-    for term in formula.terms:
-        for factor in term:
-            key = (
-                (factor.kind, frozenset(factor.variables))
-                if isinstance(factor, Smooth)
-                else factor.name
+    for factor in (factor for term in formula.terms for factor in term):
+        key = (factor.kind, frozenset(factor.variables)) if isinstance(factor, Smooth) else None
+        if seen.setdefault(key or factor.name, factor) != factor:
+            raise SSANOVAError(
+                f"{factor.name} appears in two different forms. Write it once, or in the same "
+                "way and with the same options each time."
             )
-            if seen.setdefault(key, factor) != factor:
-                raise SSANOVAError(
-                    f"{factor.name} appears in two different forms. Write it once, or in the same "
-                    "way and with the same options each time."
-                )
     for variable in formula.variables:
         if variable in formula.outcome:
             raise SSANOVAError(f"{variable.name} is both the outcome and a predictor. Remove one.")
@@ -103,14 +102,9 @@ def check_decomposition(formula: Formula) -> None:
     for name in (name for name, count in Counter(names).items() if count > 1):
         raise SSANOVAError(f"The name {name!r} means two things. Rename the column.")
     for term in formula.terms:
-        for factor in term:
-            rest = tuple(other for other in term if other != factor)
-            if (
-                isinstance(factor, Smooth)
-                and rest
-                and frozenset(rest) not in present
-                and not formula.is_timed(rest)
-            ):
+        for smooth in (factor for factor in term if isinstance(factor, Smooth)):
+            rest = tuple(other for other in term if other != smooth)
+            if rest and frozenset(rest) not in present and not formula.is_timed(rest):
                 raise SSANOVAError(
                     f"{term_name(term)} needs the term {term_name(rest)} beside it. Add "
                     f"{term_name(rest)}, or write {'*'.join(item.name for item in term)}."

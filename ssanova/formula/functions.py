@@ -15,7 +15,7 @@ from ssanova.formula.factors import cut, interaction
 from ssanova.formula.own_functions import call_own
 from ssanova.formula.values import choose, is_absent, real
 
-_MOST_STEPS = 1000
+_MOST_STEPS = 1000  # of seq(): a round limit, far beyond any list of knots or breaks
 _UNARY = """log log2 log10 log1p exp exp2 expm1 sqrt cbrt square abs sign floor ceil
 sin cos tan tanh arcsin arctan"""
 
@@ -41,7 +41,9 @@ def combine(*values: Any) -> list[Any]:
     return [item for part in parts for item in part]
 
 
-def seq(start: float, stop: float, by: float | None = None, count: Any = None) -> list[float]:
+def seq(
+    start: float, stop: float, by: float | None = None, count: float | None = None
+) -> list[float]:
     if count is not None and (by is not None or count % 1 or count < 2):
         raise ValueError("length.out is a whole number above 1, given in place of by")
     by = (stop - start) / (count - 1) if count else 1 if by is None else by

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -12,9 +12,10 @@ from ssanova.arrays import Array
 from ssanova.formula.times import Times
 from ssanova.formula.values import as_value, is_absent, real
 
-_PROBES = 16
-_FAR = 1e9
-_NUDGE = 1e-6
+# To learn whether a function is a step in a missing value, it is tried at so many values: quantiles
+# of the column, and two that are far beyond any threshold. Each is also nudged by a share that is
+# well above rounding error and below any likely step. All three are round numbers.
+_PROBES, _FAR, _NUDGE = 16, 1e9, 1e-6
 
 Arguments = Mapping[int | str, Any]  # by position, and then by keyword
 
@@ -57,14 +58,14 @@ def _apply(
     arguments: Arguments,
     convert: Callable[[Any], Any],
     zone: str | None,
-    invalid: Any = "call",
+    invalid: Literal["call", "raise"] = "call",
 ) -> Any:
     """Call the function. NaN from an invalid operation is an error, and is returned as infinite."""
     given = {
         key: convert(value) if _is_column(value) else _constant(value)
         for key, value in arguments.items()
     }
-    faults: list[Any] = []
+    faults: list[object] = []
     with np.errstate(invalid=invalid, call=lambda *fault: faults.append(fault)):
         result = function(
             *(value for key, value in given.items() if isinstance(key, int)),

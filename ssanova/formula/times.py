@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-_SECONDS_A_DAY = 86_400
+from ssanova.arrays import Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +25,7 @@ class Times:
 
     def shown(self, unit: Any = "ms") -> Any:
         """Return a vector of days as the dates or durations that they stand for."""
-        ticks = _SECONDS_A_DAY * np.timedelta64(1, "s") / np.timedelta64(1, unit)
+        ticks = np.timedelta64(1, "D") / np.timedelta64(1, unit)
         spans = np.round(np.asarray(self.days) * ticks).astype(f"timedelta64[{unit}]")
         if self.kind != "date":
             return spans
@@ -40,7 +40,7 @@ def kind_of(value: object) -> str | None:
     return "duration" if isinstance(value, datetime.timedelta | np.timedelta64) else None
 
 
-def _zone_name(moment: Any) -> str:
+def _zone_name(moment: pd.Timestamp) -> str:
     zone = moment.tzinfo
     if zone is None:
         return ""
@@ -52,7 +52,7 @@ def _zone_name(moment: Any) -> str:
     return "UTC" if offset == "+0000" else f"{offset[:3]}:{offset[3:5]}"
 
 
-def _in_days(values: Any) -> Any:
+def _in_days(values: Array) -> Array:
     unit: Any = np.datetime_data(values.dtype)[0]
     ticks = np.timedelta64(1, "D") / np.timedelta64(1, unit)
     return np.where(np.isnat(values), np.nan, values.view(np.int64) / ticks)

@@ -13,12 +13,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ssanova.arrays import Array
 from ssanova.formula.times import Times, kind_of, read_times
 
 _CONDITION = pd.CategoricalDtype(pd.Index([False, True], dtype=object))
 
 
-def real(value: Any) -> Any:
+def real(value: Any) -> Array:
     """Return a value as floats, with NaN where it is missing."""
     if isinstance(value, pd.Categorical):
         return np.append(np.asarray(value.categories, dtype=float), np.nan)[value.codes]
@@ -32,7 +33,7 @@ def whole(value: Any) -> Any:
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
-def is_absent(value: Any) -> Any:
+def is_absent(value: Any) -> Array:
     return np.asarray(pd.isna(value.days if isinstance(value, Times) else value))
 
 

@@ -6,6 +6,8 @@ import numpy as np
 
 from ssanova.arrays import Array, union
 
+# Distinct values beyond which neighbours are pooled before knots are placed. It is a round number,
+# which leaves several to each knot at their most.
 _MOST_POINTS = 4096
 
 

@@ -14,7 +14,9 @@ import numpy as np
 from ssanova.arrays import Array, quantiles
 from ssanova.kernels.knots import thinned
 
+# The share of the rows in a window. It defines the penalty, and is a choice that is not derived.
 _SHARE = 0.2
+# Where the windows start: one at every 1.25% of the rows, so that h changes little between two.
 _STARTS = np.linspace(0, 1 - _SHARE, 65)
 
 

@@ -25,11 +25,18 @@ from ssanova.kernels.marginal import JOINT, NULL, SOLO, Expansion, Spectrum, pri
 from ssanova.kernels.spline import Spline, piecewise_mean
 from ssanova.parallel import product
 
+# The longest piece, as a share of the domain. A band can widen within a gap in the data only if
+# there are knots in it; the value is a rule of thumb.
 _WIDEST_GAP = 1 / 10
+# A feature's claim to be kept is its mean square over the data, plus this multiple of that over
+# some even points, four to the longest piece. The leading features keep their order by the data
+# alone. The multiple and their number are rules of thumb.
 _GAP_WEIGHT = 0.05
 _EVEN_POINTS = (np.arange(40) + 0.5) / 40
 _BY_STRENGTH = 10
-_LOCAL_LOSS = 3  # a spline only approximates the local kernel, even at its knots
+# The variance lost between knots counts this many times under the local penalty, whose kernel a
+# spline only approximates even at its knots. It is a rule of thumb.
+_LOCAL_LOSS = 3
 
 
 @cache
@@ -196,9 +203,8 @@ class SplineSpace:
         )
         solo = product(unit, rotation)
         # A feature that the data barely see still carries the uncertainty inside their gaps.
-        priority = strength + _GAP_WEIGHT / len(self.in_gaps) * np.square(self.in_gaps @ solo).sum(
-            0
-        )
+        in_gaps = np.square(self.in_gaps @ solo).sum(axis=0)
+        priority = strength + _GAP_WEIGHT / len(self.in_gaps) * in_gaps
         ranking = np.arange(len(strength))
         ranking[_BY_STRENGTH:] = _BY_STRENGTH + np.argsort(-priority[_BY_STRENGTH:], kind="stable")
         ranking = ranking[:most]

@@ -14,8 +14,10 @@ from ssanova.errors import SSANOVAError, check_positive, warn
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MOST_FREQUENCIES = 1024
-_GRID = 16_384
+_MOST_FREQUENCIES = 1024  # a round limit, since each costs a pass over the sample
+_GRID = 16 * _MOST_FREQUENCIES  # points of the table: enough to each wave to interpolate linearly
+# Of the sample's range, added at each end so that the estimate can fall to zero before it wraps
+# round. It is a rule of thumb.
 _MARGIN = 0.15
 
 
@@ -143,21 +145,14 @@ def density(
             f"{name} has {count} distinct values, and a density needs at least 5. Tabulate it "
             "instead."
         )
-    ends = np.asarray(
-        np.array([sample.min(), sample.max()]) + _MARGIN * np.ptp(sample) * np.array([-1, 1])
-        if domain is None
-        else domain,
-        dtype=float,
-    )
+    margin = _MARGIN * np.ptp(sample)
+    wide = (sample.min() - margin, sample.max() + margin)
+    ends = np.asarray(wide if domain is None else domain, dtype=float)
     if ends.shape != (2,) or not -np.inf < ends[0] < ends[1] < np.inf:
         raise SSANOVAError(f"domain={domain!r} must be a lower end and then an upper end.")
     low, high = ends.tolist()
-    check_values(
-        name,
-        sample,
-        (sample < low) | (sample > high),
-        f"That is outside domain={domain}: widen it.",
-    )
+    outside = (sample < low) | (sample > high)
+    check_values(name, sample, outside, f"That is outside domain={domain}: widen it.")
 
     # Rounded data repeat their low frequencies above the one that their spacing can resolve.
     resolvable = max(int((high - low) / np.diff(np.unique(sample)).min() / 2), 2)

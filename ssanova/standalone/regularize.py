@@ -107,20 +107,13 @@ def _discretised(operator: Any, t: Any, domain: Any, size: int) -> tuple[Array, 
         raise SSANOVAError(f"domain={domain!r} must be a lower end and then an upper end.")
     spacing = (ends[1] - ends[0]) / size
     grid = ends[0] + spacing * (np.arange(size) + 0.5)
-    return (
-        _finite("The kernel", operator(*np.meshgrid(points, grid, indexing="ij")), 2) * spacing,
-        grid,
-        spacing,
-    )
+    kernel = _finite("The kernel", operator(*np.meshgrid(points, grid, indexing="ij")), 2)
+    return kernel * spacing, grid, spacing
 
 
 def _features(size: int, order: int, spacing: float) -> tuple[Array, Array]:
     """Return the null space, and features for which the penalty is the identity."""
-    null = (
-        np.linalg.qr(np.vander(np.linspace(-1, 1, size), order, increasing=True))[0]
-        if order
-        else np.zeros((size, 0))
-    )
+    null = np.linalg.qr(np.vander(np.linspace(-1, 1, size), order, increasing=True))[0]
     features = np.eye(size)[:, order:]
     for _ in range(order):
         features = np.cumsum(features, axis=0)
@@ -153,11 +146,9 @@ def _choose(fit: Fit, objective: Objective) -> tuple[Fit, bool]:
         floor, value = fit.rho, objective.value(fit)
         if value < lowest:
             best, lowest = fit, value
-    polished = (
-        direct.quasi_newton(direct.Trials(best, objective, -np.inf, True))[0]
-        if floor[0] < best.rho[0] < upper[0] - 15
-        else best
-    )
+    polished = best
+    if floor[0] < best.rho[0] < upper[0] - 15:
+        polished = direct.quasi_newton(direct.Trials(best, objective, -np.inf, True))[0]
     interpolates = best.rho[0] == floor[0] and best.edf.sum() > best.problem.count - 2
     return (polished if abs(polished.rho[0] - best.rho[0]) < 1.4 else best), interpolates
 

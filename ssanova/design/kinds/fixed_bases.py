@@ -59,7 +59,9 @@ def _beyond(extrapolation: str, extended: int | None) -> int | None:
     return 0 if extrapolation == "clip" else extended
 
 
-def _inner_knots(sample: Sample, df: int | None, knots: Any, least: int, ends: Any) -> Array:
+def _inner_knots(
+    sample: Sample, df: int | None, knots: Any, least: int, ends: tuple[float, float]
+) -> Array:
     """Return the knots given, or one for each column beyond the `least` number."""
     count = 0 if df is None else _size("df", df, least) - least
     if knots is None:

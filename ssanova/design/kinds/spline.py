@@ -11,7 +11,7 @@ import pandas as pd
 from ssanova.arrays import Array, distinct
 from ssanova.control import DEFAULT
 from ssanova.data.columns import check_values, read_like
-from ssanova.data.sampling import spaced_rows
+from ssanova.data.sampling import OVERVIEW_ROWS, spaced_rows
 from ssanova.data.source import Source
 from ssanova.data.table import Table
 from ssanova.design.kinds.s import WrittenAsS
@@ -22,10 +22,10 @@ from ssanova.kernels.marginal import Expansion
 from ssanova.kernels.spline_space import expand_spline
 
 _DEGREES = {1: "linear", 2: "cubic", 3: "quintic"}  # by order
-# The sample that places the knots, of over four times as many rows, which are slow to sort. It is a
-# round number that leaves 100 rows to each knot at their most.
-_SAMPLE_ROWS = 60_000
 
+# Rules of thumb for a warning that numbers are ids: there are this many groups, and neighbours'
+# means differ by this multiple of the variance that noise gives, yet correlate by less than this.
+_FEWEST_GROUPS, _ROUGH, _UNRELATED = 10, 4, 0.3
 _IDENTIFIERS = re.compile(
     r"(.*[._ ])?id|id[._ ].*|(subject|subj|patient|person|participant|site|cent(re|er)|clinic"
     r"|hospital|cluster|household|family)[._ ]?(id|no|nr|num|number|code)?",
@@ -138,12 +138,12 @@ def _distinct_values(smooth: Smooth, table: Table) -> tuple[Array, Array]:
     if not smooth.period and len(x) <= DEFAULT.large_rows:
         values, codes = table.ties(smooth.arguments)  # which a fit without bins will want too
         return values, np.bincount(codes, weights)
-    if len(x) > 4 * _SAMPLE_ROWS:
-        even = spaced_rows(len(x), _SAMPLE_ROWS, np.zeros(0, int))[0]
+    if len(x) > 4 * OVERVIEW_ROWS:
+        even = spaced_rows(len(x), OVERVIEW_ROWS, np.zeros(0, int))[0]
         low, high = np.quantile(x[even], [0.002, 0.998])
-        rows, factor = spaced_rows(len(x), _SAMPLE_ROWS, np.flatnonzero((x <= low) | (x >= high)))
+        rows, factor = spaced_rows(len(x), OVERVIEW_ROWS, np.flatnonzero((x <= low) | (x >= high)))
         values, totals = distinct(x[rows], weights[rows] * factor)
-        if len(values) > _SAMPLE_ROWS / 10:
+        if len(values) > OVERVIEW_ROWS / 10:
             return values, totals
     return distinct(x, weights)
 
@@ -164,15 +164,11 @@ def _warn_of_identifier(smooth: Smooth, table: Table) -> None:
 
 
 def _has_no_order(codes: Array, y: Array) -> bool:
-    """Whether ten or more groups of like size have means that differ, but not by their order.
-
-    These are rules of thumb for a warning: neighbours' means differ by four times the variance
-    that noise gives, and correlate by under 0.3.
-    """
+    """Whether groups of like size have means that differ, but not by their order."""
     counts = np.bincount(codes)
-    if len(counts) < 10 or counts.min() < 2 or counts.max() > 4 * counts.min():
+    if len(counts) < _FEWEST_GROUPS or counts.min() < 2 or counts.max() > 4 * counts.min():
         return False
     means = np.bincount(codes, y) / counts
     noise = np.sum((y - means[codes]) ** 2) / (len(y) - len(counts)) * np.mean(1 / counts)
     steps, centred = np.mean(np.diff(means) ** 2) / 2, means - means.mean()
-    return bool(steps > 4 * noise and centred[1:] @ centred[:-1] < 0.3 * centred @ centred)
+    return steps > _ROUGH * noise and centred[1:] @ centred[:-1] < _UNRELATED * centred @ centred

@@ -25,7 +25,7 @@ class _Surface(Recipe):
         if isinstance(knots, int):
             places = knots
         else:
-            rows = np.unique([knots.values[name] for name in self.inputs], axis=1)
+            rows = np.unique(knots.of_each(self.inputs), axis=1)
             places = rows if rows.shape[1] > self.null_size + 1 else 2 * self.null_size + 2
         return expand_thin_plate(
             self.points, self.weights, order=self.order, knots=places, joint=self.joint
