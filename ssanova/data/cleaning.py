@@ -29,6 +29,7 @@ from ssanova.data.text import look_like_codes
 from ssanova.data.variables import (
     Columns,
     Types,
+    borrowed_values,
     columns_of,
     compute,
     find_gaps,
@@ -78,7 +79,7 @@ class Reading:
 class Complete:
     """The rows to fit, as columns. `keep` marks them in the `whole` columns.
 
-    `missing` counts by column.
+    `missing` counts by column. The `borrowed` variables came from other rows.
     """
 
     reading: Reading
@@ -87,6 +88,7 @@ class Complete:
     dropped: int
     missing: dict[str, int]
     whole: Columns
+    borrowed: dict[str, Array]
 
 
 def label_columns(formula: Formula) -> set[str]:
@@ -139,7 +141,8 @@ def complete_rows(
     if groups is not None:
         others["groups="] = groups
     computing = (reading.columns, reading.types, Calls(request.functions, {}, constant(1, size)))
-    others |= empty_intervals(formula, *computing)
+    borrowed = borrowed_values(formula.smooths, reading.columns)
+    others |= {**empty_intervals(formula, *computing), **borrowed}
     gaps = find_gaps(formula.expressions, *computing, others, size)
     if gaps.counts and request.missing == "raise":
         raise SSANOVAError(
@@ -156,7 +159,8 @@ def complete_rows(
         index=reading.index if keep.all() else reading.index[keep],
     )
     groups = None if groups is None else groups[keep]
-    return Complete(kept, groups, keep, int(gaps.rows.sum()), gaps.counts, reading.columns)
+    dropped, borrowed = int(gaps.rows.sum()), select(borrowed, keep)
+    return Complete(kept, groups, keep, dropped, gaps.counts, reading.columns, borrowed)
 
 
 def describe_missing(missing: Mapping[str, int]) -> str:
@@ -288,6 +292,7 @@ def learn(request: Request, rows: Complete) -> tuple[Schema, Table, list[str]]:
     table = schema.table(
         columns, reading.extras, size, formula.variables, offsets=True, outcome=True
     )
+    table = table.with_values(rows.borrowed)
     if rows.groups is not None:
         table = replace(table, groups=np.unique(rows.groups.codes, return_inverse=True)[1])
     return schema, table, notes

@@ -250,6 +250,8 @@ def _check_supported(request: Request) -> None:
             raise SSANOVAError(
                 f"With a Dask frame, {name}= must be the name of a column. Assign it to one."
             )
+    for smooth in (item for item in request.formula.smooths if item.row_keys):
+        raise SSANOVAError(f"{smooth.name} reads other rows, so it needs a pandas frame. Pass one.")
     for name in request.formula.functions:
         if name in LEARNING:
             raise SSANOVAError(

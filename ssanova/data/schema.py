@@ -18,7 +18,15 @@ from ssanova.data.levels import levels_present, matched
 from ssanova.data.outcome import encode_outcome
 from ssanova.data.table import Table, constant
 from ssanova.data.titles import Titles, as_written, titled
-from ssanova.data.variables import as_numbers, columns_of, compute, find_gaps, select, weighted_rows
+from ssanova.data.variables import (
+    as_numbers,
+    borrowed_values,
+    columns_of,
+    compute,
+    find_gaps,
+    select,
+    weighted_rows,
+)
 from ssanova.errors import SSANOVAError, quoted, warn
 from ssanova.formula.formula import Formula, variables_of
 from ssanova.formula.functions import Calls
@@ -166,12 +174,8 @@ class Schema:
             rule = {"exposure": "positive and finite", "offset": "finite"}.get(
                 name, "finite and not negative"
             )
-            check_values(
-                subject,
-                values,
-                low | np.isinf(values),
-                f"It must be {rule}: correct or drop these rows.",
-            )
+            bad = low | np.isinf(values)
+            check_values(subject, values, bad, f"It must be {rule}: correct or drop these rows.")
         parts = [extras["offset"]] if "offset" in extras else []
         parts += [np.log(extras["exposure"])] if "exposure" in extras else []
         if offsets:
@@ -223,9 +227,11 @@ class Schema:
         outcomes = [variable.expression for variable in self.formula.outcome if outcome]
         follow_up = (*self.formula.times * outcome, *self.formula.strata * (outcome or strata))
         needed = [*expressions, *outcomes, *(item.expression for item in follow_up)]
+        smooths = [item for item in self.formula.smooths if set(item.variables) <= set(variables)]
+        keys = [key for item in smooths for key in item.row_keys]
         columns = {
             name: read_like(get_column(frame, name), name, self.columns[name])
-            for name in columns_of(needed)
+            for name in columns_of([*needed, *keys])
         }
         given = given or {}
         if unknown := [name for name in given if name not in self.arguments]:
@@ -237,7 +243,8 @@ class Schema:
         reading = (columns, self.columns, self.calls)
         named = {f"{name}=": values for name, values in extras.items()}
         named |= empty_intervals(self.formula, *reading) if outcome else {}
-        gaps = find_gaps(needed, *reading, named, len(frame)).rows
+        borrowed = borrowed_values(smooths, columns)
+        gaps = find_gaps(needed, *reading, named | borrowed, len(frame)).rows
         weights = (extras[name] for name in WEIGHTS if name in extras)
         keep = weighted_rows(outcomes, *reading, weights, ~gaps)
         columns, extras = select(columns, keep), select(extras, keep)
@@ -261,7 +268,7 @@ class Schema:
                     f"{item.expression.name} ({quoted(labels, 3)}), and get the population's "
                     "value. Leave out the column to ask for that."
                 )
-        return Encoded(table, keep, int(gaps.sum()))
+        return Encoded(table.with_values(select(borrowed, keep)), keep, int(gaps.sum()))
 
 
 @seam

@@ -98,6 +98,9 @@ class Table:
         zeros, ones = constant(0, size), constant(1, size)
         return cls({}, values, zeros, zeros, ones, ones)
 
+    def with_values(self, values: Mapping[str, Array]) -> Table:
+        return replace(self, values={**self.values, **values})
+
     def of_each(self, names: Iterable[str]) -> list[Array]:
         """Return the values of some variables."""
         return [self.values[name] for name in names]

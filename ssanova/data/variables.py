@@ -14,6 +14,7 @@ from ssanova.data.columns import Column, ColumnType, is_missing, read_column, sh
 from ssanova.errors import SSANOVAError
 from ssanova.formula.expression import Expression
 from ssanova.formula.functions import Calls
+from ssanova.formula.terms import Smooth
 from ssanova.formula.times import Times
 from ssanova.formula.values import real
 
@@ -69,6 +70,11 @@ def compute(
             pd.Series(result.astype(int) if whole else result), expression.name, True
         )[0]
     return result
+
+
+def borrowed_values(smooths: Iterable[Smooth], columns: Columns) -> dict[str, Array]:
+    """Return the variables that some smooths take from other rows."""
+    return {name: x for item in smooths for name, x in item.from_other_rows(columns).items()}
 
 
 def as_numbers(column: Column, name: str) -> Array:

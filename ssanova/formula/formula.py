@@ -58,7 +58,8 @@ class Formula:
 
     @property
     def expressions(self) -> list[Expression]:
-        return [*(item.expression for item in self.all_variables), *self.offsets]
+        keys = (key for smooth in self.smooths for key in smooth.row_keys)
+        return [*(item.expression for item in self.all_variables), *self.offsets, *keys]
 
     @property
     def functions(self) -> list[str]:

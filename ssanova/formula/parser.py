@@ -126,7 +126,9 @@ def _claimed(tokens: list[Token], columns: frozenset[str]) -> Iterator[Expressio
             match read_factor(tokens[start:position], columns):
                 case Offset(expression):
                     yield expression
-                case Smooth(variables=variables) | Strata(variables=variables):
+                case Smooth(variables=variables, row_keys=keys):
+                    yield from (*(item.expression for item in variables), *keys)
+                case Strata(variables):
                     yield from (item.expression for item in variables)
 
 

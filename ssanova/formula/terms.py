@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
+from ssanova.arrays import Array
 from ssanova.errors import SSANOVAError, nearest
 from ssanova.formula.expression import Expression
 from ssanova.formula.functions import Calls
@@ -59,6 +61,19 @@ class Smooth:
     @property
     def name(self) -> str:
         return f"{self.kind}({self.arguments})"
+
+    @property
+    def row_keys(self) -> tuple[Expression, ...]:
+        """The columns by which it finds other rows, such as a time and a series."""
+        return ()
+
+    def from_other_rows(self, columns: Mapping[str, Any]) -> dict[str, Array]:
+        """Return, by name, its variables that other rows give; NaN drops a row that lacks them.
+
+        It sees the columns of a frame before any row is dropped. Where a column is set instead, as
+        along a curve, these variables are their expressions of it.
+        """
+        return {}
 
 
 @dataclass(frozen=True)

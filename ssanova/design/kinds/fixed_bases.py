@@ -254,6 +254,10 @@ def fixed_basis(variable: Variable, source: Source, scope: Mapping[str, Any]) ->
         ) from error
 
 
+def refuses_extrapolation(variable: Variable) -> bool:
+    return any(key == "extrapolation" and "raise" in item.source for key, item in variable.coding)
+
+
 def stated_knots(variable: Variable, marginals: Iterable[Marginal]) -> Array:
     """Return the knots that a report gives for a variable, from the marginals that read it."""
     basis = next((item for item in marginals if isinstance(item, FixedBasis)), None)
