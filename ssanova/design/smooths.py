@@ -108,6 +108,10 @@ class Recipe:
         assert self.finite is not None
         return Expansion(self.finite, {})
 
+    def on_knots_of(self, rival: Expansion, most: int) -> Expansion:
+        """Return the leading features, on the knots of an expansion under the other penalty."""
+        return rival.space.expand(self.bandwidth if self.local else None, False, most)
+
     @property
     def inputs(self) -> tuple[str, ...]:
         return self.smooth.inputs
