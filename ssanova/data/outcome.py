@@ -140,9 +140,8 @@ def encode_outcome(
             raise SSANOVAError(
                 f"The outcome {name} has the value {quoted(unseen)}. Use {quoted(labels)}."
             )
-        return np.array([codes.get(folded(level), np.nan) for level in column.categories])[
-            column.codes
-        ], None
+        by_level = np.array([codes.get(folded(level), np.nan) for level in column.categories])
+        return by_level[column.codes], None
     try:
         numbers = [real(part) for part in parts]
     except (TypeError, ValueError) as error:

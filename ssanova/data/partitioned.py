@@ -140,7 +140,7 @@ def _partition_sum(
         return add_up(function(table[span]) for span in table.spans(block_rows))
 
 
-def _add_parts(*parts: Any) -> Any:
+def _add_parts(*parts: T | None) -> T | None:
     present = [part for part in parts if part is not None]
     return add_up(present) if present else None
 

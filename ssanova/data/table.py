@@ -45,7 +45,7 @@ class _Selected(Mapping[str, Column]):
     """Some rows of columns, taken only when asked for: the fit never asks."""
 
     whole: Mapping[str, Column]
-    rows: Any
+    rows: Array | slice
 
     def __getitem__(self, name: str) -> Column:
         return self.whole[name][self.rows]
@@ -81,7 +81,7 @@ class Table:
     def __len__(self) -> int:
         return len(self.y)
 
-    def __getitem__(self, rows: Any) -> Table:
+    def __getitem__(self, rows: Array | slice) -> Table:
         return replace(
             self,
             columns=_Selected(self.columns, rows),

@@ -62,11 +62,9 @@ def find_aliasing(root: Array, shift: Array) -> Aliasing:
                 basis[rank, : column + 1], rank = rest / np.linalg.norm(rest), rank + 1
         root = triangle(np.hstack([root[:, kept], root[:, ~kept]]))
     rank = int(kept.sum())
-    inverse = (
-        solve_triangular(root[:rank, :rank], np.eye(rank), check_finite=False)
-        if rank
-        else np.zeros((0, 0))
-    )
+    inverse = np.eye(rank)
+    if rank:
+        inverse = solve_triangular(root[:rank, :rank], inverse, check_finite=False)
     transform, relations = np.zeros((rank, size)), np.eye(size)[~kept]
     transform[:, kept] = inverse.T
     relations[:, kept] = -(inverse @ root[:rank, rank:]).T

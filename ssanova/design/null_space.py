@@ -76,18 +76,8 @@ def learn_null_space(
     marginals = structure.fixed | {
         key: expansions[key].marginal.truncated(0, 0) for key in structure.recipes
     }
-    unknown = find_aliasing(np.zeros((0, 0)), np.zeros(0))
-    design = Design(
-        tuple(structure.terms),
-        marginals,
-        structure.inputs,
-        products,
-        (),
-        labels,
-        curved,
-        unknown,
-        {},
-    )
+    terms, unknown = tuple(structure.terms), find_aliasing(np.zeros((0, 0)), np.zeros(0))
+    design = Design(terms, marginals, structure.inputs, products, (), labels, curved, unknown, {})
 
     sample, totals = source.sample, source.info.totals
     if len(labels) > totals.observations:

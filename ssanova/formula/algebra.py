@@ -34,9 +34,8 @@ class _Algebra:
     def fail(self) -> SSANOVAError:
         if self._peek() == "|":
             return SSANOVAError("Put a random effect in brackets, as in y ~ x + (1|g).")
-        where = (
-            f"at {spelled(self.tokens[self.position :][:6])!r}" if self._peek() else "at its end"
-        )
+        rest = spelled(self.tokens[self.position :][:6])
+        where = f"at {rest!r}" if rest else "at its end"
         return SSANOVAError(
             f"The formula cannot be read {where}. Join terms with + - * : or **, put arithmetic "
             "inside I(), and put a column name with spaces between backticks."

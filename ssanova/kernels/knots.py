@@ -27,11 +27,14 @@ def thinned(values: Array, weights: Array) -> tuple[Array, Array]:
     return pooled(values, weights, union(ends, inner, count - 1 - ends))
 
 
+def gap_mass(values: Array, weights: Array, power: float) -> Array:
+    """Return, up to a factor, the integral of a power of the density over each gap."""
+    return (weights[1:] + weights[:-1]) ** power * (values[1:] - values[:-1]) ** (1 - power)
+
+
 def spaced_positions(values: Array, weights: Array, order: int, count: int) -> Array:
     """Pick about `count` positions with density p(x)^(1/2m), which loses the least variance."""
-    mass = (weights[1:] + weights[:-1]) ** (0.5 / order) * (values[1:] - values[:-1]) ** (
-        1 - 0.5 / order
-    )
+    mass = gap_mass(values, weights, 0.5 / order)
     # A gap needs one step however wide it is: cap the widest and share out the remainder.
     descending = np.sort(mass)[::-1]
     rest = np.cumsum(descending[::-1])[::-1][: count - 1] / np.arange(count - 1, 0, -1)

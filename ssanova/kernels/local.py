@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from ssanova.arrays import Array, quantiles
-from ssanova.kernels.knots import thinned
+from ssanova.kernels.knots import gap_mass, thinned
 
 # The share of the rows in a window. It defines the penalty, and is a choice that is not derived.
 _SHARE = 0.2
@@ -39,7 +39,7 @@ class Bandwidth:
         least = float((values[1:] - values[:-1]).min())
         values, weights = thinned(values, weights)
         # The degrees of freedom go as the integral of (density / h^2)^(1/4).
-        mass = (weights[1:] + weights[:-1]) ** 0.25 * (values[1:] - values[:-1]) ** 0.75
+        mass = gap_mass(values, weights, 0.25)
         widths = cls(starts, ends, least)((values[1:] + values[:-1]) / 2)
         return cls(starts, ends, least, float(mass.sum() / (mass @ widths**-0.5)) ** 2)
 

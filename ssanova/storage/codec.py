@@ -43,7 +43,7 @@ def _family(distribution: str, **fields: Any) -> Likelihood:
     return KINDS[distribution](**fields)
 
 
-def _sparse(data: Array, indices: Array, indptr: Array, shape: tuple[int, int]) -> Any:
+def _sparse(data: Array, indices: Array, indptr: Array, shape: tuple[int, int]) -> object:
     matrix = sparse.csr_array((data, indices, indptr), shape)
     matrix.check_format()
     return matrix
