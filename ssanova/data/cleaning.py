@@ -26,16 +26,7 @@ from ssanova.data.outcome import censoring_doubt, find_labels, is_one_and_two
 from ssanova.data.schema import WEIGHTS, Schema, read_argument
 from ssanova.data.table import Table, constant
 from ssanova.data.text import look_like_codes
-from ssanova.data.variables import (
-    Columns,
-    Types,
-    borrowed_values,
-    columns_of,
-    compute,
-    find_gaps,
-    select,
-    weighted_rows,
-)
+from ssanova.data.variables import Columns, Types, Usable, columns_of, compute, select, usable_rows
 from ssanova.errors import SSANOVAError, quoted, warn
 from ssanova.formula.expression import Expression
 from ssanova.formula.formula import Formula
@@ -77,18 +68,12 @@ class Reading:
 
 @dataclass(frozen=True, eq=False)
 class Complete:
-    """The rows to fit, as columns. `keep` marks them in the `whole` columns.
-
-    `missing` counts by column. The `borrowed` variables came from other rows.
-    """
+    """The rows to fit, as columns. They are those of the `whole` columns that are `usable`."""
 
     reading: Reading
     groups: pd.Categorical | None
-    keep: Array
-    dropped: int
-    missing: dict[str, int]
+    usable: Usable
     whole: Columns
-    borrowed: dict[str, Array]
 
 
 def label_columns(formula: Formula) -> set[str]:
@@ -141,26 +126,24 @@ def complete_rows(
     if groups is not None:
         others["groups="] = groups
     computing = (reading.columns, reading.types, Calls(request.functions, {}, constant(1, size)))
-    borrowed = borrowed_values(formula.smooths, reading.columns)
-    others |= {**empty_intervals(formula, *computing), **borrowed}
-    gaps = find_gaps(formula.expressions, *computing, others, size)
-    if gaps.counts and request.missing == "raise":
+    others |= empty_intervals(formula, *computing)
+    weights = (extras[name] for name in WEIGHTS if name in extras)
+    usable = usable_rows(
+        formula.expressions, computing, others, size, formula.smooths, weights, formula.outcome
+    )
+    if usable.missing and request.missing == "raise":
         raise SSANOVAError(
-            f"Values are missing: {describe_missing(gaps.counts)}. Fill them in, or pass "
+            f"Values are missing: {describe_missing(usable.missing)}. Fill them in, or pass "
             "missing='drop'."
         )
-    outcome = [variable.expression for variable in formula.outcome]
-    weights = (extras[name] for name in WEIGHTS if name in extras)
-    keep = weighted_rows(outcome, *computing, weights, ~gaps.rows)
+    keep = usable.keep
     kept = replace(
         reading,
         columns=select(reading.columns, keep),
         extras=select(extras, keep),
         index=reading.index if keep.all() else reading.index[keep],
     )
-    groups = None if groups is None else groups[keep]
-    dropped, borrowed = int(gaps.rows.sum()), select(borrowed, keep)
-    return Complete(kept, groups, keep, dropped, gaps.counts, reading.columns, borrowed)
+    return Complete(kept, None if groups is None else groups[keep], usable, reading.columns)
 
 
 def describe_missing(missing: Mapping[str, int]) -> str:
@@ -168,11 +151,9 @@ def describe_missing(missing: Mapping[str, int]) -> str:
 
 
 def no_rows(missing: Mapping[str, int]) -> SSANOVAError:
-    cause = (
-        f"Values are missing: {describe_missing(missing)}."
-        if missing
-        else "The data are empty or have no weight."
-    )
+    cause = "The data are empty or have no weight."
+    if missing:
+        cause = f"Values are missing: {describe_missing(missing)}."
     return SSANOVAError(
         f"There are no rows to fit. {cause} Check how the data were read and filtered."
     )
@@ -185,12 +166,10 @@ def _check_rowwise(expression: Expression, columns: Columns, types: Types, calls
         try:
             some = {name: columns[name][rows] for name in expression.columns}
             part = np.asarray(compute(expression, some, types, calls))
-            numeric = part.dtype == float
-            same = (
-                np.allclose(part, whole[rows].astype(float), 1e-9, 0)
-                if numeric
-                else (part == whole[rows]).all()
-            )
+            if part.dtype == float:
+                same = np.allclose(part, whole[rows].astype(float), 1e-9, 0)
+            else:
+                same = (part == whole[rows]).all()
         except SSANOVAError:
             same = False
         if not same:
@@ -220,9 +199,9 @@ def _doubts(request: Request, reading: Reading, labels: tuple[Any, ...]) -> Iter
 
 def learn(request: Request, rows: Complete) -> tuple[Schema, Table, list[str]]:
     """Learn types and levels; return them with the table, and notes for the summary."""
-    formula, reading, size, notes = request.formula, rows.reading, int(rows.keep.sum()), []
+    formula, reading, size, notes = request.formula, rows.reading, len(rows.reading.index), []
     if not size:
-        raise no_rows(rows.missing)
+        raise no_rows(rows.usable.missing)
     types = reading.types | {
         name: factor_type(column)
         for name, column in reading.columns.items()
@@ -273,6 +252,7 @@ def learn(request: Request, rows: Complete) -> tuple[Schema, Table, list[str]]:
     arguments = {
         name: given if isinstance(given, str) else None for name, given in request.arguments.items()
     }
+    strata = (compute(item.expression, columns, types, calls, True) for item in formula.strata)
     schema = Schema(
         formula,
         request.family,
@@ -282,17 +262,14 @@ def learn(request: Request, rows: Complete) -> tuple[Schema, Table, list[str]]:
         labels,
         calls.learnt,
         request.functions,
-        tuple(
-            factor_type(compute(item.expression, columns, types, calls, True))
-            for item in formula.strata
-        ),
+        tuple(map(factor_type, strata)),
         time_type(formula, types),
         request.sampling_weights,
     )
     table = schema.table(
         columns, reading.extras, size, formula.variables, offsets=True, outcome=True
     )
-    table = table.with_values(rows.borrowed)
+    table = table.with_values(rows.usable.borrowed)
     if rows.groups is not None:
         table = replace(table, groups=np.unique(rows.groups.codes, return_inverse=True)[1])
     return schema, table, notes

@@ -18,7 +18,7 @@ from ssanova.data.columns import ColumnType, codes_of, read_column
 from ssanova.data.frames import column_names, get_column
 from ssanova.data.levels import distinct_labels
 from ssanova.data.sampling import OVERVIEW_ROWS, landmarks, spaced_rows
-from ssanova.data.schema import WEIGHTS, Encoded, Schema
+from ssanova.data.schema import WEIGHTS, Schema
 from ssanova.data.source import (
     BLOCK_ROWS,
     MemorySource,
@@ -105,10 +105,11 @@ def _text_types(frame: Any, formula: Formula) -> tuple[dict[str, ColumnType], fr
 def _survey(frame: pd.DataFrame, request: Request, types: Types, count: int) -> _Sampled:
     """Sample a partition's complete rows, with its extremes and one row of every level."""
     rows = complete_rows(request, read_frame(request, frame, types))
-    kept, formula, reading = np.flatnonzero(rows.keep), request.formula, rows.reading
-    weightless = len(frame) - len(kept) - rows.dropped
+    keep, _, dropped, missing = rows.usable
+    kept, formula, reading = np.flatnonzero(keep), request.formula, rows.reading
+    weightless = len(frame) - len(kept) - dropped
     if not len(kept):
-        return _Sampled(frame.iloc[:0], np.zeros(0), rows.dropped, weightless, rows.missing)
+        return _Sampled(frame.iloc[:0], np.zeros(0), dropped, weightless, missing)
     computing = (reading.columns, reading.types, Calls(request.functions))
     values = {
         item.name: codes_of(compute(item.expression, *computing, item.categorical))
@@ -119,19 +120,13 @@ def _survey(frame: pd.DataFrame, request: Request, types: Types, count: int) -> 
         if isinstance(column, pd.Categorical):
             forced.append(np.unique(column.codes, return_index=True)[1])
     picked, stands_for = spaced_rows(len(kept), count, union(*forced))
-    return _Sampled(
-        frame.iloc[kept[picked]].copy(), stands_for, rows.dropped, weightless, rows.missing
-    )
-
-
-def _used(frame: pd.DataFrame, schema: Schema) -> Encoded:
-    return schema.encode(frame, outcome=True, roles=WEIGHTS)
+    return _Sampled(frame.iloc[kept[picked]].copy(), stands_for, dropped, weightless, missing)
 
 
 def _partition_sum(
     frame: pd.DataFrame, schema: Schema, function: Callable[[Table], T], block_rows: int
 ) -> T | None:
-    table = _used(frame, schema)[0]
+    table = schema.encode(frame, outcome=True, roles=WEIGHTS).table
     if not len(table):
         return None
     # Dask keeps a task's arguments for a while, and with them whatever the function caches.
@@ -152,7 +147,7 @@ def _partition_rows(
     name: str,
     block_rows: int,
 ) -> pd.Series:
-    table, kept, _ = _used(frame, schema)
+    table, kept, _ = schema.encode(frame, outcome=True, roles=WEIGHTS)
     parts = [np.zeros(0)]
     if len(table):
         with one_blas_thread():
@@ -212,13 +207,8 @@ class PartitionedSource(Source):
         self.overview = replace(
             table, freq=table.freq * np.concatenate([part.stands_for for part in surveys])
         )
-        self.info = SampleInfo(
-            self.sum(totals_of),
-            sum(part.dropped for part in surveys),
-            dict(missing),
-            tuple(notes),
-            True,
-        )
+        dropped = sum(part.dropped for part in surveys)
+        self.info = SampleInfo(self.sum(totals_of), dropped, dict(missing), tuple(notes), True)
         check_outcome(request.family, self)
 
     def sum(self, function: Callable[[Table], T], block_rows: int = BLOCK_ROWS) -> T:

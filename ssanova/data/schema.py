@@ -18,15 +18,7 @@ from ssanova.data.levels import levels_present, matched
 from ssanova.data.outcome import encode_outcome
 from ssanova.data.table import Table, constant
 from ssanova.data.titles import Titles, as_written, titled
-from ssanova.data.variables import (
-    as_numbers,
-    borrowed_values,
-    columns_of,
-    compute,
-    find_gaps,
-    select,
-    weighted_rows,
-)
+from ssanova.data.variables import as_numbers, columns_of, compute, select, usable_rows
 from ssanova.errors import SSANOVAError, quoted, warn
 from ssanova.formula.formula import Formula, variables_of
 from ssanova.formula.functions import Calls
@@ -224,9 +216,9 @@ class Schema:
         ]
         expressions += self.formula.offsets if offsets else ()
         predictors = [name for name in columns_of(expressions) if name not in self.grouping_columns]
-        outcomes = [variable.expression for variable in self.formula.outcome if outcome]
+        outcomes = self.formula.outcome * outcome
         follow_up = (*self.formula.times * outcome, *self.formula.strata * (outcome or strata))
-        needed = [*expressions, *outcomes, *(item.expression for item in follow_up)]
+        needed = [*expressions, *(item.expression for item in (*outcomes, *follow_up))]
         smooths = [item for item in self.formula.smooths if set(item.variables) <= set(variables)]
         keys = [key for item in smooths for key in item.row_keys]
         columns = {
@@ -243,10 +235,9 @@ class Schema:
         reading = (columns, self.columns, self.calls)
         named = {f"{name}=": values for name, values in extras.items()}
         named |= empty_intervals(self.formula, *reading) if outcome else {}
-        borrowed = borrowed_values(smooths, columns)
-        gaps = find_gaps(needed, *reading, named | borrowed, len(frame)).rows
         weights = (extras[name] for name in WEIGHTS if name in extras)
-        keep = weighted_rows(outcomes, *reading, weights, ~gaps)
+        usable = usable_rows(needed, reading, named, len(frame), smooths, weights, outcomes)
+        keep = usable.keep
         columns, extras = select(columns, keep), select(extras, keep)
         # A level that was not fitted matters only in a row that is used.
         columns |= {
@@ -268,7 +259,7 @@ class Schema:
                     f"{item.expression.name} ({quoted(labels, 3)}), and get the population's "
                     "value. Leave out the column to ask for that."
                 )
-        return Encoded(table.with_values(select(borrowed, keep)), keep, int(gaps.sum()))
+        return Encoded(table.with_values(usable.borrowed), keep, usable.dropped)
 
 
 @seam

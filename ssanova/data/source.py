@@ -177,12 +177,13 @@ class MemorySource(Source):
         """Clean some rows."""
         rows = complete_rows(request, reading, groups)
         schema, table, notes = learn(request, rows)
-        notes += weightless_note(len(reading.index) - len(table) - rows.dropped)
+        keep, _, dropped, missing = rows.usable
+        notes += weightless_note(len(keep) - len(table) - dropped)
         with np.errstate(over="ignore"):
             sums = add_up(totals_of(table[span]) for span in table.spans(8 * BLOCK_ROWS))
-        info = SampleInfo(sums, rows.dropped, rows.missing, tuple(notes))
+        info = SampleInfo(sums, dropped, missing, tuple(notes))
         source = cls(schema, table, rows.reading.index, info)
-        source.kept = rows.keep
+        source.kept = keep
         check_outcome(schema.family, source)
         return source
 

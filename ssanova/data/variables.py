@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,7 +15,7 @@ from ssanova.data.columns import Column, ColumnType, is_missing, read_column, sh
 from ssanova.errors import SSANOVAError
 from ssanova.formula.expression import Expression
 from ssanova.formula.functions import Calls
-from ssanova.formula.terms import Smooth
+from ssanova.formula.terms import Smooth, Variable
 from ssanova.formula.times import Times
 from ssanova.formula.values import real
 
@@ -72,11 +73,6 @@ def compute(
     return result
 
 
-def borrowed_values(smooths: Iterable[Smooth], columns: Columns) -> dict[str, Array]:
-    """Return the variables that some smooths take from other rows."""
-    return {name: x for item in smooths for name, x in item.from_other_rows(columns).items()}
-
-
 def as_numbers(column: Column, name: str) -> Array:
     try:
         return real(column)
@@ -88,23 +84,48 @@ def select(columns: Mapping[str, Column], keep: Array) -> dict[str, Column]:
     return dict(columns) if keep.all() else {name: column[keep] for name, column in columns.items()}
 
 
-@dataclass(frozen=True, eq=False)
-class Gaps:
-    """The rows that lack a value that is needed, and how many of them lack each."""
+class Usable(NamedTuple):
+    """The rows to `keep`, with the variables `borrowed` for them from other rows.
 
-    rows: Array
-    counts: dict[str, int]
+    Some others were `dropped` because they lack a value, and `missing` counts those by column.
+    """
+
+    keep: Array
+    borrowed: dict[str, Array]
+    dropped: int
+    missing: dict[str, int]
 
 
-def find_gaps(
+def usable_rows(
+    expressions: Sequence[Expression],
+    reading: tuple[Columns, Types, Calls],
+    others: Columns,
+    size: int,
+    smooths: Iterable[Smooth],
+    weights: Iterable[Array],
+    outcome: Sequence[Variable],
+) -> Usable:
+    """Find the rows that are complete and have weight, and trials if the `outcome` is cbind()."""
+    columns, types, calls = reading
+    borrowed = {name: x for item in smooths for name, x in item.from_other_rows(columns).items()}
+    gaps, missing = _gaps(expressions, *reading, {**others, **borrowed}, size)
+    keep = ~gaps & ~_any((values == 0 for values in weights), size)
+    if len(outcome) == 2 and keep.any():
+        rows, calls = select(columns, keep), calls.on_rows(keep)
+        counts = (as_numbers(compute(v.expression, rows, types, calls), v.name) for v in outcome)
+        keep[keep] = _any((values != 0 for values in counts), keep.sum())
+    return Usable(keep, select(borrowed, keep), int(gaps.sum()), missing)
+
+
+def _gaps(
     expressions: Sequence[Expression],
     columns: Columns,
     types: Types,
     calls: Calls,
     others: Columns,
     size: int,
-) -> Gaps:
-    """Find where an expression, or one of some `others`, is missing.
+) -> tuple[Array, dict[str, int]]:
+    """Find where an expression, or one of some `others`, is missing; and count by column.
 
     A missing column does no harm where an expression has no need of it. NaN from an invalid
     operation, such as the logarithm of -1, is not a gap: `compute` refuses it.
@@ -117,42 +138,17 @@ def find_gaps(
         holed = _any((absent[name] for name in expression.columns), size)
         if not rows.all() and (expression.makes_missing or (holed & ~rows).any()):
             own = {name: columns[name][~rows] for name in expression.columns}
-            weights = None if calls.weights is None else calls.weights[~rows]
             lost = holed.copy()
-            lost[~rows] = is_missing(
-                evaluate(expression, own, types, replace(calls, weights=weights), True)
-            )
+            lost[~rows] = is_missing(evaluate(expression, own, types, calls.on_rows(~rows), True))
             if expression.makes_missing:
                 lacking[expression.name] = lost & ~holed
             holed &= lost
         for name in expression.columns:
             lacking[name] = lacking.get(name, False) | (absent[name] & holed)
         rows = _any(lacking.values(), size)
-    counts = {
-        name: int(lacking[name].sum()) for name in {**absent, **lacking} if lacking[name].any()
-    }
-    return Gaps(rows, counts)
+    names = (name for name in {**absent, **lacking} if lacking[name].any())
+    return rows, {name: int(lacking[name].sum()) for name in names}
 
 
 def _any(masks: Iterable[Array], size: int) -> Array:
     return reduce(np.logical_or, masks, np.zeros(size, dtype=bool))
-
-
-def weighted_rows(
-    counts: Sequence[Expression],
-    columns: Columns,
-    types: Types,
-    calls: Calls,
-    weights: Iterable[Array],
-    keep: Array,
-) -> Array:
-    """Narrow `keep` to the rows that have weight, and trials if there are two `counts`."""
-    keep = keep & ~_any((values == 0 for values in weights), len(keep))
-    if len(counts) == 2 and keep.any():
-        rows = select(columns, keep)
-        calls = replace(calls, weights=None if calls.weights is None else calls.weights[keep])
-        events, others = (
-            as_numbers(compute(item, rows, types, calls), item.name) for item in counts
-        )
-        keep[keep] = (events != 0) | (others != 0)
-    return keep

@@ -51,22 +51,18 @@ class Centring:
     def over_domain(self) -> Centring:
         """Return the centring by the papers' side conditions."""
         domain = {key: self.design.marginals[key].domain_mean() for key in self.means}
-        return Centring(
-            self.design,
-            {key: self.means[key] if mean is None else mean for key, mean in domain.items()},
-        )
+        known = {key: mean for key, mean in domain.items() if mean is not None}
+        return Centring(self.design, {**self.means, **known})
 
     def _multipliers(self, product: Product) -> tuple[str, ...]:
         smooths = self.design.term_named[product.term].smooths
         return tuple(sorted(key for key in product.keys if key not in smooths))
 
     def _smooth_spans(self) -> Iterator[tuple[Product, slice, Term]]:
-        terms = self.design.term_named
-        return (
-            (product, span, terms[product.term])
-            for product, span in self.design.spans
-            if terms[product.term].smooths and terms[product.term] in self.design.fitted_terms
-        )
+        for product, span in self.design.spans:
+            term = self.design.term_named[product.term]
+            if term.smooths and term in self.design.fitted_terms:
+                yield product, span, term
 
     def _mean(self, key: str, size: int) -> Array:
         return np.broadcast_to(self.means[key][:, None], (len(self.means[key]), size))

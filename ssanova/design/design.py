@@ -190,16 +190,10 @@ class Design:
 
 def centred(values: dict[str, Array], centres: Centres) -> dict[str, Array]:
     """Subtract any centres from the leading functions of marginals."""
-    return values | {
-        key: values[key] - centre[: len(values[key]), None]
-        for key, centre in (centres.means if centres else {}).items()
-        if key in values
-    }
+    means = centres.means if centres else {}
+    return {key: x - means[key][: len(x), None] if key in means else x for key, x in values.items()}
 
 
 def as_block(x: Any, table: Table) -> Block:
-    return Block(
-        x,
-        *map(contiguous, (table.y, table.offset, table.freq, table.weight)),
-        follow_up=table.follow_up,
-    )
+    y, offset, freq, weight = map(contiguous, (table.y, table.offset, table.freq, table.weight))
+    return Block(x, y, offset, freq, weight, follow_up=table.follow_up)

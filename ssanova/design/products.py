@@ -35,8 +35,6 @@ class Product:
     @cached_property
     def _runs(self) -> list[tuple[int, int, list[int]]]:
         """Stretches of columns that differ only by consecutive functions of the last marginal."""
-        if len(self.index) == 1:
-            return [(0, 1, self.index[0].tolist())]
         steps = self.index[1:] - self.index[:-1]
         breaks = np.flatnonzero(steps[:, :-1].any(axis=1) | (steps[:, -1] != 1)) + 1
         starts = [0, *breaks.tolist()]

@@ -125,11 +125,8 @@ def build_structure(source: Source, scope: Mapping[str, Any]) -> Structure:
             item for item in result.subspaces if set(by_name[item.term].variables) <= constant
         ]
         groups = {key for key, item in result.recipes.items() if item.exchangeable}
-        result.subspaces = [
-            item
-            for item in result.subspaces
-            if item not in result.absorbed or groups >= {*item.keys}
-        ]
+        idle = [item for item in result.absorbed if not groups >= {*item.keys}]
+        result.subspaces = [item for item in result.subspaces if item not in idle]
     return result
 
 
@@ -192,7 +189,7 @@ def _add_smooth_term(
             separate[keys[-1]] = factor.name
     cells: list[dict[str, int]] = [{}]
     if separate:
-        seen = np.unique([source.sample.values[variable] for variable in separate.values()], axis=1)
+        seen = np.unique(source.sample.of_each(separate.values()), axis=1)
         cells = [dict(zip(separate, cell, strict=True)) for cell in seen.T.tolist()]
 
     def label(penalised: tuple[bool, ...], levels: dict[str, int]) -> str:
@@ -200,9 +197,8 @@ def _add_smooth_term(
         for factor, key, rough in zip(term, keys, penalised, strict=True):
             is_line = isinstance(factor, Smooth) and not rough
             word = f"lin({', '.join(result.inputs[key])})" if is_line else factor.name
-            words.append(
-                f"{word}[{schema.variables[word].levels[levels[key]]}]" if key in levels else word
-            )
+            level = f"[{schema.variables[word].levels[levels[key]]}]" if key in levels else ""
+            words.append(word + level)
         return ":".join(words)
 
     for penalised in sorted(combinations(*choices), key=sum):

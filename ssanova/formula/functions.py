@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -136,19 +136,20 @@ class Calls:
     weights: Array | None = None
     zone: str | None = None
 
+    def on_rows(self, rows: Array) -> Calls:
+        return self if self.weights is None else replace(self, weights=self.weights[rows])
+
     def __call__(self, site: str, name: str, positional: list[Any], named: dict[str, Any]) -> Any:
-        if name in BUILT_IN and name not in self.functions:
+        if name in self.functions:
+            arguments: dict[Any, Any] = dict(enumerate(positional))
+            return call_own(self.functions[name], arguments | named, self.zone)
+        if name in BUILT_IN:
             ours = {_KEYWORDS.get((name, key), key): value for key, value in named.items()}
             if len(ours) < len(named):
                 raise TypeError("an argument is given twice")
             return BUILT_IN[name](*positional, **ours)
-        if name not in LEARNING or name in self.functions:
-            if name not in self.functions:
-                raise SSANOVAError(
-                    f"The formula cannot call {name}() here. Give its value instead."
-                )
-            arguments: dict[Any, Any] = dict(enumerate(positional))
-            return call_own(self.functions[name], arguments | named, self.zone)
+        if name not in LEARNING:
+            raise SSANOVAError(f"The formula cannot call {name}() here. Give its value instead.")
         if name in SUMMARISING and named.get("na.rm") is True:  # as they always do
             del named["na.rm"]
         if name == "quantile":
@@ -158,10 +159,8 @@ class Calls:
         x = real(positional[0])
         if name in _SUMMARIES:
             return self._summary(site, name, x)
-        deviation = _SCALINGS[name]
-        return (x - self._summary(site, "mean", x)) / (
-            self._summary(site, deviation, x) if deviation else 1
-        )
+        centred, deviation = x - self._summary(site, "mean", x), _SCALINGS[name]
+        return centred / self._summary(site, deviation, x) if deviation else centred
 
     def _quantiles(self, site: str, x: Any, probs: Any = (0, 0.25, 0.5, 0.75, 1)) -> Any:
         x, shares = real(x), np.atleast_1d(real(probs))

@@ -139,14 +139,12 @@ def spelled(tokens: list[Token], backticks: bool = False) -> str:
     words, after_operand = [], False
     for token in tokens:
         word = token.name if token.kind == "quoted" and not backticks else token.text
-        if token.kind == "symbol" and word == ",":
+        if token.kind != "symbol":
+            word = f" {word}" if after_operand else word
+        elif word == ",":
             word = ", "
-        elif (
-            token.kind == "symbol" and after_operand and word not in ("(", ")", "[", "]", "=", ".")
-        ):
+        elif after_operand and word not in ("(", ")", "[", "]", "=", "."):
             word = f" {word} "
-        elif token.kind != "symbol" and after_operand:
-            word = f" {word}"
         words.append(word)
         after_operand = token.kind != "symbol" or token.text in (")", "]")
     return "".join(words)
