@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from ssanova.errors import SSANOVAError
-from ssanova.inference.fits.fitted import Fitted
+from ssanova.inference.core.interface import Inference
 from ssanova.inference.hypotheses import comparison
 from ssanova.results import SSANOVAResults
 
@@ -91,7 +91,7 @@ class Comparison(pd.DataFrame):
         return frame.to_latex(*args, escape=bool(escape), **options)
 
 
-def _fits(results: Iterable[Any], purpose: str) -> list[Fitted]:
+def _fits(results: Iterable[Any], purpose: str) -> list[Inference]:
     items = list(results)
     if not items or not all(isinstance(item, SSANOVAResults) for item in items):
         raise SSANOVAError(f"{purpose} takes fitted models. Call fit() on each first.")

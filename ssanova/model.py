@@ -313,15 +313,14 @@ class SSANOVA:
         try:
             # Trial steps may overflow; the solver rejects any whose loss is not finite.
             with one_blas_thread(), np.errstate(all="ignore"):
-                fitted = Fitted.of(
-                    solve_model(source, self._contrasts, options, self._control, bar), count
-                )
+                state = solve_model(source, self._contrasts, options, self._control, bar)
+                fitted = Fitted(state, count)
         finally:
             bar.close()
         for message in fitted.record.warnings:
             warn(message)
         fitted.record = replace(fitted.record, warnings=(*self._cautions, *fitted.record.warnings))
-        return SSANOVAResults(fitted.titled(self._titles) if self._titles else fitted)
+        return SSANOVAResults(fitted.with_schema(titles=self._titles))
 
 
 def _check_survey(survey: Any, frame: Any, arguments: Mapping[str, Any]) -> None:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
 from os import PathLike
 from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
@@ -16,25 +15,23 @@ from ssanova.data.cautions import imputation_columns, pooling_recipe
 from ssanova.data.frames import column_names
 from ssanova.data.schema import by_role
 from ssanova.data.titles import read_titles
-from ssanova.errors import SSANOVAError, check_count
+from ssanova.errors import SSANOVAError, check_count, check_positive
 from ssanova.estimate import Estimate
 from ssanova.evaluation import Evaluation
 from ssanova.fitting.state import Event
 from ssanova.habits import answers_habits
-from ssanova.inference.core import groups
-from ssanova.inference.core.goodness import residuals
-from ssanova.inference.core.rubin import mean_by_row
+from ssanova.inference.core.goodness import information_criteria, residuals_of
+from ssanova.inference.core.interface import Inference, OneFit
+from ssanova.inference.core.variance_components import variance_components
 from ssanova.inference.diagnostics.criterion_curves import criterion_curves
-from ssanova.inference.diagnostics.judging import diagnose, measure_held_out
+from ssanova.inference.diagnostics.validation import diagnose, measure_held_out, observed_rows
 from ssanova.inference.estimands import components, contrasts, predictions, slopes, standardization
-from ssanova.inference.estimands.points import observed_rows
 from ssanova.inference.fits import tables
-from ssanova.inference.fits.fitted import Fitted
 from ssanova.inference.fits.imputations import check_imputations
 from ssanova.inference.fits.pooled import Pooled
 from ssanova.inference.hypotheses import wald
 from ssanova.outcomes.survival.curves import hazard_curves
-from ssanova.outcomes.survival.goodness import partial_residuals
+from ssanova.outcomes.survival.proportional import proportional_hazards
 from ssanova.parallel import one_blas_thread
 from ssanova.storage import archive
 
@@ -64,13 +61,13 @@ class SSANOVAResults:
     `fig`.
     """
 
-    def __init__(self, fitted: Fitted) -> None:
+    def __init__(self, fitted: Inference) -> None:
         self._fitted = fitted
 
     @property
     def model(self) -> ModelInfo:
         """The ``formula``, ``family``, ``link``, ``endog_names`` and ``exog_names``."""
-        schema, names = self._fitted.schema, tables.parameter_names(self._fitted)
+        schema, names = self._fitted.schema, self._fitted.parameter_names
         return ModelInfo(
             schema.formula.text,
             schema.family.name,
@@ -88,7 +85,7 @@ class SSANOVAResults:
 
     def _column(self, name: str) -> pd.Series:
         values = tables.coefficient_columns(self._fitted)[name]
-        return pd.Series(values, tables.parameter_names(self._fitted), copy=True)
+        return pd.Series(values, self._fitted.parameter_names, copy=True)
 
     @property
     def params(self) -> pd.Series:
@@ -147,7 +144,7 @@ class SSANOVAResults:
 
     def cov_params(self) -> pd.DataFrame:
         """Return the covariance of `params`, as a DataFrame."""
-        root, names = self._fitted.parameters[1], tables.parameter_names(self._fitted)
+        root, names = self._fitted.parameters[1], self._fitted.parameter_names
         return pd.DataFrame(root @ root.T, names, names)
 
     def t_test(self, r_matrix: Any, *, use_t: bool | None = None) -> Any:
@@ -198,7 +195,7 @@ class SSANOVAResults:
 
         Indexed by grouping and parameter, with the columns ``estimate``, ``lower`` and ``upper``.
         """
-        return groups.variance_components(self._fitted)
+        return variance_components(self._fitted.record)
 
     @property
     def random_effects(self) -> dict[str, pd.DataFrame]:
@@ -206,12 +203,13 @@ class SSANOVAResults:
 
         As in lme4, the errors take the population's curve and the variances as known.
         """
-        return groups.random_effects(self._fitted)
+        return tables.random_effects(self._fitted)
 
     @property
     def edf(self) -> pd.Series:
         """Effective degrees of freedom by term; their sum is the influence matrix's trace."""
-        return pd.Series(self._fitted.edf, name="edf").rename_axis("term").iloc[self._fitted.shown]
+        edf = pd.Series(self._fitted.edf, name="edf").rename_axis("term")
+        return edf.drop(list(self._fitted.family.absorbed))
 
     @property
     def method(self) -> str:
@@ -245,7 +243,7 @@ class SSANOVAResults:
         history = pd.DataFrame(record.history, columns=Event._fields)
         sizes = [
             {product.name: len(product) for product in item.design.penalised}
-            for item in self._fitted.members or [self._fitted]
+            for item in self._fitted.fits
         ]
         return {
             "converged": record.converged,
@@ -265,8 +263,8 @@ class SSANOVAResults:
     @property
     def nb_alpha(self) -> float | None:
         """Alpha in a negative binomial's variance ``mu + alpha mu^2``; None for other families."""
-        family = self._fitted.posterior.family
-        return family.shape if family.distribution == "negative_binomial" else None
+        family = self._fitted.family
+        return family.shape if family.shape_name == "NB alpha" else None
 
     @property
     def nobs(self) -> float:
@@ -277,23 +275,22 @@ class SSANOVAResults:
     @property
     def df_resid(self) -> float:
         """`nobs` less the sum of `edf`; for a survey, with `df_design` + 1 in place of `nobs`."""
-        return self._fitted.record.df_resid
+        return self._fitted.df.residual
 
     @property
     def df_design(self) -> float | None:
         """A survey's degrees of freedom, which its intervals and tests use; otherwise None."""
-        survey = self._fitted.record.info.survey
-        return survey.df if survey else None
+        return None if self._fitted.record.options.variance.is_chosen else self._fitted.df.units
 
     @property
     def fmi(self) -> pd.Series:
         """The fraction of missing information on `params`; 0 unless fits were pooled."""
-        return self._column("fmi") if self._fitted.members else 0 * self.bse
+        return 0 * self.bse + self._fitted.coefficient_notes().get("fmi", 0)
 
     @property
     def df_model(self) -> float:
         """The sum of `edf`, less 1 unless a baseline hazard has the intercept."""
-        return sum(self._fitted.record.edf.values()) - 1 + self._fitted.shown.start
+        return sum(self._fitted.record.edf.values()) - 1 + len(self._fitted.family.absorbed)
 
     @property
     def deviance(self) -> float:
@@ -323,33 +320,29 @@ class SSANOVAResults:
     @property
     def aic(self) -> float:
         """``-2 llf + 2 k``, where k is the sum of `edf`, plus 1 if `nb_alpha` was estimated."""
-        return tables.information_criteria(self._fitted)[0]
+        return information_criteria(
+            self._fitted.goodness, self._fitted.record, self._fitted.family
+        )[0]
 
     @property
     def bic(self) -> float:
         """``-2 llf + k log(nobs)``; for a partial likelihood, with the events for `nobs`."""
-        return tables.information_criteria(self._fitted)[1]
-
-    def _per_row(self, function: Any, name: str) -> pd.Series:
-        rows = self._fitted.rows(name, "Use predict(data).")
-        return rows.per_row(function, name, self._fitted.posterior.block_rows)
+        return information_criteria(
+            self._fitted.goodness, self._fitted.record, self._fitted.family
+        )[1]
 
     def _residuals(self, kind: str) -> pd.Series:
-        if members := self._fitted.members:
-            return mean_by_row([SSANOVAResults(item)._residuals(kind) for item in members])
-        if self._fitted.schema.family.partial:
-            rows = self._fitted.pieces(f"resid_{kind}", "Use predict(data).")
-            return partial_residuals(rows, self._fitted.posterior, kind)
-        return self._per_row(
-            partial(residuals, posterior=self._fitted.posterior, kind=kind), f"resid_{kind}"
-        )
+        def of(fit: OneFit) -> pd.Series:
+            rows = fit.pieces(f"resid_{kind}", "Use predict(data).")
+            return residuals_of(fit.family, rows, fit.posterior, kind)
+
+        return self._fitted.by_row(of)
 
     @property
     def fittedvalues(self) -> pd.Series:
         """The fitted mean of each row used. Like the residuals, it is lazy for a Dask frame."""
-        if self._fitted.members:
-            return self.predict().rename("fittedvalues")
-        return self._per_row(self._fitted.posterior.mean, "fittedvalues")
+        self._fitted.fits[0].rows("fittedvalues", "Use predict(data).")
+        return self.predict().rename("fittedvalues")
 
     @property
     def resid_response(self) -> pd.Series:
@@ -412,7 +405,7 @@ class SSANOVAResults:
         if (
             not (found := self._fitted.concurvity)
             and len(self.anova())
-            and not self._fitted.has_rows
+            and not self._fitted.fits[0].source
         ):
             raise SSANOVAError("This model was saved without its concurvity. Fit it again.")
         return pd.Series(found, dtype=float, name="concurvity").rename_axis("term")
@@ -429,7 +422,8 @@ class SSANOVAResults:
         -------
         SSANOVAResults
         """
-        return SSANOVAResults(self._fitted.titled(read_titles(labels, None)))
+        titles = self._fitted.schema.titles | read_titles(labels, None)
+        return SSANOVAResults(self._fitted.with_schema(titles=titles))
 
     def predict(
         self, data: Any = None, which: str = "mean", *, offset: Any = None, exposure: Any = None
@@ -645,7 +639,7 @@ class SSANOVAResults:
         DataFrame
             By term and for all together, as ``GLOBAL``: ``chisq``, ``df`` and ``p``.
         """
-        return tables.proportional_hazards(self._fitted)
+        return proportional_hazards(self._fitted)
 
     def sample(
         self,
@@ -705,13 +699,16 @@ class SSANOVAResults:
         -------
         Evaluation
         """
-        if self._fitted.members:
+        fit, *others = self._fitted.fits
+        if others:
             raise SSANOVAError(
                 "evaluate() judges one fit. Call it on each of those that you pooled."
             )
         given = by_role(offset, exposure, freq_weights, var_weights)
-        rows = observed_rows(self._fitted, data, "evaluate()", given)
-        return Evaluation(**vars(measure_held_out(self._fitted, rows, threshold, bins)))
+        rows = observed_rows(fit, data, "evaluate()", given)
+        check_positive("threshold", threshold, 1)
+        check_count("bins", bins, 1)
+        return Evaluation(**vars(measure_held_out(fit.family, fit, rows, threshold, bins)))
 
     def plot(
         self,
@@ -829,7 +826,7 @@ class SSANOVAResults:
         """
         from ssanova.report.checks import plot_criterion
 
-        fitted = (*self._fitted.members, self._fitted)[0]
+        fitted = self._fitted.fits[0]
         source = (
             fitted.pieces("plot_criterion()")
             if data is None
@@ -853,10 +850,10 @@ class SSANOVAResults:
         """
         from ssanova.report.checks import plot_diagnostics
 
-        fitted = (*self._fitted.members, self._fitted)[0]
+        fitted = self._fitted.fits[0]
         rows = observed_rows(fitted, data, "plot_diagnostics()")
         with one_blas_thread():
-            return plot_diagnostics(diagnose(fitted, rows), ax, fig)
+            return plot_diagnostics(diagnose(fitted.family, fitted, rows), ax, fig)
 
     def report(self, path: str | PathLike[str], *, title: str | None = None) -> None:
         """Write one self-contained HTML file: the sample, model, tables, figures and methods.
@@ -906,7 +903,9 @@ def pool(results: Iterable[SSANOVAResults]) -> SSANOVAResults:
     items = list(results) if isinstance(results, Iterable) else [results]
     if not all(isinstance(item, SSANOVAResults) for item in items):
         raise SSANOVAError("pool() takes a list of fitted models. Call fit() on each first.")
-    fits = [item._fitted for item in items]
+    fits = [fit for item in items for fit in item._fitted.fits]
+    if not 2 <= len(items) == len(fits):
+        raise SSANOVAError("pool() needs two or more fits, each to one imputed data set.")
     check_imputations(fits)
     return SSANOVAResults(Pooled(fits))
 

@@ -13,40 +13,11 @@ from datasets.beaver_dam_simulated import shipped
 from tests.releases.record import public_objects
 
 PACKAGE = Path(ssanova.__file__).parent
-LAYERS = [
-    "_version",
-    "errors",
-    "arrays",
-    "parallel",
-    "files",
-    "control",
-    "survey",
-    "habits",
-    "seams",
-]
-LAYERS += [
-    "kernels",
-    "linalg",
-    "likelihoods",
-    "smoothing",
-    "formula",
-    "data",
-    "design",
-    "discrete",
-    "variances",
-    "mixed",
-]
-LAYERS += [
-    "fitting",
-    "inference",
-    "report",
-    "storage",
-    "estimate",
-    "evaluation",
-    "results",
-    "comparison",
-]
-LAYERS += ["model", "standalone", "sklearn", "datasets", "__init__"]
+LAYERS = """
+    _version errors arrays parallel files control survey habits seams kernels linalg likelihoods
+    smoothing formula data design discrete variances mixed fitting inference outcomes report storage
+    estimate evaluation results comparison model standalone sklearn datasets __init__
+""".split()  # noqa: SIM905
 
 
 def imports(path):

@@ -84,8 +84,7 @@ class Likelihood(ABC):
     absorbed: ClassVar[tuple[str, ...]] = ()  # terms that it says nothing of, as a baseline's
     set_name: ClassVar[str] = "stratum or risk set"  # within which it may compare rows
     separation_name: ClassVar[str] = "Separation"
-    partial: ClassVar[bool] = False
-    matched: ClassVar[bool] = False
+    shape_name: ClassVar[str] = ""  # if a summary shows its shape
     separating: ClassVar[tuple[str, ...]] = ()  # groupings of random effects; see `Mixed`
 
     @property

@@ -32,6 +32,7 @@ def _digamma_gap(y: Array, size: float) -> Array:
 class NegativeBinomial(Likelihood):
     distribution, statsmodels = "negative_binomial", "NegativeBinomial"
     discrete, counts, approximate_cv = True, True, False
+    shape_name = "NB alpha"
     names = {"negative_binomial": {"link": LOG, "shape": 0.5, "estimate_shape": True}}
 
     @property

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import islice, product
@@ -16,15 +16,15 @@ from matplotlib.figure import Figure
 
 from ssanova.arrays import Array
 from ssanova.data.profile import ColumnSummary
+from ssanova.data.schema import Schema
 from ssanova.data.table import Table
 from ssanova.design.design import Term
 from ssanova.design.identification import confounded_terms
 from ssanova.inference.core.band import Band
+from ssanova.inference.core.interface import Inference, OneFit
 from ssanova.inference.core.labels import effect_name, link_scale_name, varies_with_time
-from ssanova.inference.core.rubin import pooling
 from ssanova.inference.estimands.components import component_band
 from ssanova.inference.estimands.grids import curves, describe, setting_text
-from ssanova.inference.fits.fitted import Fitted
 from ssanova.kernels.finite import Linear
 from ssanova.report import canvas
 from ssanova.report.ranges import View, check_names
@@ -41,7 +41,7 @@ Panel = Callable[[Axes], None]
 class _Component:
     """A term, evaluated at coded values of its axes."""
 
-    fitted: Fitted
+    fitted: Inference
     term: Term
     alpha: float
     xlim: Any = None
@@ -49,8 +49,7 @@ class _Component:
     def _summary(self, variable: str) -> ColumnSummary:
         return self.fitted.profile.summaries[self.fitted.profile.axes[variable]]
 
-    def _table(self, coded: Mapping[str, Any]) -> Table:
-        schema = self.fitted.schema
+    def _table(self, schema: Schema, coded: Mapping[str, Any]) -> Table:
         values: dict[str, Array] = {}
         arrays = dict(
             zip(coded, np.broadcast_arrays(*map(np.atleast_1d, coded.values())), strict=True)
@@ -64,8 +63,19 @@ class _Component:
             )
         return Table.of(values, len(next(iter(arrays.values()))))
 
-    def _band(self, coded: Mapping[str, Any], against: Mapping[str, Any] | None = None) -> Band:
-        return _band(self.fitted, self, [self.term], coded, against)
+    def _band(
+        self,
+        coded: Mapping[str, Any],
+        against: Mapping[str, Any] | None = None,
+        terms: Sequence[Term] = (),
+    ) -> Band:
+        def of(fit: OneFit) -> Band:
+            reference = None if against is None else self._table(fit.schema, {**coded, **against})
+            return component_band(
+                terms or [self.term], self._table(fit.schema, coded), "data", reference, fit
+            )
+
+        return self.fitted.estimate(of)
 
     def panels(self) -> Iterator[Panel]:
         term, design = self.term, self.fitted.design
@@ -173,7 +183,7 @@ class _Component:
             for term in self.fitted.terms
             if term.variables and set(term.variables) <= set(self.term.variables)
         ]
-        band = _band(self.fitted, self, terms, coded, {other.name: base})
+        band = self._band(coded, {other.name: base}, terms)
         self._draw(ax, view, coded[time.name], band, names if other.is_factor else None)
         self._label(
             ax,
@@ -191,7 +201,7 @@ class _Component:
             Table.of(dict(zip(names, rows, strict=True)), size)
             for rows in (np.eye(size), np.zeros((size, size)))
         )
-        band = component_band(self.fitted, [self.term], unit, "data", zero)
+        band = self.fitted.estimate(partial(component_band, [self.term], unit, "data", zero))
         first = self._summary(names[0])
         summary = ColumnSummary(
             "column",
@@ -233,21 +243,14 @@ class _Component:
         self._title(ax, where)
 
 
-@pooling
-def _band(fitted: Fitted, panel: _Component, terms: list[Term], coded: Any, against: Any) -> Band:
-    panel = replace(panel, fitted=fitted)
-    reference = None if against is None else panel._table({**coded, **against})
-    return component_band(fitted, terms, panel._table(coded), "data", reference)
-
-
-def plotted_terms(fitted: Fitted) -> list[Term]:
+def plotted_terms(fitted: Inference) -> list[Term]:
     """Return the terms with a variable, the smooth first; lme4's are drawn only when named."""
     terms = (term for term in fitted.terms if term.smooths or term in fitted.design.terms)
     return sorted((term for term in terms if term.variables), key=lambda term: not term.smooths)
 
 
 def plot_components(
-    fitted: Fitted, names: Any, alpha: float, ax: Any, fig: Any, xlim: Any = None
+    fitted: Inference, names: Any, alpha: float, ax: Any, fig: Any, xlim: Any = None
 ) -> Figure:
     check_names(xlim, fitted)
     if names is None:
@@ -264,7 +267,8 @@ def plot_components(
     ]
     if not drawings:
         (ax,) = canvas.panels(1, ax, fig)
-        band = component_band(fitted, [fitted.term("Intercept")], Table.of({}, 1))
+        terms, row = [fitted.term("Intercept")], Table.of({}, 1)
+        band = fitted.estimate(partial(component_band, terms, row, "data", None))
         ax.errorbar(
             [0], band.predicted, np.ptp(band.interval(alpha)) / 2, fmt="o", color=canvas.colour(0)
         )

@@ -12,7 +12,15 @@ from ssanova.arrays import Array
 from ssanova.data.profile import ColumnSummary
 from ssanova.data.source import MemorySource
 from ssanova.errors import SSANOVAError
-from ssanova.inference.core.labels import is_binary, link_scale_name, p_text, ratio_name
+from ssanova.inference.core.interface import Inference
+from ssanova.inference.core.labels import (
+    count,
+    is_binary,
+    link_scale_name,
+    p_text,
+    ratio_name,
+    weighted_total,
+)
 from ssanova.inference.estimands.contrasts import effect_curve, labelled_tests
 from ssanova.inference.estimands.grids import (
     coded_values,
@@ -22,15 +30,14 @@ from ssanova.inference.estimands.grids import (
     setting_text,
     summary_of,
 )
-from ssanova.inference.fits.fitted import Fitted
 from ssanova.inference.hypotheses.comparison import warn_of_different_rows
 from ssanova.report.markup import Grid
-from ssanova.report.summary import count, ratio_texts, weighted_total
+from ssanova.report.summary import ratio_texts
 
 _PERCENTILES = [5, 25, 75, 95]
 
 
-def _is_linear(fitted: Fitted, column: str) -> bool:
+def _is_linear(fitted: Inference, column: str) -> bool:
     users = fitted.schema.formula.using(column)
     plain = all(
         item.expression.is_column and not item.categorical and not item.basis for item in users
@@ -45,7 +52,7 @@ def _rounded(summary: ColumnSummary, values: Array) -> Array:
 
 
 def _settings(
-    fits: list[Fitted], summary: ColumnSummary, values: Any, reference: Any
+    fits: list[Inference], summary: ColumnSummary, values: Any, reference: Any
 ) -> tuple[Any, Array, list[str]]:
     """Return the reference, the values, and the name of each one's row."""
     base = reference_value(summary, reference)
@@ -64,19 +71,19 @@ def _settings(
     return base, x, [describe(summary, value) for value in x]
 
 
-def _events(fitted: Fitted) -> str:
+def _events(fitted: Inference) -> str:
     family, totals = fitted.schema.family, fitted.record.info.totals
     if not (is_binary(fitted) or family.counts):
         return ""
-    if not fitted.schema.sampling_weights:
+    if fitted.record.options.variance.counts_people:
         return weighted_total(fitted, totals.outcome)
-    wholes = [item.source and item.source.whole for item in fitted.members or [fitted]]
+    wholes = [item.source and item.source.whole for item in fitted.fits]
     rows = [whole.overview for whole in wholes if isinstance(whole, MemorySource)]
     return count(float(np.mean([item.y @ item.weight for item in rows]))) if rows else ""
 
 
 def estimates_table(
-    fits: Mapping[str, Fitted], variable: str, values: Any, reference: Any, alpha: float
+    fits: Mapping[str, Inference], variable: str, values: Any, reference: Any, alpha: float
 ) -> tuple[Grid, pd.DataFrame]:
     """Return the table as text, and its estimates as numbers."""
     first = (models := list(fits.values()))[0]

@@ -16,11 +16,11 @@ from ssanova.design.identification import confounded_terms
 from ssanova.errors import muted
 from ssanova.files import write_atomically
 from ssanova.inference.core.band import Band
-from ssanova.inference.core.labels import link_scale_name, outcome_title, ratio_name
-from ssanova.inference.diagnostics.judging import diagnose
+from ssanova.inference.core.interface import Inference
+from ssanova.inference.core.labels import count, link_scale_name, outcome_title, ratio_name
+from ssanova.inference.diagnostics.validation import diagnose
 from ssanova.inference.estimands.contrasts import ratio_curve
 from ssanova.inference.estimands.grids import describe
-from ssanova.inference.fits.fitted import Fitted
 from ssanova.report import canvas
 from ssanova.report.bands import is_estimated, plot_band
 from ssanova.report.checks import plot_diagnostics
@@ -29,7 +29,7 @@ from ssanova.report.escaping import html_text, printable
 from ssanova.report.markup import Grid
 from ssanova.report.methods import methods_paragraph
 from ssanova.report.sections import numeric_columns
-from ssanova.report.summary import Summary, count, notes
+from ssanova.report.summary import Summary, notes
 
 _PER_FIGURE = 6
 _MOST_LEVELS = 12
@@ -57,8 +57,8 @@ figcaption, .note { font-size: 0.88em; text-align: left }
 """
 
 
-def _sample_table(fitted: Fitted) -> Grid:
-    rows = []
+def _sample_table(fitted: Inference) -> Grid:
+    rows, are_people = [], fitted.record.options.variance.counts_people
     for name in (name for name in fitted.schema.predictors if name != fitted.schema.formula.clock):
         summary = fitted.profile.summaries[name]
         missing = count(fitted.record.info.missing.get(name, 0))
@@ -74,7 +74,7 @@ def _sample_table(fitted: Fitted) -> Grid:
             totals = summary.counts[[0, -1]] if summary.is_binary else summary.counts
             for number, (value, total) in enumerate(zip(summary.grid(2), totals, strict=True)):
                 share = f"{total / totals.sum():.1%}"
-                share = share if fitted.schema.sampling_weights else f"{count(total)} ({share})"
+                share = f"{count(total)} ({share})" if are_people else share
                 rows.append(
                     [f"{title}: {describe(summary, value)}", share, "", "" if number else missing]
                 )
@@ -82,14 +82,14 @@ def _sample_table(fitted: Fitted) -> Grid:
         rows or [["(none)", "", "", ""]],
         [
             "Variable",
-            "Median (quartiles), or " + ("%" if fitted.schema.sampling_weights else "n (%)"),
+            "Median (quartiles), or " + ("n (%)" if are_people else "%"),
             "Range",
             "Missing",
         ],
     )
 
 
-def _ratio_curves(fitted: Fitted) -> tuple[dict[str, Band], list[str]]:
+def _ratio_curves(fitted: Inference) -> tuple[dict[str, Band], list[str]]:
     """Return the ratio curve of each curved variable, and the variables that can have none."""
     smooth = {
         fitted.profile.axes[name]
@@ -106,7 +106,7 @@ def _ratio_curves(fitted: Fitted) -> tuple[dict[str, Band], list[str]]:
     return known, [name for name in bands if name not in known]
 
 
-def _figures(fitted: Fitted, curves: dict[str, Band]) -> Iterator[tuple[Figure, str]]:
+def _figures(fitted: Inference, curves: dict[str, Band]) -> Iterator[tuple[Figure, str]]:
     terms, confounded = plotted_terms(fitted), set(confounded_terms(fitted.design))
     for start in range(0, len(terms), _PER_FIGURE):
         names = [term.name for term in terms[start : start + _PER_FIGURE]]
@@ -129,12 +129,12 @@ def _figures(fitted: Fitted, curves: dict[str, Band]) -> Iterator[tuple[Figure, 
             f"The {ratio_name(fitted)} against each variable's median, above its histogram."
             + _JOINT * any(len(fitted.terms_using(name)) > 1 for name in names),
         )
-    if isinstance(fitted.source, MemorySource):
-        found = diagnose((*fitted.members, fitted)[0], fitted.source)
+    if isinstance((first := fitted.fits[0]).source, MemorySource):
+        found = diagnose(first.family, first, first.source)
         yield (
             plot_diagnostics(found, None, canvas.detached_figure()),
             "Residuals, calibration and leverage in the fitted rows"
-            + " of the first imputation" * bool(fitted.members)
+            + " of the first imputation" * (len(fitted.fits) > 1)
             + ".",
         )
 
@@ -150,7 +150,7 @@ def _embedded(number: int, figure: Figure, caption: str) -> str:
     )
 
 
-def write_report(fitted: Fitted, path: str | PathLike[str], title: str | None) -> None:
+def write_report(fitted: Inference, path: str | PathLike[str], title: str | None) -> None:
     title = f"Smoothing spline ANOVA of {outcome_title(fitted)}" if title is None else str(title)
     facts, *tables = Summary(fitted).tables
     lines, warnings = notes(fitted), len(fitted.record.warnings)
@@ -173,7 +173,7 @@ def write_report(fitted: Fitted, path: str | PathLike[str], title: str | None) -
         )
         figures.append(f'<p class="note">{html_text(text)}</p>')
     sampled = " Its figures come from a sample of them." * fitted.record.info.sampled
-    sampled += " They are weighted." * fitted.schema.sampling_weights
+    sampled += " They are weighted." * (not fitted.record.options.variance.counts_people)
     parts = [
         '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',

@@ -15,8 +15,8 @@ from matplotlib.figure import Figure
 from ssanova.data.profile import ColumnSummary
 from ssanova.errors import SSANOVAError, check_positive
 from ssanova.inference.core.band import Band
+from ssanova.inference.core.interface import Inference, OneFit
 from ssanova.inference.core.labels import has_rates, mean_name, outcome_title
-from ssanova.inference.core.rubin import pooling
 from ssanova.inference.estimands.grids import (
     curves,
     grid_table,
@@ -27,7 +27,6 @@ from ssanova.inference.estimands.grids import (
 )
 from ssanova.inference.estimands.points import Points, warn_outside
 from ssanova.inference.estimands.predictions import prediction_at
-from ssanova.inference.fits.fitted import Fitted
 from ssanova.report import canvas
 from ssanova.report.ranges import View, check_names
 from ssanova.report.surfaces import POINTS, Plane
@@ -36,7 +35,7 @@ _CURVE_POINTS = 100
 _MOST_PANELS = 36
 
 
-def numeric_columns(fitted: Fitted, widest_first: bool = False) -> list[str]:
+def numeric_columns(fitted: Inference, widest_first: bool = False) -> list[str]:
     """Return the numeric predictors, those in smooth terms first."""
     terms = sorted(
         fitted.design.fitted_terms,
@@ -52,13 +51,15 @@ def numeric_columns(fitted: Fitted, widest_first: bool = False) -> list[str]:
     return [name for name in dict.fromkeys(names) if fitted.schema.columns[name].kind != "factor"]
 
 
-@pooling
-def _mean(fitted: Fitted, coded: Mapping[str, Any]) -> Band:
-    table = grid_table(fitted, coded)
-    return prediction_at(fitted, Points(table, pd.RangeIndex(len(table))), "mean")
+def _mean(fitted: Inference, coded: Mapping[str, Any]) -> Band:
+    def at_grid(fit: OneFit) -> Band:
+        table = grid_table(fit, coded)
+        return prediction_at(fit, Points(table, pd.RangeIndex(len(table))), "mean")
+
+    return fitted.estimate(at_grid)
 
 
-def _mean_label(fitted: Fitted, per: float) -> str:
+def _mean_label(fitted: Inference, per: float) -> str:
     schema = fitted.schema
     if has_rates(fitted):
         exposure = schema.title(schema.arguments.get("exposure") or "exposure")
@@ -71,7 +72,7 @@ def _mean_label(fitted: Fitted, per: float) -> str:
 
 
 def _layout(
-    fitted: Fitted, varied: list[str], splits: list[Any], at: Any
+    fitted: Inference, varied: list[str], splits: list[Any], at: Any
 ) -> tuple[list[dict[str, Any]], dict[str, Any], int | None]:
     """Return each panel's setting, the values held in all of them, and the number of columns."""
     found = [subgroups(fitted, split, varied[0]) for split in splits if split is not None]
@@ -92,13 +93,13 @@ def _layout(
     return settings, held_values(fitted, at, names), len(found[1][1]) if len(found) == 2 else None
 
 
-def _settings_text(fitted: Fitted, setting: Mapping[str, Any]) -> str:
+def _settings_text(fitted: Inference, setting: Mapping[str, Any]) -> str:
     pairs = (setting_text(fitted.profile.summaries[name], value) for name, value in setting.items())
     return ", ".join(pair.replace(" ", "\u00a0") for pair in pairs)
 
 
 def _titles(
-    fitted: Fitted,
+    fitted: Inference,
     axes: list[Axes],
     settings: list[dict[str, Any]],
     held: dict[str, Any],
@@ -117,7 +118,7 @@ def _titles(
         )
 
 
-def _first(fitted: Fitted, given: list[Any], purpose: str) -> list[ColumnSummary]:
+def _first(fitted: Inference, given: list[Any], purpose: str) -> list[ColumnSummary]:
     spare = [name for name in numeric_columns(fitted, len(given) > 1) if name not in given]
     spare += [
         name
@@ -132,7 +133,7 @@ def _first(fitted: Fitted, given: list[Any], purpose: str) -> list[ColumnSummary
 
 
 def plot_sections(
-    fitted: Fitted,
+    fitted: Inference,
     variable: Any,
     by: Any,
     col: Any,
@@ -168,7 +169,7 @@ def plot_sections(
 
 
 def plot_surface(
-    fitted: Fitted,
+    fitted: Inference,
     x: Any,
     y: Any,
     col: Any,

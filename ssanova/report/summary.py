@@ -14,17 +14,19 @@ from ssanova.data.cleaning import describe_missing
 from ssanova.data.titles import as_written
 from ssanova.design.design import Term
 from ssanova.fitting.methods import METHODS
-from ssanova.inference.core.groups import group_counts, variance_components
-from ssanova.inference.core.labels import is_binary, ratio_name, varies_with_time
+from ssanova.inference.core.degrees import hotelling, tail
+from ssanova.inference.core.goodness import information_criteria
+from ssanova.inference.core.groups import group_counts
+from ssanova.inference.core.interface import Inference
+from ssanova.inference.core.labels import count, ratio_name, varies_with_time, words_of
+from ssanova.inference.core.variance_components import variance_components
 from ssanova.inference.fits import tables
-from ssanova.inference.fits.fitted import Fitted
-from ssanova.inference.hypotheses.wald import hotelling, tail
 from ssanova.report.escaping import csv_text, html_text, latex_text, printable
 from ssanova.report.markup import WIDTH, Grid
 
-_MANY_DF = 999
-_MOST_DECIMALS = 13
-_TOO_OFTEN = 0.075  # for a 5% test to reject
+_MANY_DF = 999  # beyond which t is as good as normal, and the column stays narrow
+_MOST_DECIMALS = 13  # about all that a double holds of a ratio near 1
+_TOO_OFTEN = 0.075  # for a 5% test to reject: the upper end of Bradley's (1978) liberal criterion
 _SCORE_TESTS = (
     "A score statistic is referred to a weighted sum of chi-squares; edf is the curve's "
     "complexity, and not that test's degrees of freedom."
@@ -48,79 +50,21 @@ def ratio_texts(values: Sequence[float], least: int) -> list[str]:
     return [number(value, int(np.clip(needed, least, _MOST_DECIMALS))) for value in values]
 
 
-def count(value: float) -> str:
-    return f"{value:,.0f}" if abs(value - round(value)) < 1e-6 else f"{value:,.1f}"
-
-
-def _is_weighted(fitted: Fitted) -> bool:
-    """Whether totals count anything but people: var_weights do, unless they are trials."""
-    schema, totals = fitted.schema, fitted.record.info.totals
-    by_row = "var_weights" in schema.arguments and not totals.not_binary
-    return schema.sampling_weights or by_row or bool(totals.not_whole_freq)
-
-
-def weighted_total(fitted: Fitted, total: float, unit: str = "") -> str:
-    """Write a weighted sum over rows, saying what it counts; a survey's is the population's."""
-    info = fitted.record.info
-    if info.survey:
-        return f"{total * info.survey.population / info.totals.nobs:,.0f}{unit} in the population"
-    return count(total) + unit + ", weighted" * _is_weighted(fitted)
-
-
 def _p(value: float) -> str:
     return "" if np.isnan(value) else "<0.001" if value < 0.001 else f"{value:.3f}"
 
 
-def tie_rule(fitted: Fitted) -> str:
-    return "Efron" if fitted.posterior.family.shape else "Breslow"
-
-
-def header(fitted: Fitted) -> dict[str, str]:
+def header(fitted: Inference) -> dict[str, str]:
     """Return the facts at the head of a summary."""
-    schema = fitted.schema
-    record = fitted.record
-    goodness = fitted.goodness
-    family = fitted.posterior.family
-    totals, options = record.info.totals, record.options
-    facts = {
-        "Formula": schema.formula.text,
-        "Family": family.name.replace("_", " "),
-        "Link": family.link.name,
-    }
-    facts |= {
-        name.replace("_", " ").capitalize(): column or "an array"
-        for name, column in schema.arguments.items()
-    }
-    if survey := record.info.survey:
-        facts["Survey weights"] = facts.pop("Freq weights")
-        facts |= {"Design": survey.description, "Design df": count(survey.df)}
-        facts["Total weight"] = f"{survey.population:,.0f}"
-    if fitted.members:
-        facts["Imputations"] = str(len(fitted.members))
-    if is_binary(fitted):
-        outcome = schema.formula.outcome
-        label = f" = {schema.labels[1] if schema.labels else 1}" * (
-            len(outcome) == 1 and not totals.not_binary
-        )
-        facts["Event"] = outcome[0].name + label
-        facts["Events"] = f"{count(totals.outcome)} of {count(totals.weight)}"
-    if schema.time:
-        del facts["Link"]
-        facts["Events"], facts["Ties"] = weighted_total(fitted, totals.outcome), tie_rule(fitted)
-        unit = " days" * schema.time.is_time
-        facts["Person-time"] = weighted_total(fitted, goodness.person_time, unit)
-    elif survey and "Events" in facts:
-        facts["Events"] = f"{totals.outcome / totals.weight:.1%}, weighted"
-    elif "Events" in facts:
-        facts["Events"] += ", weighted" * _is_weighted(fitted)
-    if family.matched:
-        del facts["Link"]
-    if schema.strata:
-        name = "Matched sets" if family.matched else "Strata"
-        facts[name] = ", ".join(
-            f"{len(kind.levels):,} ({item.name})"
-            for item, kind in zip(schema.formula.strata, schema.strata, strict=True)
-        )
+    schema, record, family = fitted.schema, fitted.record, fitted.family
+    totals, options, words = record.info.totals, record.options, words_of(family, fitted)
+    variance = options.variance
+    facts = {"Formula": schema.formula.text, "Family": family.name.replace("_", " ")}
+    facts |= words.link_facts()
+    for role, column in schema.arguments.items():
+        name = variance.weights_label if role == "freq_weights" else role.replace("_", " ")
+        facts[name.capitalize()] = column or "an array"
+    facts |= variance.facts(record.info) | fitted.facts() | words.outcome_facts()
     facts["Rows used"] = count(totals.rows) + f" (for {count(totals.nobs)})" * (
         totals.nobs != totals.rows
     )
@@ -130,11 +74,8 @@ def header(fitted: Fitted) -> dict[str, str]:
     if not np.isnan(record.icc):
         facts["ICC"] = f"{record.icc:.3f}"
     if len(record.rho) or counts:
-        score = (
-            ""
-            if options.method in ("auto", "bayes") or fitted.posterior.random
-            else f" = {record.criterion:.6g}"
-        )
+        is_chosen = options.method not in ("auto", "bayes")
+        score = f" = {record.criterion:.6g}" * (is_chosen and not fitted.fits[0].posterior.is_mixed)
         facts["Criterion"] = (
             METHODS[options.method].label
             + score
@@ -143,36 +84,24 @@ def header(fitted: Fitted) -> dict[str, str]:
     if local := tables.local_splines(fitted):
         facts["Local penalty"] = ", ".join(smooth.name for smooth in local)
     facts["Converged"] = "yes" if record.converged else "NO"
-    facts["Covariance"] = {
-        "bayes": "Bayesian",
-        "survey": "design-based",
-        "cluster": f"{record.groups:,} clusters",
-    }.get(options.cov_type, options.cov_type)
+    facts["Covariance"] = variance.label(record.groups)
     facts["Total edf"] = f"{sum(record.edf.values()):.2f}"
-    if (family.has_scale or options.scale) and not survey:
+    if (family.has_scale or options.scale) and variance.counts_people:
         facts["Scale"] = f"{record.scale:.5g}"
-    if family.distribution == "negative_binomial":
-        facts["NB alpha"] = f"{family.shape:.4g}"
-    if family.partial:
-        facts["Concordance"] = f"{goodness.concordance:.3f}"
-    else:
-        facts["Deviance"] = f"{goodness.deviance:.6g}"
-    if goodness.null_deviance > 0 and not family.partial:
-        facts["Dev. explained"] = f"{1 - goodness.deviance / goodness.null_deviance:.1%}"
-    if not np.isnan(goodness.llf):
-        facts["Log likelihood"] = f"{goodness.llf:,.2f}"
-        facts["AIC"] = f"{tables.information_criteria(fitted)[0]:,.2f}"
+    facts |= words.fit_facts()
+    if not np.isnan(llf := fitted.goodness.llf):
+        facts["Log likelihood"] = f"{llf:,.2f}"
+        facts["AIC"] = f"{information_criteria(fitted.goodness, record, family)[0]:,.2f}"
     return facts
 
 
-def _few_clusters(fitted: Fitted, name: str) -> str | None:
+def _few_clusters(fitted: Inference, name: str) -> str | None:
     """Say so if a joint test has too many coefficients for the clusters."""
     size, record = int(np.sum(fitted.parameter_terms == name)), fitted.record
-    if size < 2 or not record.options.variance.is_clustered or fitted.term(name).smooths:
+    if size < 2 or (df := fitted.df.units) is None or fitted.term(name).smooths:
         return None
-    df = fitted.cluster_df or record.groups - 1
     factor = hotelling(size, df)
-    if fitted.cluster_df is not None:
+    if fitted.df.joint is not None:
         text = f"{name} has no test: it has {size} coefficients, and the clusters give {df:g} df."
         return text + " Merge its levels." if np.isnan(factor) else None
     if tail(special.chdtri(size, 0.05), size, df, factor) < _TOO_OFTEN:
@@ -183,7 +112,7 @@ def _few_clusters(fitted: Fitted, name: str) -> str | None:
     )
 
 
-def _term_notes(fitted: Fitted) -> Iterator[str]:
+def _term_notes(fitted: Inference) -> Iterator[str]:
     """Explain the terms that are easily misread."""
     schema = fitted.schema
     for smooth in schema.formula.smooths:
@@ -211,8 +140,8 @@ def _term_notes(fitted: Fitted) -> Iterator[str]:
             )
 
 
-def _bias_notes(fitted: Fitted) -> Iterator[str]:
-    names, values = tables.parameter_names(fitted), fitted.parameters[0]
+def _bias_notes(fitted: Inference) -> Iterator[str]:
+    names, values = fitted.parameter_names, fitted.parameters[0]
     for j in fitted.biased:
         shift, se = fitted.debiased(j)
         if np.isinf(se):
@@ -228,7 +157,7 @@ def _bias_notes(fitted: Fitted) -> Iterator[str]:
         )
 
 
-def separate_levels(fitted: Fitted, term: Term) -> list[str]:
+def separate_levels(fitted: Inference, term: Term) -> list[str]:
     """Return the factors whose every level has a whole curve in a term, and not a deviation."""
     present = {frozenset(other.smooths + other.by) for other in fitted.design.terms}
     return [
@@ -240,7 +169,7 @@ def separate_levels(fitted: Fitted, term: Term) -> list[str]:
     ]
 
 
-def notes(fitted: Fitted) -> list[str]:
+def notes(fitted: Inference) -> list[str]:
     record = fitted.record
     lines = [f"Warning: {text}" for text in record.warnings] + list(record.notes)
     if record.info.missing:
@@ -263,8 +192,8 @@ def notes(fitted: Fitted) -> list[str]:
     return lines
 
 
-def _parametric_grid(fitted: Fitted, frame: pd.DataFrame, alpha: float) -> Grid:
-    letter = "z" if fitted.posterior.df is None and "df" not in frame else "t"
+def _parametric_grid(fitted: Inference, frame: pd.DataFrame, alpha: float) -> Grid:
+    letter = "z" if fitted.df.intervals is None and "df" not in frame else "t"
     ratio = ratio_name(fitted)
     limits = [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
     headers = [
@@ -304,14 +233,14 @@ def _parametric_grid(fitted: Fitted, frame: pd.DataFrame, alpha: float) -> Grid:
     return Grid(rows, headers)
 
 
-def _term_grid(fitted: Fitted, frame: pd.DataFrame, kind: str) -> Grid:
+def _term_grid(fitted: Inference, frame: pd.DataFrame, kind: str) -> Grid:
     """Tabulate the terms that have one kind of test."""
     title, size, statistic, footer = {
         "score": ("Smooth terms", "edf", "score statistic", _SCORE_TESTS),
         "Wald": ("Joint tests", "df", "Wald chi-square", ""),
         "ratio": ("Smooths of groups", "edf", "likelihood ratio", ""),
     }[kind]
-    if fitted.members and kind != "Wald":
+    if len(fitted.fits) > 1 and kind != "Wald":
         statistic = "D2 statistic"
         footer = "Each fit's score test is pooled by D2; edf is not its df."
     nonlinear = kind == "score" or frame["p_nonlinear"].notna().any()
@@ -339,7 +268,7 @@ class Summary(summary.Summary):
         The facts of the fit as text; the coefficients; and the table of `anova`.
     """
 
-    def __init__(self, fitted: Fitted, alpha: float = 0.05) -> None:
+    def __init__(self, fitted: Inference, alpha: float = 0.05) -> None:
         super().__init__()
         facts = header(fitted)
         self.header = pd.DataFrame({"value": facts})
@@ -355,7 +284,7 @@ class Summary(summary.Summary):
             own = self.terms[np.array([item == kind for item in kinds], dtype=bool)]
             if len(own := own[own["edf"] > 1] if kind == "Wald" else own):
                 self.tables.append(_term_grid(fitted, own, kind))
-        if len(components := variance_components(fitted, alpha)):
+        if len(components := variance_components(fitted.record, alpha)):
             rows = [[": ".join(name), *map(number, row)] for name, row in components.iterrows()]
             self.tables.append(
                 Grid(rows, ["Random effects", "estimate", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"])

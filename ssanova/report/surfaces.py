@@ -13,7 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.path import Path
 
 from ssanova.arrays import Array
-from ssanova.inference.fits.fitted import Fitted
+from ssanova.inference.core.interface import Inference
 from ssanova.kernels.thin_plate import ThinPlate
 from ssanova.report import canvas
 from ssanova.report.ranges import View
@@ -32,7 +32,7 @@ class Plane:
     is_map: bool
 
     @classmethod
-    def of(cls, fitted: Fitted, names: tuple[str, str], xlim: Any) -> Plane:
+    def of(cls, fitted: Inference, names: tuple[str, str], xlim: Any) -> Plane:
         design, profile = fitted.design, fitted.profile
         is_map = any(
             isinstance(item, ThinPlate) and set(design.inputs[key]) == set(names)

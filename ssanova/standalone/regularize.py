@@ -11,7 +11,7 @@ from ssanova.arrays import Array
 from ssanova.control import DEFAULT, Tolerance
 from ssanova.data.columns import check_values
 from ssanova.errors import SSANOVAError, check_choice, check_count, check_positive, warn
-from ssanova.inference.core.band import critical_value
+from ssanova.inference.core.degrees import critical_value
 from ssanova.kernels.marginal import triangle
 from ssanova.likelihoods.registry import NAMED
 from ssanova.linalg.cholesky import BreakdownError

@@ -22,8 +22,9 @@ from ssanova.arrays import Array
 from ssanova.errors import SSANOVAError, quoted
 from ssanova.files import write_atomically
 from ssanova.formula.functions import is_built_in
-from ssanova.inference.fits.fitted import Fitted
+from ssanova.inference.core.interface import Inference, OneFit
 from ssanova.inference.fits.pooled import Pooled
+from ssanova.inference.fits.saved import Digest, Saved
 from ssanova.storage.codec import decode, encode
 from ssanova.storage.consistency import check_model
 from ssanova.storage.migration import VERSION, migrate
@@ -45,7 +46,7 @@ _DAMAGE = (
 )
 
 
-def _parts(fitted: Fitted) -> tuple[Any, ...]:
+def _parts(fitted: OneFit) -> tuple[Any, ...]:
     if any(product.anchors for product in fitted.design.penalised):
         raise SSANOVAError(
             f"With basis={fitted.record.options.basis!r}, an interaction is built on rows of the "
@@ -53,14 +54,14 @@ def _parts(fitted: Fitted) -> tuple[Any, ...]:
         )
     record = replace(fitted.record, edf=fitted.edf)
     names: Any = dict.fromkeys(fitted.schema.functions)
-    return replace(fitted.schema, functions=names), fitted.posterior, record, fitted.digest()
+    return replace(fitted.schema, functions=names), fitted.posterior, record, Digest.of(fitted)
 
 
-def save(fitted: Fitted, path: str | PathLike[str]) -> None:
+def save(fitted: Inference, path: str | PathLike[str]) -> None:
     """Write a fit's four parts; or for a pool, a list of those."""
     arrays: list[Array] = []
-    parts = tuple(map(_parts, fitted.originals)) if isinstance(fitted, Pooled) else _parts(fitted)
-    model, members = encode(parts, arrays), {}
+    parts = tuple(map(_parts, fitted.fits))
+    model, members = encode(parts if parts[1:] else parts[0], arrays), {}
     for number, array in enumerate(arrays):
         content = io.BytesIO()
         np.save(content, array, allow_pickle=False)
@@ -112,7 +113,7 @@ def _member(archive: zipfile.ZipFile, name: str) -> bytes:
         return member.read(entry.file_size + 1)
 
 
-def _read(archive: zipfile.ZipFile, name: str) -> Fitted:
+def _read(archive: zipfile.ZipFile, name: str) -> Inference:
     sizes = {entry.filename: entry.file_size for entry in archive.infolist()}
     if sum(sizes.values()) > MOST_BYTES or sizes.get(_MANIFEST, 0) > _MOST_JSON_BYTES:
         raise SSANOVAError(
@@ -139,11 +140,11 @@ def _read(archive: zipfile.ZipFile, name: str) -> Fitted:
     parts, members = decode(migrate(model, version), cache(partial(_array, archive))), []
     for schema, posterior, record, digest in parts if isinstance(parts[0], tuple) else [parts]:
         check_model(schema, posterior, record, digest)
-        members.append(Fitted(schema, posterior, record, None, digest))
+        members.append(Saved(schema, posterior, record, digest))
     return members[0] if len(members) == 1 else Pooled(members)
 
 
-def load(path: str | PathLike[str], functions: Mapping[str, Callable[..., Any]]) -> Fitted:
+def load(path: str | PathLike[str], functions: Mapping[str, Callable[..., Any]]) -> Inference:
     name = repr(str(path))
     with Path(path).expanduser().open("rb") as file:
         try:
@@ -167,6 +168,4 @@ def load(path: str | PathLike[str], functions: Mapping[str, Callable[..., Any]])
             f"model does not hold. If you trust the file, pass functions={{{absent[0]!r}: ...}} "
             "to load()."
         )
-    for fit in (fitted, *fitted.members, *getattr(fitted, "originals", ())):
-        fit.schema = replace(fit.schema, functions={item: functions[item] for item in needed})
-    return fitted
+    return fitted.with_schema(functions={item: functions[item] for item in needed})

@@ -26,10 +26,9 @@ from ssanova.formula.expression import Expression
 from ssanova.formula.formula import Formula
 from ssanova.formula.terms import RandomTerm, Smooth, Variable
 from ssanova.inference.core.goodness import Goodness
-from ssanova.inference.core.groups import Component
 from ssanova.inference.core.posterior import Posterior
-from ssanova.inference.core.record import Record
-from ssanova.inference.fits.fitted import Digest
+from ssanova.inference.core.record import Component, Record
+from ssanova.inference.fits.saved import Digest
 from ssanova.kernels.finite import Levels, Linear, Nominal
 from ssanova.kernels.fixed import FixedBasis
 from ssanova.kernels.spline import Spline

@@ -16,7 +16,7 @@ from ssanova.formula.formula import term_name
 from ssanova.inference.core.kept import kept_agrees
 from ssanova.inference.core.posterior import Posterior
 from ssanova.inference.core.record import Record
-from ssanova.inference.fits.fitted import Digest
+from ssanova.inference.fits.saved import Digest
 from ssanova.kernels.finite import Levels, Linear, Nominal
 from ssanova.kernels.fixed import FixedBasis
 from ssanova.kernels.marginal import NULL, SOLO

@@ -38,7 +38,7 @@ def _survey(info: SampleInfo) -> SurveyInfo:
 
 class DesignBased(Variance):
     name, is_clustered, is_chosen, counts_people = "survey", True, False, False
-    weights_name = "sampling weights"
+    weights_name, weights_label = "sampling weights", "survey weights"
 
     def spread(self, source: Source, count: int, edf: float, left_out: bool = False) -> Spread:
         return _whole(source).design.spread(left_out)
@@ -76,6 +76,9 @@ class DesignBased(Variance):
 
     def observations(self, info: SampleInfo) -> float:
         return _survey(info).df + 1
+
+    def population(self, info: SampleInfo) -> float:
+        return _survey(info).population
 
     def label(self, groups: int) -> str:
         return "design-based"

@@ -24,7 +24,8 @@ class Variance:
     is_clustered: ClassVar[bool] = False  # its units are the rows' `groups`
     is_chosen: ClassVar[bool] = True  # by cov_type=, and not by the design
     counts_people: ClassVar[bool] = True  # the frequency weights do, so there is a likelihood
-    weights_name: ClassVar[str] = "frequency weights"
+    weights_name: ClassVar[str] = "frequency weights"  # in a sentence, and then in a table
+    weights_label: ClassVar[str] = "freq weights"
 
     def spread(self, source: Source, count: int, edf: float, left_out: bool = False) -> Spread:
         """Return how the totals of the units vary, for a score or for any other sum over rows.
@@ -69,6 +70,10 @@ class Variance:
     def observations(self, info: SampleInfo) -> float:
         """Return the number from which the residual degrees of freedom are counted down."""
         return info.totals.nobs
+
+    def population(self, info: SampleInfo) -> float | None:
+        """Return the total of the weights, if the rows stand for a population."""
+        return None
 
     def label(self, groups: int) -> str:
         return self.name

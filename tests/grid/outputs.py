@@ -182,9 +182,9 @@ def refusal(name, study):
     """Return the remedy that a cell's refusal names, or None if it has an answer."""
     has = study.has
     table = [
+        (STANDARDIZED, has("conditional_logistic"), "Use ratio_curve"),
         (["standardize the rmst"], not has("cox"), "Choose from 'mean'"),
         (["standardize a rate"], has("cox"), "Choose from 'mean'"),
-        (STANDARDIZED, has("conditional_logistic"), "Use ratio_curve"),
         (["standardize a rate"], "exposure" not in study.options, "Use measure='mean'"),
         (["ratio_curve"], has("gaussian"), "Use effect_curve"),
         (

@@ -212,7 +212,7 @@ def test_a_step_at_each_rows_own_time_is_exact(monkeypatch):
 
 def test_a_smooth_function_of_time_adds_no_intervals():
     sizes = [
-        len(fit(f"Surv(t, e) ~ z + {term}", ROWS, "cox")._fitted.baseline.middles)
+        len(fit(f"Surv(t, e) ~ z + {term}", ROWS, "cox")._fitted.kept("baseline").middles)
         for term in ("z:t", "z:log(t)", "I(z*sin(t))", "I(z*pmax(t - 2, 0))")
     ]
     assert len(set(sizes)) == 1

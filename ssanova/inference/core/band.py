@@ -14,14 +14,14 @@ from scipy import sparse, special
 from ssanova.arrays import Array
 from ssanova.data.profile import ColumnSummary
 from ssanova.errors import SSANOVAError, check_positive
+from ssanova.inference.core.degrees import Df, critical_value, satterthwaite
 from ssanova.inference.core.minimum import Minimum, locate_minimum
-from ssanova.inference.core.posterior import satterthwaite
 from ssanova.likelihoods.links import IDENTITY, Link
 from ssanova.parallel import in_order, one_blas_thread
 
-_DRAWS = 10_000
-_ROWS_AT_ONCE = 500
-_NORMAL_GRID = np.linspace(-6, 6, 121)
+_DRAWS = 10_000  # for a simultaneous band: its critical value is then good to about 1%
+_ROWS_AT_ONCE = 500  # times the draws, that is 40 MB
+_NORMAL_GRID = np.linspace(-6, 6, 121)  # on which chi-square's quantiles are interpolated
 
 
 class Part(NamedTuple):
@@ -70,11 +70,6 @@ class Axis:
     steps: bool = False
 
 
-def critical_value(alpha: float, df: Any) -> Any:
-    check_positive("alpha", alpha, 1)
-    return -special.ndtri(alpha / 2) if df is None else -special.stdtrit(df, alpha / 2)
-
-
 @dataclass(frozen=True, eq=False)
 class Band:
     """Values on the scale of `link`, computed in `pieces`: each gives values and their deviations.
@@ -89,7 +84,7 @@ class Band:
     index: pd.Index
     label: str
     link: Link = IDENTITY
-    df: float | None = None
+    df: Df = None
     keep: Array | None = None
     axis: Axis | None = None
     baseline: float | None = None
@@ -140,7 +135,7 @@ class Band:
         return self._summaries[:2]
 
     @property
-    def degrees(self) -> Any:
+    def degrees(self) -> Df:
         """The degrees of freedom of each value, or of all; None for the normal."""
         return self._summaries[2] if len(self._summaries) > 2 else self.df
 
@@ -163,20 +158,18 @@ class Band:
 
     def _noise(self, size: int, rng: np.random.Generator) -> Iterator[tuple[Array, Array, Array]]:
         """Yield values, standard errors and draws of the error, for a few points at a time."""
-        df, shares, start = self.degrees, None, 0
-        for values, se, noise in self._normal_noise(size, rng):
-            if df is not None:
+        known, shares, start = slice(None) if self.keep is None else self.keep, None, 0
+        for values, se, noise in self.normal_noise(size, rng):
+            if self.degrees is not None:
                 # One uniform draw sets the error of every variance, each with its own df.
                 shares = rng.uniform(size=(size, 1)) if shares is None else shares
-                own = df[self.keep] if np.ndim(df) and self.keep is not None else df
-                own = own[start : (start := start + len(se))] if np.ndim(df) else np.array([df])
-                levels, which = np.unique(
-                    np.log(np.nan_to_num(own, nan=1)).round(1), return_inverse=True
-                )
+                df = np.broadcast_to(self.degrees, len(self.moments[0]))[known]
+                own = np.nan_to_num(df[start : (start := start + len(se))], nan=1)
+                levels, which = np.unique(np.log(own).round(1), return_inverse=True)
                 noise = noise / _variance_errors(np.exp(levels), shares)[:, which]
             yield values, se, noise
 
-    def _normal_noise(
+    def normal_noise(
         self, size: int, rng: np.random.Generator
     ) -> Iterator[tuple[Array, Array, Array]]:
         # Every part's own deviations come from this stream, which leaves the shared ones as they
@@ -244,7 +237,7 @@ class Band:
             raise SSANOVAError("A ratio has no units, so it cannot be shown per a number.")
         return replace(self, per=self.per * per, redraw=None)
 
-    def _at(self, points: Array) -> Band:
+    def at(self, points: Array) -> Band:
         return replace(self, pieces=_at_points(self.pieces, points), keep=None)
 
     def minimum(self, alpha: float) -> Minimum:
@@ -263,7 +256,7 @@ class Band:
         x, points = np.unique(axis.values, return_index=True)
         rows = points if self.keep is None else np.flatnonzero(self.keep)[points]
         curves = np.vstack(
-            [self.predicted[rows], self._at(points).draws(4000, np.random.default_rng(0))]
+            [self.predicted[rows], self.at(points).draws(4000, np.random.default_rng(0))]
         )
         if np.isnan(curves[0]).any():
             raise SSANOVAError(

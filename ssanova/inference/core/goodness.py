@@ -6,12 +6,15 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+import pandas as pd
 
 from ssanova.arrays import Array
 from ssanova.data.source import Source
 from ssanova.data.table import Table
 from ssanova.inference.core.posterior import Posterior
+from ssanova.inference.core.record import Record
 from ssanova.likelihoods.likelihood import Likelihood, RowDerivatives
+from ssanova.seams import seam
 
 
 @dataclass(frozen=True)
@@ -49,6 +52,13 @@ def residuals(table: Table, posterior: Posterior, kind: str) -> Array:
         return difference
     squared = 2 * by_row.loss if kind == "deviance" else by_row.score * by_row.standardised
     return np.sign(difference) * np.sqrt(table.weight * np.maximum(squared, 0))
+
+
+@seam
+def residuals_of(family: Likelihood, source: Source, posterior: Posterior, kind: str) -> pd.Series:
+    """Return the "response", "pearson" or "deviance" residual of each of the user's rows."""
+    function = partial(residuals, posterior=posterior, kind=kind)
+    return source.per_row(function, f"resid_{kind}", posterior.block_rows)
 
 
 def _sums(table: Table, posterior: Posterior, scale: float) -> Array:
@@ -95,16 +105,28 @@ def _null_deviance(source: Source, family: Likelihood) -> float:
     return float(deviance)
 
 
-def measure_goodness(source: Source, posterior: Posterior, scale: float) -> Goodness:
+@seam
+def measure_goodness(
+    family: Likelihood, source: Source, posterior: Posterior, scale: float
+) -> Goodness:
     deviance, pearson, llf = source.sum(
         partial(_sums, posterior=posterior, scale=scale), posterior.block_rows
     )
-    if posterior.family.quadratic:
+    if family.quadratic:
         nobs = source.info.totals.nobs
         llf = (llf - nobs * (np.log(2 * np.pi * max(deviance, 1e-300) / nobs) + 1)) / 2
     return Goodness(
         max(float(deviance), 0.0),
-        _null_deviance(source, posterior.family),
+        _null_deviance(source, family),
         float(pearson),
         float(llf),
     )
+
+
+def information_criteria(
+    found: Goodness, record: Record, family: Likelihood
+) -> tuple[float, float]:
+    """Return AIC and BIC."""
+    size, totals = sum(record.edf.values()) + family.estimate_shape, record.info.totals
+    count = family.sample_size(totals.nobs, totals.outcome)
+    return 2 * size - 2 * found.llf, float(size * np.log(count) - 2 * found.llf)

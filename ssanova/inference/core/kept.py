@@ -2,10 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 from ssanova.likelihoods.likelihood import Likelihood
 from ssanova.seams import seam
+
+
+@seam
+def findings(family: Likelihood) -> Mapping[str, Callable[..., object]]:
+    """Return, by name, the functions of a fit whose results are kept."""
+    return {}
 
 
 @seam

@@ -2,70 +2,137 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from dataclasses import dataclass
+
 from ssanova.design.design import Term
-from ssanova.inference.fits.fitted import Fitted
+from ssanova.inference.core.interface import Inference
+from ssanova.likelihoods.likelihood import Likelihood
+from ssanova.seams import seam
 
 
-def is_binary(fitted: Fitted) -> bool:
-    return fitted.posterior.family.proportions or not fitted.record.info.totals.not_binary
+def count(value: float) -> str:
+    return f"{value:,.0f}" if abs(value - round(value)) < 1e-6 else f"{value:,.1f}"
 
 
-def _is_risk(fitted: Fitted) -> bool:
-    """A binary outcome with an exposure is a rate."""
-    binomial = fitted.posterior.family.proportions
-    return binomial or (is_binary(fitted) and not fitted.schema.has_offsets)
+def joined(items: Sequence[str]) -> str:
+    return items[0] if len(items) == 1 else f"{', '.join(items[:-1])} and {items[-1]}"
 
 
-def has_rates(fitted: Fitted) -> bool:
+def is_binary(fitted: Inference) -> bool:
+    return fitted.family.proportions or not fitted.record.info.totals.not_binary
+
+
+def weighted_total(fitted: Inference, total: float, unit: str = "") -> str:
+    """Write a weighted sum over rows, saying what it counts."""
+    info = fitted.record.info
+    if population := fitted.record.options.variance.population(info):
+        return f"{total * population / info.totals.nobs:,.0f}{unit} in the population"
+    by_row = "var_weights" in fitted.schema.arguments and not info.totals.not_binary
+    return count(total) + unit + ", weighted" * bool(by_row or info.totals.not_whole_freq)
+
+
+@dataclass(frozen=True)
+class Words:
+    """How a model's likelihood is spoken of."""
+
+    fitted: Inference
+
+    @property
+    def _is_risk(self) -> bool:
+        """A binary outcome with an exposure is a rate."""
+        fitted = self.fitted
+        return fitted.family.proportions or (is_binary(fitted) and not fitted.schema.has_offsets)
+
+    def ratio(self) -> str | None:
+        """Name the exponential of a difference on the link scale, if it has a meaning."""
+        family = self.fitted.family
+        if family.link.kind != "log":
+            return {"logit": "odds ratio", "cloglog": "hazard ratio"}.get(family.link.kind)
+        if self._is_risk:
+            return "risk ratio"
+        return "rate ratio" if family.counts and family.discrete else "mean ratio"
+
+    def mean(self) -> str:
+        schema = self.fitted.schema
+        if not self._is_risk:
+            return f"Mean {outcome_title(self.fitted)}"
+        level = f" = {schema.labels[1]}" if schema.labels else ""
+        return f"Probability of {schema.title(schema.formula.outcome[0].name)}{level}"
+
+    def link_facts(self) -> dict[str, str]:
+        return {"Link": self.fitted.family.link.name}
+
+    def outcome_facts(self) -> dict[str, str]:
+        fitted, totals = self.fitted, self.fitted.record.info.totals
+        outcome, labels = fitted.schema.formula.outcome, fitted.schema.labels or (0, 1)
+        if not is_binary(fitted):
+            return {}
+        events = f"{count(totals.outcome)} of {weighted_total(fitted, totals.weight)}"
+        if not fitted.record.options.variance.counts_people:
+            events = f"{totals.outcome / totals.weight:.1%}, weighted"
+        level = f" = {labels[1]}" * (len(outcome) == 1 and not totals.not_binary)
+        return {"Event": outcome[0].name + level, "Events": events}
+
+    def fit_facts(self) -> dict[str, str]:
+        found, shape = self.fitted.goodness, self.fitted.family.shape_name
+        facts = {shape: f"{self.fitted.family.shape:.4g}"} if shape else {}
+        facts["Deviance"] = f"{found.deviance:.6g}"
+        if found.null_deviance > 0:
+            facts["Dev. explained"] = f"{1 - found.deviance / found.null_deviance:.1%}"
+        return facts
+
+    def model(self) -> str:
+        """Finish the sentence "We modelled"."""
+        fitted, family = self.fitted, self.fitted.family
+        kind = "generalised linear " + "mixed " * bool(fitted.record.components)
+        kind = "smoothing spline ANOVA " if fitted.design.penalised else kind
+        name = family.name.replace("_", " ").replace("quasi", "quasi-")
+        name = name.replace("gaussian", "Gaussian").replace("poisson", "Poisson")
+        return (
+            f"{outcome_title(fitted)} with a {kind}model ({name} family, {family.link.name} link)"
+        )
+
+
+@seam
+def words_of(family: Likelihood, fitted: Inference) -> Words:
+    return Words(fitted)
+
+
+def ratio_name(fitted: Inference) -> str | None:
+    return words_of(fitted.family, fitted).ratio()
+
+
+def mean_name(fitted: Inference) -> str:
+    return words_of(fitted.family, fitted).mean()
+
+
+def has_rates(fitted: Inference) -> bool:
     """Whether the outcome counts events over an exposure, so that a mean depends on its length."""
-    family = fitted.posterior.family
+    family = fitted.family
     return family.counts and family.link.kind == "log" and fitted.schema.has_offsets
 
 
-def ratio_name(fitted: Fitted) -> str | None:
-    """Name the exponential of a difference on the link scale, if it has a meaning."""
-    family = fitted.posterior.family
-    if family.partial:
-        return "odds ratio" if family.matched else "hazard ratio"
-    if family.link.kind != "log":
-        return {"logit": "odds ratio", "cloglog": "hazard ratio"}.get(family.link.kind)
-    if _is_risk(fitted):
-        return "risk ratio"
-    return "rate ratio" if family.counts and family.discrete else "mean ratio"
-
-
-def outcome_title(fitted: Fitted) -> str:
+def outcome_title(fitted: Inference) -> str:
     schema = fitted.schema
     unit = schema.titles.get(schema.outcome_name, ("", ""))[1]
     return schema.title(schema.outcome_name) + f" ({unit})" * bool(unit)
 
 
-def link_scale_name(fitted: Fitted) -> str:
-    link, ratio = fitted.posterior.family.link, ratio_name(fitted)
+def link_scale_name(fitted: Inference) -> str:
+    link, ratio = fitted.family.link, ratio_name(fitted)
     if ratio is not None:
         return f"log {ratio.removesuffix(' ratio')}"
     return outcome_title(fitted) if link.name == "identity" else f"{link.name} scale"
 
 
-def effect_name(fitted: Fitted) -> str:
+def effect_name(fitted: Inference) -> str:
     """Name the scale of a component."""
     name = link_scale_name(fitted)
-    return f"effect on {name}" if fitted.posterior.family.link.name == "identity" else name
+    return f"effect on {name}" if fitted.family.link.name == "identity" else name
 
 
-def mean_name(fitted: Fitted) -> str:
-    schema = fitted.schema
-    if schema.family.partial:
-        return f"{'Odds' if schema.family.matched else 'Hazard'} relative to the average row"
-    if not _is_risk(fitted):
-        return f"Mean {outcome_title(fitted)}"
-    event = schema.title(schema.formula.outcome[0].name) + (
-        f" = {schema.labels[1]}" if schema.labels else ""
-    )
-    return f"Probability of {event}"
-
-
-def varies_with_time(fitted: Fitted, term: Term) -> bool:
+def varies_with_time(fitted: Inference, term: Term) -> bool:
     formula = fitted.schema.formula
     return any(item.name in term.variables for item in formula.using(formula.clock or ""))
 

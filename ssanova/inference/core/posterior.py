@@ -2,21 +2,25 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from ssanova.arrays import TINY, Array
+from ssanova.arrays import Array
 from ssanova.data.table import Table
-from ssanova.design.design import Design
+from ssanova.design.design import Design, Term
 from ssanova.design.piecewise import PiecewiseDesign
+from ssanova.inference.core.degrees import Df, satterthwaite
 from ssanova.likelihoods.likelihood import Likelihood
 from ssanova.likelihoods.links import IDENTITY, Link
 from ssanova.mixed.effects import RandomEffects
 
-_NORMAL_DF = 1e7
+# Tables whose random effects enter a value, each with its multipliers and any choice of terms.
+Combination = list[tuple[Table, Array, Sequence[str] | None]]
 
 
 @cache
@@ -36,15 +40,6 @@ def expected_mean(link: Link, eta: Array, se: Array) -> Array:
         return link.mean(eta)
     nodes, weights = normal_quadrature(16)
     return weights @ link.mean(eta + nodes[:, None] * se)
-
-
-def satterthwaite(instability: Array, deviations: Array, other: Array | float = 0.0) -> Array:
-    """Return 2 over the relative variance of each variance, of which an `other` part is exact."""
-    changes = np.array(
-        [np.einsum("ij,ij->j", change @ deviations, deviations) for change in instability]
-    )
-    variance = np.einsum("ij,ij->j", deviations, deviations) + other
-    return np.clip(2 / (np.square(changes / (variance + TINY)).sum(axis=0) + TINY), 1, _NORMAL_DF)
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,6 +69,30 @@ class Posterior:
         both = self._moments.T @ self.design.orthonormalised(raw)
         return both[0], both[1:]
 
+    def in_groups(self, raw: Array, groups: Callable[[], Combination]) -> tuple[Array, Array, Any]:
+        """Return what `linear` does with some random effects added, and their sparse deviations."""
+        (values, deviations), effects = self.linear(raw), self.random
+        if effects is None or not (parts := groups()):
+            return values, deviations, None
+        rows = sparse.csr_array(
+            sum(effects.rows(table, terms).multiply(by[:, None]) for table, by, terms in parts)
+        )
+        own = np.sqrt(effects.scale) * effects.factor.whiten(rows)
+        return values + rows @ effects.u, deviations - self.root.T @ (rows @ effects.gain).T, own
+
+    @property
+    def is_mixed(self) -> bool:
+        return self.random is not None
+
+    @property
+    def averages_means(self) -> bool:
+        return self.averaged and not self.is_mixed
+
+    @property
+    def terms(self) -> tuple[Term, ...]:
+        """The terms that have a coefficient, or random effects."""
+        return (*self.design.fitted_terms, *(self.random.design.terms if self.random else ()))
+
     @cached_property
     def piecewise(self) -> PiecewiseDesign:
         return PiecewiseDesign(self.design)
@@ -97,12 +116,12 @@ class Posterior:
         )
         return inverse @ self.random.changes @ inverse.T
 
-    def degrees(self, deviations: Array) -> Any:
+    def degrees(self, deviations: Array) -> Df:
         """Return the degrees of freedom of each estimate (columns); None for the normal."""
         return self.df if self.instability is None else satterthwaite(self.instability, deviations)
 
     def mean(self, table: Table) -> Array:
-        if not self.averaged or self.family.link == IDENTITY or self.random is not None:
+        if not self.averages_means or self.family.link == IDENTITY:
             return self.family.link.mean(self.eta(table))
         eta, deviations = self.linear(self.design.raw(table))
         return expected_mean(

@@ -8,7 +8,7 @@ import numpy as np
 
 from ssanova.arrays import Array
 from ssanova.errors import SSANOVAError
-from ssanova.inference.core.band import critical_value
+from ssanova.inference.core.degrees import critical_value
 from ssanova.inference.core.posterior import normal_quadrature
 from ssanova.likelihoods.likelihood import Likelihood
 

@@ -2,38 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields, replace
-from functools import cached_property, wraps
-from typing import Any, TypeVar, cast
+from functools import cached_property
+from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy import special
 
 from ssanova.arrays import TINY, Array
-from ssanova.errors import SSANOVAError, unrepeated
 from ssanova.inference.core.band import Band
-
-F = TypeVar("F", bound=Callable[..., Band])
-_LEAST_SHARE = 1e-4  # as in mice
+from ssanova.inference.core.degrees import LEAST_SHARE, barnard_rubin
 
 
 def between(values: Array) -> Array:
     """Return the deviations whose squares add up to (1 + 1/m) B."""
     count = len(values)
     return (values - values.mean(axis=0)) * np.sqrt((1 + 1 / count) / (count - 1))
-
-
-def barnard_rubin(share: Array, count: int, complete: Any) -> tuple[Array, Array]:
-    """Return the degrees of freedom and the fraction of missing information.
-
-    `share` is the part of the variance that is between imputations.
-    """
-    least = np.clip(share, _LEAST_SHARE, 1 - _LEAST_SHARE)
-    observed = (complete + 1) / (complete + 3) * complete * (1 - least)
-    df = 1 / (least**2 / (count - 1) + 1 / observed)
-    return df, share + (1 - share) * 2 / (df + 3)
 
 
 def combine(values: Array, se: Array) -> tuple[Array, Array, Array]:
@@ -48,7 +33,7 @@ def combine_tests(p: Array, df: float) -> tuple[float, float]:
     count, statistics = len(p), special.chdtri(df, np.maximum(p, TINY))
     excess = (1 + 1 / count) * np.sqrt(statistics).var(ddof=1)
     ratio = max((statistics.mean() / df - (count + 1) / (count - 1) * excess) / (1 + excess), 0)
-    denominator = df ** (-3 / count) * (count - 1) * (1 + 1 / (excess + _LEAST_SHARE)) ** 2
+    denominator = df ** (-3 / count) * (count - 1) * (1 + 1 / (excess + LEAST_SHARE)) ** 2
     return float(ratio * df), float(special.fdtrc(df, denominator, ratio))
 
 
@@ -59,17 +44,29 @@ class PooledBand(Band):
     members: tuple[Band, ...] = ()
     complete: float = np.inf
 
+    @classmethod
+    def of(cls, bands: Sequence[Band], complete: float) -> PooledBand:
+        """Pool some bands of one index. They have an axis only if they agree on it."""
+        first = bands[0]
+        shared: Any = {item.name: getattr(first, item.name) for item in fields(first)}
+        if first.keep is not None:
+            shared["keep"] = np.array([item.keep for item in bands]).all(axis=0)
+        places = [item.axis and item.axis.values for item in bands]
+        if not all(np.array_equal(item, places[0]) for item in places):  # type: ignore[arg-type]
+            shared["axis"] = None
+        return cls(**shared | {"average": None}, members=tuple(bands), complete=complete)
+
     @cached_property
     def _summaries(self) -> Array:
         values, se, share = combine(*np.stack([item.moments for item in self.members], axis=1))
         own = [self.complete if item.degrees is None else item.degrees for item in self.members]
-        return np.array([values, se, *barnard_rubin(share, len(own), np.mean(own, axis=0))])
+        return np.array([values, se, *barnard_rubin(share, len(own), np.array(own).mean(axis=0))])
 
     @property
     def fmi(self) -> Array:
         return self._summaries[3]
 
-    def _normal_noise(
+    def normal_noise(
         self, size: int, rng: np.random.Generator
     ) -> Iterator[tuple[Array, Array, Array]]:
         known = slice(None) if self.keep is None else self.keep
@@ -78,7 +75,7 @@ class PooledBand(Band):
         values = np.array([item.moments[0, known] for item in members])
         noise = rng.standard_normal((size, len(values))) @ between(values)
         for item in members:
-            own = np.hstack([part for _, _, part in item._normal_noise(size, rng)])
+            own = np.hstack([part for _, _, part in item.normal_noise(size, rng)])
             noise += own[:, self._shared(item)] / np.sqrt(len(values))
         yield self.moments[0, known], self.moments[1, known], noise
 
@@ -86,48 +83,9 @@ class PooledBand(Band):
         """Select, of a member's values, those that all the members have."""
         return slice(None) if self.keep is None else np.flatnonzero(self.keep[member.keep])
 
-    def _at(self, points: Array) -> Band:
+    def at(self, points: Array) -> Band:
         members = (
-            item._at(points if self.keep is None else self._shared(item)[points])
+            item.at(points if self.keep is None else self._shared(item)[points])
             for item in self.members
         )
         return replace(self, members=tuple(members), keep=None)
-
-
-def different_rows() -> SSANOVAError:
-    return SSANOVAError(
-        "The imputations were fitted to different rows, so no row has a pooled value. Pass data=, "
-        "or use the fits that you pooled."
-    )
-
-
-def mean_by_row(parts: Sequence[pd.Series]) -> pd.Series:
-    """Average a value of each row over the imputations."""
-    first = parts[0]
-    if isinstance(first, pd.Series) and not all(item.index.equals(first.index) for item in parts):
-        raise different_rows()
-    return sum(parts[1:], first) / len(parts)
-
-
-def pooling(function: F) -> F:
-    """Let a function that makes a band from a fit take a pool of fits."""
-
-    @wraps(function)
-    def pooled(fitted: Any, *arguments: Any) -> Band:
-        if not fitted.members:
-            return function(fitted, *arguments)
-        with unrepeated():
-            first, *_ = bands = tuple(function(item, *arguments) for item in fitted.members)
-        if not all(item.index.equals(first.index) for item in bands):
-            raise different_rows()
-        shared: Any = {item.name: getattr(first, item.name) for item in fields(first)}
-        if first.keep is not None:
-            shared["keep"] = np.array([item.keep for item in bands]).all(axis=0)
-        if not all(
-            item.axis and first.axis and np.array_equal(item.axis.values, first.axis.values)
-            for item in bands
-        ):
-            shared["axis"] = None
-        return PooledBand(**shared | {"average": None}, members=bands, complete=fitted.complete_df)
-
-    return cast(F, pooled)

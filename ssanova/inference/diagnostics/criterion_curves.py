@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from ssanova.design.rows import rows_of
 from ssanova.errors import SSANOVAError
 from ssanova.fitting.methods import known_scale, make_objective, saturated_loss
 from ssanova.fitting.task import Task
-from ssanova.inference.fits.fitted import Fitted
+from ssanova.inference.core.interface import OneFit
 from ssanova.linalg.cholesky import BreakdownError
 from ssanova.mixed.likelihood import Mixed
 from ssanova.mixed.rows import GroupedRows
@@ -33,14 +33,14 @@ class CriterionCurve:
     chosen: int
 
 
-def criterion_curves(fitted: Fitted, source: Source) -> list[CriterionCurve]:
+def criterion_curves(fitted: OneFit, source: Source) -> list[CriterionCurve]:
     design, record, posterior = fitted.design, fitted.record, fitted.posterior
     if not design.penalised:
         raise SSANOVAError(
             "The model has no smooth terms, so it has no criterion to plot. Add s() to one."
         )
     options, control = record.options, fitted.control
-    family: Any = source.schema.family if posterior.family.partial else posterior.family
+    family: Any = replace(source.schema.family, shape=fitted.family.shape)
     scale, effects = known_scale(options, source), posterior.random
     if effects is not None:
         z = effects.design.matrix(source.overview.single_trials())

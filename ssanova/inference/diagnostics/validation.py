@@ -2,29 +2,57 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from ssanova.arrays import Array, distinct, quantiles
-from ssanova.data.source import Source, map_blocks
+from ssanova.data.schema import WEIGHTS
+from ssanova.data.source import MemorySource, SampleInfo, Source, map_blocks, totals_of
 from ssanova.data.table import Table
 from ssanova.errors import SSANOVAError
 from ssanova.inference.core.covariance import posterior_factor
 from ssanova.inference.core.goodness import fitted_rows, residuals
+from ssanova.inference.core.interface import OneFit
 from ssanova.inference.core.labels import has_rates, is_binary
 from ssanova.inference.core.posterior import Posterior
 from ssanova.inference.core.predictive import outcome_distribution
 from ssanova.inference.estimands.linear import estimable
-from ssanova.inference.estimands.points import Points
+from ssanova.inference.estimands.points import Points, warn_outside
 from ssanova.inference.estimands.predictions import prediction_at
-from ssanova.inference.fits.fitted import Fitted
 from ssanova.likelihoods.binomial import saturated_binomial
-from ssanova.likelihoods.likelihood import RowDerivatives
+from ssanova.likelihoods.likelihood import Likelihood, RowDerivatives
 from ssanova.parallel import add_up
+from ssanova.seams import seam
+
+
+@seam
+def as_observed(family: Likelihood, fitted: OneFit, source: MemorySource) -> MemorySource:
+    """Return new rows as the fitted ones were prepared."""
+    return source
+
+
+def observed_rows(
+    fitted: OneFit, data: Any, purpose: str, given: Mapping[str, Any] | None = None
+) -> MemorySource:
+    """Read rows with their outcome and weights, or take the fitted rows if `data` is None."""
+    if data is None:
+        return fitted.pieces(purpose).in_memory(purpose)
+    frame, schema = fitted.schema.frame(data, given), fitted.schema
+    table, keep, dropped = schema.encode(frame, outcome=True, roles=WEIGHTS, given=given)
+    if not len(table):
+        raise SSANOVAError(f"{purpose} got no complete rows. Check the data for missing values.")
+    source = MemorySource(
+        schema, table, frame.index[keep], SampleInfo(totals_of(table), dropped, {}, ())
+    )
+    source = as_observed(schema.family, fitted, source)
+    warn_outside(fitted, source.overview)
+    return source
 
 
 def _fitted_rows(table: Table, posterior: Posterior) -> RowDerivatives:
@@ -67,10 +95,10 @@ def calibration(
     return pd.DataFrame(columns, pd.RangeIndex(1, len(n) + 1, name="quantile"))
 
 
-def repeats_of(fitted: Fitted, table: Table) -> Array:
+def repeats_of(fitted: OneFit, table: Table) -> Array:
     """Return how many independent observations each row holds; sampling weights count none."""
     schema = fitted.schema
-    repeats = np.ones(len(table)) if schema.sampling_weights else table.freq
+    repeats = schema.repeats(table)
     if fitted.record.info.totals.not_binary:
         are_people = schema.family.proportions
     else:
@@ -112,7 +140,7 @@ def rate_calibration(mean: Array, table: Table, bins: int, repeats: Array) -> pd
 
 
 def _calibration_of(
-    fitted: Fitted, table: Table, mean: Array, bins: int
+    fitted: OneFit, table: Table, mean: Array, bins: int
 ) -> tuple[Array, pd.DataFrame]:
     """Return the predictions by which rows can be ranked, and their calibration."""
     repeats = repeats_of(fitted, table)
@@ -149,9 +177,12 @@ class HeldOut:
     concordance: float | None = None
 
 
-def measure_held_out(fitted: Fitted, source: Source, threshold: float, bins: int) -> HeldOut:
+@seam
+def measure_held_out(
+    family: Likelihood, fitted: OneFit, source: Source, threshold: float, bins: int
+) -> HeldOut:
     table, dropped = source.overview, source.info.dropped
-    family, weight, design = fitted.posterior.family, table.freq * table.weight, fitted.design
+    weight, design = table.freq * table.weight, fitted.design
     if not design.aliasing.kept.all() and (
         count := int(np.isnan(estimable(design, design.raw_null(table))).sum())
     ):
@@ -191,13 +222,14 @@ class Diagnostics:
     calibration: pd.DataFrame
 
 
-def diagnose(fitted: Fitted, source: Source) -> Diagnostics:
+@seam
+def diagnose(family: Likelihood, fitted: OneFit, source: Source) -> Diagnostics:
     """Compute randomised quantile residuals (Dunn and Smyth 1996) and leverages."""
     posterior = fitted.posterior
     record = fitted.record
     design = fitted.design
     table = source.overview
-    family, by_row = posterior.family, _fitted_rows(table, posterior)
+    by_row = _fitted_rows(table, posterior)
     distribution = outcome_distribution(family, by_row.mean, record.scale, table.weight)
     if distribution is None:
         name = "Scaled deviance residual"
@@ -221,7 +253,7 @@ def diagnose(fitted: Fitted, source: Source) -> Diagnostics:
     leverage = information * np.concatenate(
         [design.matrix(table[span]).quadratic(inverse) for span in spans]
     )
-    if posterior.random is not None:
+    if posterior.is_mixed:
         leverage = (
             information
             * prediction_at(fitted, Points(table, pd.RangeIndex(len(table))), "linear").se ** 2

@@ -16,11 +16,10 @@ from ssanova.design.centring import Centring
 from ssanova.design.design import Term
 from ssanova.errors import SSANOVAError, check_choice
 from ssanova.inference.core.band import Band
+from ssanova.inference.core.interface import Inference, OneFit
 from ssanova.inference.core.labels import link_scale_name
-from ssanova.inference.core.rubin import pooling
 from ssanova.inference.estimands.linear import at_rows, linear_pieces
 from ssanova.inference.estimands.points import axis_of, common_rows, points_of
-from ssanova.inference.fits.fitted import Fitted
 from ssanova.parallel import add_up
 
 
@@ -36,13 +35,8 @@ def _component_rows(
     )
 
 
-@pooling
 def component_band(
-    fitted: Fitted,
-    terms: Sequence[Term],
-    table: Table,
-    center: str = "data",
-    reference: Table | None = None,
+    terms: Sequence[Term], table: Table, center: str, reference: Table | None, fitted: OneFit
 ) -> Band:
     """Estimate a sum of terms at some rows, less its value at any `reference` rows."""
     centring = fitted.centring if center == "data" else fitted.centring.over_domain()
@@ -50,15 +44,15 @@ def component_band(
     weights = partial(_component_rows, centring, fixed, table, reference)
     tables = [(table, 1.0)] + ([] if reference is None else [(reference, -1.0)])
     random = [term.name for term in terms if term not in fixed]
-    groups = partial(at_rows, tables, random) if random else None
-    pieces = linear_pieces(fitted.posterior, weights, np.zeros(len(table)), False, groups)
+    groups = partial(at_rows, tables * bool(random), random)
+    pieces = linear_pieces(fitted.posterior, weights, np.zeros(len(table)), groups, False)
     label = (
         f"{' + '.join(fitted.schema.title(term.name) for term in terms)}, {link_scale_name(fitted)}"
     )
     return Band(pieces, pd.RangeIndex(len(table)), label, df=fitted.posterior.df, baseline=0.0)
 
 
-def component(fitted: Fitted, term: Any, data: Any, center: str) -> Band:
+def component(fitted: Inference, term: Any, data: Any, center: str) -> Band:
     check_choice("center", center, ("data", "domain"))
     names = list(term) if pd.api.types.is_list_like(term) else [term]
     terms = [fitted.term(name) for name in names]
@@ -66,17 +60,12 @@ def component(fitted: Fitted, term: Any, data: Any, center: str) -> Band:
         raise SSANOVAError(f"get_component() needs one or more different terms, not {names!r}.")
     variables = list(dict.fromkeys(name for item in terms for name in item.variables))
     data = common_rows(fitted, data, variables, "get_component()")
-    return _component(fitted, terms, variables, data, center)
 
+    def at_points(fit: OneFit) -> Band:
+        points = points_of(fit, data, "get_component()", variables)
+        band = component_band(terms, points.table, center, None, fit)
+        return replace(
+            band, index=points.index, keep=points.keep, axis=axis_of(fit, points, variables)
+        )
 
-@pooling
-def _component(
-    fitted: Fitted, terms: Sequence[Term], variables: list[str], data: Any, center: str
-) -> Band:
-    points = points_of(fitted, data, "get_component()", variables)
-    return replace(
-        component_band(fitted, terms, points.table, center),
-        index=points.index,
-        keep=points.keep,
-        axis=axis_of(fitted, points, variables),
-    )
+    return fitted.estimate(at_points)

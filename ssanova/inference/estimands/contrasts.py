@@ -16,8 +16,8 @@ from ssanova.design.design import Design
 from ssanova.design.identification import confounded_terms
 from ssanova.errors import SSANOVAError
 from ssanova.inference.core.band import Axis, Band
+from ssanova.inference.core.interface import Inference, OneFit
 from ssanova.inference.core.labels import link_scale_name, p_text, ratio_name
-from ssanova.inference.core.rubin import pooling
 from ssanova.inference.estimands.grids import (
     coded_values,
     curves,
@@ -32,10 +32,9 @@ from ssanova.inference.estimands.grids import (
 )
 from ssanova.inference.estimands.linear import at_rows, linear_pieces, unknown
 from ssanova.inference.estimands.points import warn_outside
-from ssanova.inference.fits.fitted import Fitted
 from ssanova.likelihoods.links import IDENTITY, LOG
 
-_CURVE_POINTS = 200
+_CURVE_POINTS = 200  # enough to look smooth across a printed page
 
 
 def _difference_rows(design: Design, table: Table, reference: Table, span: slice) -> Array:
@@ -47,7 +46,7 @@ def _difference_rows(design: Design, table: Table, reference: Table, span: slice
 
 
 def _difference(
-    fitted: Fitted, table: Table, reference: Table, index: pd.Index, keep: Array | None = None
+    fitted: OneFit, table: Table, reference: Table, index: pd.Index, keep: Array | None = None
 ) -> Band:
     warn_outside(fitted, table, reference)
     weights = partial(_difference_rows, fitted.design, table, reference)
@@ -67,8 +66,11 @@ def _difference(
     )
 
 
-@pooling
-def contrast(fitted: Fitted, data: Any, reference: Any) -> Band:
+def contrast(fitted: Inference, data: Any, reference: Any) -> Band:
+    return fitted.estimate(partial(_between_rows, data, reference))
+
+
+def _between_rows(data: Any, reference: Any, fitted: OneFit) -> Band:
     frame, other = fitted.schema.frame(data), fitted.schema.frame(reference)
     if len(other) not in (1, len(frame)):
         raise SSANOVAError(
@@ -83,12 +85,11 @@ def contrast(fitted: Fitted, data: Any, reference: Any) -> Band:
     return _difference(fitted, table[both[keep]], base, frame.index, both)
 
 
-@pooling
-def _against(fitted: Fitted, coded: dict[str, Any], base: dict[str, Any], index: pd.Index) -> Band:
+def _against(coded: dict[str, Any], base: dict[str, Any], index: pd.Index, fitted: OneFit) -> Band:
     return _difference(fitted, grid_table(fitted, coded), grid_table(fitted, coded | base), index)
 
 
-def labelled_tests(fitted: Fitted, column: str) -> dict[str, float]:
+def labelled_tests(fitted: Inference, column: str) -> dict[str, float]:
     """Return the p-values of all a column's terms together, by labels that tell tests apart.
 
     Plain "p for non-linearity" is kept for the test that `anova` gives a single term.
@@ -104,7 +105,7 @@ def labelled_tests(fitted: Fitted, column: str) -> dict[str, float]:
     return {"p for association": overall, label: nonlinear}
 
 
-def _captions(fitted: Fitted, column: str, by: str | None, held: list[str]) -> list[str]:
+def _captions(fitted: Inference, column: str, by: str | None, held: list[str]) -> list[str]:
     tests = labelled_tests(fitted, column)
     if by is not None:
         tests["p for interaction"] = fitted.interaction_test(column, by)
@@ -115,19 +116,19 @@ def _captions(fitted: Fitted, column: str, by: str | None, held: list[str]) -> l
 
 
 def ratio_curve(
-    fitted: Fitted, variable: str, reference: Any, values: Any, at: Any, by: Any
+    fitted: Inference, variable: str, reference: Any, values: Any, at: Any, by: Any
 ) -> Band:
     if ratio_name(fitted) is None:
         raise SSANOVAError(
             "A ratio curve needs a logit, log or cloglog link, and this model's is "
-            f"{fitted.posterior.family.link.name}. Use effect_curve() or contrast() for "
+            f"{fitted.family.link.name}. Use effect_curve() or contrast() for "
             "differences, or standardize(measure='ratio')."
         )
     return effect_curve(fitted, variable, reference, values, at, by, True)
 
 
 def effect_curve(
-    fitted: Fitted,
+    fitted: Inference,
     variable: str,
     reference: Any,
     values: Any,
@@ -148,7 +149,7 @@ def effect_curve(
 
 
 def _curve(
-    fitted: Fitted, summary: ColumnSummary, base: Any, at: Any, by: Any, as_ratio: bool, x: Array
+    fitted: Inference, summary: ColumnSummary, base: Any, at: Any, by: Any, as_ratio: bool, x: Array
 ) -> Band:
     splits = [] if by is None else [subgroups(fitted, by, summary.name)]
     varied, curve_names = curves(summary, x, splits)
@@ -158,7 +159,8 @@ def _curve(
             [labels_of(splitter, levels), index], names=[splitter.name, summary.name]
         )
     held = held_values(fitted, at, varied)
-    band = _against(fitted, held | varied, {summary.name: np.full(len(index), base)}, index)
+    against = {summary.name: np.full(len(index), base)}
+    band = fitted.estimate(partial(_against, held | varied, against, index))
 
     own, summaries = set(fitted.terms_using(summary.name)), fitted.profile.summaries
     matter = {

@@ -21,6 +21,7 @@ from ssanova.fitting.options import Options
 from ssanova.fitting.progress import Progress
 from ssanova.fitting.state import FitState, Layout
 from ssanova.fitting.task import Task
+from ssanova.inference.core.record import Record
 from ssanova.kernels.finite import Nominal
 from ssanova.linalg.cholesky import Factor
 from ssanova.linalg.rows import HeldRows
@@ -50,13 +51,11 @@ class Linearised:
     edf: float
 
     @classmethod
-    def of(cls, state: FitState, scale: float, edf: float) -> Linearised:
-        fit, beta = state.fit, state.beta
+    def of(cls, state: FitState, beta: Array, record: Record) -> Linearised:
+        fit, edf = state.fit, sum(record.edf.values())
         task = replace(state.task, family=fit.family, progress=Progress(False))
-        score = fit.sums.score - fit.sums.gram @ (beta - fit.beta)
-        return cls(
-            task, state.options, state.basis, beta, fit.rho, fit.sums.gram, score, scale, edf
-        )
+        gram, score = fit.sums.gram, fit.sums.score - fit.sums.gram @ (beta - fit.beta)
+        return cls(task, state.options, state.basis, beta, fit.rho, gram, score, record.scale, edf)
 
     def on(self, basis: Basis) -> Linearised:
         # A copy of the task, or the results would keep the X that it holds.

@@ -24,7 +24,7 @@ from ssanova.data.table import Table
 from ssanova.errors import SSANOVAError, nearest
 from ssanova.formula.formula import variables_of
 from ssanova.formula.terms import Smooth
-from ssanova.inference.fits.fitted import Fitted
+from ssanova.inference.core.interface import Inference
 
 
 def as_text(value: Any, kind: ColumnType) -> str:
@@ -37,7 +37,7 @@ def as_text(value: Any, kind: ColumnType) -> str:
     return f"{value:.{max(digits, 4)}g}" + (" days" if kind.kind == "duration" else "")
 
 
-def summary_of(fitted: Fitted, column: Any) -> ColumnSummary:
+def summary_of(fitted: Inference, column: Any) -> ColumnSummary:
     """Find a predictor's column by name."""
     name = column.strip("`") if isinstance(column, str) else column
     if not isinstance(name, str) or name not in fitted.schema.predictors:
@@ -48,7 +48,7 @@ def summary_of(fitted: Fitted, column: Any) -> ColumnSummary:
 
 
 def period_of(
-    fitted: Fitted, column: str, variables: Collection[str] | None = None
+    fitted: Inference, column: str, variables: Collection[str] | None = None
 ) -> float | None:
     """Return the period of the fit in a column, or of its part in some variables, if it has one."""
     formula = fitted.schema.formula
@@ -96,7 +96,7 @@ def decoded(summary: ColumnSummary, coded: Array) -> Column:
 
 
 def held_values(
-    fitted: Fitted, at: Mapping[str, Any] | None, varied: Collection[str]
+    fitted: Inference, at: Mapping[str, Any] | None, varied: Collection[str]
 ) -> dict[str, Any]:
     """Return each other predictor's value in `at`, or else its median or commonest level.
 
@@ -121,7 +121,7 @@ def held_values(
     return held
 
 
-def grid_table(fitted: Fitted, coded: Mapping[str, Any]) -> Table:
+def grid_table(fitted: Inference, coded: Mapping[str, Any]) -> Table:
     """Return rows from coded values of every predictor; scalars are repeated."""
     arrays = np.broadcast_arrays(*map(np.atleast_1d, coded.values()))
     columns = {
@@ -134,7 +134,7 @@ def grid_table(fitted: Fitted, coded: Mapping[str, Any]) -> Table:
     )
 
 
-def subgroups(fitted: Fitted, by: Any, varied: str) -> tuple[ColumnSummary, Array]:
+def subgroups(fitted: Inference, by: Any, varied: str) -> tuple[ColumnSummary, Array]:
     """Read `by`: a column, for its levels or quartiles, or ``{column: values}``."""
     if isinstance(by, Mapping) and len(by) != 1:
         raise SSANOVAError(

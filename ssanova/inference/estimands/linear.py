@@ -4,21 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from ssanova.arrays import Array
 from ssanova.data.table import Table
 from ssanova.design.design import Design
 from ssanova.errors import warn
 from ssanova.inference.core.band import Part, Piece
-from ssanova.inference.core.posterior import Posterior
+from ssanova.inference.core.posterior import Combination, Posterior
 
-_PIECE_ENTRIES = 1_000_000
-# For a slice of rows, the tables whose random effects enter, each with multipliers and its terms.
-Combination = Callable[[slice], list[tuple[Table, Array, Any]]] | None
+_PIECE_ENTRIES = 1_000_000  # of the weights that are held at once, which bounds the memory
+Weights = Callable[[slice], Array]
+Groups = Callable[[slice], Combination]
 
 
 def estimable(design: Design, raw: Array) -> Array:
@@ -40,35 +38,16 @@ def unknown(design: Design, table: Table, other: Table) -> Array:
 
 
 def _evaluated(
-    posterior: Posterior,
-    weights: Callable[[Any], Array],
-    shift: Array,
-    check: bool,
-    groups: Combination,
-    span: slice,
+    posterior: Posterior, weights: Weights, shift: Array, check: bool, groups: Groups, span: slice
 ) -> Part:
     raw = weights(span)
     blank = estimable(posterior.design, raw) if check else 0.0
-    values, deviations = posterior.linear(raw)
-    own, effects = None, posterior.random
-    if effects is not None and groups is not None:
-        rows = sum(
-            effects.rows(table, terms).multiply(multiplier[:, None])
-            for table, multiplier, terms in groups(span)
-        )
-        rows = sparse.csr_array(rows)
-        values = values + rows @ effects.u
-        deviations = deviations - posterior.root.T @ (rows @ effects.gain).T
-        own = np.sqrt(effects.scale) * effects.factor.whiten(rows)
+    values, deviations, own = posterior.in_groups(raw, partial(groups, span))
     return Part(values + shift[span] + blank, deviations + blank, own, posterior.instability)
 
 
 def linear_pieces(
-    posterior: Posterior,
-    weights: Callable[[Any], Array],
-    shift: Array,
-    check: bool = True,
-    groups: Combination = None,
+    posterior: Posterior, weights: Weights, shift: Array, groups: Groups, check: bool = True
 ) -> tuple[Piece, ...]:
     """Split ``L beta + shift`` into pieces; `weights` gives L's raw columns for a slice of rows."""
     design = posterior.design
@@ -83,9 +62,7 @@ def linear_pieces(
     )
 
 
-def at_rows(
-    tables: list[tuple[Table, float]], terms: Any, span: slice
-) -> list[tuple[Table, Array, Any]]:
+def at_rows(tables: list[tuple[Table, float]], terms: list[str] | None, span: slice) -> Combination:
     """The `Combination` of some tables, each times a number."""
     return [(table[span], np.full(len(table.y[span]), sign), terms) for table, sign in tables]
 

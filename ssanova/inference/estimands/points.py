@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,18 +11,16 @@ import pandas as pd
 
 from ssanova.arrays import Array
 from ssanova.data.columns import Column, codes_of, is_missing, shown
-from ssanova.data.schema import WEIGHTS, Schema
-from ssanova.data.source import MemorySource, SampleInfo, totals_of
+from ssanova.data.schema import Schema
 from ssanova.data.table import Table
 from ssanova.data.variables import columns_of
+from ssanova.design.design import Design
 from ssanova.errors import SSANOVAError, warn
 from ssanova.inference.core.band import Axis
+from ssanova.inference.core.interface import Inference, OneFit
 from ssanova.inference.estimands.grids import as_text, period_of, setting_text
-from ssanova.inference.fits.fitted import Fitted
 from ssanova.kernels.spline import Spline
 from ssanova.kernels.thin_plate import ThinPlate
-from ssanova.outcomes.survival.rows import learn_risk_sets
-from ssanova.outcomes.survival.splitting import SplitSource
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +33,7 @@ class Points:
 
 
 def points_of(
-    fitted: Fitted,
+    fitted: OneFit,
     data: Any,
     purpose: str,
     variables: Iterable[str] | None = None,
@@ -49,21 +47,32 @@ def points_of(
             raise SSANOVAError("offset= and exposure= describe new rows. Pass those rows as data=.")
         source = fitted.rows(purpose).in_memory(purpose)
         return Points(source.overview, source.index)
-    frame, schema = fitted.schema.frame(data, given), fitted.schema
+    return new_points(fitted.schema, fitted.design, data, variables, offsets, given)
+
+
+def new_points(
+    schema: Schema,
+    design: Design,
+    data: Any,
+    variables: Iterable[str] | None,
+    offsets: bool,
+    given: Mapping[str, Any] | None,
+) -> Points:
+    frame = schema.frame(data, given)
     wanted = None if variables is None else [schema.variable(name) for name in variables]
     table, keep, _ = schema.encode(frame, wanted, offsets=offsets, given=given)
-    warn_outside(fitted, table)
+    check_ranges(schema, design, [table])
     return Points(table, frame.index, keep)
 
 
-def common_rows(fitted: Fitted, data: Any, variables: Iterable[str], purpose: str) -> Any:
+def common_rows(fitted: Inference, data: Any, variables: Iterable[str], purpose: str) -> Any:
     """Return `data`; or if a pool's own rows differ in some variables, the first fit's.
 
     An average of curves that are each taken at other values lies on no curve.
     """
-    if data is not None or not fitted.members:
+    if data is not None or len(fitted.fits) == 1:
         return data
-    first, *others = (item.rows(purpose).in_memory(purpose) for item in fitted.members)
+    first, *others = (item.rows(purpose).in_memory(purpose) for item in fitted.fits)
     names = columns_of(fitted.schema.variable(name).expression for name in variables)
     columns = {name: first.overview.columns[name] for name in names}
     differing = [
@@ -85,64 +94,7 @@ def common_rows(fitted: Fitted, data: Any, variables: Iterable[str], purpose: st
     return frame.set_axis(first.index)
 
 
-def observed_rows(
-    fitted: Fitted, data: Any, purpose: str, given: Mapping[str, Any] | None = None
-) -> MemorySource:
-    """Read rows with their outcome and weights, or take the fitted rows if `data` is None."""
-    if data is None:
-        return fitted.pieces(purpose).in_memory(purpose)
-    frame, schema = fitted.schema.frame(data, given), fitted.schema
-    table, keep, dropped = schema.encode(frame, outcome=True, roles=WEIGHTS, given=given)
-    if not len(table):
-        raise SSANOVAError(f"{purpose} got no complete rows. Check the data for missing values.")
-    source = MemorySource(
-        schema, table, frame.index[keep], SampleInfo(totals_of(table), dropped, {}, ())
-    )
-    if schema.family.partial:
-        learn_risk_sets(schema.family, source)
-    if schema.formula.clock:
-        source = SplitSource(source, fitted.baseline.timeline.cuts, fitted.baseline.middles)
-    warn_outside(fitted, source.overview)
-    return source
-
-
-def warn_outside(fitted: Fitted, *tables: Table) -> None:
-    """Warn, once, of values beyond the domain of a smooth; or refuse them, if its basis says."""
-    found = {}
-    strict = {
-        item.name
-        for item in fitted.schema.formula.variables
-        if any(key == "extrapolation" and "raise" in value.source for key, value in item.coding)
-    }
-    for key, marginal in fitted.design.marginals.items():
-        if isinstance(marginal, Spline) and (
-            not marginal.periodic or strict & set(fitted.design.inputs[key])
-        ):
-            ranges, slack = np.array([[marginal.lower, marginal.lower + marginal.width]]), 1e-5
-        elif isinstance(marginal, ThinPlate):
-            ends = np.column_stack([marginal.knots.min(axis=1), marginal.knots.max(axis=1)])
-            ranges, slack = ends * marginal.scale + marginal.centre[:, None], 0.1
-        else:
-            continue
-        for name, (low, high) in zip(fitted.design.inputs[key], ranges, strict=True):
-            margin = slack * (high - low) + 4 * np.spacing(abs(high))
-            values = [table.values[name] for table in tables if name in table.values]
-            if any(((x < low - margin) | (x > high + margin)).any() for x in values):
-                kind = fitted.schema.variables[name]
-                found[name] = f"{name} ({as_text(low, kind)} to {as_text(high, kind)})"
-    if refused := [text for name, text in found.items() if name in strict]:
-        raise SSANOVAError(
-            f"Some values lie outside the fitted range of {refused[0]}. Drop them, or fit with "
-            "extrapolation='extend' or 'clip'."
-        )
-    if found:
-        warn(
-            f"Some values lie outside the fitted range of {', '.join(found.values())}. The fit is "
-            "extrapolated there, without support from the data."
-        )
-
-
-def axis_of(fitted: Fitted, points: Points, variables: Collection[str]) -> Axis | None:
+def axis_of(fitted: Inference, points: Points, variables: Collection[str]) -> Axis | None:
     """Return the axis for a plot, if the variables vary in one column, or in one and a factor."""
     columns = columns_of(fitted.schema.variable(name).expression for name in variables)
     columns = [name for name in columns if name in points.table.columns]
@@ -178,3 +130,43 @@ def with_column(schema: Schema, table: Table, name: str, column: Column) -> Tabl
     """Return rows with one column replaced, and the variables that use it computed again."""
     fresh = schema.values({**table.columns, name: column}, schema.formula.using(name), len(table))
     return replace(table, values={**table.values, **fresh})
+
+
+def warn_outside(fitted: Inference, *tables: Table) -> None:
+    check_ranges(fitted.schema, fitted.design, tables)
+
+
+def check_ranges(schema: Schema, design: Design, tables: Sequence[Table]) -> None:
+    """Warn, once, of values beyond the domain of a smooth; or refuse them, if its basis says."""
+    found = {}
+    strict = {
+        item.name
+        for item in schema.formula.variables
+        if any(key == "extrapolation" and "raise" in value.source for key, value in item.coding)
+    }
+    for key, marginal in design.marginals.items():
+        if isinstance(marginal, Spline) and (
+            not marginal.periodic or strict & set(design.inputs[key])
+        ):
+            ranges, slack = np.array([[marginal.lower, marginal.lower + marginal.width]]), 1e-5
+        elif isinstance(marginal, ThinPlate):
+            ends = np.column_stack([marginal.knots.min(axis=1), marginal.knots.max(axis=1)])
+            ranges, slack = ends * marginal.scale + marginal.centre[:, None], 0.1
+        else:
+            continue
+        for name, (low, high) in zip(design.inputs[key], ranges, strict=True):
+            margin = slack * (high - low) + 4 * np.spacing(abs(high))
+            values = [table.values[name] for table in tables if name in table.values]
+            if any(((x < low - margin) | (x > high + margin)).any() for x in values):
+                kind = schema.variables[name]
+                found[name] = f"{name} ({as_text(low, kind)} to {as_text(high, kind)})"
+    if refused := [text for name, text in found.items() if name in strict]:
+        raise SSANOVAError(
+            f"Some values lie outside the fitted range of {refused[0]}. Drop them, or fit with "
+            "extrapolation='extend' or 'clip'."
+        )
+    if found:
+        warn(
+            f"Some values lie outside the fitted range of {', '.join(found.values())}. The fit is "
+            "extrapolated there, without support from the data."
+        )

@@ -13,19 +13,19 @@ import pandas as pd
 from ssanova.arrays import Array
 from ssanova.data.frames import is_partitioned
 from ssanova.data.partitioned import lazy_series
+from ssanova.data.schema import Schema
 from ssanova.data.source import map_blocks
 from ssanova.data.table import Table
 from ssanova.design.design import Design
-from ssanova.errors import SSANOVAError, check_choice, unrepeated
+from ssanova.errors import SSANOVAError, check_choice
 from ssanova.inference.core.band import Band
 from ssanova.inference.core.groups import group_variance
+from ssanova.inference.core.interface import Inference, OneFit
 from ssanova.inference.core.labels import link_scale_name, mean_name
 from ssanova.inference.core.posterior import Posterior, expected_mean
 from ssanova.inference.core.predictive import observation_interval
-from ssanova.inference.core.rubin import mean_by_row, pooling
 from ssanova.inference.estimands.linear import at_rows, estimable, linear_pieces, warn_inestimable
-from ssanova.inference.estimands.points import Points, axis_of, points_of
-from ssanova.inference.fits.fitted import Fitted
+from ssanova.inference.estimands.points import Points, axis_of, new_points, points_of
 from ssanova.likelihoods.links import IDENTITY, Link
 
 
@@ -41,16 +41,21 @@ def _point_values(table: Table, posterior: Posterior, which: str) -> Array:
     )
 
 
-def predict(fitted: Fitted, data: Any, which: str, given: Mapping[str, Any]) -> pd.Series:
+def predict(fitted: Inference, data: Any, which: str, given: Mapping[str, Any]) -> pd.Series:
     check_choice("which", which, ("mean", "linear"))
-    if members := fitted.members:
-        with unrepeated():
-            parts = [predict(item, data, "linear", given) for item in members]
-        eta = mean_by_row(parts).rename(which)
-        link = fitted.posterior.family.link if which == "mean" else IDENTITY
-        return eta.map_partitions(_inverse, link) if is_partitioned(eta) else _inverse(eta, link)
+    if len(fitted.fits) == 1:
+        return _predict(data, which, given, fitted.fits[0])
+    # Several fits are averaged on the link scale, as their intervals are.
+    eta = fitted.by_row(partial(_predict, data, "linear", given)).rename(which)
+    link = fitted.family.link if which == "mean" else IDENTITY
+    return eta.map_partitions(_inverse, link) if is_partitioned(eta) else _inverse(eta, link)
+
+
+def _predict(data: Any, which: str, given: Mapping[str, Any], fitted: OneFit) -> pd.Series:
     function = partial(_point_values, posterior=fitted.posterior, which=which)
-    if data is None and not given:
+    if data is None:
+        if given:
+            raise SSANOVAError("offset= and exposure= describe new rows. Pass those rows as data=.")
         return fitted.rows("predict()").per_row(function, which, fitted.posterior.block_rows)
     if is_partitioned(data):
         for name, value in given.items():
@@ -59,12 +64,19 @@ def predict(fitted: Fitted, data: Any, which: str, given: Mapping[str, Any]) -> 
                     f"With a Dask frame, {name}= must be one number or the name of a column. "
                     "Assign it to one."
                 )
-        bare = Fitted(fitted.schema, fitted.posterior, fitted.record, None)
-        return lazy_series(data, partial(_predict_partition, bare), which, which=which, given=given)
-    points = points_of(fitted, data, "predict()", offsets=True, given=given)
-    known = np.concatenate(list(map_blocks(points.table, function, fitted.posterior.block_rows)))
-    if not fitted.design.aliasing.kept.all():
-        warn_inestimable(int(np.isnan(known).sum()), fitted.design)
+        at_new = partial(_predict_rows, fitted.schema, fitted.posterior)
+        return lazy_series(data, at_new, which, which=which, given=given)
+    return _predict_rows(fitted.schema, fitted.posterior, data, which, given)
+
+
+def _predict_rows(
+    schema: Schema, posterior: Posterior, data: Any, which: str, given: Mapping[str, Any]
+) -> pd.Series:
+    function = partial(_point_values, posterior=posterior, which=which)
+    points = new_points(schema, posterior.design, data, None, True, given)
+    known = np.concatenate(list(map_blocks(points.table, function, posterior.block_rows)))
+    if not posterior.design.aliasing.kept.all():
+        warn_inestimable(int(np.isnan(known).sum()), posterior.design)
     values = np.full(len(points.index), np.nan)
     values[points.keep] = known
     return pd.Series(values, points.index, name=which)
@@ -74,13 +86,7 @@ def _inverse(eta: pd.Series, link: Link) -> pd.Series:
     return pd.Series(link.mean(eta.to_numpy()), eta.index, name=eta.name)
 
 
-def _predict_partition(
-    fitted: Fitted, frame: pd.DataFrame, which: str, given: Mapping[str, Any]
-) -> pd.Series:
-    return predict(fitted, frame, which, given)
-
-
-def prediction_at(fitted: Fitted, points: Points, which: str) -> Band:
+def prediction_at(fitted: OneFit, points: Points, which: str) -> Band:
     check_choice("which", which, ("mean", "linear"))
     posterior = fitted.posterior
     pieces = linear_pieces(
@@ -92,18 +98,12 @@ def prediction_at(fitted: Fitted, points: Points, which: str) -> Band:
     band = Band(pieces, points.index, link_scale_name(fitted), IDENTITY, posterior.df, points.keep)
     if which == "linear":
         return band
-    family = posterior.family
-    return replace(
-        band,
-        label=mean_name(fitted),
-        link=family.link,
-        average=partial(expected_mean, family.link)
-        if posterior.averaged and posterior.random is None
-        else None,
-    )
+    link = posterior.family.link
+    average = partial(expected_mean, link) if posterior.averages_means else None
+    return replace(band, label=mean_name(fitted), link=link, average=average)
 
 
-def _between_groups(fitted: Fitted, points: Points) -> Array:
+def _between_groups(fitted: OneFit, points: Points) -> Array:
     """Return what a new observation's eta varies by, where its group is unknown."""
     result = np.zeros(len(points.index))
     result[slice(None) if points.keep is None else points.keep] = group_variance(
@@ -113,29 +113,22 @@ def _between_groups(fitted: Fitted, points: Points) -> Array:
 
 
 def _new_observation(
-    fitted: Fitted, rows: Sequence[tuple[Fitted, Points]], eta: Array, se: Array, alpha: float
+    fitted: Inference, rows: Sequence[tuple[OneFit, Points]], eta: Array, se: Array, alpha: float
 ) -> Array:
-    record, between = fitted.record, np.mean([_between_groups(*item) for item in rows], axis=0)
-    return observation_interval(
-        eta,
-        np.sqrt(se**2 + between),
-        alpha,
-        family=fitted.posterior.family,
-        scale=record.scale,
-        df=record.df_resid if record.options.scale is None else None,
-    )
+    se = np.sqrt(se**2 + np.mean([_between_groups(*item) for item in rows], axis=0))
+    scale, df = fitted.record.scale, fitted.df.dispersion
+    return observation_interval(eta, se, alpha, family=fitted.family, scale=scale, df=df)
 
 
-def prediction(fitted: Fitted, data: Any, which: str, given: Mapping[str, Any]) -> Band:
-    rows: list[tuple[Fitted, Points]] = []
+def prediction(fitted: Inference, data: Any, which: str, given: Mapping[str, Any]) -> Band:
+    rows: list[tuple[OneFit, Points]] = []
 
-    @pooling
-    def of(one: Fitted) -> Band:
+    def of(one: OneFit) -> Band:
         points = points_of(one, data, "get_prediction()", offsets=True, given=given)
         rows.append((one, points))
         band = prediction_at(one, points, which)
         return replace(band, axis=axis_of(one, points, one.schema.variables))
 
-    band = of(fitted)
+    band = fitted.estimate(of)
     observed = partial(_new_observation, fitted, rows) if which == "mean" else None
     return replace(band, observed=observed)

@@ -10,14 +10,17 @@ import numpy as np
 
 from ssanova.arrays import Array
 from ssanova.data.profile import ColumnSummary
+from ssanova.data.schema import Schema
 from ssanova.data.table import Table
+from ssanova.design.design import Design
 from ssanova.errors import SSANOVAError, warn
 from ssanova.formula.formula import Formula
 from ssanova.inference.core.band import Band
+from ssanova.inference.core.interface import Inference, OneFit
 from ssanova.inference.core.labels import link_scale_name
-from ssanova.inference.core.rubin import pooling
+from ssanova.inference.core.posterior import Combination
 from ssanova.inference.estimands.grids import summary_of
-from ssanova.inference.estimands.linear import linear_pieces, unknown
+from ssanova.inference.estimands.linear import Groups, linear_pieces, unknown
 from ssanova.inference.estimands.points import (
     axis_of,
     common_rows,
@@ -25,37 +28,27 @@ from ssanova.inference.estimands.points import (
     points_of,
     with_column,
 )
-from ssanova.inference.fits.fitted import Fitted
+from ssanova.parallel import add_up
 
 
-def _slope_rows(
-    fitted: Fitted, table: Table, name: str, steps: Array, order: int, span: slice
-) -> Array:
-    """Difference the columns, which carries any transformation's chain rule with it."""
+def _shifted(
+    schema: Schema, table: Table, name: str, steps: Array, order: int, span: slice
+) -> Combination:
+    """Return the rows and multipliers of a difference, which carries any chain rule with it."""
     block, step = table[span], steps[span]
-    x = block.columns[name]
-    above, below = (
-        fitted.design.raw(with_column(fitted.schema, block, name, x + sign * step))
-        for sign in (1, -1)
-    )
-    if order == 1:
-        return (above - below) / (2 * step)
-    return (above + below - 2 * fitted.design.raw(block)) / step**2
-
-
-def _slope_groups(
-    fitted: Fitted, table: Table, name: str, steps: Array, order: int, span: slice
-) -> list[tuple[Table, Array, Any]]:
-    block, step = table[span], steps[span]
-    signs = {1: 0.5, -1: -0.5} if order == 1 else {1: 1, 0: -2, -1: 1}
+    signs = {1: 0.5, -1: -0.5} if order == 1 else {1: 1, -1: 1, 0: -2}
     return [
         (
-            with_column(fitted.schema, block, name, block.columns[name] + side * step),
-            sign / step**order,
+            with_column(schema, block, name, block.columns[name] + side * step),
+            by / step**order,
             None,
         )
-        for side, sign in signs.items()
+        for side, by in signs.items()
     ]
+
+
+def _slope_rows(design: Design, shifted: Groups, span: slice) -> Array:
+    return add_up(design.raw(table) * multiplier for table, multiplier, _ in shifted(span))
 
 
 def _warn_if_rough(formula: Formula, column: str, order: int) -> None:
@@ -80,7 +73,7 @@ def _steps(summary: ColumnSummary, x: Array, transformed: bool, order: int) -> A
     return np.fmax(steps, 4 * np.spacing(np.abs(x)))
 
 
-def derivative(fitted: Fitted, variable: str, data: Any, order: int) -> Band:
+def derivative(fitted: Inference, variable: str, data: Any, order: int) -> Band:
     summary, schema = summary_of(fitted, variable), fitted.schema
     users = schema.formula.using(summary.name)
     if summary.is_factor or any(schema.variables[item.name].kind == "factor" for item in users):
@@ -96,12 +89,11 @@ def derivative(fitted: Fitted, variable: str, data: Any, order: int) -> Band:
     needed = dict.fromkeys(item for term in terms for item in term.variables)
     fixed = [name for name in needed if schema.variable(name) not in schema.groupings]
     data = common_rows(fitted, data, fixed, "derivative()")
-    return _derivative(fitted, summary, needed, data, order)
+    return fitted.estimate(partial(_derivative, summary, needed, data, order))
 
 
-@pooling
 def _derivative(
-    fitted: Fitted, summary: ColumnSummary, needed: dict[str, None], data: Any, order: int
+    summary: ColumnSummary, needed: dict[str, None], data: Any, order: int, fitted: OneFit
 ) -> Band:
     schema = fitted.schema
     users = schema.formula.using(summary.name)
@@ -117,14 +109,12 @@ def _derivative(
     }
     table = replace(points.table, values=spare | dict(points.table.values))
     steps = _steps(summary, x, any(not item.expression.is_column for item in users), order)
-    rows = partial(_slope_rows, fitted, table, summary.name, steps, order)
+    shifted = partial(_shifted, schema, table, summary.name, steps, order)
+    blank = unknown(fitted.design, table, with_column(schema, table, summary.name, x + steps))
     kind = "Slope" if order == 1 else "Curvature"
     return Band(
         linear_pieces(
-            fitted.posterior,
-            rows,
-            unknown(fitted.design, table, with_column(schema, table, summary.name, x + steps)),
-            groups=partial(_slope_groups, fitted, table, summary.name, steps, order),
+            fitted.posterior, partial(_slope_rows, fitted.design, shifted), blank, shifted
         ),
         points.index,
         f"{kind} of {link_scale_name(fitted)} in {summary.label}",

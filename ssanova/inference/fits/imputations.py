@@ -10,11 +10,11 @@ import numpy as np
 
 from ssanova.data.source import MemorySource
 from ssanova.errors import SSANOVAError, warn
-from ssanova.inference.fits.fitted import Fitted
+from ssanova.inference.core.interface import OneFit
 from ssanova.kernels.fixed import FixedBasis
 
 
-def learnt_levels(members: Sequence[Fitted]) -> dict[str, tuple[str, ...]]:
+def learnt_levels(members: Sequence[OneFit]) -> dict[str, tuple[str, ...]]:
     """Name by position the levels that differ because they come from each fit's own quantiles."""
     first, result = members[0].schema, {}
     for variable in first.formula.variables:
@@ -31,13 +31,13 @@ def learnt_levels(members: Sequence[Fitted]) -> dict[str, tuple[str, ...]]:
     return result
 
 
-def _facts(fitted: Fitted, positional: Sequence[str]) -> dict[str, Any]:
+def _facts(fitted: OneFit, positional: Sequence[str]) -> dict[str, Any]:
     schema, options, design = fitted.schema, fitted.record.options, fitted.design
     family, survey = schema.family, fitted.record.info.survey
     return {
         "formulas": replace(schema.formula, text=""),
         "families": (family.name, family.link, schema.labels),
-        "ties" if schema.time else "shapes": (family.shape, family.estimate_shape),
+        "ties or shapes": (family.shape, family.estimate_shape),
         "offsets or weights": schema.arguments,
         "covariances": (options.cov_type, survey and survey.description.partition(", lonely")[0]),
         "scales": options.scale,
@@ -49,7 +49,7 @@ def _facts(fitted: Fitted, positional: Sequence[str]) -> dict[str, Any]:
     }
 
 
-def _same_people(one: Fitted, other: Fitted) -> bool:
+def _same_people(one: OneFit, other: OneFit) -> bool:
     """Whether two fits come from one set of rows, though a subset may have chosen others."""
     first, second = infos = one.record.info, other.record.info
     if len({item.totals.rows + item.dropped + item.outside for item in infos}) > 1:
@@ -64,10 +64,8 @@ def _same_people(one: Fitted, other: Fitted) -> bool:
     return left.offered.equals(right.offered) and bool(left.index.isin(right.index).any())
 
 
-def check_imputations(members: Sequence[Fitted]) -> None:
+def check_imputations(members: Sequence[OneFit]) -> None:
     """Refuse fits of different things, and warn of fits to the same data."""
-    if len(members) < 2 or any(item.members for item in members):
-        raise SSANOVAError("pool() needs two or more fits, each to one imputed data set.")
     first = members[0]
     alike = all(item.schema.variables.keys() == first.schema.variables.keys() for item in members)
     positional = list(learnt_levels(members)) if alike else []
@@ -88,7 +86,7 @@ def check_imputations(members: Sequence[Fitted]) -> None:
         warn(message)
 
 
-def cautions(members: Sequence[Fitted]) -> tuple[list[str], list[str]]:
+def cautions(members: Sequence[OneFit]) -> tuple[list[str], list[str]]:
     """Return the warnings and the notes that a pool has beyond those of its members."""
     first, notes = members[0], []
     for name in learnt_levels(members):

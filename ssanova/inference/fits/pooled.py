@@ -3,27 +3,30 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterable, Sequence
-from copy import copy
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import astuple, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 
 from ssanova.arrays import TINY, Array
 from ssanova.data.profile import RUG_BINS, ColumnSummary, Profile
 from ssanova.data.source import SampleInfo, Totals
-from ssanova.data.titles import Titles
+from ssanova.errors import SSANOVAError, unrepeated
+from ssanova.inference.core.band import Band
+from ssanova.inference.core.degrees import barnard_rubin
 from ssanova.inference.core.goodness import Goodness
-from ssanova.inference.core.groups import Component
-from ssanova.inference.core.record import Record
-from ssanova.inference.core.rubin import barnard_rubin, between, combine, combine_tests
-from ssanova.inference.fits.fitted import Fitted
+from ssanova.inference.core.interface import Estimand, Inference, OneFit, TestResult
+from ssanova.inference.core.record import Component, Record
+from ssanova.inference.core.rubin import PooledBand, between, combine, combine_tests
 from ssanova.inference.fits.imputations import cautions, learnt_levels
-from ssanova.inference.hypotheses.choice import TestResult, test_terms
+from ssanova.inference.hypotheses.wald import test_parametric
 
-_SMOOTH_DF = 3  # the chi-square that a smooth term's p-value is turned into
+# D2 needs chi-squares, so a smooth's p is turned into one on this many degrees of freedom. It is
+# tuned: about what a mild curve has.
+_SMOOTH_DF = 3
 
 
 def _summary(summaries: Sequence[ColumnSummary]) -> ColumnSummary:
@@ -92,7 +95,7 @@ def _info(infos: Sequence[SampleInfo]) -> SampleInfo:
     )
 
 
-def _record(members: Sequence[Fitted]) -> Record:
+def _record(members: Sequence[OneFit]) -> Record:
     records = [item.record for item in members]
 
     def told(name: str) -> tuple[str, ...]:
@@ -123,35 +126,67 @@ def _record(members: Sequence[Fitted]) -> Record:
     )
 
 
-def _test(results: Sequence[TestResult]) -> TestResult:
-    _, whole, curved = np.transpose(results)
-    return *combine_tests(whole, _SMOOTH_DF), combine_tests(curved, _SMOOTH_DF)[1]
+def _different_rows() -> SSANOVAError:
+    return SSANOVAError(
+        "The imputations were fitted to different rows, so no row has a pooled value. Pass data=, "
+        "or use the fits that you pooled."
+    )
 
 
-class Pooled(Fitted):
-    """Its `members` share one profile, and so their grids, references and held values.
+class Pooled(Inference):
+    """Rubin's rules over some fits, which agree in their names and structure."""
 
-    Its own posterior is the first's with the mean shape, and serves only for names and that.
-    """
+    def __init__(self, fits: Sequence[OneFit]) -> None:
+        self._fits, first = tuple(fits), fits[0]
+        self.schema, self.design, self.terms = first.schema, first.design, first.terms
+        self.family = replace(first.family, shape=_mean(item.family.shape for item in fits))
+        self.record, self._renamed = _record(fits), learnt_levels(fits)
 
-    def __init__(self, members: Sequence[Fitted]) -> None:
-        first, self.originals = members[0], tuple(members)
-        shape = _mean(item.posterior.family.shape for item in members)
-        posterior = replace(first.posterior, family=replace(first.posterior.family, shape=shape))
-        super().__init__(first.schema, posterior, _record(members), first.source)
-        profile = _profile([item.profile for item in members])
-        self._renamed = learnt_levels(members)
+    @property
+    def fits(self) -> Sequence[OneFit]:
+        return self._fits
+
+    def with_schema(self, **changes: Any) -> Self:
+        return type(self)([item.with_schema(**changes) for item in self.fits])
+
+    def estimate(self, estimand: Estimand) -> Band:
+        with unrepeated():
+            bands = list(map(estimand, self.fits))
+        if not all(item.index.equals(bands[0].index) for item in bands):
+            raise _different_rows()
+        band, summaries = PooledBand.of(bands, self.df.complete), self.profile.summaries
+        if band.axis and len(band.axis.summary.counts):
+            return replace(band, axis=replace(band.axis, summary=summaries[band.axis.summary.name]))
+        return band
+
+    def by_row(self, function: Callable[[OneFit], pd.Series]) -> pd.Series:
+        with unrepeated():
+            first, *others = map(function, self.fits)
+        if isinstance(first, pd.Series) and not all(first.index.equals(o.index) for o in others):
+            raise _different_rows()
+        return sum(others, first) / len(self.fits)
+
+    def combined(self, tests: Sequence[tuple[float, float]], df: float) -> tuple[float, float]:
+        return combine_tests(np.array(tests)[:, 1], df)
+
+    def facts(self) -> dict[str, str]:
+        return {"Imputations": str(len(self.fits))}
+
+    def sentences(self) -> list[str]:
+        tests = "; tests of smooth terms were pooled by the D2 statistic"
+        return [
+            f"The model was fitted to each of {len(self.fits)} imputed data sets, and estimates "
+            "were pooled by Rubin's rules, with Barnard and Rubin's degrees of freedom"
+            f"{tests * bool(self.design.penalised)}."
+        ]
+
+    @cached_property
+    def profile(self) -> Profile:
+        profile = _profile([item.profile for item in self.fits])
         for name, levels in self._renamed.items():
             summary = profile.summaries[name]
             profile.summaries[name] = replace(summary, type=replace(summary.type, levels=levels))
-        self.profile, self.members = profile, tuple(map(copy, members))
-        for item in self.members:
-            item.profile = self.profile
-
-    @property
-    def cluster_df(self) -> float | None:
-        found = [item.cluster_df for item in self.members if item.cluster_df is not None]
-        return _mean(found) if found else None
+        return profile
 
     @property
     def parameter_names(self) -> list[str]:
@@ -163,99 +198,74 @@ class Pooled(Fitted):
                     names = [name.replace(before, after) for name in names]
         return names
 
-    def titled(self, titles: Titles) -> Fitted:
-        return Pooled([item.titled(titles) for item in self.originals])
-
-    @cached_property
-    def concurvity(self) -> dict[str, float]:
-        return {
-            name: float(np.mean([item.concurvity[name] for item in self.members]))
-            for name in self.members[0].concurvity
-        }
-
-    def added_test(self, names: list[str], lines: list[str]) -> tuple[float, float]:
-        if self._is_parametric(names):
-            return test_terms(self, names)[:2]
-        return combine_tests(
-            np.array([item.added_test(names, lines)[1] for item in self.members]), _SMOOTH_DF
-        )
-
-    @cached_property
-    def complete_df(self) -> float:
-        """The degrees of freedom that a fit would have with nothing missing."""
-        totals, size = self.record.info.totals, sum(self.record.edf.values())
-        return max((totals.outcome if self.schema.family.partial else totals.nobs) - size, 1)
-
     @cached_property
     def parameters(self) -> tuple[Array, Array]:
-        values, roots = zip(*(item.parameters for item in self.members), strict=True)
+        values, roots = zip(*(item.parameters for item in self.fits), strict=True)
         root = np.hstack([np.hstack(roots) / np.sqrt(len(roots)), between(np.array(values)).T])
         return np.mean(values, axis=0), root
 
-    def missing_information(self, deviations: Array) -> tuple[Array, Array]:
-        """Return the degrees of freedom and the fraction of missing information."""
-        edges = np.cumsum([item.parameters[1].shape[1] for item in self.members])
+    def _missing_information(self, deviations: Array) -> tuple[Array, Array]:
+        edges = np.cumsum([item.parameters[1].shape[1] for item in self.fits])
         *own, extra = np.split(deviations, edges)
-        found = (item.degrees(part) for item, part in zip(self.members, own, strict=True))
-        complete = np.mean([self.complete_df if df is None else df for df in found], axis=0)
+        found = (item.degrees(part) for item, part in zip(self.fits, own, strict=True))
+        complete = np.array([self.df.complete if df is None else df for df in found]).mean(axis=0)
         share = np.square(extra).sum(axis=0) / (np.square(deviations).sum(axis=0) + TINY)
         return barnard_rubin(share, len(own), complete)
 
+    def degrees(self, deviations: Array) -> Array:
+        return self._missing_information(deviations)[0]
+
     def unsteadiness(self, axes: Array) -> Array:
-        extra = axes[-len(self.members) :]
+        extra = axes[-len(self.fits) :]
         return extra.T @ extra
 
-    def degrees(self, deviations: Array) -> Array:
-        return self.missing_information(deviations)[0]
+    def coefficient_notes(self) -> dict[str, Array]:
+        df, fmi = self._missing_information(self.parameters[1].T)
+        return {"df": df, "fmi": fmi}
 
     @cached_property
     def edf(self) -> dict[str, float]:
-        return {
-            name: float(np.mean([item.edf[name] for item in self.members]))
-            for name in self.record.edf
-        }
+        return {name: _mean(item.edf[name] for item in self.fits) for name in self.record.edf}
 
     @cached_property
     def goodness(self) -> Goodness:
-        mean = np.mean([astuple(item.goodness) for item in self.members], axis=0)
+        mean = np.mean([astuple(item.goodness) for item in self.fits], axis=0)
         return replace(Goodness(*mean), llf=np.nan)
 
+    @cached_property
+    def concurvity(self) -> dict[str, float]:
+        shares = [item.concurvity for item in self.fits]
+        return {name: _mean(item[name] for item in shares) for name in shares[0]}
+
     def debiased(self, j: int) -> tuple[float, float]:
-        shifts, se = np.transpose([item.debiased(j) for item in self.members])
-        value, se, _ = combine(shifts + [item.parameters[0][j] for item in self.members], se)
+        shifts, se = np.transpose([item.debiased(j) for item in self.fits])
+        value, se, _ = combine(shifts + [item.parameters[0][j] for item in self.fits], se)
         return float(value - self.parameters[0][j]), float(se)
 
     @cached_property
     def biased(self) -> tuple[int, ...]:
-        found = [j for item in self.members for j in item.biased]
-        return tuple(j for j in sorted(set(found)) if 2 * found.count(j) >= len(self.members))
+        found = Counter(j for item in self.fits for j in item.biased)
+        return tuple(j for j in sorted(found) if 2 * found[j] >= len(self.fits))
 
-    def _is_parametric(self, names: Sequence[str]) -> bool:
-        return not any(self.term(name).smooths for name in names)
+    def _test(self, names: list[str], test: Callable[[OneFit], TestResult]) -> TestResult:
+        if names and self.is_parametric(names):
+            return test_parametric(self, names)
+        _, whole, curved = np.transpose(list(map(test, self.fits)))
+        return *combine_tests(whole, _SMOOTH_DF), combine_tests(curved, _SMOOTH_DF)[1]
 
     @cached_property
     def term_tests(self) -> dict[str, TestResult]:
-        return {
-            name: test_terms(self, [name])
-            if self._is_parametric([name])
-            else _test([item.term_tests[name] for item in self.members])
-            for name in self.members[0].term_tests
-        }
+        def test(name: str) -> TestResult:
+            return self._test([name], lambda fit: fit.term_tests[name])
+
+        return {name: test(name) for name in self.fits[0].term_tests}
 
     def column_test(self, column: str) -> TestResult:
-        if (names := self.terms_using(column)) and self._is_parametric(names):
-            return test_terms(self, names)
-        return _test([item.column_test(column) for item in self.members])
+        return self._test(self.terms_using(column), lambda fit: fit.column_test(column))
+
+    def joint_test(self, names: list[str], lines: list[str]) -> tuple[float, float]:
+        return self.combined([item.joint_test(names, lines) for item in self.fits], _SMOOTH_DF)
 
     def interaction_test(self, column: str, other: str) -> float:
-        p = np.array([item.interaction_test(column, other) for item in self.members])
+        p = np.array([item.interaction_test(column, other) for item in self.fits])
         return combine_tests(p, _SMOOTH_DF)[1]
-
-    @cached_property
-    def proportional_tests(self) -> dict[str, TestResult]:
-        result = {}
-        for name, (_, df, _) in self.members[0].proportional_tests.items():
-            p = np.array([item.proportional_tests[name][2] for item in self.members])
-            statistic, pooled = combine_tests(p, df)
-            result[name] = statistic, df, pooled
-        return result

@@ -7,39 +7,31 @@ import pandas as pd
 from scipy import special
 
 from ssanova.arrays import Array
-from ssanova.data.cautions import SAMPLING_WEIGHTS
-from ssanova.errors import warn
 from ssanova.fitting.penalties import local_key
 from ssanova.formula.terms import Smooth
-from ssanova.inference.core.band import critical_value
+from ssanova.inference.core.degrees import critical_value
+from ssanova.inference.core.groups import group_lambdas, predicted_effects
+from ssanova.inference.core.interface import Inference, OneFit
 from ssanova.inference.core.labels import ratio_name
-from ssanova.inference.fits.fitted import Fitted
-from ssanova.inference.fits.pooled import Pooled
+from ssanova.inference.core.rubin import combine
 
 
-def parameter_names(fitted: Fitted) -> list[str]:
-    return fitted.parameter_names
-
-
-def coefficient_columns(fitted: Fitted, alpha: float = 0.05) -> dict[str, Array]:
+def coefficient_columns(fitted: Inference, alpha: float = 0.05) -> dict[str, Array]:
     """Return the parametric coefficients, with their tests and intervals."""
     values, root = fitted.parameters
     return _wald_columns(fitted, values, np.linalg.norm(root, axis=1), alpha)
 
 
-def debiased(fitted: Fitted, alpha: float) -> pd.DataFrame:
+def debiased(fitted: Inference, alpha: float) -> pd.DataFrame:
     values = fitted.parameters[0]
     shifts, se = np.reshape([fitted.debiased(j) for j in range(len(values))], (-1, 2)).T
-    table = pd.DataFrame(_wald_columns(fitted, values + shifts, se, alpha), parameter_names(fitted))
+    table = pd.DataFrame(_wald_columns(fitted, values + shifts, se, alpha), fitted.parameter_names)
     return table[["coef", "se", "lower", "upper", "p"]]
 
 
-def _wald_columns(fitted: Fitted, values: Array, se: Array, alpha: float) -> dict[str, Array]:
+def _wald_columns(fitted: Inference, values: Array, se: Array, alpha: float) -> dict[str, Array]:
     deviations = fitted.parameters[1].T
     df = fitted.degrees(deviations)
-    extra = {} if fitted.posterior.random is None else {"df": df}
-    if isinstance(fitted, Pooled):
-        extra = {"df": df, "fmi": fitted.missing_information(deviations)[1]}
     with np.errstate(all="ignore"):
         ratio, half = values / se, critical_value(alpha, df) * se
         p = 2 * (special.ndtr(-np.abs(ratio)) if df is None else special.stdtr(df, -np.abs(ratio)))
@@ -50,10 +42,10 @@ def _wald_columns(fitted: Fitted, values: Array, se: Array, alpha: float) -> dic
         "p": p,
         "lower": values - half,
         "upper": values + half,
-    } | extra
+    } | fitted.coefficient_notes()
 
 
-def coefficients(fitted: Fitted, alpha: float = 0.05) -> pd.DataFrame:
+def coefficients(fitted: Inference, alpha: float = 0.05) -> pd.DataFrame:
     """Tabulate the parametric coefficients and, under a link that has them, their ratios."""
     columns, design = coefficient_columns(fitted, alpha), fitted.design
     if ratio_name(fitted) is not None:
@@ -70,14 +62,14 @@ def coefficients(fitted: Fitted, alpha: float = 0.05) -> pd.DataFrame:
         for name, log in (("ratio", "coef"), ("ratio_lower", "lower"), ("ratio_upper", "upper")):
             with np.errstate(over="ignore"):
                 columns[name] = np.exp(np.where(baseline, np.nan, columns[log]))
-    return pd.DataFrame(columns, parameter_names(fitted))
+    return pd.DataFrame(columns, fitted.parameter_names)
 
 
-def _is_categorical(fitted: Fitted, variables: tuple[str, ...]) -> bool:
+def _is_categorical(fitted: Inference, variables: tuple[str, ...]) -> bool:
     return all(fitted.schema.variables[name].kind == "factor" for name in variables)
 
 
-def anova(fitted: Fitted) -> pd.DataFrame:
+def anova(fitted: Inference) -> pd.DataFrame:
     rows = [(fitted.edf[name], *result) for name, result in fitted.term_tests.items()]
     return pd.DataFrame(
         rows,
@@ -87,58 +79,35 @@ def anova(fitted: Fitted) -> pd.DataFrame:
     )
 
 
-def proportional_hazards(fitted: Fitted) -> pd.DataFrame:
-    tests, totals = fitted.proportional_tests, fitted.record.info.totals
-    if (
-        totals.not_whole or totals.not_whole_freq
-    ) and not fitted.record.options.variance.is_empirical:
-        warn(
-            "This test takes the weights for numbers of people, so its p-values may be too small. "
-            + SAMPLING_WEIGHTS
-        )
-    index = pd.Index(tests, name="term")
-    return pd.DataFrame(list(tests.values()), index, ["chisq", "df", "p"], dtype=float)
+def lambdas(fitted: Inference) -> pd.Series:
+    """Return the geometric mean over the fits, and a mark for each chosen local penalty."""
 
+    def logs(fit: OneFit) -> pd.Series:
+        own = zip(fit.design.penalised, np.exp(fit.record.rho), strict=True)
+        values = {product.name: value for product, value in own} | group_lambdas(fit.posterior)
+        return np.log(pd.Series(values, dtype=float) / fit.record.info.totals.nobs)
 
-def information_criteria(fitted: Fitted) -> tuple[float, float]:
-    """Return AIC and BIC."""
-    size = sum(fitted.record.edf.values()) + fitted.posterior.family.estimate_shape
-    loss = -2 * fitted.goodness.llf
-    totals = fitted.record.info.totals
-    count = totals.outcome if fitted.posterior.family.partial else totals.nobs
-    return loss + 2 * size, float(loss + size * np.log(count))
-
-
-def lambdas(fitted: Fitted) -> pd.Series:
-    if fitted.members:
-        logs = pd.concat([np.log(lambdas(item)) for item in fitted.members], axis=1)
-        kept = logs.notna().all(axis=1) | logs.index.isin(map(local_key, local_splines(fitted)))
-        return np.exp(logs[kept].mean(axis=1)).rename("lambda").rename_axis("subspace")
-    values = dict(
-        zip(
-            (product.name for product in fitted.design.penalised),
-            np.exp(fitted.record.rho),
-            strict=True,
-        )
-    )
-    if (effects := fitted.posterior.random) is not None:
-        for grouping, root in zip(effects.design.groupings, effects.roots, strict=True):
-            for covariance, span in grouping.spans():
-                if not covariance.correlated:
-                    values[covariance.name] = 1 / max(root[span, span][0, 0] ** 2, 1e-100)
-    series = pd.Series(values, dtype=float, name="lambda").rename_axis("subspace")
-    series /= fitted.record.info.totals.nobs
+    series = np.exp(pd.concat(map(logs, fitted.fits), axis=1).mean(axis=1))
     for smooth in local_splines(fitted):
         if smooth.penalty is None:
             series[local_key(smooth)] = 1.0
-    return series
+    return series.rename("lambda").rename_axis("subspace")
 
 
-def local_splines(fitted: Fitted) -> list[Smooth]:
-    """Return the splines that have the local penalty; in a pool, in at least half of its fits."""
-    designs = [item.design for item in fitted.members or [fitted]]
+def local_splines(fitted: Inference) -> list[Smooth]:
+    """Return the splines that have the local penalty in at least half of the fits."""
+    designs = [item.design for item in fitted.fits]
     return [
         smooth
         for smooth in fitted.schema.formula.smooths
         if np.mean([getattr(d.marginals.get(smooth.name), "local", False) for d in designs]) >= 0.5
     ]
+
+
+def random_effects(fitted: Inference) -> dict[str, pd.DataFrame]:
+    """Return each grouping's effects and their errors, in alternate columns."""
+    first, *others = map(predicted_effects, fitted.fits)
+    for name, table in first.items() if others else ():
+        values = np.array([table, *(item[name] for item in others)])
+        table.iloc[:, ::2], table.iloc[:, 1::2], _ = combine(values[:, :, ::2], values[:, :, 1::2])
+    return first

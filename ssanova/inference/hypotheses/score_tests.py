@@ -24,8 +24,7 @@ from ssanova.design.aliasing import Aliasing
 from ssanova.design.design import Centres, Design
 from ssanova.design.rows import HeldEta
 from ssanova.inference.core.covariance import posterior_factor, robust_scale
-from ssanova.inference.core.posterior import Posterior
-from ssanova.inference.core.record import Record
+from ssanova.inference.core.interface import OneFit
 from ssanova.inference.hypotheses.chisquare import weighted_tail
 from ssanova.inference.hypotheses.working_sums import WorkingSums
 from ssanova.kernels.marginal import NULL
@@ -79,17 +78,10 @@ class ScoreTests:
     rough: bool
 
     @classmethod
-    def of(
-        cls,
-        source: Source,
-        posterior: Posterior,
-        record: Record,
-        working: WorkingSums,
-        centres: Centres,
-        binned: bool,
-    ) -> ScoreTests:
+    def of(cls, fitted: OneFit, working: WorkingSums, centres: Centres, binned: bool) -> ScoreTests:
+        source, posterior, record = fitted.pieces("a test"), fitted.posterior, fitted.record
         design, family, options = posterior.design, posterior.family, record.options
-        robust, df, scale = None, posterior.df, record.scale
+        robust, scale = None, record.scale
         factor = posterior_factor(design, working.gram, record.rho)
         build = HeldEta(design, posterior.beta, centres)
         if options.variance.is_empirical:
@@ -97,8 +89,6 @@ class ScoreTests:
             scores, edf = scores_of(family, source, build), sum(record.edf.values())
             robust = options.variance.meat(source, scores, edf, left_out)
             scale = robust_scale(factor.inverse, robust, working.gram, design.penalty(record.rho))
-        elif family.has_scale and options.scale is None:
-            df = max(record.df_resid, 1e-3)
         elif not binned:
             robust = steadied_information(family, source, build, factor)
         return cls(
@@ -109,7 +99,7 @@ class ScoreTests:
             record.fixed,
             source.info.totals.observations,
             scale,
-            df,
+            fitted.df.score,
             robust,
             record.compared,
             options.leaves_out_clusters,

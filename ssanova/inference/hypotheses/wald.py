@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from contextlib import suppress
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from ssanova.arrays import Array
 from ssanova.errors import SSANOVAError, quoted
-
-if TYPE_CHECKING:
-    from ssanova.inference.fits.fitted import Fitted
+from ssanova.inference.core.degrees import hotelling, tail
+from ssanova.inference.core.interface import Inference, TestResult
+from ssanova.kernels.fixed import FixedBasis
 
 
 def chi_square(values: Array, root: Array) -> tuple[float, int]:
@@ -24,34 +24,35 @@ def chi_square(values: Array, root: Array) -> tuple[float, int]:
     return statistic if seen.any() else np.nan, int(seen.sum())
 
 
-def hotelling(size: int, cluster_df: float | None) -> float:
-    """Return the factor on F and on its denominator's df, if the covariance is from clusters.
-
-    Inverting a noisy covariance inflates the statistic (Korn and Graubard 1990). The factor is NaN
-    if the clusters are too few to estimate a covariance of this size.
-    """
-    if cluster_df is None:
-        return 1.0
-    return (cluster_df - size + 1) / cluster_df if size <= cluster_df else np.nan
-
-
-def tail(statistic: float, rank: int, df: float | None, factor: float = 1.0) -> float:
-    """Return the p-value of a chi-square statistic: by F, if its covariance has a `df`."""
-    if not rank:
-        return np.nan
-    if df is None:
-        return float(special.chdtrc(rank, statistic))
-    return float(special.fdtrc(rank, factor * df, factor * statistic / rank))
-
-
-def joint_test(fitted: Fitted, values: Array, root: Array) -> tuple[float, float]:
+def joint_test(fitted: Inference, values: Array, root: Array) -> tuple[float, float]:
     """Return Wald's chi-square for some functions of a fit's coefficients, and its p."""
     statistic, rank = chi_square(values, root)
-    factor = hotelling(len(values), fitted.cluster_df)
+    factor = hotelling(len(values), fitted.df.joint)
     return statistic, tail(statistic, rank, _joint_degrees(fitted, root), factor)
 
 
-def _joint_degrees(fitted: Fitted, root: Array) -> float | None:
+def test_parametric(fitted: Inference, names: list[str]) -> TestResult:
+    own = np.isin(fitted.parameter_terms, names)
+    values, root = (part[own] for part in fitted.parameters)
+    with suppress(np.linalg.LinAlgError):  # the covariance is not finite, and the fit has said so
+        return *joint_test(fitted, values, root), _beyond_a_line(fitted, names, values, root)
+    return np.nan, np.nan, np.nan
+
+
+def _beyond_a_line(fitted: Inference, names: list[str], values: Array, root: Array) -> float:
+    """Return Wald's p against one fixed basis being a straight line; NaN for other terms."""
+    design = fitted.design
+    keys = [key for item in design.unpenalised if item.term in names for key in item.keys]
+    basis = design.marginals[keys[0]] if len(keys) == 1 else None
+    line = basis.line() if isinstance(basis, FixedBasis) else None
+    if line is None or not 1 < len(line) == len(values):
+        return np.nan
+    size = np.linalg.norm(root, axis=1)
+    others = np.linalg.qr((line / size)[:, None], mode="complete")[0][:, 1:].T / size
+    return joint_test(fitted, others @ values, others @ root)[1]
+
+
+def _joint_degrees(fitted: Inference, root: Array) -> float | None:
     """Return a joint test's denominator df: the least of those of its principal contrasts.
 
     They are principal for the error in the variance, so the coding of a factor plays no part.
@@ -75,14 +76,14 @@ def _constraint(hypothesis: Any, params: pd.Series) -> tuple[Array, Array]:
     return constraint.coefs, constraint.constants.ravel()
 
 
-def t_test(fitted: Fitted, hypothesis: Any, params: pd.Series, use_t: bool | None) -> Any:
+def t_test(fitted: Inference, hypothesis: Any, params: pd.Series, use_t: bool | None) -> Any:
     from statsmodels.stats.contrast import ContrastResults
 
     matrix, constants = _constraint(hypothesis, params)
     effect, root = matrix @ params.to_numpy(), matrix @ fitted.parameters[1]
     se, df = np.linalg.norm(root, axis=1), fitted.degrees(root.T)
     ratio = (effect - constants) / se
-    df_resid = fitted.record.df_resid if df is None else np.min(df)
+    df_resid = fitted.df.residual if df is None else np.min(df)
     if df is not None if use_t is None else use_t:
         return ContrastResults(effect=effect, t=ratio, sd=se, df_denom=df_resid)
     return ContrastResults(
@@ -91,7 +92,7 @@ def t_test(fitted: Fitted, hypothesis: Any, params: pd.Series, use_t: bool | Non
 
 
 def wald_test(
-    fitted: Fitted, hypothesis: Any, params: pd.Series, use_f: bool | None, scalar: bool
+    fitted: Inference, hypothesis: Any, params: pd.Series, use_f: bool | None, scalar: bool
 ) -> Any:
     from statsmodels.stats.contrast import ContrastResults
 
@@ -100,13 +101,13 @@ def wald_test(
     value, rank = chi_square(matrix @ params.to_numpy() - constants, root)
     statistic: Any = value if scalar else np.array([[value]])
     df, size = _joint_degrees(fitted, root), int(np.linalg.matrix_rank(matrix))
-    if np.isnan(factor := hotelling(size, fitted.cluster_df)):
+    if np.isnan(factor := hotelling(size, fitted.df.joint)):
         raise SSANOVAError(
             f"The hypothesis has {size} degrees of freedom, and the clusters give only "
-            f"{fitted.cluster_df:g}. Test fewer coefficients at once."
+            f"{fitted.df.joint:g}. Test fewer coefficients at once."
         )
     if df is not None if use_f is None else use_f:
-        denominator = factor * (df or fitted.record.df_resid)
+        denominator = factor * (df or fitted.df.residual)
         return ContrastResults(F=factor * statistic / rank, df_denom=denominator, df_num=rank)
     return ContrastResults(
         chi2=statistic, df_denom=rank, statistic=statistic, distribution="chi2", dist_args=(rank,)

@@ -6,24 +6,20 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from ssanova.arrays import Array
-from ssanova.data.source import Source
 from ssanova.data.table import Table
-from ssanova.design.centring import Centring
 from ssanova.design.design import Centres
 from ssanova.design.null_space import reconditioned
 from ssanova.design.piecewise import PiecewiseDesign
-from ssanova.design.rows import HeldEta
 from ssanova.discrete.binned import BinnedDesign
 from ssanova.discrete.bins import Bins
+from ssanova.inference.core.interface import OneFit
 from ssanova.inference.core.posterior import Posterior
 from ssanova.inference.estimands.debiasing import Linearised
-from ssanova.likelihoods.likelihood import RowDerivatives
+from ssanova.likelihoods.likelihood import Likelihood, RowDerivatives
 from ssanova.linalg.matrix import Matrix
-from ssanova.mixed.effects import Working
-from ssanova.mixed.rows import GroupedRows, whole
+from ssanova.seams import seam
 
-_STEP = 1e-6
-_EXACT_ROWS = 200_000
+_EXACT_ROWS = 200_000  # up to here a named method's tests use the exact X, as they were released
 
 
 class WorkingSums(NamedTuple):
@@ -64,11 +60,12 @@ def _sums(
     return WorkingSums(x.gram(information), target, float(squares))
 
 
-def _row_sums(
-    source: Source, posterior: Posterior, centres: Centres, bins: Bins | None
+@seam
+def centred_sums(
+    family: Likelihood, fitted: OneFit, centres: Centres, bins: Bins | None
 ) -> WorkingSums:
     """Sum over the rows, with columns centred on the data so that each term holds its component."""
-    design = posterior.design
+    source, posterior, design = fitted.pieces("a test"), fitted.posterior, fitted.design
     if bins is None:
         return source.sum(
             partial(_exact_sums, posterior=posterior, centres=centres), design.block_rows
@@ -85,56 +82,18 @@ def _row_sums(
     return total._replace(gram=centred.lookups.gram(total.gram))
 
 
-def _partial_sums(source: Source, posterior: Posterior, centres: Centres) -> WorkingSums:
-    """Return the sums of a partial likelihood, whose X'W eta is a difference of two scores."""
-    design, family, beta = posterior.design, posterior.family, posterior.beta
-    here, near = (
-        family.sums(HeldEta(design, share * beta, centres).rows(source), 0 * beta, share == 1)
-        for share in (1, 1 - _STEP)
-    )
-    target = here.score + (near.score - here.score) / _STEP
-    return WorkingSums(here.gram, target, 2 * abs(float(target @ beta)))
-
-
-def _mixed_sums(
-    working: Any, source: Source, posterior: Posterior, centres: Centres
-) -> WorkingSums:
-    """Return the sums of the working model with its random effects integrated out."""
-    mode, fit = working.mode, working.fit
-    rows = GroupedRows.of(source.overview, posterior.design, mode.z, centres)
-    eta = whole(fit.problem.rows).x.predict(fit.beta)
-    gram = rows.crossproducts(mode.information).eliminated(mode.roots, gain=False)[2]
-    weighted, precision = mode.information * eta, mode.expected
-    effects = precision.scaled(
-        precision.factor.solve(precision.scaled(mode.z.transposed @ weighted, transposed=True))
-    )
-    weighted -= mode.information * (mode.z.sparse @ effects)  # what the groups leave of eta
-    squares = eta @ (weighted + 2 * mode.residual) + fit.sums.pearson
-    return WorkingSums(gram, rows.x.project(weighted + mode.residual), float(squares))
-
-
-def working_sums(
-    fit: Linearised,
-    posterior: Posterior,
-    centring: Centring,
-    bins: Bins | None,
-    mixed: Working | None,
-) -> tuple[WorkingSums, Centres]:
+def working_sums(fitted: OneFit, fit: Linearised, bins: Bins | None) -> tuple[WorkingSums, Centres]:
     """Return the sums, the fit's own if those will do, and the centres of their columns."""
-    source, options, design = fit.task.source, fit.options, posterior.design
+    source, options, design = fit.task.source, fit.options, fitted.design
     # A robust covariance is summed over the exact X, and the two must match.
     matches = bins is None or not options.variance.is_empirical
     # Only a product of variables depends on how they are centred.
     additive = all(len(term.smooths + term.by) < 2 for term in design.terms if term.smooths)
-    if additive and matches and (options.method == "auto" or posterior.family.partial):
+    if additive and matches and (options.method == "auto" or not fitted.family.by_row):
         target = fit.gram @ fit.beta + fit.score
         return WorkingSums(fit.gram, target, float(fit.beta @ (target + fit.score))), None
-    centres = centring.side_conditions()
+    centres = fitted.centring.side_conditions()
     centres = centres if additive else reconditioned(centres, design, source.sample)
-    if mixed is not None:
-        return _mixed_sums(mixed, source, posterior, centres), centres
-    if posterior.family.partial:
-        return _partial_sums(source, posterior, centres), centres
     cheap = options.method == "auto" or source.info.totals.rows > _EXACT_ROWS
     bins = bins if bins and matches and (cheap or bins.is_exact) else None
-    return _row_sums(source, posterior, centres, bins), centres
+    return centred_sums(fit.task.family, fitted, centres, bins), centres

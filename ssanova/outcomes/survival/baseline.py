@@ -5,19 +5,18 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from ssanova.arrays import Array
-from ssanova.data.source import Source
 from ssanova.data.table import Table
 from ssanova.design.rows import StreamedRows
 from ssanova.inference.core.covariance import square_root
+from ssanova.inference.core.interface import OneFit
 from ssanova.inference.core.kept import kept_agrees
-from ssanova.inference.core.posterior import Posterior
+from ssanova.inference.fits.fitted import Fitted
 from ssanova.outcomes.survival.cox import Cox
-from ssanova.outcomes.survival.influence import Influence
+from ssanova.outcomes.survival.influence import Influence, measure_influence
 from ssanova.outcomes.survival.periods import Periods
 from ssanova.outcomes.survival.risk_sets import Drift, padded
 from ssanova.outcomes.survival.timeline import Timeline, cumulative
@@ -44,13 +43,15 @@ class Baseline:
     influence: Influence | None
 
     @classmethod
-    def of(cls, source: Source, posterior: Posterior, influence: Influence | None) -> Baseline:
-        family: Any = posterior.family
+    def of(cls, fitted: Fitted) -> Baseline:
+        family, source, posterior, influence = fitted.family, fitted.source, fitted.posterior, None
+        assert isinstance(family, Cox)
+        if fitted.bread is not None:
+            influence = measure_influence(family, source, posterior, fitted.record, fitted.bread)
         design, timeline = posterior.design, family.timeline
         rows = StreamedRows(source, design.block, design.block_rows)
-        with np.errstate(all="ignore"):
-            sets = family.risk_sets(rows, posterior.beta)
-            drift = sets.drift(sets.sums(rows, True)[3], timeline.stratum)
+        sets = family.risk_sets(rows, posterior.beta)
+        drift = sets.drift(sets.sums(rows, True)[3], timeline.stratum)
         hazard, variance = (
             padded(cumulative(item, timeline.stratum))
             for item in (sets.steps.hazard, sets.steps.variance)
@@ -106,6 +107,10 @@ class Baseline:
         step = np.searchsorted(grid, timeline.time - timeline.tolerance).clip(max=len(grid) - 1)
         running = (padded(self.influence.running_variance(own[step])) for own in risk)
         return np.array([values[own] for values, own in zip(running, slots, strict=True)])
+
+
+def baseline_of(fit: OneFit) -> Baseline:
+    return fit.kept("baseline")
 
 
 @kept_agrees.register

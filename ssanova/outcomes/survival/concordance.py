@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from ssanova.arrays import Array, run_starts
 from ssanova.data.table import Table
+from ssanova.outcomes.survival.cox import Cox, Partial
 
 _ROUNDING = 1e-14  # equal rows differ by this much in eta, by their places in a matrix product
 
@@ -37,11 +36,14 @@ def _inversions(rank: Array, events: Array, weight: Array) -> float:
     return total
 
 
-def concordance(table: Table, eta: Array, family: Any) -> float:
+def concordance(table: Table, eta: Array, family: Partial) -> float:
     """Return the share of comparable pairs whose event has the higher eta; a tie counts half."""
     rows, (member, count) = table.follow_up, family.sets(table.follow_up)
     weight = table.freq * table.weight * (member < count)
-    time, events = 2 * (member if family.matched else rows.exit) + (table.y == 0), weight * table.y
+    time, events = (
+        2 * (rows.exit if isinstance(family, Cox) else member) + (table.y == 0),
+        weight * table.y,
+    )
     order = np.argsort(eta)
     order = order[np.argsort(member[order], kind="stable")]
     rank = np.empty(len(eta), dtype=np.int64)

@@ -67,7 +67,7 @@ class ConditionalLogistic(Partial):
     several: Any = field(default=None, compare=False)
     cases: float = field(default=0.0, compare=False)
 
-    distribution, matched = "conditional_logistic", True
+    distribution = "conditional_logistic"
     set_name = "matched set"
     names = {"conditional_logistic": {"link": LOG}}
 

@@ -36,7 +36,7 @@ class Partial(Likelihood):
     timeline: Any = field(default=None, compare=False)
     shift: float = field(default=0.0, compare=False)
 
-    discrete, events, by_row, absorbed, partial = True, True, False, ("Intercept",), True
+    discrete, events, by_row, absorbed = True, True, False, ("Intercept",)
     canonical, approximate_cv = True, False
     separation_name = "Separation (a monotone likelihood)"
 

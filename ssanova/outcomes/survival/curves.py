@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -17,15 +16,13 @@ from ssanova.data.schema import Schema
 from ssanova.data.table import Table
 from ssanova.errors import SSANOVAError, muted
 from ssanova.inference.core.band import Axis, Band, Part
-from ssanova.inference.core.posterior import Posterior
-from ssanova.inference.core.rubin import pooling
+from ssanova.inference.core.interface import Inference, OneFit
 from ssanova.inference.estimands.points import warn_outside
-from ssanova.inference.fits.fitted import Fitted
 from ssanova.likelihoods.links import LOG, Link
-from ssanova.outcomes.survival.baseline import Baseline
+from ssanova.outcomes.survival.baseline import Baseline, baseline_of
 from ssanova.outcomes.survival.splitting import at_time
 from ssanova.outcomes.survival.times import (
-    MOST_TIMES,
+    check_cox,
     check_times,
     event_times,
     origin_of,
@@ -33,19 +30,20 @@ from ssanova.outcomes.survival.times import (
     read_times,
     time_summary,
 )
-from ssanova.parallel import add_up
 
-_ENTRIES = 1_000_000
+ENTRIES = 1_000_000  # of rows by times that are held at once, which bounds the memory
 
 
-def with_any_time(fitted: Fitted, frame: pd.DataFrame) -> pd.DataFrame:
+def with_any_time(fitted: OneFit, frame: pd.DataFrame) -> pd.DataFrame:
     """Fill in the time of a term that varies with it, which a curve sets for itself."""
     if (clock := fitted.schema.formula.clock) is None:
         return frame
-    return frame.assign(**{clock: shown(fitted.baseline.middles, fitted.schema.columns[clock])[0]})
+    return frame.assign(
+        **{clock: shown(baseline_of(fitted).middles, fitted.schema.columns[clock])[0]}
+    )
 
 
-def _by_interval(
+def by_interval(
     schema: Schema, baseline: Baseline, table: Table, grid: Array
 ) -> Iterator[tuple[Array, Table]]:
     """Yield the steps of a grid in each interval of time, with the rows as they are then."""
@@ -66,30 +64,36 @@ def _own_deviations(slots: Array, steps: Array, places: Array, scales: Array, si
     return sparse.csr_array((entries, (rows, slots[:, step].ravel())), (scales.size, size))
 
 
-def _steps(totals: Array) -> Array:
+def steps_of(totals: Array) -> Array:
     """Return what running totals gain at each time (the second axis)."""
     return np.diff(totals, axis=1, prepend=0)
 
 
-def _log_hazards(fitted: Fitted, table: Table, times: Array, sign: int) -> Part:
+def _log_hazards(fitted: OneFit, table: Table, times: Array, sign: int) -> Part:
     """Return the logarithm of each row's cumulative hazard at each time, times a sign."""
-    baseline, posterior, grid = fitted.baseline, fitted.posterior, fitted.baseline.grid(times)
+    baseline, posterior, grid = (
+        baseline_of(fitted),
+        fitted.posterior,
+        baseline_of(fitted).grid(times),
+    )
     slots, places = baseline.slots(table.follow_up.stratum, grid), np.searchsorted(grid, times)
-    hazard, risk = _steps(baseline.hazard[slots]), np.empty((len(table), len(grid)))
+    hazard, risk = steps_of(baseline.hazard[slots]), np.empty((len(table), len(grid)))
     distinct, which = np.unique(slots.ravel(), return_inverse=True)
-    deviations = -_steps((baseline.drift.at(distinct) @ posterior.root)[which.reshape(slots.shape)])
-    for steps, rows in _by_interval(fitted.schema, baseline, table, grid):
+    deviations = -steps_of(
+        (baseline.drift.at(distinct) @ posterior.root)[which.reshape(slots.shape)]
+    )
+    for steps, rows in by_interval(fitted.schema, baseline, table, grid):
         eta, own = posterior.linear(fitted.design.raw(rows))
         risk[:, steps] = np.exp(eta + table.offset - baseline.shift)[:, None]
         deviations[:, steps] += own.T[:, None] * hazard[:, steps, None]
-    noise = risk * np.sqrt(np.maximum(_steps(baseline.variance[slots]), 0))
+    noise = risk * np.sqrt(np.maximum(steps_of(baseline.variance[slots]), 0))
     total, nominal, deviations = (
         np.cumsum(item, axis=1)[:, places]
         for item in (risk * hazard, noise**2, risk[:, :, None] * deviations)
     )
     total, variance = np.maximum(total, TINY), nominal
     if baseline.influence is not None:
-        cross = np.cumsum(risk[:, :, None] * _steps(baseline.influence.shared.at(slots)), axis=1)
+        cross = np.cumsum(risk[:, :, None] * steps_of(baseline.influence.shared.at(slots)), axis=1)
         variance = baseline.robust_variance(risk, slots, grid) - np.square(cross).sum(axis=2)
         deviations, variance = deviations + cross[:, places], np.maximum(variance[:, places], 0)
     # Draws take their correlation over time from the model's steps, and their size from `variance`.
@@ -103,7 +107,7 @@ def _log_hazards(fitted: Fitted, table: Table, times: Array, sign: int) -> Part:
     )
 
 
-def _row_names(fitted: Fitted, frame: pd.DataFrame, columns: list[str]) -> Array:
+def _row_names(fitted: OneFit, frame: pd.DataFrame, columns: list[str]) -> Array:
     """Name rows by the one or two columns in which they differ, or else by their index."""
     varying = [name for name in columns if frame[name].nunique() > 1]
     if not 0 < len(varying) < 3 or frame.duplicated(varying).any():
@@ -120,20 +124,21 @@ def _row_names(fitted: Fitted, frame: pd.DataFrame, columns: list[str]) -> Array
     )
 
 
-def hazard_curves(fitted: Fitted, data: Any, times: Any, survival: bool) -> Band:
-    fitted.check_has_times("A survival curve")
+def hazard_curves(fitted: Inference, data: Any, times: Any, survival: bool) -> Band:
+    check_cox(fitted, "A survival curve")
     if data is None:
         raise SSANOVAError("A survival curve is for given rows. Pass data=, or use standardize().")
     if times is None:
         with muted():  # the curves will say the same
-            table = _rows((*fitted.members, fitted)[0], data)[1]
-        x = event_times(fitted, np.unique(table.follow_up.stratum))
+            x = event_times(fitted, np.unique(_rows(fitted.fits[0], data)[1].follow_up.stratum))
     else:
         x = read_times(fitted, times)
-    return _curves(fitted, data, x, times is not None, origin_of(fitted), survival)
+    return fitted.estimate(
+        partial(_curves, data, x, times is not None, origin_of(fitted), survival)
+    )
 
 
-def _rows(fitted: Fitted, data: Any) -> tuple[pd.DataFrame, Table, Array]:
+def _rows(fitted: OneFit, data: Any) -> tuple[pd.DataFrame, Table, Array]:
     frame = with_any_time(fitted, fitted.schema.frame(data))
     table, keep, _ = fitted.schema.encode(frame, strata=True)
     if not len(table):
@@ -141,14 +146,13 @@ def _rows(fitted: Fitted, data: Any) -> tuple[pd.DataFrame, Table, Array]:
     return frame, table, keep
 
 
-@pooling
 def _curves(
-    fitted: Fitted, data: Any, x: Array, chosen: bool, origin: float, survival: bool
+    data: Any, x: Array, chosen: bool, origin: float, survival: bool, fitted: OneFit
 ) -> Band:
     frame, table, keep = _rows(fitted, data)
     check_times(fitted, np.unique(table.follow_up.stratum), x, origin, chosen)
     warn_outside(fitted, table)
-    size = max(_ENTRIES // (len(fitted.baseline.grid(x)) * len(fitted.posterior.beta)), 1)
+    size = max(ENTRIES // (len(baseline_of(fitted).grid(x)) * len(fitted.posterior.beta)), 1)
     spans = (span for span in table.spans(size) if span.stop > span.start)
     summary, names = time_summary(fitted), None
     if len(table) > 1:
@@ -169,63 +173,3 @@ def _curves(
         np.repeat(keep, len(x)),
         Axis(summary, np.tile(x, len(table)), names, steps=not chosen),
     )
-
-
-@dataclass(frozen=True, eq=False)
-class MeanSurvival:
-    """A weighted sum of a row's survival at the times of a `grid`."""
-
-    schema: Schema
-    posterior: Posterior
-    baseline: Baseline
-    grid: Array
-    weights: Array
-
-    @classmethod
-    def by(cls, fitted: Fitted, origin: float, time: float, restricted: bool) -> MeanSurvival:
-        """Return the survival at a time, or the area under it from the origin until then."""
-        baseline, known = fitted.baseline, fitted.baseline.timeline.times
-        times, weights = np.array([time]), np.ones(1)
-        if restricted:
-            origin = min(origin, time)
-            times = np.append(origin, known[(known > origin) & (known < time)])
-            weights = np.diff(times, append=time)
-            if len(times) > MOST_TIMES:
-                weights = np.full(MOST_TIMES, (time - origin) / MOST_TIMES)
-                times = origin + np.cumsum(weights) - weights / 2
-        grid = baseline.grid(times)
-        placed = np.bincount(np.searchsorted(grid, times), weights, len(grid))
-        return cls(fitted.schema, fitted.posterior, baseline, grid, placed)
-
-    @property
-    def block_rows(self) -> int:
-        return min(_ENTRIES // len(self.grid), self.posterior.block_rows)
-
-    def totals(
-        self, table: Table, count: Array, shifts: Array, shares: Array
-    ) -> tuple[float, Array, Array]:
-        """Return the sum over rows, and its slopes in beta and in the baseline at each slot.
-
-        Each row's eta takes some `shifts` (rows), with these `shares`.
-        """
-        baseline, posterior = self.baseline, self.posterior
-        slots = baseline.slots(table.follow_up.stratum, self.grid)
-        risk, matrices = np.empty(slots.shape), []
-        for steps, rows in _by_interval(self.schema, baseline, table, self.grid):
-            matrices.append((steps, x := posterior.piecewise.matrix(rows)))
-            risk[:, steps] = np.exp(x.predict(posterior.beta) + table.offset - baseline.shift)[
-                :, None
-            ]
-        hazard, total, falls = _steps(baseline.hazard[slots]), 0.0, np.zeros_like(risk)
-        accrued = np.cumsum(risk * hazard, axis=1)
-        for frailty, share in zip(np.exp(shifts)[:, :, None], shares, strict=True):
-            alive = np.exp(-frailty * accrued) * self.weights * (share * count)[:, None]
-            total, falls = total + alive.sum(), falls + frailty * alive
-        # How much the sum falls with each step of the baseline.
-        falls = risk * np.cumsum(falls[:, ::-1], axis=1)[:, ::-1]
-        slope = -add_up(
-            x.project(np.einsum("ij,ij->i", falls[:, steps], hazard[:, steps]))
-            for steps, x in matrices
-        )
-        masses = np.diff(falls, axis=1, append=0)
-        return total, slope, np.bincount(slots.ravel(), masses.ravel(), len(baseline.hazard))

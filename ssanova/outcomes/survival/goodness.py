@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,12 +13,14 @@ from ssanova.data.source import Source, map_blocks
 from ssanova.data.table import Table
 from ssanova.design.design import as_block
 from ssanova.design.rows import StreamedRows, exact_rows
-from ssanova.inference.core.goodness import Goodness
+from ssanova.inference.core.goodness import Goodness, measure_goodness, residuals_of
 from ssanova.inference.core.posterior import Posterior
 from ssanova.linalg.matrix import Matrix
 from ssanova.linalg.rows import Block
 from ssanova.outcomes.survival.concordance import concordance
+from ssanova.outcomes.survival.cox import Partial
 from ssanova.outcomes.survival.risk_sets import RiskSets
+from ssanova.outcomes.survival.rows import family_of
 
 
 def _offset_alone(table: Table) -> Block:
@@ -31,18 +32,18 @@ def _person_time(table: Table) -> float:
 
 
 def fitted_sets(source: Source, posterior: Posterior) -> RiskSets:
-    family: Any = source.schema.family
     with np.errstate(all="ignore"):
-        return family.risk_sets(exact_rows(source, posterior.design), posterior.beta)
+        return family_of(source).risk_sets(exact_rows(source, posterior.design), posterior.beta)
 
 
-def partial_goodness(source: Source, posterior: Posterior) -> Goodness:
-    family: Any = source.schema.family
+@measure_goodness.register
+def _goodness(family: Partial, source: Source, posterior: Posterior, scale: float) -> Goodness:
+    family = family_of(source)
     table, size = source.overview, posterior.block_rows
     loss = fitted_sets(source, posterior).loss
     null = family.risk_sets(StreamedRows(source, _offset_alone, size), np.zeros(0)).loss
     eta = np.concatenate(list(map_blocks(table, posterior.eta, size)))
-    time = np.nan if family.matched else source.whole.sum(_person_time, size)
+    time = source.whole.sum(_person_time, size) if source.schema.time else np.nan
     return Goodness(2 * loss, 2 * null, np.nan, -loss, concordance(table, eta, family), time)
 
 
@@ -78,7 +79,8 @@ def _residuals(table: Table, posterior: Posterior, sets: RiskSets, kind: str) ->
     return residual(table.y, _expected(table, posterior, sets), kind)
 
 
-def partial_residuals(source: Source, posterior: Posterior, kind: str) -> Any:
+@residuals_of.register
+def _by_person(family: Partial, source: Source, posterior: Posterior, kind: str) -> pd.Series:
     if source.whole is not source:
         whole = source.whole.in_memory("Residuals")
         values = residual(whole.overview.y, expected_events(source, posterior), kind)

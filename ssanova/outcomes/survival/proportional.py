@@ -7,27 +7,35 @@ variance of the score is the empirical one, over rows, clusters or the survey's 
 
 from __future__ import annotations
 
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ssanova.arrays import TINY, Array
+from ssanova.data.cautions import SAMPLING_WEIGHTS
 from ssanova.data.source import Source
 from ssanova.data.table import Table
 from ssanova.design.rows import HeldEta, StreamedRows
+from ssanova.errors import warn
 from ssanova.inference.core.covariance import posterior_factor
+from ssanova.inference.core.degrees import hotelling, tail
+from ssanova.inference.core.interface import Inference, OneFit
+from ssanova.inference.core.kept import findings
 from ssanova.inference.core.posterior import Posterior
-from ssanova.inference.core.record import Record
-from ssanova.inference.hypotheses.wald import hotelling, tail
+from ssanova.inference.hypotheses.choice import excusing_breakdown
 from ssanova.kernels.finite import Nominal
 from ssanova.linalg.matrix import Matrix
+from ssanova.outcomes.survival.baseline import Baseline
+from ssanova.outcomes.survival.cox import Cox
 from ssanova.outcomes.survival.scores import RiskScores, risk_scores
 from ssanova.outcomes.survival.timeline import Timeline
+from ssanova.outcomes.survival.times import check_cox
 from ssanova.variances.scores import RowScores, Scores, Span
 
-_SEEN = 1e-9
+_SEEN = 1e-9  # of a column's own information: a direction with less is rounding error
 
 
 def _counts(table: Table, timeline: Timeline) -> Array:
@@ -94,38 +102,69 @@ class _TiltedScores(Scores):
         return RowScores(adjusted, plain.score, adjusted, np.zeros(len(table)))
 
 
-def test_proportional(
-    source: Source, posterior: Posterior, record: Record
-) -> dict[str, tuple[float, float, float]]:
+@findings.register
+def _findings(family: Cox) -> Mapping[str, Callable[..., object]]:
+    return {"baseline": Baseline.of, "proportional_tests": _tests}
+
+
+def proportional_hazards(fitted: Inference) -> pd.DataFrame:
+    check_cox(fitted, "test_proportional_hazards()")
+    found, totals = (
+        [fit.kept("proportional_tests") for fit in fitted.fits],
+        fitted.record.info.totals,
+    )
+    if (
+        totals.not_whole or totals.not_whole_freq
+    ) and not fitted.record.options.variance.is_empirical:
+        warn(
+            "This test takes the weights for numbers of people, so its p-values may be too small. "
+            + SAMPLING_WEIGHTS
+        )
+    rows = []
+    for name, (_, df, _) in found[0].items():
+        statistic, p = fitted.combined([item[name][::2] for item in found], df)
+        rows.append((statistic, df, p))
+    return pd.DataFrame(rows, pd.Index(found[0], name="term"), ["chisq", "df", "p"], dtype=float)
+
+
+def _tests(fitted: OneFit) -> dict[str, tuple[float, float, float]]:
     """Return a chi-square, its degrees of freedom and p, by term and for all together."""
-    family: Any = posterior.family
+    with excusing_breakdown(fitted):
+        return _score_tests(fitted)
+    return {"GLOBAL": (np.nan, np.nan, np.nan)}
+
+
+def _score_tests(fitted: OneFit) -> dict[str, tuple[float, float, float]]:
+    source, posterior, record, family = (
+        fitted.pieces("a test"),
+        fitted.posterior,
+        fitted.record,
+        fitted.family,
+    )
+    assert isinstance(family, Cox)
     design, timeline, directions = posterior.design, family.timeline, _directions(source, posterior)
     if not directions:
         return {}
     rows, g = StreamedRows(source, design.block, design.block_rows), _failed(source, timeline)
-    with np.errstate(all="ignore"):
-        sets = family.risk_sets(rows, posterior.beta)
-        (score, information, mean, _), (tilted, once, _, _), (_, twice, _, _) = (
-            sets.emphasised(g**power).sums(rows, True) for power in range(3)
-        )
+    sets = family.risk_sets(rows, posterior.beta)
+    (score, information, mean, _), (tilted, once, _, _), (_, twice, _, _) = (
+        sets.emphasised(g**power).sums(rows, True) for power in range(3)
+    )
     centre = np.average(g, weights=timeline.weight)
     tilted, cross = tilted - centre * score, once - centre * information
     own = twice - centre * (once + cross)
-    rho, options, df = record.rho, record.options, None
+    rho, options, df = record.rho, record.options, fitted.df.units
     factor = posterior_factor(design, information + family.total_events * np.outer(mean, mean), rho)
     tilted -= cross @ factor.solve(score - design.penalty(rho) * posterior.beta)
     explained, result = factor.solve(cross), {}
     variance = own - cross @ explained
     if options.variance.is_empirical:
-        with np.errstate(all="ignore"):
-            plain, shift = (
-                risk_scores(family, source, HeldEta(design, posterior.beta)),
-                np.eye(len(cross)),
-            )
-            scores = _TiltedScores.around(plain, source, g, explained + (1 + centre) * shift)
-            variance = options.variance.meat(source, scores, sum(record.edf.values()), None)
+        plain = risk_scores(family, source, HeldEta(design, posterior.beta))
+        scores = _TiltedScores.around(
+            plain, source, g, explained + (1 + centre) * np.eye(len(cross))
+        )
+        variance = options.variance.meat(source, scores, sum(record.edf.values()), None)
         variance += explained.T * design.penalty(rho) @ explained
-        df = options.variance.df(record.info, record.groups)
     for name, columns in (directions | {"GLOBAL": np.vstack(list(directions.values()))}).items():
         columns = (
             columns

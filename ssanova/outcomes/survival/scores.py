@@ -7,8 +7,12 @@ from dataclasses import dataclass
 from ssanova.arrays import Array
 from ssanova.data.source import Source
 from ssanova.data.table import Table
+from ssanova.design.design import Centres
 from ssanova.design.rows import HeldEta
+from ssanova.discrete.bins import Bins
+from ssanova.inference.core.interface import OneFit
 from ssanova.inference.hypotheses.score_tests import steadied_information
+from ssanova.inference.hypotheses.working_sums import WorkingSums, centred_sums
 from ssanova.linalg.cholesky import Factor
 from ssanova.linalg.matrix import Matrix
 from ssanova.linalg.rows import HeldRows, Rows
@@ -16,6 +20,8 @@ from ssanova.outcomes.survival.cox import Cox, Partial
 from ssanova.outcomes.survival.risk_sets import Drift, Means, RiskSets
 from ssanova.variances.rows import HC0
 from ssanova.variances.scores import RowScores, Scores, Span, scores_of
+
+_STEP = 1e-6  # of beta, for a difference whose error and rounding are both about this size
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,3 +65,15 @@ def _steadied(family: Cox, source: Source, build: HeldEta, factor: Factor) -> Ar
     if "var_weights" in source.schema.arguments:  # the two would weight the rows differently
         return None
     return (factor.gram + HC0().meat(source, risk_scores(family, source, build), 0, factor)) / 2
+
+
+@centred_sums.register
+def _sums(family: Partial, fitted: OneFit, centres: Centres, bins: Bins | None) -> WorkingSums:
+    """Return the sums of a partial likelihood, whose X'W eta is a difference of two scores."""
+    source, design, beta = fitted.pieces("a test"), fitted.design, fitted.posterior.beta
+    here, near = (
+        family.sums(HeldEta(design, share * beta, centres).rows(source), 0 * beta, share == 1)
+        for share in (1, 1 - _STEP)
+    )
+    target = here.score + (near.score - here.score) / _STEP
+    return WorkingSums(here.gram, target, 2 * abs(float(target @ beta)))

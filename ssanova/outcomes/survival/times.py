@@ -9,36 +9,46 @@ import numpy as np
 from ssanova.arrays import Array, union
 from ssanova.data.profile import ColumnSummary
 from ssanova.errors import SSANOVAError, warn
+from ssanova.inference.core.interface import Inference, OneFit
 from ssanova.inference.estimands.grids import as_text, coded_values, setting_text
-from ssanova.inference.fits.fitted import Fitted
+from ssanova.outcomes.survival.baseline import baseline_of
+from ssanova.outcomes.survival.cox import Cox
 
-MOST_TIMES = 2000
+MOST_TIMES = 2000  # on a curve or in an area: finer than a page shows, or than moves a third digit
 # The share of a window with nobody at risk that goes unremarked. Strata never start and end quite
 # together, and this much understates a steady hazard by only that share.
 _BRIEF = 0.05
 
 
-def time_summary(fitted: Fitted) -> ColumnSummary:
+def check_cox(fitted: Inference, purpose: str) -> None:
+    if not isinstance(fitted.family, Cox):
+        raise SSANOVAError(
+            f"{purpose} is for a Cox model, and this one is {fitted.family.name}. Fit "
+            "Surv(time, event) ~ ... with family='cox'."
+        )
+
+
+def time_summary(fitted: Inference) -> ColumnSummary:
     assert fitted.schema.time is not None
     name, none = fitted.schema.formula.times[-1].name, np.zeros(0)
     return ColumnSummary(name, fitted.schema.time, none, none, title=fitted.schema.titles.get(name))
 
 
-def origin_of(fitted: Fitted) -> float:
+def origin_of(fitted: Inference) -> float:
     """Return the time from which risks run: the first entry."""
     if not fitted.schema.formula.times[1:]:
         return 0.0
-    baselines = [item.baseline for item in fitted.members or [fitted]]
+    baselines = [baseline_of(item) for item in fitted.fits]
     return float(
         min(b.periods.start.min() if b.periods else b.timeline.times[0] for b in baselines)
     )
 
 
-def origin_text(fitted: Fitted, origin: float) -> str:
+def origin_text(fitted: Inference, origin: float) -> str:
     return f" from {setting_text(time_summary(fitted), origin)}" * bool(origin)
 
 
-def read_times(fitted: Fitted, times: Any) -> Array:
+def read_times(fitted: Inference, times: Any) -> Array:
     summary = time_summary(fitted)
     x = coded_values(summary, times)
     if not np.isfinite(x).all() or (x.min() < 0 and summary.type.kind != "date"):
@@ -46,10 +56,10 @@ def read_times(fitted: Fitted, times: Any) -> Array:
     return x
 
 
-def event_times(fitted: Fitted, strata: Array) -> Array:
+def event_times(fitted: Inference, strata: Array) -> Array:
     """Return the event times, or many of them, until the last of some strata was followed."""
     known, ends = [], []
-    for baseline in (item.baseline for item in fitted.members or [fitted]):
+    for baseline in (baseline_of(item) for item in fitted.fits):
         known.append(baseline.timeline.times)
         ends.append(baseline.periods.extent(strata, 0)[1].max() if baseline.periods else np.inf)
     times = union(*known)
@@ -58,14 +68,14 @@ def event_times(fitted: Fitted, strata: Array) -> Array:
 
 
 def check_times(
-    fitted: Fitted, strata: Array | None, times: Array, origin: float, chosen: bool = True
+    fitted: OneFit, strata: Array | None, times: Array, origin: float, chosen: bool = True
 ) -> None:
     """Warn if a risk by some times runs through a period in which a stratum had nobody at risk.
 
     With no `strata` it is for all of them. Times that the user has not `chosen` may run a little
     past a stratum's end.
     """
-    baseline, summary, latest = fitted.baseline, time_summary(fitted), times.max()
+    baseline, summary, latest = baseline_of(fitted), time_summary(fitted), times.max()
     periods, tolerance = baseline.periods, baseline.timeline.tolerance
     unsupported = "the hazard is taken as zero, without support from the data."
 
@@ -107,7 +117,7 @@ def check_times(
         )
 
 
-def _within(fitted: Fitted, strata: Array) -> str:
+def _within(fitted: Inference, strata: Array) -> str:
     """Name the first of some strata, and count the rest."""
     kinds, variables = fitted.schema.strata, fitted.schema.formula.strata
     if not kinds:

@@ -3,38 +3,53 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from ssanova.arrays import TINY, Array
-from ssanova.data.source import Source, map_blocks
+from ssanova.data.source import MemorySource, Source, map_blocks
 from ssanova.design.rows import HeldEta
+from ssanova.inference.core.goodness import measure_goodness
+from ssanova.inference.core.interface import OneFit
 from ssanova.inference.diagnostics.validation import (
     Diagnostics,
     HeldOut,
+    as_observed,
     calibration,
+    diagnose,
+    measure_held_out,
     rate_calibration,
     repeats_of,
 )
-from ssanova.inference.fits.fitted import Fitted
-from ssanova.outcomes.survival.goodness import by_row, expected_events, partial_goodness
+from ssanova.outcomes.survival.baseline import baseline_of
+from ssanova.outcomes.survival.cox import Cox, Partial
+from ssanova.outcomes.survival.goodness import by_row, expected_events
+from ssanova.outcomes.survival.rows import family_of, learn_risk_sets
+from ssanova.outcomes.survival.splitting import SplitSource
 from ssanova.variances.scores import scores_of
 
 
-def _calibration(fitted: Fitted, source: Source, bins: int) -> tuple[Array, Array, pd.DataFrame]:
+@as_observed.register
+def _with_risk_sets(family: Partial, fitted: OneFit, source: MemorySource) -> MemorySource:
+    learn_risk_sets(family, source)
+    if not source.schema.formula.clock:
+        return source
+    return SplitSource(source, baseline_of(fitted).timeline.cuts, baseline_of(fitted).middles)
+
+
+def _calibration(fitted: OneFit, source: Source, bins: int) -> tuple[Array, Array, pd.DataFrame]:
     """Return each row's expected events, what ranks it, and their calibration.
 
     A Cox model's rate is per unit of the baseline hazard, and so is a relative hazard.
     """
     table, posterior = source.whole.overview, fitted.posterior
-    if fitted.schema.family.matched:
+    if not isinstance(fitted.family, Cox):
         chance = expected_events(source, posterior)
         weight, repeats = table.freq * table.weight, repeats_of(fitted, table)
         return chance, chance, calibration(chance, table.y, weight, bins, True, repeats)
-    pieces, baseline = source.overview, fitted.baseline
+    pieces, baseline = source.overview, baseline_of(fitted)
     eta = np.concatenate(list(map_blocks(pieces, posterior.eta, posterior.block_rows)))
     risk, exposure = np.exp(eta - baseline.shift), baseline.exposure(pieces) + np.sqrt(TINY)
     # Pieces are ranked one by one, since a row's average depends on how long it lasted.
@@ -44,26 +59,30 @@ def _calibration(fitted: Fitted, source: Source, bins: int) -> tuple[Array, Arra
     return expected, expected / by_row(source, exposure), found
 
 
-def measure_held_out(fitted: Fitted, source: Source, threshold: float, bins: int) -> HeldOut:
-    found, totals = partial_goodness(source, fitted.posterior), source.whole.info.totals
+@measure_held_out.register
+def _held_out(
+    family: Partial, fitted: OneFit, source: Source, threshold: float, bins: int
+) -> HeldOut:
+    found, totals = measure_goodness(family, source, fitted.posterior, 1), source.whole.info.totals
     table, loss = _calibration(fitted, source, bins)[2], -found.llf / totals.outcome
     return HeldOut(
         totals.nobs, source.info.dropped, loss, table, threshold, concordance=found.concordance
     )
 
 
-def diagnose(fitted: Fitted, source: Source) -> Diagnostics:
+@diagnose.register
+def _diagnose(family: Partial, fitted: OneFit, source: Source) -> Diagnostics:
     """A censored row's residual is drawn from the rest of its survival curve."""
     (expected, ranked, bins), y = _calibration(fitted, source, 10), source.whole.overview.y
     jitter = np.random.default_rng(fitted.record.options.seed).uniform(size=len(y))
-    if fitted.schema.family.matched:
+    if not isinstance(fitted.family, Cox):
         share = np.where(y > 0, 1 - expected * jitter, (1 - expected) * jitter)
     else:
         share = np.exp(-expected) * np.where(y > 0, 1, jitter)
-    family: Any = source.schema.family
-    if not family.matched:
+    family = family_of(source)
+    if isinstance(family, Cox):
         family = replace(
-            family, timeline=replace(family.timeline, coarse=fitted.baseline.timeline.coarse)
+            family, timeline=replace(family.timeline, coarse=baseline_of(fitted).timeline.coarse)
         )
     scores = scores_of(family, source, HeldEta(fitted.design, fitted.posterior.beta))
     covariance = fitted.posterior.root @ fitted.posterior.root.T

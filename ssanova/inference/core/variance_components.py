@@ -1,0 +1,122 @@
+"""The standard deviations and correlations of groups, whether eliminated or fitted as s(g)."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ssanova.arrays import TINY, Array
+from ssanova.data.schema import Schema
+from ssanova.design.design import Design
+from ssanova.inference.core.degrees import critical_value
+from ssanova.inference.core.groups import effect_label, smooths_of_groups
+from ssanova.inference.core.record import ONE, ZERO, Component, Record
+from ssanova.mixed.design import Covariance
+from ssanova.mixed.effects import RandomEffects
+from ssanova.smoothing.criteria import Reml
+from ssanova.smoothing.problem import Fit
+from ssanova.smoothing.working import WorkingModel
+
+
+def _parameters(
+    covariance: Covariance, matrix: Array, noise: Array
+) -> Iterator[tuple[str, float, float | None]]:
+    """Yield each parameter's name, its value on the scale of its interval, and its unit."""
+    if not covariance.correlated and len(matrix) > 1:
+        share = covariance.whitening[0, 0]  # of the curves' root mean square
+        unit = np.sqrt(noise.min()) / share
+        yield f"sd({covariance.labels[0]})", np.arcsinh(np.sqrt(matrix[0, 0]) / share / unit), unit
+        return
+    deviations = np.sqrt(matrix.diagonal())
+    for label, deviation, unit in zip(covariance.labels, deviations, np.sqrt(noise), strict=True):
+        yield f"sd({label})", np.arcsinh(deviation / unit), unit
+    for j, k in combinations(range(len(matrix)), 2):
+        correlation = np.clip(matrix[j, k] / (deviations[j] * deviations[k] + TINY), -1, 1)
+        name = f"corr({covariance.labels[j]}, {covariance.labels[k]})"
+        yield name, np.arctanh(correlation * (1 + ONE) / 2), None
+
+
+def eliminated_components(effects: RandomEffects, has_scale: bool) -> tuple[Component, ...]:
+    design = effects.design
+    noises = np.split(
+        effects.scale * effects.noise, np.cumsum([size for _, size in design.shapes])[:-1]
+    )
+
+    def table(move: Array) -> list[Any]:
+        rows, scale = [], effects.scale * np.exp(move[-1])
+        for grouping, root, noise in zip(
+            design.groupings, design.roots(effects.theta + move[:-1]), noises, strict=True
+        ):
+            for covariance, span in grouping.spans():
+                found = _parameters(covariance, scale * (root @ root.T)[span, span], noise[span])
+                rows += [(grouping.name, *item) for item in found]
+        unit = np.sqrt(effects.scale) * ZERO
+        return rows + [("Residual", "sd", np.arcsinh(np.sqrt(scale) / unit), unit)] * has_scale
+
+    rows = table(np.zeros(effects.errors.shape[1]))
+    centres = np.array([row[2] for row in rows])
+    # Distances on both sides, because a standard deviation at zero has no slope.
+    moves = [
+        [np.abs([row[2] for row in table(side * move)] - centres) for side in (1, -1)]
+        for move in effects.errors
+    ]
+    errors = np.linalg.norm(np.mean(moves, axis=1), axis=0)
+    return tuple(
+        Component(grouping, name, float(centre), float(error), unit and float(unit))
+        for (grouping, name, centre, unit), error in zip(rows, errors, strict=True)
+    )
+
+
+def smooth_components(
+    fit: Fit, design: Design, schema: Schema, rho: Array, scale: float
+) -> tuple[Component, ...]:
+    """Return the standard deviations that the lambdas of s(g) stand for, with REML's errors."""
+    found = list(smooths_of_groups(design))
+    if not found:
+        return ()
+    model, problem = WorkingModel(fit, Reml(scale)), fit.problem
+    gradient, hessian = model.slopes(model.at(rho))
+    information, components = np.diag(fit.sums.gram) @ problem.members, []
+    for j, product, key in found:
+        levels = design.marginals[key].sizes[1]
+        size = (
+            1.0
+            if len(product) == levels
+            else np.sqrt(np.diag(problem.plain_gram) @ problem.members[:, j] / problem.count)
+        )
+        unit = size * np.sqrt(scale * levels / (information[j] + TINY))
+        ratio = size * np.sqrt(scale * np.exp(-rho[j])) / unit
+        # The curvature in the standard deviation, which unlike that in rho does not vanish at zero.
+        curvature = (4 * hessian[j, j] + 2 * gradient[j]) * (1 + 1 / ratio**2)
+        error = max(curvature, 1 / levels) ** -0.5 if problem.chosen[j] else 0.0
+        name = schema.variable(design.inputs[key][0]).expression.name
+        components.append(
+            Component(
+                name,
+                f"sd({effect_label(product, key)})",
+                float(np.arcsinh(ratio)),
+                float(error),
+                float(unit),
+            )
+        )
+    if fit.family.has_scale:
+        error = (2 * max(problem.count - fit.edf.sum(), 1)) ** -0.5
+        components.append(
+            Component(
+                "Residual", "sd", float(np.arcsinh(1 / ZERO)), error, float(np.sqrt(scale)) * ZERO
+            )
+        )
+    return tuple(components)
+
+
+def variance_components(record: Record, alpha: float = 0.05) -> pd.DataFrame:
+    components, critical = record.components, float(critical_value(alpha, None))
+    index = pd.MultiIndex.from_tuples(
+        [item[:2] for item in components], names=["grouping", "parameter"]
+    )
+    rows = [[item.at(errors) for errors in (0, -critical, critical)] for item in components]
+    return pd.DataFrame(rows, index, ["estimate", "lower", "upper"], dtype=float)
