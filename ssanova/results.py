@@ -20,12 +20,13 @@ from ssanova.estimate import Estimate
 from ssanova.evaluation import Evaluation
 from ssanova.fitting.state import Event
 from ssanova.habits import answers_habits
-from ssanova.inference.core.goodness import information_criteria, residuals_of
+from ssanova.inference.core.goodness import residuals_of
 from ssanova.inference.core.interface import Inference, OneFit
 from ssanova.inference.core.variance_components import variance_components
 from ssanova.inference.diagnostics.criterion_curves import criterion_curves
 from ssanova.inference.diagnostics.validation import diagnose, measure_held_out, observed_rows
 from ssanova.inference.estimands import components, contrasts, predictions, slopes, standardization
+from ssanova.inference.estimands.contrasts import effect_curve
 from ssanova.inference.fits import tables
 from ssanova.inference.fits.imputations import check_imputations
 from ssanova.inference.fits.pooled import Pooled
@@ -280,7 +281,7 @@ class SSANOVAResults:
     @property
     def df_design(self) -> float | None:
         """A survey's degrees of freedom, which its intervals and tests use; otherwise None."""
-        return None if self._fitted.record.options.variance.is_chosen else self._fitted.df.units
+        return None if self._fitted.variance.is_chosen else self._fitted.df.units
 
     @property
     def fmi(self) -> pd.Series:
@@ -320,16 +321,12 @@ class SSANOVAResults:
     @property
     def aic(self) -> float:
         """``-2 llf + 2 k``, where k is the sum of `edf`, plus 1 if `nb_alpha` was estimated."""
-        return information_criteria(
-            self._fitted.goodness, self._fitted.record, self._fitted.family
-        )[0]
+        return self._fitted.information_criteria[0]
 
     @property
     def bic(self) -> float:
         """``-2 llf + k log(nobs)``; for a partial likelihood, with the events for `nobs`."""
-        return information_criteria(
-            self._fitted.goodness, self._fitted.record, self._fitted.family
-        )[1]
+        return self._fitted.information_criteria[1]
 
     def _residuals(self, kind: str) -> pd.Series:
         def of(fit: OneFit) -> pd.Series:
@@ -402,11 +399,8 @@ class SSANOVAResults:
         -------
         Series
         """
-        if (
-            not (found := self._fitted.concurvity)
-            and len(self.anova())
-            and not self._fitted.fits[0].source
-        ):
+        found = self._fitted.concurvity
+        if not found and len(self.anova()) and not self._fitted.fits[0].source:
             raise SSANOVAError("This model was saved without its concurvity. Fit it again.")
         return pd.Series(found, dtype=float, name="concurvity").rename_axis("term")
 
@@ -541,7 +535,7 @@ class SSANOVAResults:
         -------
         Estimate
         """
-        return Estimate(contrasts.ratio_curve(self._fitted, variable, reference, values, at, by))
+        return Estimate(effect_curve(self._fitted, variable, reference, values, at, by, True))
 
     def effect_curve(
         self,
@@ -560,7 +554,7 @@ class SSANOVAResults:
         -------
         Estimate
         """
-        return Estimate(contrasts.effect_curve(self._fitted, variable, reference, values, at, by))
+        return Estimate(effect_curve(self._fitted, variable, reference, values, at, by, False))
 
     def standardize(
         self,

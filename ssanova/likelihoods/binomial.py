@@ -11,7 +11,7 @@ from ssanova.arrays import Array
 from ssanova.likelihoods.likelihood import Likelihood, RowDerivatives
 from ssanova.likelihoods.links import LOGIT
 
-_AT_ONE = 1 - 1e-5
+_AT_ONE = 1 - 1e-5  # under a link that can reach 1, a fitted risk beyond this has run to it
 
 
 def saturated_binomial(y: Array) -> Array:

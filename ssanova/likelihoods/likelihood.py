@@ -17,7 +17,7 @@ from ssanova.likelihoods.links import LOG, Link
 from ssanova.linalg.rows import Block, Rows
 
 LEAST_LOG_MEAN = -300.0  # a mean that underflowed to zero would pass for an invalid one
-_AT_ZERO = 1e-6  # of the average mean
+_AT_ZERO = 1e-6  # under a link that can reach 0, a mean below this share of the average has
 
 
 class RowDerivatives(NamedTuple):

@@ -15,10 +15,11 @@ from ssanova.likelihoods.likelihood import Likelihood
 from ssanova.likelihoods.links import LOG, Link
 from ssanova.linalg.rows import Block, Rows
 
-_LOG_BOUNDS = (np.log(1e-8), np.log(1e4))
-_SPACING, _SOLVED = 1e-3, 1e-4  # in log alpha
-_MOST_STEPS = 40
-_ASYMPTOTIC = 1e3
+_LOG_BOUNDS = (np.log(1e-8), np.log(1e4))  # on alpha: from Poisson, to counts that are nearly all 0
+_SPACING = 1e-3  # in log alpha, for a central difference that is then good to its square
+_SOLVED = 1e-4  # a step in log alpha that ends the search, since the summary prints four digits
+_MOST_STEPS = 40  # enough to cross the bounds by the longest steps, and then to halve to `_SOLVED`
+_ASYMPTOTIC = 1e3  # the size from which digamma's series loses fewer digits than its difference
 
 
 def _digamma_gap(y: Array, size: float) -> Array:

@@ -15,8 +15,8 @@ from ssanova.inference.core.band import Axis, Band
 from ssanova.report import canvas
 from ssanova.report.ranges import View, vertical_range
 
-_CURVE_POINTS, _OLD_BARS = 200, 40
-_HISTOGRAM_HEIGHT = 0.15
+_OLD_BARS = 40  # for a saved model that has no histogram; it divides the bins of the rug
+_HISTOGRAM_HEIGHT = 0.15  # of the axes, which keeps it under the curve
 
 
 def _histogram(ax: Axes, view: View) -> None:
@@ -66,7 +66,7 @@ def plot_band(
 ) -> Figure:
     view = None if band.axis is None else _view(band.axis, xlim)
     if view and band.axis and band.redraw and (view.is_cut or view.whole.is_binary):
-        x = view.points(_CURVE_POINTS)
+        x = view.points(canvas.CURVE_POINTS)
         # A simultaneous band is still that of the whole curve.
         band = band.redraw(
             np.union1d(x, band.axis.values if simultaneous and len(x) > 2 else band.axis.reference)

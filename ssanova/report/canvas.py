@@ -27,8 +27,10 @@ from ssanova.report.ranges import View, vertical_range
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
 _PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 _DASHES = ("-", "--", "-.", ":")
-PANEL_INCHES = (3.9, 3.1)
-MOST_LABELS = 30
+PANEL_INCHES = (3.9, 3.1)  # two abreast fill a printed page
+CURVE_POINTS = 200  # enough to look smooth across one
+MOST_LABELS = 30  # on an axis, before they overlap
+# The ticks within a decade of a logarithmic axis, from the finest.
 _LADDERS = (
     (1, 1.25, 1.5, 2, 2.5, 3, 4, 5, 6, 8),
     (1, 1.5, 2, 3, 5, 7),
@@ -37,8 +39,8 @@ _LADDERS = (
     (1, 3),
     (1,),
 )
-_ODD_TICKS = (0.015, 0.15, 7, 15, 70, 150)
-_TICK_ROOM = 0.068  # of the axis
+_ODD_TICKS = (0.015, 0.15, 7, 15, 70, 150)  # which journals do not print on a coarse axis
+_TICK_ROOM = 0.068  # the least share of an axis between ticks: about the height of a label
 
 
 def plain(text: object, width: int = 42) -> str:

@@ -16,7 +16,7 @@ from ssanova.inference.diagnostics.criterion_curves import CriterionCurve
 from ssanova.inference.diagnostics.validation import Diagnostics, HeldOut
 from ssanova.report import canvas
 
-_MOST_POINTS = 5000
+_MOST_POINTS = 5000  # in a scatter plot: more only blacken it
 
 
 def plot_criterion(curves: list[CriterionCurve], method: str, ax: Any, fig: Any) -> Figure:

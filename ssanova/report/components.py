@@ -30,9 +30,9 @@ from ssanova.report import canvas
 from ssanova.report.ranges import View, check_names
 from ssanova.report.surfaces import Plane
 
-_CURVE_POINTS = 150
-_MOST_SURFACES, _MOST_CURVES = 6, 100
-_NEGLIGIBLE = 1e-3  # of a standard error
+_CURVE_POINTS = 150  # enough to look smooth across one panel
+_MOST_SURFACES, _MOST_CURVES = 6, 100  # for one term: about what a reader can take in
+_NEGLIGIBLE = 1e-3  # a surface below this share of its standard error is drawn flat, not magnified
 
 Panel = Callable[[Axes], None]
 

@@ -10,7 +10,6 @@ import pandas as pd
 
 from ssanova.arrays import Array
 from ssanova.data.profile import ColumnSummary
-from ssanova.data.source import MemorySource
 from ssanova.errors import SSANOVAError
 from ssanova.inference.core.interface import Inference
 from ssanova.inference.core.labels import (
@@ -34,7 +33,7 @@ from ssanova.inference.hypotheses.comparison import warn_of_different_rows
 from ssanova.report.markup import Grid
 from ssanova.report.summary import ratio_texts
 
-_PERCENTILES = [5, 25, 75, 95]
+_PERCENTILES = [5, 25, 75, 95]  # at which a curve is tabulated, as is customary beside the median
 
 
 def _is_linear(fitted: Inference, column: str) -> bool:
@@ -75,10 +74,9 @@ def _events(fitted: Inference) -> str:
     family, totals = fitted.schema.family, fitted.record.info.totals
     if not (is_binary(fitted) or family.counts):
         return ""
-    if fitted.record.options.variance.counts_people:
+    if fitted.variance.counts_people:
         return weighted_total(fitted, totals.outcome)
-    wholes = [item.source and item.source.whole for item in fitted.fits]
-    rows = [whole.overview for whole in wholes if isinstance(whole, MemorySource)]
+    rows = [source.overview for source in fitted.in_memory]
     return count(float(np.mean([item.y @ item.weight for item in rows]))) if rows else ""
 
 
@@ -87,26 +85,19 @@ def estimates_table(
 ) -> tuple[Grid, pd.DataFrame]:
     """Return the table as text, and its estimates as numbers."""
     first = (models := list(fits.values()))[0]
-    summary = summary_of(next(iter(fits.values())), variable)
+    summary = summary_of(first, variable)
     kinds = [ratio_name(item) or f"difference in {link_scale_name(item)}" for item in models]
     if len({ratio_name(item) is None for item in models}) > 1:
         raise SSANOVAError(
             f"The models give {' and '.join(dict.fromkeys(kinds))}. Make a table of each kind."
         )
     base, x, names = _settings(models, summary, values, reference)
+    against = labels_of(summary, np.array([base]))[0]
     is_ratio, columns, numbers, held = ratio_name(first) is not None, [], {}, {}
     tested = {name: labelled_tests(fitted, summary.name) for name, fitted in fits.items()}
     labels = list(dict.fromkeys(label for own in tested.values() for label in own))
     for name, fitted in fits.items():
-        band = effect_curve(
-            fitted,
-            variable,
-            labels_of(summary, np.array([base]))[0],
-            labels_of(summary, x),
-            None,
-            None,
-            is_ratio,
-        )
+        band = effect_curve(fitted, variable, against, labels_of(summary, x), None, None, is_ratio)
         table = np.column_stack([band.predicted, band.interval(alpha)])
         numbers[name] = pd.DataFrame(
             table, pd.Index(names, name=summary.name), ["estimate", "lower", "upper"]

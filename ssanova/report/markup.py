@@ -14,7 +14,7 @@ from ssanova.errors import SSANOVAError
 from ssanova.files import write_atomically
 from ssanova.report.escaping import csv_text, html_text, latex_text, printable
 
-WIDTH = 88
+WIDTH = 88  # characters: statsmodels' 78, with room for a ratio beside each coefficient
 
 
 class Grid(SimpleTable):

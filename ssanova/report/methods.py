@@ -79,7 +79,7 @@ def _terms(fitted: Inference) -> list[str]:
     roles = {
         "offset": "an offset",
         "exposure": "the exposure",
-        "freq_weights": fitted.record.options.variance.weights_name,
+        "freq_weights": fitted.variance.weights_name,
         "var_weights": "variance weights",
     }
     extras = [f"{item.name} as an offset" for item in schema.formula.offsets]

@@ -19,7 +19,7 @@ from ssanova.inference.core.band import Band
 from ssanova.inference.core.interface import Inference
 from ssanova.inference.core.labels import count, link_scale_name, outcome_title, ratio_name
 from ssanova.inference.diagnostics.validation import diagnose
-from ssanova.inference.estimands.contrasts import ratio_curve
+from ssanova.inference.estimands.contrasts import effect_curve
 from ssanova.inference.estimands.grids import describe
 from ssanova.report import canvas
 from ssanova.report.bands import is_estimated, plot_band
@@ -31,9 +31,9 @@ from ssanova.report.methods import methods_paragraph
 from ssanova.report.sections import numeric_columns
 from ssanova.report.summary import Summary, notes
 
-_PER_FIGURE = 6
-_MOST_LEVELS = 12
-_HIGH_CONCURVITY = 0.8
+_PER_FIGURE = 6  # panels, so that a figure fits a printed page
+_MOST_LEVELS = 12  # that the table of the sample lists: enough for months
+_HIGH_CONCURVITY = 0.8  # as a variance inflation factor of 5, the usual mark of collinearity
 _ARBITRARY = " Where a trend is not identified, it follows from the order of the terms alone."
 _JOINT = (
     " Each p tests all the terms that use the variable together, and so differs from that of any "
@@ -58,7 +58,7 @@ figcaption, .note { font-size: 0.88em; text-align: left }
 
 
 def _sample_table(fitted: Inference) -> Grid:
-    rows, are_people = [], fitted.record.options.variance.counts_people
+    rows, are_people = [], fitted.variance.counts_people
     for name in (name for name in fitted.schema.predictors if name != fitted.schema.formula.clock):
         summary = fitted.profile.summaries[name]
         missing = count(fitted.record.info.missing.get(name, 0))
@@ -98,7 +98,7 @@ def _ratio_curves(fitted: Inference) -> tuple[dict[str, Band], list[str]]:
         if term.smooths or fitted.schema.variable(name).basis
     }
     bands = {
-        name: ratio_curve(fitted, name, None, None, None, None)
+        name: effect_curve(fitted, name, None, None, None, None, True)
         for name in numeric_columns(fitted)
         if ratio_name(fitted) and name in smooth and name != fitted.schema.formula.clock
     }
@@ -173,7 +173,7 @@ def write_report(fitted: Inference, path: str | PathLike[str], title: str | None
         )
         figures.append(f'<p class="note">{html_text(text)}</p>')
     sampled = " Its figures come from a sample of them." * fitted.record.info.sampled
-    sampled += " They are weighted." * (not fitted.record.options.variance.counts_people)
+    sampled += " They are weighted." * (not fitted.variance.counts_people)
     parts = [
         '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',

@@ -11,6 +11,7 @@ import numpy as np
 from ssanova.arrays import Array
 from ssanova.data.profile import ColumnSummary
 from ssanova.errors import SSANOVAError
+from ssanova.inference.core.interface import Inference
 from ssanova.inference.estimands.grids import coded_values, summary_of
 
 
@@ -68,7 +69,7 @@ class View:
         return np.union1d(self.shown.grid(size), self.shown.percentiles[1:][crowded])
 
 
-def check_names(xlim: Any, fitted: Any) -> None:
+def check_names(xlim: Any, fitted: Inference) -> None:
     for name in xlim if isinstance(xlim, Mapping) else ():
         if name not in fitted.profile.summaries:
             summary_of(fitted, name)

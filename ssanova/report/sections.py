@@ -7,7 +7,6 @@ from itertools import product
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -15,7 +14,7 @@ from matplotlib.figure import Figure
 from ssanova.data.profile import ColumnSummary
 from ssanova.errors import SSANOVAError, check_positive
 from ssanova.inference.core.band import Band
-from ssanova.inference.core.interface import Inference, OneFit
+from ssanova.inference.core.interface import Inference
 from ssanova.inference.core.labels import has_rates, mean_name, outcome_title
 from ssanova.inference.estimands.grids import (
     curves,
@@ -25,14 +24,14 @@ from ssanova.inference.estimands.grids import (
     subgroups,
     summary_of,
 )
-from ssanova.inference.estimands.points import Points, warn_outside
+from ssanova.inference.estimands.points import warn_outside
 from ssanova.inference.estimands.predictions import prediction_at
 from ssanova.report import canvas
 from ssanova.report.ranges import View, check_names
 from ssanova.report.surfaces import POINTS, Plane
 
-_CURVE_POINTS = 100
-_MOST_PANELS = 36
+_CURVE_POINTS = 100  # enough to look smooth in a small panel
+_MOST_PANELS = 36  # six by six, beyond which a page cannot be read
 
 
 def numeric_columns(fitted: Inference, widest_first: bool = False) -> list[str]:
@@ -52,11 +51,7 @@ def numeric_columns(fitted: Inference, widest_first: bool = False) -> list[str]:
 
 
 def _mean(fitted: Inference, coded: Mapping[str, Any]) -> Band:
-    def at_grid(fit: OneFit) -> Band:
-        table = grid_table(fit, coded)
-        return prediction_at(fit, Points(table, pd.RangeIndex(len(table))), "mean")
-
-    return fitted.estimate(at_grid)
+    return fitted.estimate(lambda fit: prediction_at(fit, grid_table(fit, coded), "mean"))
 
 
 def _mean_label(fitted: Inference, per: float) -> str:

@@ -15,7 +15,6 @@ from ssanova.data.titles import as_written
 from ssanova.design.design import Term
 from ssanova.fitting.methods import METHODS
 from ssanova.inference.core.degrees import hotelling, tail
-from ssanova.inference.core.goodness import information_criteria
 from ssanova.inference.core.groups import group_counts
 from ssanova.inference.core.interface import Inference
 from ssanova.inference.core.labels import count, ratio_name, varies_with_time, words_of
@@ -52,6 +51,14 @@ def ratio_texts(values: Sequence[float], least: int) -> list[str]:
 
 def _p(value: float) -> str:
     return "" if np.isnan(value) else "<0.001" if value < 0.001 else f"{value:.3f}"
+
+
+def _degrees(df: float) -> str:
+    return f"{df:.1f}" if df < _MANY_DF else f">{_MANY_DF}"
+
+
+def _limits(alpha: float) -> list[str]:
+    return [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
 
 
 def header(fitted: Inference) -> dict[str, str]:
@@ -91,7 +98,7 @@ def header(fitted: Inference) -> dict[str, str]:
     facts |= words.fit_facts()
     if not np.isnan(llf := fitted.goodness.llf):
         facts["Log likelihood"] = f"{llf:,.2f}"
-        facts["AIC"] = f"{information_criteria(fitted.goodness, record, family)[0]:,.2f}"
+        facts["AIC"] = f"{fitted.information_criteria[0]:,.2f}"
     return facts
 
 
@@ -194,43 +201,20 @@ def notes(fitted: Inference) -> list[str]:
 
 def _parametric_grid(fitted: Inference, frame: pd.DataFrame, alpha: float) -> Grid:
     letter = "z" if fitted.df.intervals is None and "df" not in frame else "t"
-    ratio = ratio_name(fitted)
-    limits = [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
-    headers = [
-        "Parametric terms",
-        "coef",
-        "std err",
-        *["df"] * ("df" in frame),
-        *["fmi"] * ("fmi" in frame),
-        letter,
-        f"P>|{letter}|",
-        *([ratio] if ratio else []),
-        *limits,
-    ]
-    rows = []
-    for name, row in frame.iterrows():
-        tail = (
-            ratio_texts([row[key] for key in ("ratio", "ratio_lower", "ratio_upper")], 3)
-            if ratio
-            else [number(row["lower"]), number(row["upper"])]
-        )
-        rows.append(
-            [
-                fitted.schema.title(str(name)),
-                number(row["coef"]),
-                number(row["se"]),
-                *(
-                    [f"{row['df']:.1f}" if row["df"] < _MANY_DF else f">{_MANY_DF}"]
-                    if "df" in row
-                    else []
-                ),
-                *([f"{row['fmi']:.2f}"] if "fmi" in row else []),
-                f"{row['statistic']:.2f}",
-                _p(row["p"]),
-                *tail,
-            ]
-        )
-    return Grid(rows, headers)
+    columns = {"coef": map(number, frame["coef"]), "std err": map(number, frame["se"])}
+    if "df" in frame:
+        columns["df"] = map(_degrees, frame["df"])
+    if "fmi" in frame:
+        columns["fmi"] = map("{:.2f}".format, frame["fmi"])
+    columns[letter] = map("{:.2f}".format, frame["statistic"])
+    columns[f"P>|{letter}|"] = map(_p, frame["p"])
+    if ratio := ratio_name(fitted):
+        ends = [ratio_texts(row, 3) for row in frame.filter(like="ratio").to_numpy()]
+    else:
+        ends = [list(map(number, row)) for row in frame[["lower", "upper"]].to_numpy()]
+    names = (fitted.schema.title(str(name)) for name in frame.index)
+    rows = [[*cells, *end] for *cells, end in zip(names, *columns.values(), ends, strict=True)]
+    return Grid(rows, ["Parametric terms", *columns, *filter(None, [ratio]), *_limits(alpha)])
 
 
 def _term_grid(fitted: Inference, frame: pd.DataFrame, kind: str) -> Grid:
@@ -286,9 +270,7 @@ class Summary(summary.Summary):
                 self.tables.append(_term_grid(fitted, own, kind))
         if len(components := variance_components(fitted.record, alpha)):
             rows = [[": ".join(name), *map(number, row)] for name, row in components.iterrows()]
-            self.tables.append(
-                Grid(rows, ["Random effects", "estimate", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"])
-            )
+            self.tables.append(Grid(rows, ["Random effects", "estimate", *_limits(alpha)]))
         self.extra_txt = "\n".join(map(printable, notes(fitted))) or None
 
     def _notes(self) -> list[str]:
@@ -296,37 +278,23 @@ class Summary(summary.Summary):
 
     def as_text(self) -> str:
         """Return the summary as plain text."""
-        return "\n".join(
-            [
-                *(table.as_text() for table in self.tables),
-                "=" * WIDTH,
-                *(fill(note, WIDTH) for note in self._notes()),
-            ]
-        )
+        notes = (fill(note, WIDTH) for note in self._notes())
+        return "\n".join([*(table.as_text() for table in self.tables), "=" * WIDTH, *notes])
 
     def as_html(self) -> str:
         """Return the summary as HTML."""
-        return "\n".join(
-            [
-                *(table.as_html() for table in self.tables),
-                *(f"<p>{html_text(note)}</p>" for note in self._notes()),
-            ]
-        )
+        notes = (f"<p>{html_text(note)}</p>" for note in self._notes())
+        return "\n".join([*(table.as_html() for table in self.tables), *notes])
 
     def as_latex(self) -> str:
         """Return the summary as LaTeX, for the booktabs package."""
-        return "\n\n".join(
-            [*(table.as_latex_tabular() for table in self.tables), *map(latex_text, self._notes())]
-        )
+        notes = map(latex_text, self._notes())
+        return "\n\n".join([*(table.as_latex_tabular() for table in self.tables), *notes])
 
     def as_csv(self) -> str:
         """Return the summary as comma-separated values."""
-        return "\n".join(
-            [
-                *(table.as_csv() for table in self.tables),
-                csv_text([[note] for note in self._notes()]),
-            ]
-        )
+        notes = csv_text([[note] for note in self._notes()])
+        return "\n".join([*(table.as_csv() for table in self.tables), notes])
 
     def __repr__(self) -> str:
         return self.as_text()

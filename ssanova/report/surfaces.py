@@ -18,9 +18,9 @@ from ssanova.kernels.thin_plate import ThinPlate
 from ssanova.report import canvas
 from ssanova.report.ranges import View
 
-POINTS = 80
+POINTS = 80  # along each axis, which makes contours look smooth
 _REACH = 0.07  # of each axis: a surface is blank farther than this from any data
-_BLUR = 3  # in points of the grid
+_BLUR = 3  # points of the grid over which the outline is smoothed, or it would be scalloped
 
 
 @dataclass(frozen=True, eq=False)

@@ -29,6 +29,7 @@ from ssanova.storage.codec import decode, encode
 from ssanova.storage.consistency import check_model
 from ssanova.storage.migration import VERSION, migrate
 
+# What a file may unpack to, in all and as text: far above any model, but within a laptop's memory.
 MOST_BYTES = 1_000_000_000
 _MOST_JSON_BYTES = 50_000_000
 _FORMAT, _MANIFEST = "ssanova model", "model.json"

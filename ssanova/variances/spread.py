@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -17,7 +17,7 @@ class Spread(NamedTuple):
     Centring is written as a stratum's sum with a negative factor, which keeps M sparse.
     """
 
-    matrix: Any
+    matrix: Array | sparse.csr_array
     factors: Array
 
     @classmethod

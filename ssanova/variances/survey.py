@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
+from statistics import mean
 
 import numpy as np
 
@@ -79,6 +81,14 @@ class DesignBased(Variance):
 
     def population(self, info: SampleInfo) -> float:
         return _survey(info).population
+
+    def identity(self, info: SampleInfo) -> str:
+        """Which strata are lonely may depend on an imputed domain."""
+        return _survey(info).description.partition(", lonely")[0]
+
+    def pooled(self, infos: Sequence[SampleInfo]) -> SampleInfo:
+        texts, df, population = zip(*map(_survey, infos), strict=True)
+        return replace(infos[0], survey=SurveyInfo(max(texts), mean(df), mean(population)))
 
     def label(self, groups: int) -> str:
         return "design-based"

@@ -17,7 +17,7 @@ from ssanova.errors import SSANOVAError, quoted
 from ssanova.survey import Survey
 from ssanova.variances.spread import Spread
 
-_SAME = 1e-3  # of a weight, as published replicates are rounded
+_SAME = 1e-3  # weights that differ by this share count as equal, as published ones are rounded
 _LEAST_SIZE = 0.2  # of the weights: replicates that average less are multipliers, not weights
 _NAMES = {
     "brr": "BRR ",
@@ -181,9 +181,8 @@ def _jackknife_scale(ratios: Array) -> Array:
         [np.median(row[up]) if up.any() else np.nan for row, up in zip(ratios, raised, strict=True)]
     )
     changed = raised | (ratios == 0)
-    if (np.abs(ratios - np.where(raised, growth[:, None], ~changed)) > _SAME).any() or np.isnan(
-        growth
-    ).any():
+    pattern = np.where(raised, growth[:, None], ~changed)
+    if (np.abs(ratios - pattern) > _SAME).any() or np.isnan(growth).any():
         if np.allclose(np.median(ratios, axis=1), count / (count - 1), rtol=0.5 / count):
             return np.full(count, 1 - 1 / count)
         raise SSANOVAError(
@@ -204,11 +203,8 @@ def _replicated(survey: Survey, frame: pd.DataFrame) -> Replicated:
         rule = "Give every row that has a weight a finite one."
         check_values(name, values, ~np.isfinite(values) & weighted, rule)
         row[weighted] = values[weighted] / weights[weighted]
-    if (
-        not _LEAST_SIZE
-        < (size := np.average(ratios[:, weighted].mean(axis=0), weights=weights[weighted]))
-        < 1 / _LEAST_SIZE
-    ):
+    size = np.average(ratios[:, weighted].mean(axis=0), weights=weights[weighted])
+    if not _LEAST_SIZE < size < 1 / _LEAST_SIZE:
         raise SSANOVAError(
             f"The replicate weights average {size:.3g} times {survey.weights}. Each must be a "
             "whole weight on that scale: if they are factors, multiply them by it."

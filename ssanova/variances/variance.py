@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import partial
 from typing import ClassVar
 
@@ -40,10 +41,8 @@ class Variance:
 
     def meat(self, source: Source, scores: Scores, edf: float, factor: Factor | None) -> Array:
         """Return the covariance of the score; given the fit's `factor`, by leaving out units."""
-        table, spread = (
-            source.overview,
-            partial(self.spread, source, edf=edf, left_out=bool(factor)),
-        )
+        table = source.overview
+        spread = partial(self.spread, source, edf=edf, left_out=bool(factor))
         if not self.is_by_row(source):
             totals = scores.by_unit(as_units(table), influential_axes(factor) if factor else None)
             return spread(len(totals)).covariance(totals)
@@ -74,6 +73,14 @@ class Variance:
     def population(self, info: SampleInfo) -> float | None:
         """Return the total of the weights, if the rows stand for a population."""
         return None
+
+    def identity(self, info: SampleInfo) -> str:
+        """Return what must be the same in fits that are pooled."""
+        return self.name
+
+    def pooled(self, infos: Sequence[SampleInfo]) -> SampleInfo:
+        """Return the first, with the average of any facts of its own."""
+        return infos[0]
 
     def label(self, groups: int) -> str:
         return self.name

@@ -29,26 +29,24 @@ class Part(NamedTuple):
 
     A value in a known group has `own` deviations too, as a sparse row. Where that is large, `own`
     is a function that makes it, and `variance` is its part of the variance. `instability` is what
-    the
-
-    errors of variance components do to the shared deviations.
+    the errors of variance components do to the shared deviations.
     """
 
     values: Array
     deviations: Array
-    own: Any = None
+    own: sparse.csr_array | Callable[[], sparse.csr_array] | None = None
     instability: Array | None = None
     variance: Array | None = None
 
     @property
-    def own_rows(self) -> Any:
+    def own_rows(self) -> sparse.csr_array | None:
         return self.own() if callable(self.own) else self.own
 
     @property
-    def own_variance(self) -> Any:
+    def own_variance(self) -> Array | float:
         if self.variance is not None:
             return self.variance
-        return 0.0 if self.own is None else np.ravel(self.own.multiply(self.own).sum(axis=1))
+        return 0.0 if (own := self.own_rows) is None else np.ravel(own.multiply(own).sum(axis=1))
 
     @property
     def se(self) -> Array:
@@ -119,13 +117,8 @@ class Band:
             part = piece()
             if part.instability is None:
                 return np.array([part.values, part.se])
-            return np.array(
-                [
-                    part.values,
-                    part.se,
-                    satterthwaite(part.instability, part.deviations, part.own_variance),
-                ]
-            )
+            df = satterthwaite(part.instability, part.deviations, part.own_variance)
+            return np.array([part.values, part.se, df])
 
         return self._placed(np.hstack(list(in_order(summarise, self.pieces))))
 
@@ -141,10 +134,8 @@ class Band:
 
     @cached_property
     def predicted(self) -> Array:
-        mean = (
-            self.link.mean(self.moments[0]) if self.average is None else self.average(*self.moments)
-        )
-        return self.per * mean
+        eta, se = self.moments
+        return self.per * (self.average(eta, se) if self.average else self.link.mean(eta))
 
     @cached_property
     def se(self) -> Array:
@@ -172,8 +163,7 @@ class Band:
     def normal_noise(
         self, size: int, rng: np.random.Generator
     ) -> Iterator[tuple[Array, Array, Array]]:
-        # Every part's own deviations come from this stream, which leaves the shared ones as they
-        # are.
+        # The parts' own deviations have a stream apart, which leaves the shared ones as they are.
         normals, seed = None, int(rng.spawn(1)[0].integers(2**32))
         for piece in self.pieces:
             part = piece()
@@ -209,14 +199,10 @@ class Band:
     def _mean(self, eta: Array) -> Array:
         # Where an interval leaves the range of a link, it ends at the limit of the mean.
         if self.link.kind == "power" and self.link != IDENTITY:
-            eta = (
-                eta
-                if (self.moments[0] < 0).any() and self.link.value == -1
-                else np.maximum(eta, 1e-320)
-            )
-        return self.per * self.link.mean(
-            np.minimum(eta, -1e-320) if self.link.kind == "nbinom" else eta
-        )
+            is_negative = (self.moments[0] < 0).any() and self.link.value == -1
+            eta = eta if is_negative else np.maximum(eta, 1e-320)
+        eta = np.minimum(eta, -1e-320) if self.link.kind == "nbinom" else eta
+        return self.per * self.link.mean(eta)
 
     def interval(self, alpha: float, simultaneous: bool = False, obs: bool = False) -> Array:
         critical, (values, se) = critical_value(alpha, self.degrees), self.moments
@@ -277,11 +263,8 @@ def _at_points(pieces: tuple[Piece, ...], points: Array) -> tuple[Piece, ...]:
         parts = [piece() for piece in pieces]
         values = np.hstack([part.values for part in parts])
         deviations = np.hstack([part.deviations for part in parts])
-        own = (
-            None
-            if parts[0].own is None
-            else sparse.csr_array(sparse.vstack([part.own_rows for part in parts]))[points]
-        )
+        rows = [part.own_rows for part in parts if part.own is not None]
+        own = sparse.csr_array(sparse.vstack(rows))[points] if rows else None
         return Part(values[points], deviations[:, points], own, parts[0].instability)
 
     return (gather,)

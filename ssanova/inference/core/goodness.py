@@ -12,7 +12,6 @@ from ssanova.arrays import Array
 from ssanova.data.source import Source
 from ssanova.data.table import Table
 from ssanova.inference.core.posterior import Posterior
-from ssanova.inference.core.record import Record
 from ssanova.likelihoods.likelihood import Likelihood, RowDerivatives
 from ssanova.seams import seam
 
@@ -35,13 +34,11 @@ def _by_rows(family: Likelihood) -> Likelihood:
 def fitted_rows(table: Table, posterior: Posterior) -> RowDerivatives:
     family = posterior.family
     with np.errstate(all="ignore"):
-        eta = (
-            family.link(
-                np.minimum(posterior.mean(table), 1 - 1e-16 if family.proportions else np.inf)
-            )
-            if posterior.averaged
-            else posterior.eta(table)
-        )
+        highest = 1 - 1e-16 if family.proportions else np.inf
+        if posterior.averaged:
+            eta = family.link(np.minimum(posterior.mean(table), highest))
+        else:
+            eta = posterior.eta(table)
     return _by_rows(family).derivatives(table.y, eta)
 
 
@@ -67,12 +64,10 @@ def _sums(table: Table, posterior: Posterior, scale: float) -> Array:
     family = posterior.family
     if family.quadratic:
         likelihood = np.log(table.weight)  # the rest needs the deviance
+    elif family.quasi:
+        likelihood = np.full(len(table), np.nan)
     else:
-        likelihood = (
-            np.full(len(table), np.nan)
-            if family.quasi
-            else family.log_likelihood(table.y, by_row, table.weight, scale)
-        )
+        likelihood = family.log_likelihood(table.y, by_row, table.weight, scale)
     with np.errstate(over="ignore"):  # a separated fit can leave a row with no variance
         pearson = weight @ (by_row.score * by_row.standardised)
     return np.array([2 * weight @ by_row.loss, pearson, table.freq @ likelihood])
@@ -115,18 +110,5 @@ def measure_goodness(
     if family.quadratic:
         nobs = source.info.totals.nobs
         llf = (llf - nobs * (np.log(2 * np.pi * max(deviance, 1e-300) / nobs) + 1)) / 2
-    return Goodness(
-        max(float(deviance), 0.0),
-        _null_deviance(source, family),
-        float(pearson),
-        float(llf),
-    )
-
-
-def information_criteria(
-    found: Goodness, record: Record, family: Likelihood
-) -> tuple[float, float]:
-    """Return AIC and BIC."""
-    size, totals = sum(record.edf.values()) + family.estimate_shape, record.info.totals
-    count = family.sample_size(totals.nobs, totals.outcome)
-    return 2 * size - 2 * found.llf, float(size * np.log(count) - 2 * found.llf)
+    null = _null_deviance(source, family)
+    return Goodness(max(float(deviance), 0.0), null, float(pearson), float(llf))

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -20,6 +19,7 @@ from ssanova.inference.core.posterior import Posterior
 from ssanova.inference.core.record import Record
 from ssanova.kernels.finite import Nominal
 from ssanova.linalg.elimination import split
+from ssanova.mixed.effects import RandomEffects
 
 _CHUNK = 2048  # effects whose errors are found at once, which bounds the memory
 # The variance of the latent error that each link stands for.
@@ -39,87 +39,59 @@ def smooths_of_groups(design: Design) -> Iterator[tuple[int, Product, str]]:
 
 
 def effect_label(product: Product, key: str) -> str:
-    return (
-        product.name.replace(f":{key}", "").replace(f"{key}:", "")
-        if len(product.keys) > 1
-        else "Intercept"
-    )
+    others = product.name.replace(f":{key}", "").replace(f"{key}:", "")
+    return others if len(product.keys) > 1 else "Intercept"
 
 
-def _levels(fitted: OneFit, variables: tuple[str, ...], codes: Any) -> pd.Index:
+def _levels(fitted: OneFit, variables: tuple[str, ...], codes: Sequence[Array]) -> pd.Index:
     schema = fitted.schema
     names = [schema.variable(name).expression.name for name in variables]
-    labels = [
-        pd.Index(list(schema.variables[name].levels))[own]
-        for name, own in zip(variables, codes, strict=True)
-    ]
+    levels = (pd.Index(list(schema.variables[name].levels)) for name in variables)
+    labels = [own[code] for own, code in zip(levels, codes, strict=True)]
     return (
-        labels[0].rename(names[0])
-        if len(names) == 1
-        else pd.MultiIndex.from_arrays(labels, names=names)
+        pd.MultiIndex.from_arrays(labels, names=names) if names[1:] else labels[0].rename(names[0])
     )
+
+
+Effects = tuple[str, pd.Index, str, Array, Array]  # a grouping, its levels, a label, values, errors
+
+
+def _eliminated_effects(fitted: OneFit, effects: RandomEffects) -> Iterator[Effects]:
+    shapes = effects.design.shapes
+    pairs = zip(shapes, effects.roots, strict=True)
+    roots = [sparse.kron(sparse.eye(levels), root) for (levels, _), root in pairs]
+    rows = sparse.csr_array(sparse.block_diag(roots))
+    parts = (effects.factor.whiten(rows[j : j + _CHUNK]) for j in range(0, rows.shape[0], _CHUNK))
+    variances = np.concatenate([np.ravel(part.multiply(part).sum(axis=1)) for part in parts])
+    found = (split(item, shapes) for item in (effects.modes, np.sqrt(effects.scale * variances)))
+    for grouping, *both in zip(effects.design.groupings, *found, strict=True):
+        codes = np.unravel_index(grouping.cells, grouping.counts)
+        index = _levels(fitted, grouping.variables, codes)
+        modes, errors = (item.reshape(grouping.shape).T for item in both)
+        for covariance, span in grouping.spans():
+            if len(covariance.labels) == len(covariance.whitening):
+                for j, label in enumerate(covariance.labels, span.start):
+                    yield grouping.name, index, label, modes[j], errors[j]
+
+
+def _smooth_effects(fitted: OneFit) -> Iterator[Effects]:
+    posterior, design = fitted.posterior, fitted.design
+    for j, product, key in smooths_of_groups(design):
+        if product.mixing is None and len(product) == design.marginals[key].sizes[1]:
+            order = np.argsort(product.index[:, product.keys.index(key)])
+            own = np.flatnonzero(design.subspace_of == j)[order]
+            index = _levels(fitted, design.inputs[key], [np.arange(len(product))])
+            errors = np.linalg.norm(posterior.root[own], axis=1)
+            yield str(index.name), index, effect_label(product, key), posterior.beta[own], errors
 
 
 def predicted_effects(fitted: OneFit) -> dict[str, pd.DataFrame]:
     """Tabulate the intercepts and slopes; a group's own curve is a component instead."""
-    posterior, design = fitted.posterior, fitted.design
     tables: dict[str, pd.DataFrame] = {}
-
-    def put(name: str, index: pd.Index, label: str, values: Array, errors: Array) -> None:
-        tables[name] = tables.get(name, pd.DataFrame(index=index)).assign(
-            **{label: values, f"{label}_se": errors}
-        )
-
-    if (effects := posterior.random) is not None:
-        shapes = effects.design.shapes
-        roots = [
-            sparse.kron(sparse.eye(levels), root)
-            for (levels, _), root in zip(shapes, effects.roots, strict=True)
-        ]
-        rows = sparse.csr_array(sparse.block_diag(roots))
-        parts = (
-            effects.factor.whiten(rows[start : start + _CHUNK])
-            for start in range(0, rows.shape[0], _CHUNK)
-        )
-        errors = np.sqrt(
-            effects.scale
-            * np.concatenate([np.ravel(part.multiply(part).sum(axis=1)) for part in parts])
-        )
-        for grouping, modes, error in zip(
-            effects.design.groupings,
-            split(effects.modes, shapes),
-            split(errors, shapes),
-            strict=True,
-        ):
-            index = _levels(
-                fitted, grouping.variables, np.unravel_index(grouping.cells, grouping.counts)
-            )
-            for covariance, span in grouping.spans():
-                for j, label in enumerate(
-                    covariance.labels * (len(covariance.labels) == len(covariance.whitening))
-                ):
-                    put(
-                        grouping.name,
-                        index,
-                        label,
-                        *(
-                            item.reshape(grouping.shape)[:, span.start + j]
-                            for item in (modes, error)
-                        ),
-                    )
-    for j, product, key in smooths_of_groups(design):
-        if product.mixing is None and len(product) == design.marginals[key].sizes[1]:
-            own = np.flatnonzero(design.subspace_of == j)[
-                np.argsort(product.index[:, product.keys.index(key)])
-            ]
-            index = _levels(fitted, design.inputs[key], [np.arange(len(product))])
-            put(
-                str(index.name),
-                index,
-                effect_label(product, key),
-                posterior.beta[own],
-                np.linalg.norm(posterior.root[own], axis=1),
-            )
+    eliminated = _eliminated_effects(fitted, own) if (own := fitted.posterior.random) else ()
+    for name, index, label, values, errors in (*eliminated, *_smooth_effects(fitted)):
+        table = tables.setdefault(name, pd.DataFrame(index=index))
+        table[label], table[f"{label}_se"] = values, errors
     return tables
 
 
@@ -139,21 +111,17 @@ def group_variance(posterior: Posterior, record: Record, table: Table, unknown_o
             values[key] = marginal.evaluate(np.zeros(len(table), dtype=int))
         first = product.columns(design.marginals, values, len(table))
         counted = table.values[name] < 0 if unknown_only else True
-        result = result + counted * record.scale * np.exp(-record.rho[j]) * np.square(first).sum(
-            axis=0
-        )
+        squares = np.square(first).sum(axis=0)
+        result = result + counted * record.scale * np.exp(-record.rho[j]) * squares
     return result
 
 
 def group_counts(fitted: Inference) -> dict[str, int]:
     effects, design = fitted.fits[0].posterior.random, fitted.design
-    counts = (
-        {} if effects is None else {item.name: len(item.cells) for item in effects.design.groupings}
-    )
+    counts = {item.name: len(item.cells) for item in effects.design.groupings} if effects else {}
     for _, _, key in smooths_of_groups(design):
-        counts[fitted.schema.variable(design.inputs[key][0]).expression.name] = design.marginals[
-            key
-        ].sizes[1]
+        name = fitted.schema.variable(design.inputs[key][0]).expression.name
+        counts[name] = design.marginals[key].sizes[1]
     return counts
 
 
@@ -174,12 +142,11 @@ def intraclass_correlation(posterior: Posterior, record: Record, sample: Table) 
 
 def group_lambdas(posterior: Posterior) -> dict[str, float]:
     """Return n lambda for each smooth of groups that was eliminated."""
-    effects = posterior.random
+    if (effects := posterior.random) is None:
+        return {}
     return {
         covariance.name: 1 / max(root[span, span][0, 0] ** 2, 1e-100)
-        for grouping, root in (
-            zip(effects.design.groupings, effects.roots, strict=True) if effects else ()
-        )
+        for grouping, root in zip(effects.design.groupings, effects.roots, strict=True)
         for covariance, span in grouping.spans()
         if not covariance.correlated
     }

@@ -16,7 +16,7 @@ from ssanova.arrays import Array
 from ssanova.control import DEFAULT, Control
 from ssanova.data.profile import Profile
 from ssanova.data.schema import Schema
-from ssanova.data.source import Source
+from ssanova.data.source import MemorySource, Source
 from ssanova.data.titles import frailties
 from ssanova.design.centring import Centring
 from ssanova.design.design import Design, Term
@@ -30,6 +30,7 @@ from ssanova.inference.core.record import Record
 from ssanova.likelihoods.likelihood import Likelihood
 from ssanova.mixed.effects import Working
 from ssanova.parallel import one_blas_thread
+from ssanova.variances.variance import Variance
 
 TestResult = tuple[float, float, float]  # the statistic, p, and p for the non-linear part
 # A question whose grids, references and times are settled, and that any one fit can answer.
@@ -137,6 +138,24 @@ class Inference(ABC):
     @property
     def df(self) -> Degrees:
         return Degrees.of(self.record, self.family)
+
+    @property
+    def variance(self) -> Variance:
+        return self.record.options.variance
+
+    @property
+    def information_criteria(self) -> tuple[float, float]:
+        """AIC and BIC."""
+        totals, deviance = self.record.info.totals, -2 * self.goodness.llf
+        size = sum(self.record.edf.values()) + self.family.estimate_shape
+        count = self.family.sample_size(totals.nobs, totals.outcome)
+        return deviance + 2 * size, float(deviance + size * np.log(count))
+
+    @property
+    def in_memory(self) -> list[MemorySource]:
+        """The user's rows, for each fit that has them in memory."""
+        wholes = (item.source and item.source.whole for item in self.fits)
+        return [whole for whole in wholes if isinstance(whole, MemorySource)]
 
     @property
     def shown(self) -> Array:

@@ -26,7 +26,7 @@ def is_binary(fitted: Inference) -> bool:
 def weighted_total(fitted: Inference, total: float, unit: str = "") -> str:
     """Write a weighted sum over rows, saying what it counts."""
     info = fitted.record.info
-    if population := fitted.record.options.variance.population(info):
+    if population := fitted.variance.population(info):
         return f"{total * population / info.totals.nobs:,.0f}{unit} in the population"
     by_row = "var_weights" in fitted.schema.arguments and not info.totals.not_binary
     return count(total) + unit + ", weighted" * bool(by_row or info.totals.not_whole_freq)
@@ -69,7 +69,7 @@ class Words:
         if not is_binary(fitted):
             return {}
         events = f"{count(totals.outcome)} of {weighted_total(fitted, totals.weight)}"
-        if not fitted.record.options.variance.counts_people:
+        if not fitted.variance.counts_people:
             events = f"{totals.outcome / totals.weight:.1%}, weighted"
         level = f" = {labels[1]}" * (len(outcome) == 1 and not totals.not_binary)
         return {"Event": outcome[0].name + level, "Events": events}

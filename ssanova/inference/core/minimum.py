@@ -8,8 +8,8 @@ import numpy as np
 
 from ssanova.arrays import Array
 
-_CYCLE_POINTS = 400
-_WIDEST_GAP = 1 / 3  # of a cycle; a wider one leaves an arc, which has ends
+_CYCLE_POINTS = 400  # phases that are told apart in one cycle, so that each day of a year is
+_WIDEST_GAP = 1 / 3  # between points, in cycles: three must span one, or it is an arc with ends
 
 
 class Minimum(NamedTuple):

@@ -19,7 +19,9 @@ from ssanova.likelihoods.likelihood import Likelihood
 from ssanova.likelihoods.links import IDENTITY, Link
 from ssanova.mixed.effects import RandomEffects
 
-# Tables whose random effects enter a value, each with its multipliers and any choice of terms.
+ENTRIES = 1_000_000  # of a working array for a block of rows: 8 MB, whatever the size of the data
+# Rows whose linear predictors make up some values: each table has its multipliers, and may name
+# the only random terms that count.
 Combination = list[tuple[Table, Array, Sequence[str] | None]]
 
 
@@ -102,6 +104,11 @@ class Posterior:
         """How many rows to give `mean` at once."""
         return (self.design if self.averaged else self.piecewise).block_rows
 
+    @property
+    def raw_rows(self) -> int:
+        """How many rows' raw columns to hold at once."""
+        return max(ENTRIES // self.design.raw_size, 256)
+
     def eta(self, table: Table) -> Array:
         eta = self.piecewise.matrix(table).predict(self.beta) + table.offset
         return eta if self.random is None else eta + self.random.rows(table) @ self.random.u
@@ -111,9 +118,8 @@ class Posterior:
         """What each error of the variance components does to the covariance, whitened."""
         if self.random is None:
             return None
-        inverse = (
-            np.linalg.pinv(self.root / (size := np.linalg.norm(self.root, axis=1))[:, None]) / size
-        )
+        size = np.linalg.norm(self.root, axis=1)
+        inverse = np.linalg.pinv(self.root / size[:, None]) / size
         return inverse @ self.random.changes @ inverse.T
 
     def degrees(self, deviations: Array) -> Df:
@@ -124,6 +130,5 @@ class Posterior:
         if not self.averages_means or self.family.link == IDENTITY:
             return self.family.link.mean(self.eta(table))
         eta, deviations = self.linear(self.design.raw(table))
-        return expected_mean(
-            self.family.link, eta + table.offset, np.linalg.norm(deviations, axis=0)
-        )
+        se = np.linalg.norm(deviations, axis=0)
+        return expected_mean(self.family.link, eta + table.offset, se)

@@ -12,8 +12,10 @@ from ssanova.data.source import SampleInfo
 from ssanova.fitting.options import Options
 from ssanova.fitting.state import Event
 
-ZERO = 0.02  # of the noise in a level's own estimate: a smaller deviation is at its boundary
-ONE = 1 - 1e-4  # and so is a correlation beyond this, which prints as 1
+# A standard deviation below this share of the noise in one level's own estimate is reported as at
+# its boundary: the level then keeps less than a two-thousandth of that estimate.
+ZERO = 0.02
+ONE = 1 - 1e-4  # a correlation beyond this prints as 1, and is reported as at its boundary
 
 
 class Component(NamedTuple):

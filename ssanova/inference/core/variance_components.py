@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from itertools import combinations
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -46,7 +45,7 @@ def eliminated_components(effects: RandomEffects, has_scale: bool) -> tuple[Comp
         effects.scale * effects.noise, np.cumsum([size for _, size in design.shapes])[:-1]
     )
 
-    def table(move: Array) -> list[Any]:
+    def table(move: Array) -> list[tuple[str, str, float, float | None]]:
         rows, scale = [], effects.scale * np.exp(move[-1])
         for grouping, root, noise in zip(
             design.groupings, design.roots(effects.theta + move[:-1]), noises, strict=True
@@ -83,33 +82,21 @@ def smooth_components(
     information, components = np.diag(fit.sums.gram) @ problem.members, []
     for j, product, key in found:
         levels = design.marginals[key].sizes[1]
-        size = (
-            1.0
-            if len(product) == levels
-            else np.sqrt(np.diag(problem.plain_gram) @ problem.members[:, j] / problem.count)
-        )
+        size = 1.0  # the root mean square of a group's curve, if it has more than an intercept
+        if len(product) != levels:
+            size = np.sqrt(np.diag(problem.plain_gram) @ problem.members[:, j] / problem.count)
         unit = size * np.sqrt(scale * levels / (information[j] + TINY))
         ratio = size * np.sqrt(scale * np.exp(-rho[j])) / unit
         # The curvature in the standard deviation, which unlike that in rho does not vanish at zero.
         curvature = (4 * hessian[j, j] + 2 * gradient[j]) * (1 + 1 / ratio**2)
         error = max(curvature, 1 / levels) ** -0.5 if problem.chosen[j] else 0.0
         name = schema.variable(design.inputs[key][0]).expression.name
-        components.append(
-            Component(
-                name,
-                f"sd({effect_label(product, key)})",
-                float(np.arcsinh(ratio)),
-                float(error),
-                float(unit),
-            )
-        )
+        parameter, centre = f"sd({effect_label(product, key)})", float(np.arcsinh(ratio))
+        components.append(Component(name, parameter, centre, float(error), float(unit)))
     if fit.family.has_scale:
         error = (2 * max(problem.count - fit.edf.sum(), 1)) ** -0.5
-        components.append(
-            Component(
-                "Residual", "sd", float(np.arcsinh(1 / ZERO)), error, float(np.sqrt(scale)) * ZERO
-            )
-        )
+        unit = float(np.sqrt(scale)) * ZERO
+        components.append(Component("Residual", "sd", float(np.arcsinh(1 / ZERO)), error, unit))
     return tuple(components)
 
 

@@ -20,8 +20,7 @@ from ssanova.linalg.cholesky import Factor
 from ssanova.linalg.lookup import weighted_gram
 from ssanova.parallel import add_up
 
-_FEATURES = 10  # the feature of each other subspace that is half smoothed away
-_ENTRIES = 2_000_000
+_FEATURES = 10  # the degrees of freedom that each other curve may use, as with mgcv's default basis
 _MOST_ROWS = 50_000  # a sample this large gives a share to two decimals
 
 
@@ -74,7 +73,7 @@ def concurvity(centring: Centring, posterior: Posterior, source: Source) -> dict
     columns = partial(
         _columns, centring=centring, terms=terms, used=used, coefficients=coefficients
     )
-    both = _covariance(source, columns, int(np.clip(_ENTRIES // design.raw_size, 256, BLOCK_ROWS)))
+    both = _covariance(source, columns, min(posterior.raw_rows, BLOCK_ROWS))
     gram, target = np.hsplit(both[: used.sum()], [used.sum()])
     variances, strengths = both.diagonal()[used.sum() :], np.zeros(design.raw_size)
     strengths[used] = gram.diagonal()

@@ -18,8 +18,6 @@ from ssanova.linalg.cholesky import BreakdownError
 from ssanova.linalg.lookup import weighted_gram
 from ssanova.parallel import add_up
 
-_ENTRIES = 2_000_000
-
 
 def edf_transfers(
     centring: Centring, posterior: Posterior, rho: Array, rows: Table
@@ -27,18 +25,13 @@ def edf_transfers(
     """Return what each term gains, as the trace of the map from the outcome to its component."""
     design, terms = centring.design, centring.design.fitted_terms
     crossed = [term for term in terms if term.smooths and len(term.smooths + term.by) > 1]
-    involved = [
-        term
-        for term in terms
-        if set(term.smooths) & {key for item in crossed for key in item.smooths}
-    ]
+    keys = {key for term in crossed for key in term.smooths}
+    involved = [term for term in terms if keys & set(term.smooths)]
     if len(involved) < 2:
         return {}
-    spans = rows.spans(max(_ENTRIES // design.raw_size, 256))
+    spans = rows.spans(posterior.raw_rows)
     matrices = [design.orthonormalised(design.raw(rows[span])) for span in spans]
-    eta = np.concatenate([posterior.beta @ x for x in matrices]) + rows.offset
-    if posterior.random is not None:
-        eta += posterior.random.rows(rows) @ posterior.random.u
+    eta = np.concatenate([posterior.eta(rows[span]) for span in spans])
     weights = rows.freq * rows.weight * posterior.family.on_sample(as_block(None, rows), eta).weight
     gram = add_up(map(weighted_gram, matrices, (weights[span] for span in spans)))
     try:

@@ -22,8 +22,8 @@ from ssanova.inference.core.interface import OneFit
 from ssanova.inference.core.labels import has_rates, is_binary
 from ssanova.inference.core.posterior import Posterior
 from ssanova.inference.core.predictive import outcome_distribution
-from ssanova.inference.estimands.linear import estimable
-from ssanova.inference.estimands.points import Points, warn_outside
+from ssanova.inference.estimands.linear import inestimable
+from ssanova.inference.estimands.points import warn_outside
 from ssanova.inference.estimands.predictions import prediction_at
 from ssanova.likelihoods.binomial import saturated_binomial
 from ssanova.likelihoods.likelihood import Likelihood, RowDerivatives
@@ -60,6 +60,16 @@ def _fitted_rows(table: Table, posterior: Posterior) -> RowDerivatives:
     return RowDerivatives(*map(np.concatenate, zip(*parts, strict=True)))
 
 
+def _quantile_groups(ranked: Array, weight: Array, bins: int) -> Array:
+    edges = quantiles(*distinct(ranked, weight), np.arange(1, bins) / bins)
+    return np.unique(np.searchsorted(edges, ranked), return_inverse=True)[1]
+
+
+def _by_quantile(n: Array, values: Array, **more: Array) -> pd.DataFrame:
+    columns = dict(zip(("predicted", "observed", "lower", "upper"), values, strict=True))
+    return pd.DataFrame({"n": n, **columns, **more}, pd.RangeIndex(1, len(n) + 1, name="quantile"))
+
+
 def calibration(
     mean: Array, y: Array, weight: Array, bins: int, binary: bool, repeats: Array
 ) -> pd.DataFrame:
@@ -67,32 +77,21 @@ def calibration(
 
     Each row's weight is shared among its `repeats`, which are independent observations.
     """
-    edges = quantiles(*distinct(mean, weight), np.arange(1, bins) / bins)
-    group = np.unique(np.searchsorted(edges, mean), return_inverse=True)[1]
+    group, z = _quantile_groups(mean, weight, bins), special.ndtri(0.975)
     n = np.bincount(group, weight)
     predicted, observed = np.bincount(group, weight * mean) / n, np.bincount(group, weight * y) / n
-    # Unequal weights leave the information of fewer rows (Kish 1965).
-    z = special.ndtri(0.975) * np.sqrt(np.bincount(group, weight**2 / repeats) / n)
-    if binary:  # Wilson's interval
-        centre = (observed + z**2 / (2 * n)) / (1 + z**2 / n)
-        half = (
-            z
-            * np.sqrt(np.maximum(observed * (1 - observed), 0) / n + z**2 / (4 * n**2))
-            / (1 + z**2 / n)
+    if binary:  # Wilson's interval; unequal weights leave the information of fewer rows (Kish 1965)
+        ratio = z**2 * np.bincount(group, weight**2 / repeats) / n**2
+        centre = (observed + ratio / 2) / (1 + ratio)
+        half = np.sqrt(ratio * np.maximum(observed * (1 - observed), 0) + ratio**2 / 4) / (
+            1 + ratio
         )
     else:
         squares = weight**2 / repeats * (y - mean - (observed - predicted)[group]) ** 2
         rows = np.bincount(group, repeats)
         spread = np.bincount(group, squares) * rows / np.maximum(rows - 1, 1)
-        centre, half = observed, special.ndtri(0.975) * np.sqrt(spread) / n
-    columns = {
-        "n": n,
-        "predicted": predicted,
-        "observed": observed,
-        "lower": centre - half,
-        "upper": centre + half,
-    }
-    return pd.DataFrame(columns, pd.RangeIndex(1, len(n) + 1, name="quantile"))
+        centre, half = observed, z * np.sqrt(spread) / n
+    return _by_quantile(n, np.array([predicted, observed, centre - half, centre + half]))
 
 
 def repeats_of(fitted: OneFit, table: Table) -> Array:
@@ -102,7 +101,7 @@ def repeats_of(fitted: OneFit, table: Table) -> Array:
     if fitted.record.info.totals.not_binary:
         are_people = schema.family.proportions
     else:
-        are_people = not schema.family.has_scale and not fitted.record.options.variance.is_empirical
+        are_people = not schema.family.has_scale and not fitted.variance.is_empirical
     return repeats * table.weight if are_people else repeats
 
 
@@ -114,9 +113,7 @@ def rate_calibration(mean: Array, table: Table, bins: int, repeats: Array) -> pd
     weight = table.freq * table.weight
     rate, exposure = mean / table.time_at_risk, weight * table.time_at_risk
     # Rounding keeps together the pieces of one follow-up, whose rates differ in the last digit.
-    ranked = rate.astype(np.float32)
-    edges = quantiles(*distinct(ranked, exposure), np.arange(1, bins) / bins)
-    group = np.unique(np.searchsorted(edges, ranked), return_inverse=True)[1]
+    group = _quantile_groups(rate.astype(np.float32), exposure, bins)
     n, time, expected, events = (
         np.bincount(group, values) for values in (weight, exposure, weight * mean, weight * table.y)
     )
@@ -128,15 +125,8 @@ def rate_calibration(mean: Array, table: Table, bins: int, repeats: Array) -> pd
         scatter / np.where(events > 0, events, 1), least
     )
     centre, half = events + inflation / 2, np.sqrt(inflation * (events + inflation / 4))
-    rates = {
-        "predicted": expected,
-        "observed": events,
-        "lower": centre - half,
-        "upper": centre + half,
-    }
-    columns = {"n": n, **{name: total / time for name, total in rates.items()}}
-    columns |= {"exposure": time, "expected": expected, "events": events}
-    return pd.DataFrame(columns, pd.RangeIndex(1, len(n) + 1, name="quantile"))
+    rates = np.array([expected, events, centre - half, centre + half]) / time
+    return _by_quantile(n, rates, exposure=time, expected=expected, events=events)
 
 
 def _calibration_of(
@@ -183,9 +173,7 @@ def measure_held_out(
 ) -> HeldOut:
     table, dropped = source.overview, source.info.dropped
     weight, design = table.freq * table.weight, fitted.design
-    if not design.aliasing.kept.all() and (
-        count := int(np.isnan(estimable(design, design.raw_null(table))).sum())
-    ):
+    if count := np.isnan(inestimable(design, table)).sum():
         raise SSANOVAError(
             f"{count:,} rows depend on a coefficient that the data could not estimate. Drop them."
         )
@@ -225,9 +213,7 @@ class Diagnostics:
 @seam
 def diagnose(family: Likelihood, fitted: OneFit, source: Source) -> Diagnostics:
     """Compute randomised quantile residuals (Dunn and Smyth 1996) and leverages."""
-    posterior = fitted.posterior
-    record = fitted.record
-    design = fitted.design
+    posterior, record, design = fitted.posterior, fitted.record, fitted.design
     table = source.overview
     by_row = _fitted_rows(table, posterior)
     distribution = outcome_distribution(family, by_row.mean, record.scale, table.weight)
@@ -254,10 +240,6 @@ def diagnose(family: Likelihood, fitted: OneFit, source: Source) -> Diagnostics:
         [design.matrix(table[span]).quadratic(inverse) for span in spans]
     )
     if posterior.is_mixed:
-        leverage = (
-            information
-            * prediction_at(fitted, Points(table, pd.RangeIndex(len(table))), "linear").se ** 2
-            / record.scale
-        )
+        leverage = information * prediction_at(fitted, table, "linear").se ** 2 / record.scale
     ranked, bins = _calibration_of(fitted, table, by_row.mean, 10)
     return Diagnostics(ranked, residual, name, leverage, bins)

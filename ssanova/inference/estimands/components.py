@@ -18,7 +18,7 @@ from ssanova.errors import SSANOVAError, check_choice
 from ssanova.inference.core.band import Band
 from ssanova.inference.core.interface import Inference, OneFit
 from ssanova.inference.core.labels import link_scale_name
-from ssanova.inference.estimands.linear import at_rows, linear_pieces
+from ssanova.inference.estimands.linear import at_rows, linear_band
 from ssanova.inference.estimands.points import axis_of, common_rows, points_of
 from ssanova.parallel import add_up
 
@@ -28,11 +28,9 @@ def _component_rows(
 ) -> Array:
     rows = np.zeros((centring.design.raw_size, len(table.y[span])))
     rows = add_up([rows, *(centring.component(term, table[span]) for term in terms)])
-    return (
-        rows
-        if reference is None
-        else rows - _component_rows(centring, terms, reference, None, span)
-    )
+    if reference is not None:
+        rows = rows - _component_rows(centring, terms, reference, None, span)
+    return rows
 
 
 def component_band(
@@ -42,14 +40,12 @@ def component_band(
     centring = fitted.centring if center == "data" else fitted.centring.over_domain()
     fixed = [term for term in terms if term in fitted.design.terms]
     weights = partial(_component_rows, centring, fixed, table, reference)
-    tables = [(table, 1.0)] + ([] if reference is None else [(reference, -1.0)])
-    random = [term.name for term in terms if term not in fixed]
-    groups = partial(at_rows, tables * bool(random), random)
-    pieces = linear_pieces(fitted.posterior, weights, np.zeros(len(table)), groups, False)
-    label = (
-        f"{' + '.join(fitted.schema.title(term.name) for term in terms)}, {link_scale_name(fitted)}"
-    )
-    return Band(pieces, pd.RangeIndex(len(table)), label, df=fitted.posterior.df, baseline=0.0)
+    random, ones = [term.name for term in terms if term not in fixed], np.ones(len(table))
+    signed = [(table, ones)] + ([] if reference is None else [(reference, -ones)])
+    groups = partial(at_rows, [(rows, by, random) for rows, by in signed if random])
+    names = " + ".join(fitted.schema.title(term.name) for term in terms)
+    band = linear_band(fitted, groups, 0 * ones, f"{names}, {link_scale_name(fitted)}", weights)
+    return replace(band, baseline=0.0)
 
 
 def component(fitted: Inference, term: Any, data: Any, center: str) -> Band:

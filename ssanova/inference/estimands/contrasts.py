@@ -12,7 +12,6 @@ import pandas as pd
 from ssanova.arrays import Array
 from ssanova.data.profile import ColumnSummary
 from ssanova.data.table import Table
-from ssanova.design.design import Design
 from ssanova.design.identification import confounded_terms
 from ssanova.errors import SSANOVAError
 from ssanova.inference.core.band import Axis, Band
@@ -30,40 +29,22 @@ from ssanova.inference.estimands.grids import (
     subgroups,
     summary_of,
 )
-from ssanova.inference.estimands.linear import at_rows, linear_pieces, unknown
+from ssanova.inference.estimands.linear import at_rows, linear_band, unknown
 from ssanova.inference.estimands.points import warn_outside
 from ssanova.likelihoods.links import IDENTITY, LOG
 
 _CURVE_POINTS = 200  # enough to look smooth across a printed page
 
 
-def _difference_rows(design: Design, table: Table, reference: Table, span: slice) -> Array:
-    first, second = table[span], reference[span]
-    same = np.ones(len(first), dtype=bool)
-    for name, values in first.values.items():
-        same &= values == second.values[name]
-    return np.where(same, 0.0, design.raw(first) - design.raw(second))
-
-
-def _difference(
-    fitted: OneFit, table: Table, reference: Table, index: pd.Index, keep: Array | None = None
-) -> Band:
+def _difference(fitted: OneFit, table: Table, reference: Table) -> Band:
     warn_outside(fitted, table, reference)
-    weights = partial(_difference_rows, fitted.design, table, reference)
-    pieces = linear_pieces(
-        fitted.posterior,
-        weights,
-        table.offset - reference.offset + unknown(fitted.design, table, reference),
-        groups=partial(at_rows, [(table, 1.0), (reference, -1.0)], None),
-    )
-    return Band(
-        pieces,
-        index,
-        f"Difference in {link_scale_name(fitted)}",
-        df=fitted.posterior.df,
-        keep=keep,
-        baseline=0.0,
-    )
+    differs = np.zeros(len(table))  # so that a row against itself gives exactly zero
+    for name, values in table.values.items():
+        differs[values != reference.values[name]] = 1
+    rows = partial(at_rows, [(table, differs, None), (reference, -differs, None)])
+    shift = table.offset - reference.offset + unknown(fitted.design, table, reference)
+    band = linear_band(fitted, rows, shift, f"Difference in {link_scale_name(fitted)}")
+    return replace(band, baseline=0.0)
 
 
 def contrast(fitted: Inference, data: Any, reference: Any) -> Band:
@@ -82,11 +63,11 @@ def _between_rows(data: Any, reference: Any, fitted: OneFit) -> Band:
     )
     both = keep & base_keep
     base = base[np.broadcast_to(np.cumsum(base_keep) - 1, len(frame))[both]]
-    return _difference(fitted, table[both[keep]], base, frame.index, both)
+    return replace(_difference(fitted, table[both[keep]], base), index=frame.index, keep=both)
 
 
-def _against(coded: dict[str, Any], base: dict[str, Any], index: pd.Index, fitted: OneFit) -> Band:
-    return _difference(fitted, grid_table(fitted, coded), grid_table(fitted, coded | base), index)
+def _against(coded: dict[str, Any], base: dict[str, Any], fitted: OneFit) -> Band:
+    return _difference(fitted, grid_table(fitted, coded), grid_table(fitted, coded | base))
 
 
 def labelled_tests(fitted: Inference, column: str) -> dict[str, float]:
@@ -115,34 +96,21 @@ def _captions(fitted: Inference, column: str, by: str | None, held: list[str]) -
     return lines + [f"at {text}" for text in held]
 
 
-def ratio_curve(
-    fitted: Inference, variable: str, reference: Any, values: Any, at: Any, by: Any
+def effect_curve(
+    fitted: Inference, variable: str, reference: Any, values: Any, at: Any, by: Any, as_ratio: bool
 ) -> Band:
-    if ratio_name(fitted) is None:
+    if as_ratio and ratio_name(fitted) is None:
         raise SSANOVAError(
             "A ratio curve needs a logit, log or cloglog link, and this model's is "
             f"{fitted.family.link.name}. Use effect_curve() or contrast() for "
             "differences, or standardize(measure='ratio')."
         )
-    return effect_curve(fitted, variable, reference, values, at, by, True)
-
-
-def effect_curve(
-    fitted: Inference,
-    variable: str,
-    reference: Any,
-    values: Any,
-    at: Any,
-    by: Any,
-    as_ratio: bool = False,
-) -> Band:
     summary = summary_of(fitted, variable)
     base = reference_value(summary, reference)
-    x = (
-        np.union1d(summary.grid(_CURVE_POINTS), [base])
-        if values is None
-        else coded_values(summary, values)
-    )
+    if values is None:
+        x = np.union1d(summary.grid(_CURVE_POINTS), [base])
+    else:
+        x = coded_values(summary, values)
     band = _curve(fitted, summary, base, at, by, as_ratio, x)
     redraw = partial(_curve, fitted, summary, base, at, by, as_ratio)
     return band if values is not None or summary.is_factor else replace(band, redraw=redraw)
@@ -160,7 +128,7 @@ def _curve(
         )
     held = held_values(fitted, at, varied)
     against = {summary.name: np.full(len(index), base)}
-    band = fitted.estimate(partial(_against, held | varied, against, index))
+    band = fitted.estimate(partial(_against, held | varied, against))
 
     own, summaries = set(fitted.terms_using(summary.name)), fitted.profile.summaries
     matter = {
@@ -170,6 +138,7 @@ def _curve(
     name = (ratio_name(fitted) or "").capitalize() if as_ratio else band.label
     return replace(
         band,
+        index=index,
         label=f"{name} against {setting_text(summary, base)}",
         link=LOG if as_ratio else IDENTITY,
         baseline=float(as_ratio),

@@ -31,9 +31,9 @@ from ssanova.smoothing.working import Point, least_squares
 from ssanova.variances.scores import scores_of
 
 MATERIAL = 0.5  # in standard errors: at this bias a 95% interval covers 92%
-_LIGHT = 5.0  # in rho, below the usual start: about three times its degrees of freedom
-_GAIN = 1e-3  # of log likelihood
-_SLACK = 10  # on the rank rule: a residual needs no variance of its own
+_LIGHT = 5.0  # taken from the starting log lambda to screen for bias: it about triples the edf
+_GAIN = 1e-3  # the log likelihood that a column's own search may leave: 0.05 standard errors
+_SLACK = 10  # divides the information that sets the rank: a residual's variance needs no features
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,15 +6,17 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
+import pandas as pd
 
 from ssanova.arrays import Array
 from ssanova.data.table import Table
 from ssanova.design.design import Design
 from ssanova.errors import warn
-from ssanova.inference.core.band import Part, Piece
+from ssanova.inference.core.band import Band, Part
+from ssanova.inference.core.interface import OneFit
 from ssanova.inference.core.posterior import Combination, Posterior
+from ssanova.parallel import add_up
 
-_PIECE_ENTRIES = 1_000_000  # of the weights that are held at once, which bounds the memory
 Weights = Callable[[slice], Array]
 Groups = Callable[[slice], Combination]
 
@@ -22,6 +24,11 @@ Groups = Callable[[slice], Combination]
 def estimable(design: Design, raw: Array) -> Array:
     """Return 0 where the data determine a linear function, and NaN where they do not."""
     return np.where(design.aliasing.estimable(raw[: len(design.labels)]), 0.0, np.nan)
+
+
+def inestimable(design: Design, table: Table) -> Array | float:
+    """Return NaN for each row whose prediction the data do not determine, and elsewhere 0."""
+    return 0.0 if design.aliasing.kept.all() else estimable(design, design.raw_null(table))
 
 
 def unknown(design: Design, table: Table, other: Table) -> Array:
@@ -46,29 +53,36 @@ def _evaluated(
     return Part(values + shift[span] + blank, deviations + blank, own, posterior.instability)
 
 
-def linear_pieces(
-    posterior: Posterior, weights: Weights, shift: Array, groups: Groups, check: bool = True
-) -> tuple[Piece, ...]:
-    """Split ``L beta + shift`` into pieces; `weights` gives L's raw columns for a slice of rows."""
-    design = posterior.design
-    spans = Table.of({}, len(shift)).spans(max(_PIECE_ENTRIES // design.raw_size, 256))
-    check = check and not design.aliasing.kept.all()
+def _combined(design: Design, combination: Groups, span: slice) -> Array:
+    parts = ((design.raw(table), by) for table, by, _ in combination(span))
+    return add_up(np.multiply(raw, by, out=raw) for raw, by in parts)
+
+
+def linear_band(
+    fit: OneFit, combination: Groups, shift: Array, label: str, weights: Weights | None = None
+) -> Band:
+    """Estimate a combination of the linear predictor at some rows, plus a `shift`.
+
+    Any `weights` on the raw columns, which must be estimable, replace the rows' fixed part.
+    """
+    posterior, design = fit.posterior, fit.design
+    spans = Table.of({}, len(shift)).spans(posterior.raw_rows)
+    check = weights is None and not design.aliasing.kept.all()
+    weights = weights or partial(_combined, design, combination)
     if check:
-        warn_inestimable(
-            sum(int(np.isnan(estimable(design, weights(span))).sum()) for span in spans), design
-        )
-    return tuple(
-        partial(_evaluated, posterior, weights, shift, check, groups, span) for span in spans
-    )
+        blanks = (estimable(design, weights(span)) for span in spans)
+        warn_inestimable(np.concatenate(list(blanks)), design)
+    evaluated = partial(_evaluated, posterior, weights, shift, check, combination)
+    pieces = tuple(partial(evaluated, span) for span in spans)
+    return Band(pieces, pd.RangeIndex(len(shift)), label, df=posterior.df)
 
 
-def at_rows(tables: list[tuple[Table, float]], terms: list[str] | None, span: slice) -> Combination:
-    """The `Combination` of some tables, each times a number."""
-    return [(table[span], np.full(len(table.y[span]), sign), terms) for table, sign in tables]
+def at_rows(whole: Combination, span: slice) -> Combination:
+    return [(table[span], by[span], terms) for table, by, terms in whole]
 
 
-def warn_inestimable(count: int, design: Design) -> None:
-    if count:
+def warn_inestimable(values: Array, design: Design) -> None:
+    if not design.aliasing.kept.all() and (count := np.isnan(values).sum()):
         dropped = ", ".join(np.array(design.labels)[~design.aliasing.kept][:6])
         warn(
             f"{count:,} values are NaN: they depend on {dropped}, which the data could not "

@@ -32,6 +32,11 @@ class Points:
     keep: Array | None = None
 
 
+def check_nothing_given(given: Mapping[str, Any] | None) -> None:
+    if given:
+        raise SSANOVAError("offset= and exposure= describe new rows. Pass those rows as data=.")
+
+
 def points_of(
     fitted: OneFit,
     data: Any,
@@ -43,8 +48,7 @@ def points_of(
 ) -> Points:
     """Read `data`, or take the fitted rows if it is None."""
     if data is None:
-        if given:
-            raise SSANOVAError("offset= and exposure= describe new rows. Pass those rows as data=.")
+        check_nothing_given(given)
         source = fitted.rows(purpose).in_memory(purpose)
         return Points(source.overview, source.index)
     return new_points(fitted.schema, fitted.design, data, variables, offsets, given)

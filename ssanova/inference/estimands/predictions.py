@@ -16,7 +16,6 @@ from ssanova.data.partitioned import lazy_series
 from ssanova.data.schema import Schema
 from ssanova.data.source import map_blocks
 from ssanova.data.table import Table
-from ssanova.design.design import Design
 from ssanova.errors import SSANOVAError, check_choice
 from ssanova.inference.core.band import Band
 from ssanova.inference.core.groups import group_variance
@@ -24,21 +23,25 @@ from ssanova.inference.core.interface import Inference, OneFit
 from ssanova.inference.core.labels import link_scale_name, mean_name
 from ssanova.inference.core.posterior import Posterior, expected_mean
 from ssanova.inference.core.predictive import observation_interval
-from ssanova.inference.estimands.linear import at_rows, estimable, linear_pieces, warn_inestimable
-from ssanova.inference.estimands.points import Points, axis_of, new_points, points_of
+from ssanova.inference.estimands.linear import (
+    at_rows,
+    inestimable,
+    linear_band,
+    warn_inestimable,
+)
+from ssanova.inference.estimands.points import (
+    Points,
+    axis_of,
+    check_nothing_given,
+    new_points,
+    points_of,
+)
 from ssanova.likelihoods.links import IDENTITY, Link
-
-
-def _raw_rows(design: Design, table: Table, span: slice) -> Array:
-    return design.raw(table[span])
 
 
 def _point_values(table: Table, posterior: Posterior, which: str) -> Array:
     values = posterior.mean(table) if which == "mean" else posterior.eta(table)
-    design = posterior.design
-    return (
-        values if design.aliasing.kept.all() else values + estimable(design, design.raw_null(table))
-    )
+    return values + inestimable(posterior.design, table)
 
 
 def predict(fitted: Inference, data: Any, which: str, given: Mapping[str, Any]) -> pd.Series:
@@ -54,8 +57,7 @@ def predict(fitted: Inference, data: Any, which: str, given: Mapping[str, Any]) 
 def _predict(data: Any, which: str, given: Mapping[str, Any], fitted: OneFit) -> pd.Series:
     function = partial(_point_values, posterior=fitted.posterior, which=which)
     if data is None:
-        if given:
-            raise SSANOVAError("offset= and exposure= describe new rows. Pass those rows as data=.")
+        check_nothing_given(given)
         return fitted.rows("predict()").per_row(function, which, fitted.posterior.block_rows)
     if is_partitioned(data):
         for name, value in given.items():
@@ -75,8 +77,7 @@ def _predict_rows(
     function = partial(_point_values, posterior=posterior, which=which)
     points = new_points(schema, posterior.design, data, None, True, given)
     known = np.concatenate(list(map_blocks(points.table, function, posterior.block_rows)))
-    if not posterior.design.aliasing.kept.all():
-        warn_inestimable(int(np.isnan(known).sum()), posterior.design)
+    warn_inestimable(known, posterior.design)
     values = np.full(len(points.index), np.nan)
     values[points.keep] = known
     return pd.Series(values, points.index, name=which)
@@ -86,16 +87,10 @@ def _inverse(eta: pd.Series, link: Link) -> pd.Series:
     return pd.Series(link.mean(eta.to_numpy()), eta.index, name=eta.name)
 
 
-def prediction_at(fitted: OneFit, points: Points, which: str) -> Band:
+def prediction_at(fitted: OneFit, table: Table, which: str) -> Band:
     check_choice("which", which, ("mean", "linear"))
-    posterior = fitted.posterior
-    pieces = linear_pieces(
-        posterior,
-        partial(_raw_rows, fitted.design, points.table),
-        points.table.offset,
-        groups=partial(at_rows, [(points.table, 1.0)], None),
-    )
-    band = Band(pieces, points.index, link_scale_name(fitted), IDENTITY, posterior.df, points.keep)
+    posterior, rows = fitted.posterior, partial(at_rows, [(table, np.ones(len(table)), None)])
+    band = linear_band(fitted, rows, table.offset, link_scale_name(fitted))
     if which == "linear":
         return band
     link = posterior.family.link
@@ -126,8 +121,9 @@ def prediction(fitted: Inference, data: Any, which: str, given: Mapping[str, Any
     def of(one: OneFit) -> Band:
         points = points_of(one, data, "get_prediction()", offsets=True, given=given)
         rows.append((one, points))
-        band = prediction_at(one, points, which)
-        return replace(band, axis=axis_of(one, points, one.schema.variables))
+        band = prediction_at(one, points.table, which)
+        axis = axis_of(one, points, one.schema.variables)
+        return replace(band, index=points.index, keep=points.keep, axis=axis)
 
     band = fitted.estimate(of)
     observed = partial(_new_observation, fitted, rows) if which == "mean" else None

@@ -12,7 +12,6 @@ from ssanova.arrays import Array
 from ssanova.data.profile import ColumnSummary
 from ssanova.data.schema import Schema
 from ssanova.data.table import Table
-from ssanova.design.design import Design
 from ssanova.errors import SSANOVAError, warn
 from ssanova.formula.formula import Formula
 from ssanova.inference.core.band import Band
@@ -20,7 +19,7 @@ from ssanova.inference.core.interface import Inference, OneFit
 from ssanova.inference.core.labels import link_scale_name
 from ssanova.inference.core.posterior import Combination
 from ssanova.inference.estimands.grids import summary_of
-from ssanova.inference.estimands.linear import Groups, linear_pieces, unknown
+from ssanova.inference.estimands.linear import linear_band, unknown
 from ssanova.inference.estimands.points import (
     axis_of,
     common_rows,
@@ -28,7 +27,6 @@ from ssanova.inference.estimands.points import (
     points_of,
     with_column,
 )
-from ssanova.parallel import add_up
 
 
 def _shifted(
@@ -37,18 +35,8 @@ def _shifted(
     """Return the rows and multipliers of a difference, which carries any chain rule with it."""
     block, step = table[span], steps[span]
     signs = {1: 0.5, -1: -0.5} if order == 1 else {1: 1, -1: 1, 0: -2}
-    return [
-        (
-            with_column(schema, block, name, block.columns[name] + side * step),
-            by / step**order,
-            None,
-        )
-        for side, by in signs.items()
-    ]
-
-
-def _slope_rows(design: Design, shifted: Groups, span: slice) -> Array:
-    return add_up(design.raw(table) * multiplier for table, multiplier, _ in shifted(span))
+    moved = (with_column(schema, block, name, block.columns[name] + side * step) for side in signs)
+    return [(rows, by / step**order, None) for rows, by in zip(moved, signs.values(), strict=True)]
 
 
 def _warn_if_rough(formula: Formula, column: str, order: int) -> None:
@@ -112,14 +100,6 @@ def _derivative(
     shifted = partial(_shifted, schema, table, summary.name, steps, order)
     blank = unknown(fitted.design, table, with_column(schema, table, summary.name, x + steps))
     kind = "Slope" if order == 1 else "Curvature"
-    return Band(
-        linear_pieces(
-            fitted.posterior, partial(_slope_rows, fitted.design, shifted), blank, shifted
-        ),
-        points.index,
-        f"{kind} of {link_scale_name(fitted)} in {summary.label}",
-        df=fitted.posterior.df,
-        keep=points.keep,
-        axis=axis_of(fitted, points, needed),
-        baseline=0.0,
-    )
+    label = f"{kind} of {link_scale_name(fitted)} in {summary.label}"
+    band, axis = linear_band(fitted, shifted, blank, label), axis_of(fitted, points, needed)
+    return replace(band, index=points.index, keep=points.keep, axis=axis, baseline=0.0)

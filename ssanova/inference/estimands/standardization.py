@@ -24,7 +24,7 @@ from ssanova.inference.core.labels import has_rates, mean_name
 from ssanova.inference.core.posterior import Posterior, normal_quadrature
 from ssanova.inference.core.record import Record
 from ssanova.inference.estimands import grids
-from ssanova.inference.estimands.linear import estimable, warn_inestimable
+from ssanova.inference.estimands.linear import inestimable, warn_inestimable
 from ssanova.inference.estimands.points import in_population, warn_outside, with_column
 from ssanova.likelihoods.likelihood import Likelihood
 from ssanova.likelihoods.links import IDENTITY, LOG, Link
@@ -64,13 +64,12 @@ class RowValues:
         self, rows: Table, count: Array, shifts: Array, shares: Array
     ) -> tuple[float, Array, Array]:
         """Return one column of `Totals`. Each eta takes some `shifts`, with these `shares`."""
-        posterior, design = self.posterior, self.posterior.design
+        posterior = self.posterior
         with np.errstate(all="ignore"):
             found = posterior.family.link.derivatives(posterior.eta(rows) + shifts)
             mean, slope = shares @ found[0], shares @ found[1]
             mean = posterior.mean(rows) if posterior.averaged and len(shares) == 1 else mean
-        if not design.aliasing.kept.all():
-            mean = mean + estimable(design, design.raw_null(rows))
+        mean = mean + inestimable(posterior.design, rows)
         return count @ mean, posterior.piecewise.matrix(rows).project(count * slope), np.zeros(0)
 
     def totals(
@@ -184,8 +183,7 @@ def _averages(
     else:
         totals = add_up(map_blocks(rows, function, values.block_rows))
     means, deviations = measure.moments(fit, totals, rows)
-    if not fit.design.aliasing.kept.all():
-        warn_inestimable(int(np.isnan(means).sum()), fit.design)
+    warn_inestimable(means, fit.design)
     if measure.kind == "ratio" and (means <= 0).any():
         raise SSANOVAError(
             f"A standardised mean is {means.min():g}, so a ratio has no meaning. Use 'difference'."

@@ -82,7 +82,7 @@ class Fitted(OneFit):
     @cached_property
     def goodness(self) -> Goodness:
         found = measure_goodness(self.family, self.source, self.posterior, self.record.scale)
-        return found if self.record.options.variance.counts_people else replace(found, llf=np.nan)
+        return found if self.variance.counts_people else replace(found, llf=np.nan)
 
     @cached_property
     def concurvity(self) -> dict[str, float]:

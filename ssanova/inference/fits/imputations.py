@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from ssanova.data.source import MemorySource
 from ssanova.errors import SSANOVAError, warn
 from ssanova.inference.core.interface import OneFit
 from ssanova.kernels.fixed import FixedBasis
@@ -20,12 +19,8 @@ def learnt_levels(members: Sequence[OneFit]) -> dict[str, tuple[str, ...]]:
     for variable in first.formula.variables:
         levels = {item.schema.variables[variable.name].levels for item in members}
         sizes, differ = set(map(len, levels)), any(i.schema.learnt != first.learnt for i in members)
-        if (
-            len(levels) > 1
-            and len(sizes) == 1
-            and differ
-            and "cut" in variable.expression.functions
-        ):
+        is_cut = "cut" in variable.expression.functions
+        if len(levels) > 1 and len(sizes) == 1 and differ and is_cut:
             (size,) = sizes
             result[variable.name] = tuple(f"{k} of {size}" for k in range(1, size + 1))
     return result
@@ -33,13 +28,13 @@ def learnt_levels(members: Sequence[OneFit]) -> dict[str, tuple[str, ...]]:
 
 def _facts(fitted: OneFit, positional: Sequence[str]) -> dict[str, Any]:
     schema, options, design = fitted.schema, fitted.record.options, fitted.design
-    family, survey = schema.family, fitted.record.info.survey
+    family = schema.family
     return {
         "formulas": replace(schema.formula, text=""),
         "families": (family.name, family.link, schema.labels),
         "ties or shapes": (family.shape, family.estimate_shape),
         "offsets or weights": schema.arguments,
-        "covariances": (options.cov_type, survey and survey.description.partition(", lonely")[0]),
+        "covariances": fitted.variance.identity(fitted.record.info),
         "scales": options.scale,
         "levels": (
             {name: kind for name, kind in schema.variables.items() if name not in positional},
@@ -57,9 +52,9 @@ def _same_people(one: OneFit, other: OneFit) -> bool:
     gaps = [{name: item.missing.get(name) for name in one.schema.columns} for item in infos]
     if gaps[0] != gaps[1] and not (first.outside or second.outside):
         return False
-    left, right = (item.source and item.source.whole for item in (one, other))
-    if not (isinstance(left, MemorySource) and isinstance(right, MemorySource)):
+    if not (one.in_memory and other.in_memory):
         return True
+    left, right = one.in_memory[0], other.in_memory[0]
     assert left.offered is not None
     return left.offered.equals(right.offered) and bool(left.index.isin(right.index).any())
 

@@ -23,6 +23,7 @@ from ssanova.inference.core.record import Component, Record
 from ssanova.inference.core.rubin import PooledBand, between, combine, combine_tests
 from ssanova.inference.fits.imputations import cautions, learnt_levels
 from ssanova.inference.hypotheses.wald import test_parametric
+from ssanova.variances.variance import Variance
 
 # D2 needs chi-squares, so a smooth's p is turned into one on this many degrees of freedom. It is
 # tuned: about what a mild curve has.
@@ -78,20 +79,13 @@ def _mean(values: Iterable[Any]) -> Any:
     return first if all(item == first for item in others) else float(np.mean([first, *others]))
 
 
-def _info(infos: Sequence[SampleInfo]) -> SampleInfo:
-    first, surveys = infos[0], [item.survey for item in infos if item.survey]
+def _info(variance: Variance, infos: Sequence[SampleInfo]) -> SampleInfo:
     columns = sorted({name for item in infos for name in item.missing})
     return replace(
-        first,
+        variance.pooled(infos),
         totals=Totals(*map(_mean, zip(*(item.totals for item in infos), strict=True))),
         dropped=_mean(item.dropped for item in infos),
         missing={name: _mean(item.missing.get(name, 0) for item in infos) for name in columns},
-        survey=first.survey
-        and first.survey._replace(
-            description=max(item.description for item in surveys),
-            df=_mean(item.df for item in surveys),
-            population=_mean(item.population for item in surveys),
-        ),
     )
 
 
@@ -112,7 +106,7 @@ def _record(members: Sequence[OneFit]) -> Record:
     return replace(
         usual,
         **means,
-        info=_info([item.info for item in records]),
+        info=_info(usual.options.variance, [item.info for item in records]),
         edf={name: _mean(item.edf[name] for item in records) for name in usual.edf},
         converged=all(item.converged for item in records),
         groups=min(item.groups for item in records),

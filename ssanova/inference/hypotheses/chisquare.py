@@ -6,12 +6,15 @@ import numpy as np
 
 from ssanova.arrays import Array
 
+# The trapezoid rule, in the log of the distance along the ray. Its error falls exponentially as the
+# step shrinks, and the far end is for the slowest tail, that of one chi-square.
 _STEP = 0.12
 _NODES = np.arange(-7, 41, _STEP)
 # Distances along the ray fall double-exponentially at its near end, where the integrand is flat.
 _RAY = np.exp(_NODES - np.exp(-_NODES - 4) + 1.15j)
 _SLOPES = _RAY * (1 + np.exp(-_NODES - 4))
-_STRETCH, _NEGLIGIBLE = 85, 1e-12
+_STRETCH = 85  # nodes that are summed before asking whether to stop: most tails need only these
+_NEGLIGIBLE = 1e-12  # the share of the sum below which a term ends it, far beyond a printed p
 
 
 def weighted_tail(statistic: float, weights: Array, df: float | None = None) -> float:

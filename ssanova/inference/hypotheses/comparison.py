@@ -9,34 +9,27 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ssanova.data.source import MemorySource
 from ssanova.data.titles import as_written
 from ssanova.errors import warn
 from ssanova.formula.formula import Term, term_name
 from ssanova.formula.terms import Smooth, Variable
-from ssanova.inference.core.goodness import information_criteria
 from ssanova.inference.core.interface import Inference
 from ssanova.inference.hypotheses.choice import added_test
 from ssanova.inference.hypotheses.random_effects import NEEDS_ROWS, test_random_terms
 
 Row = dict[str, Any]
-_ROUNDING = 1e-9  # the relative error of a total over rows
+_ROUNDING = 1e-9  # the most by which rounding moves a total over rows, relative to its size
 
 
-def row_index(fitted: Inference) -> pd.Index | None:
+def _row_index(fitted: Inference) -> pd.Index | None:
     """Return the labels of the rows that were used, if they are known and are one set."""
-    wholes = [item.source and item.source.whole for item in fitted.fits]
-    indexes = [whole.index for whole in wholes if isinstance(whole, MemorySource)]
+    indexes = [rows.index for rows in fitted.in_memory]
     return indexes[0] if indexes and all(indexes[0].equals(item) for item in indexes) else None
 
 
 def _same_index(one: Inference, other: Inference) -> bool:
-    indexes = [row_index(item) for item in (one, other)]
-    if (
-        indexes[0] is not None
-        and indexes[1] is not None
-        and len(indexes[0].symmetric_difference(indexes[1]))
-    ):
+    first, second = _row_index(one), _row_index(other)
+    if first is not None and second is not None and len(first.symmetric_difference(second)):
         return False
     return one.record.info.totals.rows == other.record.info.totals.rows
 
@@ -191,7 +184,7 @@ def compare(fits: Sequence[Inference]) -> pd.DataFrame:
             "formula": item.schema.formula.text,
             "nobs": item.record.info.totals.nobs,
             "edf": sum(item.record.edf.values()),
-            "aic": information_criteria(item.goodness, item.record, item.family)[0],
+            "aic": item.information_criteria[0],
             "tested": "",
             "test": "",
             "p": np.nan,

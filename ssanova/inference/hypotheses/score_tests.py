@@ -25,6 +25,7 @@ from ssanova.design.design import Centres, Design
 from ssanova.design.rows import HeldEta
 from ssanova.inference.core.covariance import posterior_factor, robust_scale
 from ssanova.inference.core.interface import OneFit
+from ssanova.inference.core.record import Record
 from ssanova.inference.hypotheses.chisquare import weighted_tail
 from ssanova.inference.hypotheses.working_sums import WorkingSums
 from ssanova.kernels.marginal import NULL
@@ -38,15 +39,20 @@ from ssanova.smoothing.problem import Problem
 from ssanova.smoothing.working import least_squares
 from ssanova.variances.scores import scores_of
 
-_LINEAR_WEIGHT = 1.3
-
-_POWER = 1 / 3
-# An even choice of penalty is worth this share of a second test; less beside a linear part.
+# The next five are tuned by simulation, and listed so in docs/method.md. The first two move only
+# the power: the null distribution allows for any weights.
+_LINEAR_WEIGHT = 1.3  # of a line in the statistic, over that of the first bend
+_POWER = 1 / 3  # of an eigenvalue, which gives the weight of its bend
+# An even choice between two penalties counts as this share of a second test, in Sidak's correction;
+# less if a linear part, which they share, is tested too.
 _SECOND_LOOK = {False: 0.4, True: 0.25}
-_UNDERSMOOTHING = 20
-_LEAST_FEATURES = 5
-_GAIN, _ROUGH_GAIN = 1e-6, 0.02  # of log likelihood, left to a null fit
-_USED, _NEEDED = 0.1, 1.0  # the information at which a feature enters a rough one, and must
+_UNDERSMOOTHING = 20  # divides the other curves' lambdas, which about doubles their edf
+_LEAST_FEATURES = 5  # that each other curve keeps, even where REML has made it a line
+# The log likelihood that a null fit's search may leave. Rough is a fifth of a standard error.
+_GAIN, _ROUGH_GAIN = 1e-6, 0.02
+# A rough null fit takes features with this information over their penalty, and is made again if one
+# that it left out comes to have the second: an edf of a tenth, and of a half.
+_USED, _NEEDED = 0.1, 1.0
 
 
 @seam
@@ -61,21 +67,17 @@ def steadied_information(
 class ScoreTests:
     """The working model. `meat` is a robust covariance of the score; `df` is that of `scale`.
 
-    The null fits' lambdas matter little, and are `rough` where no released p-value binds them.
+    The null fits' lambdas matter little, and are rough where no released p-value binds them.
     """
 
     design: Design
     aliasing: Aliasing
     working: WorkingSums
-    rho: Array
-    fixed: Array
+    record: Record
     count: float
     scale: float
     df: float | None
     meat: Array | None
-    compared: dict[str, float]
-    few_clusters: bool
-    rough: bool
 
     @classmethod
     def of(cls, fitted: OneFit, working: WorkingSums, centres: Centres, binned: bool) -> ScoreTests:
@@ -91,20 +93,8 @@ class ScoreTests:
             scale = robust_scale(factor.inverse, robust, working.gram, design.penalty(record.rho))
         elif not binned:
             robust = steadied_information(family, source, build, factor)
-        return cls(
-            design,
-            (centres or design).aliasing,
-            working,
-            record.rho,
-            record.fixed,
-            source.info.totals.observations,
-            scale,
-            fitted.df.score,
-            robust,
-            record.compared,
-            options.leaves_out_clusters,
-            options.method == "auto",
-        )
+        aliasing, count = (centres or design).aliasing, source.info.totals.observations
+        return cls(design, aliasing, working, record, count, scale, fitted.df.score, robust)
 
     def has_linear_part(self, names: Collection[str]) -> bool:
         """Whether the terms have a linear part, and also something else."""
@@ -192,13 +182,13 @@ class ScoreTests:
         if self.meat is not None:
             robust = covariance(rotated(self.meat) / self.scale)
             nominal, weights = np.sort(weights), np.linalg.eigvalsh(form @ robust @ form.T)
-            if self.few_clusters and df is not None and df > 1:
+            if self.record.options.leaves_out_clusters and df is not None and df > 1:
                 weights, df = _unbiased_weights(weights, nominal, df)
-        p = weighted_tail(statistic, weights, df)
+        p, compared = weighted_tail(statistic, weights, df), self.record.compared
         used = (
             item.keys for item, flag in zip(self.design.penalised, subspaces, strict=True) if flag
         )
-        if odds := [self.compared[key] for key in set().union(*used) & set(self.compared)]:
+        if odds := [compared[key] for key in set().union(*used) & set(compared)]:
             looks = 1 + _SECOND_LOOK[bool(removed)] * np.exp(-np.square(odds).min() / 2)
             p = float(-np.expm1(looks * np.log1p(-min(p, 1 - 1e-16))))
         return statistic * weights.sum() / (weights @ weights), p
@@ -220,13 +210,13 @@ class ScoreTests:
 
     def _null_penalty(self, gram: Array, target: Array, subspace_of: Array, kept: Array) -> Array:
         """Return the penalties that REML gives a model with only some of the subspaces."""
-        problem = Problem(HeldRows([]), subspace_of, self.count, self.fixed[kept])
-        rho, reml = self.rho[kept], Reml(self.scale)
+        problem = Problem(HeldRows([]), subspace_of, self.count, self.record.fixed[kept])
+        rho, reml = self.record.rho[kept], Reml(self.scale)
         if not problem.chosen.any():
             return problem.penalty(rho)
         # The criterion needs only differences of the sum of squares, which must stay positive.
         squares = self.working.squares + self.scale * self.count
-        if not self.rough:
+        if self.record.options.method != "auto":
             return least_squares(problem, gram, target, squares, rho, reml, _GAIN).penalty
         # Features that their lambda has switched off hardly move it, and so are left out.
         used = np.zeros(len(gram), dtype=bool)

@@ -58,7 +58,8 @@ class Baseline:
         )
         middles, periods = getattr(source, "middles", np.zeros(1)), source.whole.sum(Periods.of)
         end = float(periods.stop.max())
-        return cls(timeline, sets.shift, hazard, variance, drift, middles, end, periods, influence)
+        shift = float(sets.shift)
+        return cls(timeline, shift, hazard, variance, drift, middles, end, periods, influence)
 
     def grid(self, times: Array) -> Array:
         """Add the cuts to some times, so that each step lies within one interval."""

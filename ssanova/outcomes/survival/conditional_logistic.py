@@ -6,7 +6,7 @@ are left to `several_cases`.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import KW_ONLY, dataclass, field, fields, replace
 from functools import partial
 from typing import Any, Self
 
@@ -18,7 +18,7 @@ from ssanova.likelihoods.links import LOG
 from ssanova.linalg.rows import Block, FollowUp, Rows
 from ssanova.outcomes.survival.cox import Partial
 from ssanova.outcomes.survival.risk_sets import Drift, Means, RiskSets
-from ssanova.outcomes.survival.several_cases import exact_sets
+from ssanova.outcomes.survival.several_cases import Exact, exact_sets
 from ssanova.outcomes.survival.timeline import Timeline
 
 
@@ -37,9 +37,10 @@ class MatchedSets(RiskSets):
     `place` is each row's position among those, or -1.
     """
 
-    exact: Any = None
-    place: Any = None
-    centred: Any = None
+    _: KW_ONLY
+    exact: Exact
+    place: Array
+    centred: Array
 
     def expected(self, rows: FollowUp, y: Array, risk: Array) -> Array:
         place = self.place.take(rows.row, mode="clip")
@@ -64,7 +65,7 @@ class MatchedSets(RiskSets):
 class ConditionalLogistic(Partial):
     """`several` holds the sets with more than one case, and `cases` is the weight of all cases."""
 
-    several: Any = field(default=None, compare=False)
+    several: Array = field(default_factory=partial(np.zeros, 0, int), compare=False)
     cases: float = field(default=0.0, compare=False)
 
     distribution = "conditional_logistic"
@@ -93,9 +94,7 @@ class ConditionalLogistic(Partial):
 
     def risk_sets(self, rows: Rows, beta: Array, gram: bool = False) -> RiskSets:
         sets, weight = super().risk_sets(rows, beta), self.timeline.weight
-        sets = replace(
-            sets, loss=sets.loss - weight @ np.log(weight)
-        )  # a weight is the whole set's
+        sets = replace(sets, loss=sets.loss - weight @ np.log(weight))  # it is the whole set's
         if not len(self.several):
             return sets
         parts = rows.sum(partial(_gathered, beta=beta, several=self.several, gram=gram))

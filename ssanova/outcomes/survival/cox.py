@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
@@ -31,9 +31,9 @@ def _event_totals(block: Block, beta: Array, size: int) -> Array:
 
 @dataclass(frozen=True)
 class Partial(Likelihood):
-    """It compares rows within sets. `shift` is a typical offset."""
+    """It compares rows within sets. Its rows give it a `timeline` and a typical offset."""
 
-    timeline: Any = field(default=None, compare=False)
+    timeline: Timeline = field(default=None, compare=False)  # type: ignore[assignment]
     shift: float = field(default=0.0, compare=False)
 
     discrete, events, by_row, absorbed = True, True, False, ("Intercept",)
@@ -85,7 +85,7 @@ class Partial(Likelihood):
             shift = self.origin(total / np.maximum(count, 1))
             return RiskSets.at(timeline, rows, beta, self.shape, shift)
 
-    def origin(self, eta: Array) -> Any:
+    def origin(self, eta: Array) -> Array | float:
         """Return what to measure risks from, given the mean eta of each slot's events."""
         return float(np.median(eta[:-1]))
 

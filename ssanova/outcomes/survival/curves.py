@@ -1,4 +1,4 @@
-"""Cumulative hazards and survival curves of given rows, and their averages over a sample."""
+"""Cumulative hazards and survival curves of given rows."""
 
 from __future__ import annotations
 
@@ -17,6 +17,7 @@ from ssanova.data.table import Table
 from ssanova.errors import SSANOVAError, muted
 from ssanova.inference.core.band import Axis, Band, Part
 from ssanova.inference.core.interface import Inference, OneFit
+from ssanova.inference.core.posterior import ENTRIES
 from ssanova.inference.estimands.points import warn_outside
 from ssanova.likelihoods.links import LOG, Link
 from ssanova.outcomes.survival.baseline import Baseline, baseline_of
@@ -30,8 +31,6 @@ from ssanova.outcomes.survival.times import (
     read_times,
     time_summary,
 )
-
-ENTRIES = 1_000_000  # of rows by times that are held at once, which bounds the memory
 
 
 def with_any_time(fitted: OneFit, frame: pd.DataFrame) -> pd.DataFrame:
@@ -71,11 +70,8 @@ def steps_of(totals: Array) -> Array:
 
 def _log_hazards(fitted: OneFit, table: Table, times: Array, sign: int) -> Part:
     """Return the logarithm of each row's cumulative hazard at each time, times a sign."""
-    baseline, posterior, grid = (
-        baseline_of(fitted),
-        fitted.posterior,
-        baseline_of(fitted).grid(times),
-    )
+    baseline, posterior = baseline_of(fitted), fitted.posterior
+    grid = baseline.grid(times)
     slots, places = baseline.slots(table.follow_up.stratum, grid), np.searchsorted(grid, times)
     hazard, risk = steps_of(baseline.hazard[slots]), np.empty((len(table), len(grid)))
     distinct, which = np.unique(slots.ravel(), return_inverse=True)
@@ -112,16 +108,10 @@ def _row_names(fitted: OneFit, frame: pd.DataFrame, columns: list[str]) -> Array
     varying = [name for name in columns if frame[name].nunique() > 1]
     if not 0 < len(varying) < 3 or frame.duplicated(varying).any():
         return np.array([f"Row {label}" for label in frame.index])
-    cells = frame[varying].itertuples(index=False)
-    return np.array(
-        [
-            ", ".join(
-                f"{fitted.schema.title(name)} = {value}"
-                for name, value in zip(varying, cell, strict=True)
-            )
-            for cell in cells
-        ]
+    cells = (
+        [f"{fitted.schema.title(name)} = {value}" for value in frame[name]] for name in varying
     )
+    return np.array(list(map(", ".join, zip(*cells, strict=True))))
 
 
 def hazard_curves(fitted: Inference, data: Any, times: Any, survival: bool) -> Band:
@@ -159,14 +149,11 @@ def _curves(
         names = np.repeat(
             _row_names(fitted, frame[keep].rename(columns=str), list(table.columns)), len(x)
         )
-    rows = frame.index.to_flat_index()
+    levels = [frame.index.to_flat_index(), shown(x, summary.type)]
+    log_hazards = partial(_log_hazards, fitted, times=x, sign=-1 if survival else 1)
     return Band(
-        tuple(
-            partial(_log_hazards, fitted, table[span], x, -1 if survival else 1) for span in spans
-        ),
-        pd.MultiIndex.from_product(
-            [rows, shown(x, summary.type)], names=[frame.index.name or "row", "time"]
-        ),
+        tuple(partial(log_hazards, table[span]) for span in spans),
+        pd.MultiIndex.from_product(levels, names=[frame.index.name or "row", "time"]),
         ("Survival" if survival else "Cumulative hazard") + origin_text(fitted, origin),
         Link("loglog") if survival else LOG,
         fitted.posterior.df,

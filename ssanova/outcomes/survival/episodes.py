@@ -9,7 +9,9 @@ from ssanova.data.source import Source
 from ssanova.data.table import Table
 from ssanova.errors import warn
 
-_CONTINUED = 0.1  # the share of rows, beyond chance, at which continued follow-up is remarked on
+# The share of rows that must continue another, beyond chance, for a warning. With fewer, counting
+# each as a person hardly changes the population.
+_CONTINUED = 0.1
 
 
 def first_rows(source: Source) -> Table | None:

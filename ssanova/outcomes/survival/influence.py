@@ -11,7 +11,6 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -45,7 +44,7 @@ class Influence:
     The `scarce` strata have too few clusters to show their variance.
     """
 
-    matrix: Any
+    matrix: sparse.csr_array
     factors: Array
     noise: Array
     stratum: Array
@@ -86,7 +85,7 @@ class Influence:
         )
 
 
-def _entries(table: Table, scores: RiskScores) -> Any:
+def _entries(table: Table, scores: RiskScores) -> sparse.csr_array:
     """Return the units' influence, in the columns of `Influence.matrix`."""
     sets = scores.sets
     timeline, steps, size = sets.timeline, sets.steps, len(sets.timeline)
@@ -109,7 +108,7 @@ def _entries(table: Table, scores: RiskScores) -> Any:
     return sparse.csr_array((values[used], (units[used], columns[used])), (count, 2 * size))
 
 
-def _by_group(matrix: Any, sets: RiskSets, scores: Array) -> Array:
+def _by_group(matrix: sparse.csr_array, sets: RiskSets, scores: Array) -> Array:
     """Return three sums of the units' scores by group of slots: at events, at exits, and within.
 
     The last is weighted by the noise from the start of the group to the exit.
@@ -123,7 +122,7 @@ def _by_group(matrix: Any, sets: RiskSets, scores: Array) -> Array:
 
 def _part(
     table: Table, scores: RiskScores, spread: Callable[[int], Spread]
-) -> tuple[list[Any], list[Array], Array]:
+) -> tuple[list[sparse.csr_array], list[Array], Array]:
     table = as_units(table)
     totals = scores.by_unit(table)
     form = spread(len(totals))
@@ -158,12 +157,8 @@ def measure_influence(
             if (lone := np.isin(table.follow_up.stratum, strata[counts == 1])).any():
                 repeats = source.schema.repeats(table)
                 weights = table.weight * table.freq / repeats
-                matrices.append(
-                    _entries(
-                        as_units(replace(table, groups=None, freq=repeats, weight=weights)[lone]),
-                        scores,
-                    )
-                )
+                rows = replace(table, groups=None, freq=repeats, weight=weights)
+                matrices.append(_entries(as_units(rows[lone]), scores))
                 factors.append(np.ones(matrices[-1].shape[0]))
     sets = scores.sets
     timeline, starts = sets.timeline, sets.timeline.group_starts

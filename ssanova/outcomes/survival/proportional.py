@@ -31,6 +31,7 @@ from ssanova.linalg.matrix import Matrix
 from ssanova.outcomes.survival.baseline import Baseline
 from ssanova.outcomes.survival.cox import Cox
 from ssanova.outcomes.survival.scores import RiskScores, risk_scores
+from ssanova.outcomes.survival.strata import BLOCK_ROWS
 from ssanova.outcomes.survival.timeline import Timeline
 from ssanova.outcomes.survival.times import check_cox
 from ssanova.variances.scores import RowScores, Scores, Span
@@ -54,7 +55,7 @@ def _counts(table: Table, timeline: Timeline) -> Array:
 
 def _failed(source: Source, timeline: Timeline) -> Array:
     """Return g just before each slot."""
-    leaving, events = source.whole.sum(partial(_counts, timeline=timeline), 131_072)
+    leaving, events = source.whole.sum(partial(_counts, timeline=timeline), 4 * BLOCK_ROWS)
     alive = np.cumprod(1 - events / np.cumsum(leaving[::-1])[::-1])
     return 1 - np.append(1, alive)[np.searchsorted(timeline.times, timeline.time)]
 
@@ -109,13 +110,9 @@ def _findings(family: Cox) -> Mapping[str, Callable[..., object]]:
 
 def proportional_hazards(fitted: Inference) -> pd.DataFrame:
     check_cox(fitted, "test_proportional_hazards()")
-    found, totals = (
-        [fit.kept("proportional_tests") for fit in fitted.fits],
-        fitted.record.info.totals,
-    )
-    if (
-        totals.not_whole or totals.not_whole_freq
-    ) and not fitted.record.options.variance.is_empirical:
+    found = [fit.kept("proportional_tests") for fit in fitted.fits]
+    totals = fitted.record.info.totals
+    if (totals.not_whole or totals.not_whole_freq) and not fitted.variance.is_empirical:
         warn(
             "This test takes the weights for numbers of people, so its p-values may be too small. "
             + SAMPLING_WEIGHTS
@@ -135,12 +132,8 @@ def _tests(fitted: OneFit) -> dict[str, tuple[float, float, float]]:
 
 
 def _score_tests(fitted: OneFit) -> dict[str, tuple[float, float, float]]:
-    source, posterior, record, family = (
-        fitted.pieces("a test"),
-        fitted.posterior,
-        fitted.record,
-        fitted.family,
-    )
+    source, family = fitted.pieces("a test"), fitted.family
+    posterior, record = fitted.posterior, fitted.record
     assert isinstance(family, Cox)
     design, timeline, directions = posterior.design, family.timeline, _directions(source, posterior)
     if not directions:
@@ -166,10 +159,8 @@ def _score_tests(fitted: OneFit) -> dict[str, tuple[float, float, float]]:
         variance = options.variance.meat(source, scores, sum(record.edf.values()), None)
         variance += explained.T * design.penalty(rho) @ explained
     for name, columns in (directions | {"GLOBAL": np.vstack(list(directions.values()))}).items():
-        columns = (
-            columns
-            / np.sqrt(np.abs(np.einsum("ij,ij->i", columns @ information, columns)) + TINY)[:, None]
-        )
+        sizes = np.abs(np.einsum("ij,ij->i", columns @ information, columns))
+        columns = columns / np.sqrt(sizes + TINY)[:, None]
         values, vectors = np.linalg.eigh(columns @ variance @ columns.T)
         seen = values > _SEEN
         statistic = float(np.sum((columns @ tilted @ vectors[:, seen]) ** 2 / values[seen]))

@@ -20,9 +20,10 @@ from ssanova.outcomes.survival.timeline import Timeline, cumulative
 from ssanova.parallel import add_up
 from ssanova.seams import saved
 
-_WHOLE = 1e-13
+_WHOLE = 1e-13  # a set whose expected events match its own to this rounding lies in one block
 _DECIDED = 80  # in eta: a row this far above the rest of its set is all of it
 _RESOLVED = 1e12  # a sum keeps four digits when this many times as much has been taken from it
+Shift = Array | float  # what eta is measured from: in each slot, or in all
 
 
 def padded(values: Array) -> Array:
@@ -33,7 +34,7 @@ def padded(values: Array) -> Array:
 class Totals:
     """Some rows of a matrix that is otherwise zero. A sum of several is the whole matrix."""
 
-    def __init__(self, size: int, index: Any, values: Array, whole: bool = False) -> None:
+    def __init__(self, size: int, index: Array | slice, values: Array, whole: bool = False) -> None:
         self.size, self.index, self.values, self.whole = size, index, values, whole
 
     def __add__(self, other: Totals) -> Totals:
@@ -68,8 +69,8 @@ class Means(NamedTuple):
     squares: Array
 
 
-def _own(shift: Any, rows: FollowUp) -> Any:
-    return shift.take(rows.exit) if np.ndim(shift) else shift
+def _own(shift: Shift, rows: FollowUp) -> Shift:
+    return shift.take(rows.exit) if isinstance(shift, np.ndarray) else shift
 
 
 def _fleeting(rows: FollowUp, y: Array, events: Array) -> Array:
@@ -80,7 +81,7 @@ def _fleeting(rows: FollowUp, y: Array, events: Array) -> Array:
     return (rows.entry + 1 == rows.exit) & (y * events.take(rows.exit, mode="clip") == 1)
 
 
-def _risk_totals(block: Block, beta: Array, timeline: Timeline, shift: Any) -> tuple[Any, ...]:
+def _risk_totals(block: Block, beta: Array, timeline: Timeline, shift: Shift) -> tuple[Any, ...]:
     rows, linear, size = block.follow_up, block.x.predict(beta), len(timeline)
     eta, weight = linear + block.offset - _own(shift, rows), block.count * block.precision
     placed, fleeting = rows.exit < size, np.zeros((2, 1))
@@ -108,7 +109,7 @@ class RiskSets:
 
     timeline: Timeline
     beta: Array
-    shift: Any
+    shift: Shift
     at_risk: Array
     dying: Array
     steps: Steps
@@ -119,7 +120,9 @@ class RiskSets:
     emphasis: Array | None = None
 
     @classmethod
-    def at(cls, timeline: Timeline, rows: Rows, beta: Array, efron: float, shift: Any) -> RiskSets:
+    def at(
+        cls, timeline: Timeline, rows: Rows, beta: Array, efron: float, shift: Shift
+    ) -> RiskSets:
         size, (slot, share) = len(timeline), timeline.ties
         leaving, entering, dying, (weight, eta), (gained, level, count) = rows.sum(
             partial(_risk_totals, beta=beta, timeline=timeline, shift=shift)
@@ -231,10 +234,8 @@ class RiskSets:
 
     def _lone_sums(self, block: Block, pull: float) -> tuple[Any, ...]:
         """Sum over sets of one slot each, finishing those that lie wholly in the block."""
-        rows = block.follow_up
-        x = block.x
+        rows, x, size = block.follow_up, block.x, len(self.timeline)
         weight = block.count * block.precision
-        size = len(self.timeline)
         risk = self.risk(rows, block.eta(self.beta))
         expected, placed = weight * self.expected(rows, block.y, risk), rows.exit < size
         present, member = np.unique(rows.exit, return_inverse=True)

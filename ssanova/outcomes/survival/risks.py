@@ -13,6 +13,7 @@ from ssanova.data.table import Table
 from ssanova.data.variables import columns_of
 from ssanova.errors import SSANOVAError, check_choice
 from ssanova.inference.core.interface import Inference, OneFit
+from ssanova.inference.core.posterior import ENTRIES
 from ssanova.inference.estimands.grids import setting_text
 from ssanova.inference.estimands.standardization import (
     COMPARISONS,
@@ -26,7 +27,7 @@ from ssanova.outcomes.survival import times
 from ssanova.outcomes.survival.baseline import Baseline, baseline_of
 from ssanova.outcomes.survival.conditional_logistic import ConditionalLogistic
 from ssanova.outcomes.survival.cox import Cox
-from ssanova.outcomes.survival.curves import ENTRIES, by_interval, steps_of, with_any_time
+from ssanova.outcomes.survival.curves import by_interval, steps_of, with_any_time
 from ssanova.outcomes.survival.episodes import first_rows
 from ssanova.parallel import add_up
 

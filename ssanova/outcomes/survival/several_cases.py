@@ -22,7 +22,7 @@ from ssanova.arrays import Array
 _BATCH_ROWS = 4096  # so that the arrays of rows by angles stay in a processor's cache
 _NEGLIGIBLE = 40.0  # minus the log of a chance that is lost in rounding
 _NEAR = 0.25  # the most by which the expected successes miss m, which is then about the likeliest
-_MOST_BISECTIONS = 100
+_MOST_BISECTIONS = 100  # more than a double has digits for, so only a NaN comes to it
 
 
 class Exact(NamedTuple):

@@ -24,8 +24,8 @@ from ssanova.outcomes.survival.rows import family_of
 from ssanova.outcomes.survival.time_steps import steps_between
 from ssanova.outcomes.survival.timeline import Timeline
 
-MOST_PIECES = 20_000_000
-_EVENLY = 0.3  # the share of the cuts that are spaced evenly in time, and not by the events
+MOST_PIECES = 20_000_000  # of split follow-up: at some 100 bytes each, about what a laptop holds
+_EVENLY = 0.3  # the share of the cuts that are even in time, so that a sparse tail gets some too
 
 
 class SplitSource(MemorySource):

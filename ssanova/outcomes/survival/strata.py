@@ -22,7 +22,7 @@ from ssanova.outcomes.survival.risk_sets import Totals
 from ssanova.outcomes.survival.rows import family_of
 from ssanova.outcomes.survival.timeline import Timeline
 
-BLOCK_ROWS = 32_768
+BLOCK_ROWS = 32_768  # for sums of a few columns, where more rows at once are no faster
 _ROUNDING = 1e-11  # the relative error of a mean of many equal values
 Sets = Callable[[FollowUp], tuple[Array, int]]
 

@@ -20,7 +20,7 @@ from ssanova.formula.terms import Variable
 
 _ENTRIES = 4_000_000  # of distinct rows by times; beyond it an even selection of rows is tried
 _HALVINGS = 20  # a change that lies within a millionth of a gap is a step
-_ROUNDING = 1e-9  # of the largest value
+_ROUNDING = 1e-9  # a change below this share of a variable's largest value is rounding error
 
 
 def steps_between(schema: Schema, table: Table, times: Array) -> dict[str, Array]:

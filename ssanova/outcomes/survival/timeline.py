@@ -17,8 +17,10 @@ from ssanova.data.follow_up import ROUNDING
 from ssanova.linalg.rows import FollowUp
 from ssanova.seams import saved
 
-_GROUPS, _SPACED = 96, 32  # in a stratum: by its share of the events, and evenly in time
-_FEW_SEGMENTS = 300
+# A coarse timeline cuts each stratum this often by its share of the events, and evenly in time, so
+# that the mean of a risk set moves little within a group.
+_GROUPS, _SPACED = 96, 32
+_FEW_SEGMENTS = 300  # up to this many, a loop over segments is quicker than doubling over them all
 
 
 @saved("timeline", "times keys events weight tolerance cuts coarse")
