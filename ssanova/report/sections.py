@@ -7,7 +7,6 @@ from itertools import product
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -15,8 +14,8 @@ from matplotlib.figure import Figure
 from ssanova.data.profile import ColumnSummary
 from ssanova.errors import SSANOVAError, check_positive
 from ssanova.inference.core.band import Band
+from ssanova.inference.core.interface import Inference
 from ssanova.inference.core.labels import has_rates, mean_name, outcome_title
-from ssanova.inference.core.rubin import pooling
 from ssanova.inference.estimands.grids import (
     curves,
     grid_table,
@@ -25,18 +24,17 @@ from ssanova.inference.estimands.grids import (
     subgroups,
     summary_of,
 )
-from ssanova.inference.estimands.points import Points, warn_outside
+from ssanova.inference.estimands.points import warn_outside
 from ssanova.inference.estimands.predictions import prediction_at
-from ssanova.inference.fits.fitted import Fitted
 from ssanova.report import canvas
 from ssanova.report.ranges import View, check_names
 from ssanova.report.surfaces import POINTS, Plane
 
-_CURVE_POINTS = 100
-_MOST_PANELS = 36
+_CURVE_POINTS = 100  # enough to look smooth in a small panel
+_MOST_PANELS = 36  # six by six, beyond which a page cannot be read
 
 
-def numeric_columns(fitted: Fitted, widest_first: bool = False) -> list[str]:
+def numeric_columns(fitted: Inference, widest_first: bool = False) -> list[str]:
     """Return the numeric predictors, those in smooth terms first."""
     terms = sorted(
         fitted.design.fitted_terms,
@@ -52,13 +50,11 @@ def numeric_columns(fitted: Fitted, widest_first: bool = False) -> list[str]:
     return [name for name in dict.fromkeys(names) if fitted.schema.columns[name].kind != "factor"]
 
 
-@pooling
-def _mean(fitted: Fitted, coded: Mapping[str, Any]) -> Band:
-    table = grid_table(fitted, coded)
-    return prediction_at(fitted, Points(table, pd.RangeIndex(len(table))), "mean")
+def _mean(fitted: Inference, coded: Mapping[str, Any]) -> Band:
+    return fitted.estimate(lambda fit: prediction_at(fit, grid_table(fit, coded), "mean"))
 
 
-def _mean_label(fitted: Fitted, per: float) -> str:
+def _mean_label(fitted: Inference, per: float) -> str:
     schema = fitted.schema
     if has_rates(fitted):
         exposure = schema.title(schema.arguments.get("exposure") or "exposure")
@@ -71,7 +67,7 @@ def _mean_label(fitted: Fitted, per: float) -> str:
 
 
 def _layout(
-    fitted: Fitted, varied: list[str], splits: list[Any], at: Any
+    fitted: Inference, varied: list[str], splits: list[Any], at: Any
 ) -> tuple[list[dict[str, Any]], dict[str, Any], int | None]:
     """Return each panel's setting, the values held in all of them, and the number of columns."""
     found = [subgroups(fitted, split, varied[0]) for split in splits if split is not None]
@@ -92,13 +88,13 @@ def _layout(
     return settings, held_values(fitted, at, names), len(found[1][1]) if len(found) == 2 else None
 
 
-def _settings_text(fitted: Fitted, setting: Mapping[str, Any]) -> str:
+def _settings_text(fitted: Inference, setting: Mapping[str, Any]) -> str:
     pairs = (setting_text(fitted.profile.summaries[name], value) for name, value in setting.items())
     return ", ".join(pair.replace(" ", "\u00a0") for pair in pairs)
 
 
 def _titles(
-    fitted: Fitted,
+    fitted: Inference,
     axes: list[Axes],
     settings: list[dict[str, Any]],
     held: dict[str, Any],
@@ -117,7 +113,7 @@ def _titles(
         )
 
 
-def _first(fitted: Fitted, given: list[Any], purpose: str) -> list[ColumnSummary]:
+def _first(fitted: Inference, given: list[Any], purpose: str) -> list[ColumnSummary]:
     spare = [name for name in numeric_columns(fitted, len(given) > 1) if name not in given]
     spare += [
         name
@@ -132,7 +128,7 @@ def _first(fitted: Fitted, given: list[Any], purpose: str) -> list[ColumnSummary
 
 
 def plot_sections(
-    fitted: Fitted,
+    fitted: Inference,
     variable: Any,
     by: Any,
     col: Any,
@@ -168,7 +164,7 @@ def plot_sections(
 
 
 def plot_surface(
-    fitted: Fitted,
+    fitted: Inference,
     x: Any,
     y: Any,
     col: Any,

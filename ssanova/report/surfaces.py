@@ -13,14 +13,14 @@ from matplotlib.axes import Axes
 from matplotlib.path import Path
 
 from ssanova.arrays import Array
-from ssanova.inference.fits.fitted import Fitted
+from ssanova.inference.core.interface import Inference
 from ssanova.kernels.thin_plate import ThinPlate
 from ssanova.report import canvas
 from ssanova.report.ranges import View
 
-POINTS = 80
+POINTS = 80  # along each axis, which makes contours look smooth
 _REACH = 0.07  # of each axis: a surface is blank farther than this from any data
-_BLUR = 3  # in points of the grid
+_BLUR = 3  # points of the grid over which the outline is smoothed, or it would be scalloped
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +32,7 @@ class Plane:
     is_map: bool
 
     @classmethod
-    def of(cls, fitted: Fitted, names: tuple[str, str], xlim: Any) -> Plane:
+    def of(cls, fitted: Inference, names: tuple[str, str], xlim: Any) -> Plane:
         design, profile = fitted.design, fitted.profile
         is_map = any(
             isinstance(item, ThinPlate) and set(design.inputs[key]) == set(names)

@@ -26,10 +26,9 @@ from ssanova.formula.expression import Expression
 from ssanova.formula.formula import Formula
 from ssanova.formula.terms import RandomTerm, Variable
 from ssanova.inference.core.goodness import Goodness
-from ssanova.inference.core.groups import Component
 from ssanova.inference.core.posterior import Posterior
-from ssanova.inference.core.record import Record
-from ssanova.inference.fits.fitted import Digest
+from ssanova.inference.core.record import Component, Record
+from ssanova.inference.fits.saved import Digest
 from ssanova.likelihoods.likelihood import Likelihood
 from ssanova.likelihoods.links import Link
 from ssanova.likelihoods.registry import KINDS

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
+from statistics import mean
 
 import numpy as np
 
@@ -38,7 +40,7 @@ def _survey(info: SampleInfo) -> SurveyInfo:
 
 class DesignBased(Variance):
     name, is_clustered, is_chosen, counts_people = "survey", True, False, False
-    weights_name = "sampling weights"
+    weights_name, weights_label = "sampling weights", "survey weights"
 
     def spread(self, source: Source, count: int, edf: float, left_out: bool = False) -> Spread:
         return _whole(source).design.spread(left_out)
@@ -76,6 +78,17 @@ class DesignBased(Variance):
 
     def observations(self, info: SampleInfo) -> float:
         return _survey(info).df + 1
+
+    def population(self, info: SampleInfo) -> float:
+        return _survey(info).population
+
+    def identity(self, info: SampleInfo) -> str:
+        """Which strata are lonely may depend on an imputed domain."""
+        return _survey(info).description.partition(", lonely")[0]
+
+    def pooled(self, infos: Sequence[SampleInfo]) -> SampleInfo:
+        texts, df, population = zip(*map(_survey, infos), strict=True)
+        return replace(infos[0], survey=SurveyInfo(max(texts), mean(df), mean(population)))
 
     def label(self, groups: int) -> str:
         return "design-based"

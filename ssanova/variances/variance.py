@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import partial
 from typing import ClassVar
 
@@ -24,7 +25,8 @@ class Variance:
     is_clustered: ClassVar[bool] = False  # its units are the rows' `groups`
     is_chosen: ClassVar[bool] = True  # by cov_type=, and not by the design
     counts_people: ClassVar[bool] = True  # the frequency weights do, so there is a likelihood
-    weights_name: ClassVar[str] = "frequency weights"
+    weights_name: ClassVar[str] = "frequency weights"  # in a sentence, and then in a table
+    weights_label: ClassVar[str] = "freq weights"
 
     def spread(self, source: Source, count: int, edf: float, left_out: bool = False) -> Spread:
         """Return how the totals of the units vary, for a score or for any other sum over rows.
@@ -39,10 +41,8 @@ class Variance:
 
     def meat(self, source: Source, scores: Scores, edf: float, factor: Factor | None) -> Array:
         """Return the covariance of the score; given the fit's `factor`, by leaving out units."""
-        table, spread = (
-            source.overview,
-            partial(self.spread, source, edf=edf, left_out=bool(factor)),
-        )
+        table = source.overview
+        spread = partial(self.spread, source, edf=edf, left_out=bool(factor))
         if not self.is_by_row(source):
             totals = scores.by_unit(as_units(table), influential_axes(factor) if factor else None)
             return spread(len(totals)).covariance(totals)
@@ -69,6 +69,18 @@ class Variance:
     def observations(self, info: SampleInfo) -> float:
         """Return the number from which the residual degrees of freedom are counted down."""
         return info.totals.nobs
+
+    def population(self, info: SampleInfo) -> float | None:
+        """Return the total of the weights, if the rows stand for a population."""
+        return None
+
+    def identity(self, info: SampleInfo) -> str:
+        """Return what must be the same in fits that are pooled."""
+        return self.name
+
+    def pooled(self, infos: Sequence[SampleInfo]) -> SampleInfo:
+        """Return the first, with the average of any facts of its own."""
+        return infos[0]
 
     def label(self, groups: int) -> str:
         return self.name

@@ -14,14 +14,14 @@ from scipy import sparse, special
 from ssanova.arrays import Array
 from ssanova.data.profile import ColumnSummary
 from ssanova.errors import SSANOVAError, check_positive
+from ssanova.inference.core.degrees import Df, critical_value, satterthwaite
 from ssanova.inference.core.minimum import Minimum, locate_minimum
-from ssanova.inference.core.posterior import satterthwaite
 from ssanova.likelihoods.links import IDENTITY, Link
 from ssanova.parallel import in_order, one_blas_thread
 
-_DRAWS = 10_000
-_ROWS_AT_ONCE = 500
-_NORMAL_GRID = np.linspace(-6, 6, 121)
+_DRAWS = 10_000  # for a simultaneous band: its critical value is then good to about 1%
+_ROWS_AT_ONCE = 500  # times the draws, that is 40 MB
+_NORMAL_GRID = np.linspace(-6, 6, 121)  # on which chi-square's quantiles are interpolated
 
 
 class Part(NamedTuple):
@@ -29,26 +29,24 @@ class Part(NamedTuple):
 
     A value in a known group has `own` deviations too, as a sparse row. Where that is large, `own`
     is a function that makes it, and `variance` is its part of the variance. `instability` is what
-    the
-
-    errors of variance components do to the shared deviations.
+    the errors of variance components do to the shared deviations.
     """
 
     values: Array
     deviations: Array
-    own: Any = None
+    own: sparse.csr_array | Callable[[], sparse.csr_array] | None = None
     instability: Array | None = None
     variance: Array | None = None
 
     @property
-    def own_rows(self) -> Any:
+    def own_rows(self) -> sparse.csr_array | None:
         return self.own() if callable(self.own) else self.own
 
     @property
-    def own_variance(self) -> Any:
+    def own_variance(self) -> Array | float:
         if self.variance is not None:
             return self.variance
-        return 0.0 if self.own is None else np.ravel(self.own.multiply(self.own).sum(axis=1))
+        return 0.0 if (own := self.own_rows) is None else np.ravel(own.multiply(own).sum(axis=1))
 
     @property
     def se(self) -> Array:
@@ -70,11 +68,6 @@ class Axis:
     steps: bool = False
 
 
-def critical_value(alpha: float, df: Any) -> Any:
-    check_positive("alpha", alpha, 1)
-    return -special.ndtri(alpha / 2) if df is None else -special.stdtrit(df, alpha / 2)
-
-
 @dataclass(frozen=True, eq=False)
 class Band:
     """Values on the scale of `link`, computed in `pieces`: each gives values and their deviations.
@@ -89,7 +82,7 @@ class Band:
     index: pd.Index
     label: str
     link: Link = IDENTITY
-    df: float | None = None
+    df: Df = None
     keep: Array | None = None
     axis: Axis | None = None
     baseline: float | None = None
@@ -124,13 +117,8 @@ class Band:
             part = piece()
             if part.instability is None:
                 return np.array([part.values, part.se])
-            return np.array(
-                [
-                    part.values,
-                    part.se,
-                    satterthwaite(part.instability, part.deviations, part.own_variance),
-                ]
-            )
+            df = satterthwaite(part.instability, part.deviations, part.own_variance)
+            return np.array([part.values, part.se, df])
 
         return self._placed(np.hstack(list(in_order(summarise, self.pieces))))
 
@@ -140,16 +128,14 @@ class Band:
         return self._summaries[:2]
 
     @property
-    def degrees(self) -> Any:
+    def degrees(self) -> Df:
         """The degrees of freedom of each value, or of all; None for the normal."""
         return self._summaries[2] if len(self._summaries) > 2 else self.df
 
     @cached_property
     def predicted(self) -> Array:
-        mean = (
-            self.link.mean(self.moments[0]) if self.average is None else self.average(*self.moments)
-        )
-        return self.per * mean
+        eta, se = self.moments
+        return self.per * (self.average(eta, se) if self.average else self.link.mean(eta))
 
     @cached_property
     def se(self) -> Array:
@@ -163,24 +149,21 @@ class Band:
 
     def _noise(self, size: int, rng: np.random.Generator) -> Iterator[tuple[Array, Array, Array]]:
         """Yield values, standard errors and draws of the error, for a few points at a time."""
-        df, shares, start = self.degrees, None, 0
-        for values, se, noise in self._normal_noise(size, rng):
-            if df is not None:
+        known, shares, start = slice(None) if self.keep is None else self.keep, None, 0
+        for values, se, noise in self.normal_noise(size, rng):
+            if self.degrees is not None:
                 # One uniform draw sets the error of every variance, each with its own df.
                 shares = rng.uniform(size=(size, 1)) if shares is None else shares
-                own = df[self.keep] if np.ndim(df) and self.keep is not None else df
-                own = own[start : (start := start + len(se))] if np.ndim(df) else np.array([df])
-                levels, which = np.unique(
-                    np.log(np.nan_to_num(own, nan=1)).round(1), return_inverse=True
-                )
+                df = np.broadcast_to(self.degrees, len(self.moments[0]))[known]
+                own = np.nan_to_num(df[start : (start := start + len(se))], nan=1)
+                levels, which = np.unique(np.log(own).round(1), return_inverse=True)
                 noise = noise / _variance_errors(np.exp(levels), shares)[:, which]
             yield values, se, noise
 
-    def _normal_noise(
+    def normal_noise(
         self, size: int, rng: np.random.Generator
     ) -> Iterator[tuple[Array, Array, Array]]:
-        # Every part's own deviations come from this stream, which leaves the shared ones as they
-        # are.
+        # The parts' own deviations have a stream apart, which leaves the shared ones as they are.
         normals, seed = None, int(rng.spawn(1)[0].integers(2**32))
         for piece in self.pieces:
             part = piece()
@@ -216,14 +199,10 @@ class Band:
     def _mean(self, eta: Array) -> Array:
         # Where an interval leaves the range of a link, it ends at the limit of the mean.
         if self.link.kind == "power" and self.link != IDENTITY:
-            eta = (
-                eta
-                if (self.moments[0] < 0).any() and self.link.value == -1
-                else np.maximum(eta, 1e-320)
-            )
-        return self.per * self.link.mean(
-            np.minimum(eta, -1e-320) if self.link.kind == "nbinom" else eta
-        )
+            is_negative = (self.moments[0] < 0).any() and self.link.value == -1
+            eta = eta if is_negative else np.maximum(eta, 1e-320)
+        eta = np.minimum(eta, -1e-320) if self.link.kind == "nbinom" else eta
+        return self.per * self.link.mean(eta)
 
     def interval(self, alpha: float, simultaneous: bool = False, obs: bool = False) -> Array:
         critical, (values, se) = critical_value(alpha, self.degrees), self.moments
@@ -244,7 +223,7 @@ class Band:
             raise SSANOVAError("A ratio has no units, so it cannot be shown per a number.")
         return replace(self, per=self.per * per, redraw=None)
 
-    def _at(self, points: Array) -> Band:
+    def at(self, points: Array) -> Band:
         return replace(self, pieces=_at_points(self.pieces, points), keep=None)
 
     def minimum(self, alpha: float) -> Minimum:
@@ -263,7 +242,7 @@ class Band:
         x, points = np.unique(axis.values, return_index=True)
         rows = points if self.keep is None else np.flatnonzero(self.keep)[points]
         curves = np.vstack(
-            [self.predicted[rows], self._at(points).draws(4000, np.random.default_rng(0))]
+            [self.predicted[rows], self.at(points).draws(4000, np.random.default_rng(0))]
         )
         if np.isnan(curves[0]).any():
             raise SSANOVAError(
@@ -284,11 +263,8 @@ def _at_points(pieces: tuple[Piece, ...], points: Array) -> tuple[Piece, ...]:
         parts = [piece() for piece in pieces]
         values = np.hstack([part.values for part in parts])
         deviations = np.hstack([part.deviations for part in parts])
-        own = (
-            None
-            if parts[0].own is None
-            else sparse.csr_array(sparse.vstack([part.own_rows for part in parts]))[points]
-        )
+        rows = [part.own_rows for part in parts if part.own is not None]
+        own = sparse.csr_array(sparse.vstack(rows))[points] if rows else None
         return Part(values[points], deviations[:, points], own, parts[0].instability)
 
     return (gather,)

@@ -6,12 +6,14 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+import pandas as pd
 
 from ssanova.arrays import Array
 from ssanova.data.source import Source
 from ssanova.data.table import Table
 from ssanova.inference.core.posterior import Posterior
 from ssanova.likelihoods.likelihood import Likelihood, RowDerivatives
+from ssanova.seams import seam
 
 
 @dataclass(frozen=True)
@@ -32,13 +34,11 @@ def _by_rows(family: Likelihood) -> Likelihood:
 def fitted_rows(table: Table, posterior: Posterior) -> RowDerivatives:
     family = posterior.family
     with np.errstate(all="ignore"):
-        eta = (
-            family.link(
-                np.minimum(posterior.mean(table), 1 - 1e-16 if family.proportions else np.inf)
-            )
-            if posterior.averaged
-            else posterior.eta(table)
-        )
+        highest = 1 - 1e-16 if family.proportions else np.inf
+        if posterior.averaged:
+            eta = family.link(np.minimum(posterior.mean(table), highest))
+        else:
+            eta = posterior.eta(table)
     return _by_rows(family).derivatives(table.y, eta)
 
 
@@ -51,18 +51,23 @@ def residuals(table: Table, posterior: Posterior, kind: str) -> Array:
     return np.sign(difference) * np.sqrt(table.weight * np.maximum(squared, 0))
 
 
+@seam
+def residuals_of(family: Likelihood, source: Source, posterior: Posterior, kind: str) -> pd.Series:
+    """Return the "response", "pearson" or "deviance" residual of each of the user's rows."""
+    function = partial(residuals, posterior=posterior, kind=kind)
+    return source.per_row(function, f"resid_{kind}", posterior.block_rows)
+
+
 def _sums(table: Table, posterior: Posterior, scale: float) -> Array:
     by_row = fitted_rows(table, posterior)
     weight = table.freq * table.weight
     family = posterior.family
     if family.quadratic:
         likelihood = np.log(table.weight)  # the rest needs the deviance
+    elif family.quasi:
+        likelihood = np.full(len(table), np.nan)
     else:
-        likelihood = (
-            np.full(len(table), np.nan)
-            if family.quasi
-            else family.log_likelihood(table.y, by_row, table.weight, scale)
-        )
+        likelihood = family.log_likelihood(table.y, by_row, table.weight, scale)
     with np.errstate(over="ignore"):  # a separated fit can leave a row with no variance
         pearson = weight @ (by_row.score * by_row.standardised)
     return np.array([2 * weight @ by_row.loss, pearson, table.freq @ likelihood])
@@ -95,16 +100,15 @@ def _null_deviance(source: Source, family: Likelihood) -> float:
     return float(deviance)
 
 
-def measure_goodness(source: Source, posterior: Posterior, scale: float) -> Goodness:
+@seam
+def measure_goodness(
+    family: Likelihood, source: Source, posterior: Posterior, scale: float
+) -> Goodness:
     deviance, pearson, llf = source.sum(
         partial(_sums, posterior=posterior, scale=scale), posterior.block_rows
     )
-    if posterior.family.quadratic:
+    if family.quadratic:
         nobs = source.info.totals.nobs
         llf = (llf - nobs * (np.log(2 * np.pi * max(deviance, 1e-300) / nobs) + 1)) / 2
-    return Goodness(
-        max(float(deviance), 0.0),
-        _null_deviance(source, posterior.family),
-        float(pearson),
-        float(llf),
-    )
+    null = _null_deviance(source, family)
+    return Goodness(max(float(deviance), 0.0), null, float(pearson), float(llf))

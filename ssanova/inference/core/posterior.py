@@ -2,21 +2,27 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from ssanova.arrays import TINY, Array
+from ssanova.arrays import Array
 from ssanova.data.table import Table
-from ssanova.design.design import Design
+from ssanova.design.design import Design, Term
 from ssanova.design.piecewise import PiecewiseDesign
+from ssanova.inference.core.degrees import Df, satterthwaite
 from ssanova.likelihoods.likelihood import Likelihood
 from ssanova.likelihoods.links import IDENTITY, Link
 from ssanova.mixed.effects import RandomEffects
 
-_NORMAL_DF = 1e7
+ENTRIES = 1_000_000  # of a working array for a block of rows: 8 MB, whatever the size of the data
+# Rows whose linear predictors make up some values: each table has its multipliers, and may name
+# the only random terms that count.
+Combination = list[tuple[Table, Array, Sequence[str] | None]]
 
 
 @cache
@@ -36,15 +42,6 @@ def expected_mean(link: Link, eta: Array, se: Array) -> Array:
         return link.mean(eta)
     nodes, weights = normal_quadrature(16)
     return weights @ link.mean(eta + nodes[:, None] * se)
-
-
-def satterthwaite(instability: Array, deviations: Array, other: Array | float = 0.0) -> Array:
-    """Return 2 over the relative variance of each variance, of which an `other` part is exact."""
-    changes = np.array(
-        [np.einsum("ij,ij->j", change @ deviations, deviations) for change in instability]
-    )
-    variance = np.einsum("ij,ij->j", deviations, deviations) + other
-    return np.clip(2 / (np.square(changes / (variance + TINY)).sum(axis=0) + TINY), 1, _NORMAL_DF)
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,6 +71,30 @@ class Posterior:
         both = self._moments.T @ self.design.orthonormalised(raw)
         return both[0], both[1:]
 
+    def in_groups(self, raw: Array, groups: Callable[[], Combination]) -> tuple[Array, Array, Any]:
+        """Return what `linear` does with some random effects added, and their sparse deviations."""
+        (values, deviations), effects = self.linear(raw), self.random
+        if effects is None or not (parts := groups()):
+            return values, deviations, None
+        rows = sparse.csr_array(
+            sum(effects.rows(table, terms).multiply(by[:, None]) for table, by, terms in parts)
+        )
+        own = np.sqrt(effects.scale) * effects.factor.whiten(rows)
+        return values + rows @ effects.u, deviations - self.root.T @ (rows @ effects.gain).T, own
+
+    @property
+    def is_mixed(self) -> bool:
+        return self.random is not None
+
+    @property
+    def averages_means(self) -> bool:
+        return self.averaged and not self.is_mixed
+
+    @property
+    def terms(self) -> tuple[Term, ...]:
+        """The terms that have a coefficient, or random effects."""
+        return (*self.design.fitted_terms, *(self.random.design.terms if self.random else ()))
+
     @cached_property
     def piecewise(self) -> PiecewiseDesign:
         return PiecewiseDesign(self.design)
@@ -82,6 +103,11 @@ class Posterior:
     def block_rows(self) -> int:
         """How many rows to give `mean` at once."""
         return (self.design if self.averaged else self.piecewise).block_rows
+
+    @property
+    def raw_rows(self) -> int:
+        """How many rows' raw columns to hold at once."""
+        return max(ENTRIES // self.design.raw_size, 256)
 
     def eta(self, table: Table) -> Array:
         eta = self.piecewise.matrix(table).predict(self.beta) + table.offset
@@ -92,19 +118,17 @@ class Posterior:
         """What each error of the variance components does to the covariance, whitened."""
         if self.random is None:
             return None
-        inverse = (
-            np.linalg.pinv(self.root / (size := np.linalg.norm(self.root, axis=1))[:, None]) / size
-        )
+        size = np.linalg.norm(self.root, axis=1)
+        inverse = np.linalg.pinv(self.root / size[:, None]) / size
         return inverse @ self.random.changes @ inverse.T
 
-    def degrees(self, deviations: Array) -> Any:
+    def degrees(self, deviations: Array) -> Df:
         """Return the degrees of freedom of each estimate (columns); None for the normal."""
         return self.df if self.instability is None else satterthwaite(self.instability, deviations)
 
     def mean(self, table: Table) -> Array:
-        if not self.averaged or self.family.link == IDENTITY or self.random is not None:
+        if not self.averages_means or self.family.link == IDENTITY:
             return self.family.link.mean(self.eta(table))
         eta, deviations = self.linear(self.design.raw(table))
-        return expected_mean(
-            self.family.link, eta + table.offset, np.linalg.norm(deviations, axis=0)
-        )
+        se = np.linalg.norm(deviations, axis=0)
+        return expected_mean(self.family.link, eta + table.offset, se)

@@ -12,12 +12,11 @@ import pandas as pd
 from ssanova.arrays import Array
 from ssanova.data.profile import ColumnSummary
 from ssanova.data.table import Table
-from ssanova.design.design import Design
 from ssanova.design.identification import confounded_terms
 from ssanova.errors import SSANOVAError
 from ssanova.inference.core.band import Axis, Band
+from ssanova.inference.core.interface import Inference, OneFit
 from ssanova.inference.core.labels import link_scale_name, p_text, ratio_name
-from ssanova.inference.core.rubin import pooling
 from ssanova.inference.estimands.grids import (
     coded_values,
     curves,
@@ -30,45 +29,29 @@ from ssanova.inference.estimands.grids import (
     subgroups,
     summary_of,
 )
-from ssanova.inference.estimands.linear import at_rows, linear_pieces, unknown
+from ssanova.inference.estimands.linear import at_rows, linear_band, unknown
 from ssanova.inference.estimands.points import warn_outside
-from ssanova.inference.fits.fitted import Fitted
 from ssanova.likelihoods.links import IDENTITY, LOG
 
-_CURVE_POINTS = 200
+_CURVE_POINTS = 200  # enough to look smooth across a printed page
 
 
-def _difference_rows(design: Design, table: Table, reference: Table, span: slice) -> Array:
-    first, second = table[span], reference[span]
-    same = np.ones(len(first), dtype=bool)
-    for name, values in first.values.items():
-        same &= values == second.values[name]
-    return np.where(same, 0.0, design.raw(first) - design.raw(second))
-
-
-def _difference(
-    fitted: Fitted, table: Table, reference: Table, index: pd.Index, keep: Array | None = None
-) -> Band:
+def _difference(fitted: OneFit, table: Table, reference: Table) -> Band:
     warn_outside(fitted, table, reference)
-    weights = partial(_difference_rows, fitted.design, table, reference)
-    pieces = linear_pieces(
-        fitted.posterior,
-        weights,
-        table.offset - reference.offset + unknown(fitted.design, table, reference),
-        groups=partial(at_rows, [(table, 1.0), (reference, -1.0)], None),
-    )
-    return Band(
-        pieces,
-        index,
-        f"Difference in {link_scale_name(fitted)}",
-        df=fitted.posterior.df,
-        keep=keep,
-        baseline=0.0,
-    )
+    differs = np.zeros(len(table))  # so that a row against itself gives exactly zero
+    for name, values in table.values.items():
+        differs[values != reference.values[name]] = 1
+    rows = partial(at_rows, [(table, differs, None), (reference, -differs, None)])
+    shift = table.offset - reference.offset + unknown(fitted.design, table, reference)
+    band = linear_band(fitted, rows, shift, f"Difference in {link_scale_name(fitted)}")
+    return replace(band, baseline=0.0)
 
 
-@pooling
-def contrast(fitted: Fitted, data: Any, reference: Any) -> Band:
+def contrast(fitted: Inference, data: Any, reference: Any) -> Band:
+    return fitted.estimate(partial(_between_rows, data, reference))
+
+
+def _between_rows(data: Any, reference: Any, fitted: OneFit) -> Band:
     frame, other = fitted.schema.frame(data), fitted.schema.frame(reference)
     if len(other) not in (1, len(frame)):
         raise SSANOVAError(
@@ -80,15 +63,14 @@ def contrast(fitted: Fitted, data: Any, reference: Any) -> Band:
     )
     both = keep & base_keep
     base = base[np.broadcast_to(np.cumsum(base_keep) - 1, len(frame))[both]]
-    return _difference(fitted, table[both[keep]], base, frame.index, both)
+    return replace(_difference(fitted, table[both[keep]], base), index=frame.index, keep=both)
 
 
-@pooling
-def _against(fitted: Fitted, coded: dict[str, Any], base: dict[str, Any], index: pd.Index) -> Band:
-    return _difference(fitted, grid_table(fitted, coded), grid_table(fitted, coded | base), index)
+def _against(coded: dict[str, Any], base: dict[str, Any], fitted: OneFit) -> Band:
+    return _difference(fitted, grid_table(fitted, coded), grid_table(fitted, coded | base))
 
 
-def labelled_tests(fitted: Fitted, column: str) -> dict[str, float]:
+def labelled_tests(fitted: Inference, column: str) -> dict[str, float]:
     """Return the p-values of all a column's terms together, by labels that tell tests apart.
 
     Plain "p for non-linearity" is kept for the test that `anova` gives a single term.
@@ -104,7 +86,7 @@ def labelled_tests(fitted: Fitted, column: str) -> dict[str, float]:
     return {"p for association": overall, label: nonlinear}
 
 
-def _captions(fitted: Fitted, column: str, by: str | None, held: list[str]) -> list[str]:
+def _captions(fitted: Inference, column: str, by: str | None, held: list[str]) -> list[str]:
     tests = labelled_tests(fitted, column)
     if by is not None:
         tests["p for interaction"] = fitted.interaction_test(column, by)
@@ -114,41 +96,28 @@ def _captions(fitted: Fitted, column: str, by: str | None, held: list[str]) -> l
     return lines + [f"at {text}" for text in held]
 
 
-def ratio_curve(
-    fitted: Fitted, variable: str, reference: Any, values: Any, at: Any, by: Any
+def effect_curve(
+    fitted: Inference, variable: str, reference: Any, values: Any, at: Any, by: Any, as_ratio: bool
 ) -> Band:
-    if ratio_name(fitted) is None:
+    if as_ratio and ratio_name(fitted) is None:
         raise SSANOVAError(
             "A ratio curve needs a logit, log or cloglog link, and this model's is "
-            f"{fitted.posterior.family.link.name}. Use effect_curve() or contrast() for "
+            f"{fitted.family.link.name}. Use effect_curve() or contrast() for "
             "differences, or standardize(measure='ratio')."
         )
-    return effect_curve(fitted, variable, reference, values, at, by, True)
-
-
-def effect_curve(
-    fitted: Fitted,
-    variable: str,
-    reference: Any,
-    values: Any,
-    at: Any,
-    by: Any,
-    as_ratio: bool = False,
-) -> Band:
     summary = summary_of(fitted, variable)
     base = reference_value(summary, reference)
-    x = (
-        np.union1d(summary.grid(_CURVE_POINTS), [base])
-        if values is None
-        else coded_values(summary, values)
-    )
+    if values is None:
+        x = np.union1d(summary.grid(_CURVE_POINTS), [base])
+    else:
+        x = coded_values(summary, values)
     band = _curve(fitted, summary, base, at, by, as_ratio, x)
     redraw = partial(_curve, fitted, summary, base, at, by, as_ratio)
     return band if values is not None or summary.is_factor else replace(band, redraw=redraw)
 
 
 def _curve(
-    fitted: Fitted, summary: ColumnSummary, base: Any, at: Any, by: Any, as_ratio: bool, x: Array
+    fitted: Inference, summary: ColumnSummary, base: Any, at: Any, by: Any, as_ratio: bool, x: Array
 ) -> Band:
     splits = [] if by is None else [subgroups(fitted, by, summary.name)]
     varied, curve_names = curves(summary, x, splits)
@@ -158,7 +127,8 @@ def _curve(
             [labels_of(splitter, levels), index], names=[splitter.name, summary.name]
         )
     held = held_values(fitted, at, varied)
-    band = _against(fitted, held | varied, {summary.name: np.full(len(index), base)}, index)
+    against = {summary.name: np.full(len(index), base)}
+    band = fitted.estimate(partial(_against, held | varied, against))
 
     own, summaries = set(fitted.terms_using(summary.name)), fitted.profile.summaries
     matter = {
@@ -168,6 +138,7 @@ def _curve(
     name = (ratio_name(fitted) or "").capitalize() if as_ratio else band.label
     return replace(
         band,
+        index=index,
         label=f"{name} against {setting_text(summary, base)}",
         link=LOG if as_ratio else IDENTITY,
         baseline=float(as_ratio),

@@ -21,6 +21,7 @@ from ssanova.fitting.options import Options
 from ssanova.fitting.progress import Progress
 from ssanova.fitting.state import FitState, Layout
 from ssanova.fitting.task import Task
+from ssanova.inference.core.record import Record
 from ssanova.kernels.finite import Nominal
 from ssanova.linalg.cholesky import Factor
 from ssanova.linalg.rows import HeldRows
@@ -30,9 +31,9 @@ from ssanova.smoothing.working import Point, least_squares
 from ssanova.variances.scores import scores_of
 
 MATERIAL = 0.5  # in standard errors: at this bias a 95% interval covers 92%
-_LIGHT = 5.0  # in rho, below the usual start: about three times its degrees of freedom
-_GAIN = 1e-3  # of log likelihood
-_SLACK = 10  # on the rank rule: a residual needs no variance of its own
+_LIGHT = 5.0  # taken from the starting log lambda to screen for bias: it about triples the edf
+_GAIN = 1e-3  # the log likelihood that a column's own search may leave: 0.05 standard errors
+_SLACK = 10  # divides the information that sets the rank: a residual's variance needs no features
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,13 +51,11 @@ class Linearised:
     edf: float
 
     @classmethod
-    def of(cls, state: FitState, scale: float, edf: float) -> Linearised:
-        fit, beta = state.fit, state.beta
+    def of(cls, state: FitState, beta: Array, record: Record) -> Linearised:
+        fit, edf = state.fit, sum(record.edf.values())
         task = replace(state.task, family=fit.family, progress=Progress(False))
-        score = fit.sums.score - fit.sums.gram @ (beta - fit.beta)
-        return cls(
-            task, state.options, state.basis, beta, fit.rho, fit.sums.gram, score, scale, edf
-        )
+        gram, score = fit.sums.gram, fit.sums.score - fit.sums.gram @ (beta - fit.beta)
+        return cls(task, state.options, state.basis, beta, fit.rho, gram, score, record.scale, edf)
 
     def on(self, basis: Basis) -> Linearised:
         # A copy of the task, or the results would keep the X that it holds.
