@@ -110,7 +110,8 @@ class Recipe:
 
     def on_knots_of(self, rival: Expansion, most: int) -> Expansion:
         """Return the leading features, on the knots of an expansion under the other penalty."""
-        return rival.space.expand(self.bandwidth if self.local else None, False, most)
+        assert rival.repenalised is not None
+        return rival.repenalised(self.bandwidth if self.local else None, False, most)
 
     @property
     def inputs(self) -> tuple[str, ...]:

@@ -9,7 +9,6 @@ import numpy as np
 from ssanova.arrays import TINY, Array
 from ssanova.design.design import as_block
 from ssanova.fitting.state import FitState
-from ssanova.kernels.spline import Spline
 from ssanova.mixed.rows import whole
 
 _CLEAR = 6.0  # standard deviations of a chi-square
@@ -40,7 +39,7 @@ def rougher_start(state: FitState) -> Array | None:
         for j, subspace in enumerate(basis.subspaces)
         if len(subspace.keys) == 1
         and fit.problem.chosen[j]
-        and isinstance(design.marginals[subspace.keys[0]], Spline)
+        and design.marginals[subspace.keys[0]].is_curve
         and not basis.structure.recipes[subspace.keys[0]].smooth.k
     }
     if not candidates:

@@ -24,7 +24,6 @@ from ssanova.fitting.noise import dispersions
 from ssanova.fitting.state import FitState
 from ssanova.formula.terms import Smooth
 from ssanova.formula.tokens import match_name
-from ssanova.kernels.finite import Nominal
 from ssanova.kernels.marginal import SOLO
 from ssanova.linalg.cholesky import cholesky, invert
 from ssanova.smoothing.averaging import Average, Conditional, Quadrature, conditionals, prior_rho
@@ -58,12 +57,12 @@ def first_penalties(
         key
         for item in structure.subspaces
         if any(match_name(name, [item.name, item.general_name]) for name in given)
-        or any(isinstance(recipes[key].finite, Nominal) for key in item.keys if key in recipes)
+        or any(recipes[key].exchangeable for key in item.keys if key in recipes)
         for key in item.keys
     } | {key for item in structure.absorbed for key in item.keys}
     for key, recipe in structure.recipes.items():
         smooth = recipe.smooth
-        if not recipe.is_curve or smooth.period or smooth.penalty:
+        if not recipe.may_be_local:
             continue
         if marks := [name for name in given if match_name(name, [local_key(smooth)])]:
             lambdas = given = {name: given[name] for name in given if name not in marks}
@@ -89,9 +88,7 @@ def _rivals(
             if (key, SOLO) in zip(subspace.keys, subspace.parts, strict=True)
         ]
         # The present knots serve well enough to judge it by.
-        expansion = basis.expansions[key].space.expand(
-            recipe.bandwidth if recipe.local else None, False, max(ranks[j] for j in own)
-        )
+        expansion = recipe.on_knots_of(basis.expansions[key], max(ranks[j] for j in own))
         other, expansions = f"{key} rival", basis.expansions | {key: expansion}
         marginals[other], inputs[other] = expansion.marginal, inputs[key]
         for j in own:

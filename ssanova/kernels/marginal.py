@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
 
 from ssanova.arrays import Array
+from ssanova.kernels.local import Bandwidth
 
 NULL, SOLO, JOINT = range(3)
 # The leading eigenvalues that must be accurate: a few more than the 20 that a first basis takes.
@@ -119,14 +120,14 @@ class Expansion:
     """A marginal with all the features its knots allow.
 
     `spectra` is empty for a marginal that is never truncated. `lost` is the mean prior variance
-    at the data that the knots cannot represent. A spline's `space` serves other penalties too.
+    at the data that the knots cannot represent. A spline can be `repenalised` on the same knots.
     """
 
     marginal: Marginal
     spectra: dict[int, Spectrum]
     knots: int = 0
     lost: float = 0.0
-    space: Any = None
+    repenalised: Callable[[Bandwidth | None, bool, int], Expansion] | None = None
 
     @cached_property
     def _last(self) -> dict[tuple[int, int], Marginal]:

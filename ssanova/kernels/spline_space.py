@@ -228,7 +228,7 @@ class SplineSpace:
             table=rotated.reshape(*table.shape[:2], -1),
             local=bandwidth is not None,
         )
-        return Expansion(spline, spectra, space=self)
+        return Expansion(spline, spectra, repenalised=self.expand)
 
 
 def expand_spline(

@@ -18,7 +18,6 @@ from ssanova.design.structure import Structure, Subspace
 from ssanova.errors import SSANOVAError
 from ssanova.formula.formula import variables_of
 from ssanova.formula.terms import RandomTerm
-from ssanova.kernels.finite import Nominal
 from ssanova.kernels.marginal import JOINT, Expansion, Marginal
 from ssanova.mixed.design import Covariance, Grouping, RandomDesign, cells_of
 
@@ -82,9 +81,7 @@ def can_eliminate(structure: Structure, source: Source) -> bool:
 
 def _nominal_keys(subspace: Subspace, structure: Structure) -> list[str]:
     recipes = structure.recipes
-    return [
-        key for key in subspace.keys if key in recipes and isinstance(recipes[key].finite, Nominal)
-    ]
+    return [key for key in subspace.keys if key in recipes and recipes[key].exchangeable]
 
 
 def random_design(

@@ -25,7 +25,6 @@ from ssanova.inference.core.interface import Inference, OneFit
 from ssanova.inference.core.labels import effect_name, link_scale_name, varies_with_time
 from ssanova.inference.estimands.components import component_band
 from ssanova.inference.estimands.grids import curves, describe, setting_text
-from ssanova.kernels.finite import Linear
 from ssanova.report import canvas
 from ssanova.report.ranges import View, check_names
 from ssanova.report.surfaces import Plane
@@ -90,7 +89,7 @@ class _Component:
         ridged = [
             name
             for key in term.smooths
-            if isinstance(design.marginals.get(key), Linear)
+            if key in design.marginals and design.marginals[key].is_linear
             for name in design.inputs[key]
         ]
         multipliers = [name for name in (*term.by, *ridged) if not self._summary(name).is_factor]

@@ -5,56 +5,30 @@ from __future__ import annotations
 import numpy as np
 
 from ssanova._version import __version__
+from ssanova.design.kinds import kind_of
+from ssanova.design.kinds.fixed_bases import stated_knots
+from ssanova.errors import joined
 from ssanova.fitting.methods import METHODS
-from ssanova.formula.terms import Smooth, Variable
+from ssanova.formula.terms import Variable
 from ssanova.inference.core.groups import group_sentences
 from ssanova.inference.core.interface import Inference
-from ssanova.inference.core.labels import count, joined, words_of
+from ssanova.inference.core.labels import count, words_of
 from ssanova.inference.estimands.grids import as_text
 from ssanova.inference.fits.tables import local_splines
-from ssanova.kernels.fixed import FixedBasis
 from ssanova.report.summary import separate_levels
 
 
-def _smooth_phrase(smooth: Smooth, fitted: Inference) -> str:
-    names = joined([fitted.schema.title(variable.name) for variable in smooth.variables])
-    kind = fitted.schema.variables[smooth.variables[0].name]
-    if smooth.kind == "ridge":
-        return f"a ridge penalty on {names}"
-    if kind.kind == "factor":
-        column = fitted.schema.title(smooth.variables[0].expression.name)
-        return (
-            f"levels of {names} shrunk towards their neighbours"
-            if kind.ordered
-            else f"a random intercept for {column}"
-        )
-    if len(smooth.variables) > 1:
-        return f"a thin-plate spline in {names}"
-    degree = {1: "linear", 2: "cubic", 3: "quintic"}[smooth.order or 2]
-    return f"a {degree} smoothing spline in {names}" + (
-        f" with period {smooth.period:g}" if smooth.period else ""
-    )
-
-
 def _knots(fitted: Inference, variable: Variable) -> str:
-    for key, basis in fitted.design.marginals.items():
-        if isinstance(basis, FixedBasis) and fitted.design.inputs[key] == (variable.name,):
-            knots = basis.lower + basis.width * basis.breaks
-            if variable.basis == "rcs":  # its table also has the ends of the data
-                third = np.pad(
-                    basis.table[1:-1, 3] / np.diff(basis.breaks)[:, None] ** 3, ((1, 1), (0, 0))
-                )
-                jumps = np.abs(np.diff(third, axis=0)).max(axis=1)
-                knots = knots[jumps > 1e-5 * jumps.max()]
-            return joined([as_text(knot, fitted.schema.variables[variable.name]) for knot in knots])
-    return ""
+    design, kind = fitted.design, fitted.schema.variables[variable.name]
+    own = (item for key, item in design.marginals.items() if design.inputs[key] == (variable.name,))
+    return joined([as_text(knot, kind) for knot in stated_knots(variable, own)] or [""])
 
 
 def _terms(fitted: Inference) -> list[str]:
     schema = fitted.schema
     terms = [term for term in fitted.terms if term.smooths or term in fitted.design.terms]
     used = {key for term in terms for key in term.smooths}
-    parts = [_smooth_phrase(item, fitted) for item in schema.formula.smooths if item.name in used]
+    parts = [kind_of(item, schema).phrase() for item in schema.formula.smooths if item.name in used]
     separate = [term.name for term in terms if separate_levels(fitted, term)]
     parts += [f"a separate curve for each level in {name}" for name in separate]
     products = (term.name for term in terms if term.smooths and len(term.smooths + term.by) > 1)
@@ -67,7 +41,7 @@ def _terms(fitted: Inference) -> list[str]:
     parts += [
         f"{item.name} with knots at {_knots(fitted, item)}"
         for item in schema.formula.variables
-        if item.basis not in (None, "poly") and _knots(fitted, item)
+        if _knots(fitted, item)
     ]
     if random := [term.name for term in schema.formula.random]:
         parts.append(f"normal random effects {joined(random)}")

@@ -13,6 +13,7 @@ from statsmodels.iolib import summary
 from ssanova.data.cleaning import describe_missing
 from ssanova.data.titles import as_written
 from ssanova.design.design import Term
+from ssanova.design.kinds import kind_of
 from ssanova.fitting.methods import METHODS
 from ssanova.inference.core.degrees import hotelling, tail
 from ssanova.inference.core.groups import group_counts
@@ -123,15 +124,7 @@ def _term_notes(fitted: Inference) -> Iterator[str]:
     """Explain the terms that are easily misread."""
     schema = fitted.schema
     for smooth in schema.formula.smooths:
-        variable = smooth.variables[0]
-        if (kind := schema.variables[variable.name]).ordered:
-            levels = [str(level) for level in kind.levels]
-            order = " < ".join(levels if len(levels) < 7 else [*levels[:3], "...", levels[-1]])
-            yield (
-                f"{smooth.name} is ordinal: it shrinks each level towards its neighbours in "
-                f"{order}. If that order means nothing, write "
-                f"s(C({variable.expression.name}, ordered=False))."
-            )
+        yield from kind_of(smooth, schema).notes()
     for name, (_, p, _) in fitted.term_tests.items():
         if few := _few_clusters(fitted, name):
             yield few

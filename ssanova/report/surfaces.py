@@ -14,7 +14,6 @@ from matplotlib.path import Path
 
 from ssanova.arrays import Array
 from ssanova.inference.core.interface import Inference
-from ssanova.kernels.thin_plate import ThinPlate
 from ssanova.report import canvas
 from ssanova.report.ranges import View
 
@@ -35,7 +34,7 @@ class Plane:
     def of(cls, fitted: Inference, names: tuple[str, str], xlim: Any) -> Plane:
         design, profile = fitted.design, fitted.profile
         is_map = any(
-            isinstance(item, ThinPlate) and set(design.inputs[key]) == set(names)
+            item.is_isotropic and set(design.inputs[key]) == set(names)
             for key, item in design.marginals.items()
         )
         xlim = "all" if is_map and xlim is None else xlim

@@ -13,11 +13,10 @@ from ssanova.arrays import Array
 from ssanova.data.table import Table
 from ssanova.design.design import Design
 from ssanova.design.products import Product
+from ssanova.errors import joined
 from ssanova.inference.core.interface import Inference, OneFit
-from ssanova.inference.core.labels import joined
 from ssanova.inference.core.posterior import Posterior
 from ssanova.inference.core.record import Record
-from ssanova.kernels.finite import Nominal
 from ssanova.linalg.elimination import split
 from ssanova.mixed.effects import RandomEffects
 
@@ -34,7 +33,7 @@ _LATENT_VARIANCE = {
 def smooths_of_groups(design: Design) -> Iterator[tuple[int, Product, str]]:
     """Yield each subspace that has a smooth of an unordered factor, with that smooth's key."""
     for j, product in enumerate(design.penalised):
-        for key in [key for key in product.keys if isinstance(design.marginals[key], Nominal)][:1]:
+        for key in [key for key in product.keys if design.marginals[key].exchangeable][:1]:
             yield j, product, key
 
 

@@ -15,7 +15,6 @@ from ssanova.design.centring import Centring
 from ssanova.design.design import Term
 from ssanova.design.identification import confounded_terms
 from ssanova.inference.core.posterior import Posterior
-from ssanova.kernels.finite import Nominal
 from ssanova.linalg.cholesky import Factor
 from ssanova.linalg.lookup import weighted_gram
 from ssanova.parallel import add_up
@@ -59,7 +58,7 @@ def concurvity(centring: Centring, posterior: Posterior, source: Source) -> dict
     terms = [
         t
         for t in design.fitted_terms
-        if t.variables and not any(isinstance(design.marginals[key], Nominal) for key in t.smooths)
+        if t.variables and not any(design.marginals[key].exchangeable for key in t.smooths)
     ]
     if not terms:
         return {}

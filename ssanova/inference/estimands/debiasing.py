@@ -22,7 +22,6 @@ from ssanova.fitting.progress import Progress
 from ssanova.fitting.state import FitState, Layout
 from ssanova.fitting.task import Task
 from ssanova.inference.core.record import Record
-from ssanova.kernels.finite import Nominal
 from ssanova.linalg.cholesky import Factor
 from ssanova.linalg.rows import HeldRows
 from ssanova.smoothing.criteria import Reml
@@ -90,7 +89,7 @@ class Debiasing:
         # The shrinking of random effects is no bias: they keep their lambdas, and add variance.
         self._random = np.array(
             [
-                any(isinstance(design.marginals[key], Nominal) for key in product.keys)
+                any(design.marginals[key].exchangeable for key in product.keys)
                 for product in design.penalised
             ],
             dtype=bool,

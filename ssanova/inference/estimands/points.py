@@ -15,12 +15,11 @@ from ssanova.data.schema import Schema
 from ssanova.data.table import Table
 from ssanova.data.variables import columns_of
 from ssanova.design.design import Design
+from ssanova.design.kinds.fixed_bases import refuses_extrapolation
 from ssanova.errors import SSANOVAError, warn
 from ssanova.inference.core.band import Axis
 from ssanova.inference.core.interface import Inference, OneFit
 from ssanova.inference.estimands.grids import as_text, period_of, setting_text
-from ssanova.kernels.spline import Spline
-from ssanova.kernels.thin_plate import ThinPlate
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,22 +142,11 @@ def warn_outside(fitted: Inference, *tables: Table) -> None:
 def check_ranges(schema: Schema, design: Design, tables: Sequence[Table]) -> None:
     """Warn, once, of values beyond the domain of a smooth; or refuse them, if its basis says."""
     found = {}
-    strict = {
-        item.name
-        for item in schema.formula.variables
-        if any(key == "extrapolation" and "raise" in value.source for key, value in item.coding)
-    }
+    strict = {item.name for item in schema.formula.variables if refuses_extrapolation(item)}
     for key, marginal in design.marginals.items():
-        if isinstance(marginal, Spline) and (
-            not marginal.periodic or strict & set(design.inputs[key])
-        ):
-            ranges, slack = np.array([[marginal.lower, marginal.lower + marginal.width]]), 1e-5
-        elif isinstance(marginal, ThinPlate):
-            ends = np.column_stack([marginal.knots.min(axis=1), marginal.knots.max(axis=1)])
-            ranges, slack = ends * marginal.scale + marginal.centre[:, None], 0.1
-        else:
-            continue
-        for name, (low, high) in zip(design.inputs[key], ranges, strict=True):
+        names = design.inputs[key]
+        ranges = marginal.ranges(not strict.isdisjoint(names))
+        for name, (low, high, slack) in zip(names, ranges, strict=False):
             margin = slack * (high - low) + 4 * np.spacing(abs(high))
             values = [table.values[name] for table in tables if name in table.values]
             if any(((x < low - margin) | (x > high + margin)).any() for x in values):

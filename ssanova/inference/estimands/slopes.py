@@ -12,8 +12,8 @@ from ssanova.arrays import Array
 from ssanova.data.profile import ColumnSummary
 from ssanova.data.schema import Schema
 from ssanova.data.table import Table
+from ssanova.design.kinds import kind_of
 from ssanova.errors import SSANOVAError, warn
-from ssanova.formula.formula import Formula
 from ssanova.inference.core.band import Band
 from ssanova.inference.core.interface import Inference, OneFit
 from ssanova.inference.core.labels import link_scale_name
@@ -39,11 +39,10 @@ def _shifted(
     return [(rows, by / step**order, None) for rows, by in zip(moved, signs.values(), strict=True)]
 
 
-def _warn_if_rough(formula: Formula, column: str, order: int) -> None:
-    users = set(formula.using(column))
-    for smooth in formula.smooths:
-        own_order = smooth.order or max(2, len(smooth.variables) // 2 + 1)
-        if smooth.kind == "s" and users & set(smooth.variables) and order >= own_order:
+def _warn_if_rough(schema: Schema, column: str, order: int) -> None:
+    users = set(schema.formula.using(column))
+    for smooth in schema.formula.smooths:
+        if users & set(smooth.variables) and order >= kind_of(smooth, schema).order:
             warn(
                 f"{smooth.name} is not smooth enough for a derivative of order {order} to have a "
                 f"meaningful interval. Fit it with order={order + 1}."
@@ -72,7 +71,7 @@ def derivative(fitted: Inference, variable: str, data: Any, order: int) -> Band:
         raise SSANOVAError(
             f"order={order!r} is not available. Choose 1 for the slope or 2 for the curvature."
         )
-    _warn_if_rough(schema.formula, summary.name, order)
+    _warn_if_rough(schema, summary.name, order)
     terms = (term for term in fitted.terms if {item.name for item in users} & set(term.variables))
     needed = dict.fromkeys(item for term in terms for item in term.variables)
     fixed = [name for name in needed if schema.variable(name) not in schema.groupings]

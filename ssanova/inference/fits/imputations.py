@@ -10,7 +10,6 @@ import numpy as np
 
 from ssanova.errors import SSANOVAError, warn
 from ssanova.inference.core.interface import OneFit
-from ssanova.kernels.fixed import FixedBasis
 
 
 def learnt_levels(members: Sequence[OneFit]) -> dict[str, tuple[str, ...]]:
@@ -87,8 +86,8 @@ def cautions(members: Sequence[OneFit]) -> tuple[list[str], list[str]]:
     for name in learnt_levels(members):
         notes.append(f"{name} has other cut points in each imputation, and is pooled by position.")
     for key, basis in first.design.marginals.items():
-        tables = [getattr(item.design.marginals.get(key), "table", None) for item in members]
-        if isinstance(basis, FixedBasis) and not all(_same(basis.table, it) for it in tables):
+        own, others = basis.learnt_basis(), (item.design.marginals.get(key) for item in members)
+        if own is not None and not all(_same(own, it and it.learnt_basis()) for it in others):
             notes.append(
                 f"{first.design.inputs[key][0]} has another basis in each imputation, so its "
                 "coefficients do not pool, and their test is too cautious. Its curves do pool. "

@@ -100,7 +100,13 @@ def local_splines(fitted: Inference) -> list[Smooth]:
     return [
         smooth
         for smooth in fitted.schema.formula.smooths
-        if np.mean([getattr(d.marginals.get(smooth.name), "local", False) for d in designs]) >= 0.5
+        if np.mean(
+            [
+                smooth.name in d.marginals and d.marginals[smooth.name].has_local_penalty
+                for d in designs
+            ]
+        )
+        >= 0.5
     ]
 
 

@@ -13,7 +13,6 @@ from ssanova.inference.core.interface import Inference, OneFit
 from ssanova.inference.hypotheses.score_tests import ScoreTests
 from ssanova.inference.hypotheses.wald import test_parametric
 from ssanova.kernels.marginal import NULL
-from ssanova.kernels.spline import Spline
 from ssanova.linalg.cholesky import BreakdownError
 from ssanova.parallel import add_up, one_blas_thread
 
@@ -48,7 +47,7 @@ def curvature_key(fitted: Inference, column: str) -> str | None:
     }
     keys = [key for key in smooths if column in design.inputs[key]]
     marginal = design.marginals[keys[0]] if len(keys) == 1 and users == [column] else None
-    return keys[0] if isinstance(marginal, Spline) and marginal.sizes[NULL] else None
+    return keys[0] if marginal is not None and marginal.is_curve and marginal.sizes[NULL] else None
 
 
 def tests_for(fitted: OneFit, tests: ScoreTests, names: list[str]) -> ScoreTests:

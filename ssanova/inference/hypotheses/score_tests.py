@@ -29,7 +29,6 @@ from ssanova.inference.core.record import Record
 from ssanova.inference.hypotheses.chisquare import weighted_tail
 from ssanova.inference.hypotheses.working_sums import WorkingSums
 from ssanova.kernels.marginal import NULL
-from ssanova.kernels.spline import Spline
 from ssanova.likelihoods.likelihood import Likelihood
 from ssanova.linalg.cholesky import BreakdownError, Factor, cholesky, solve
 from ssanova.linalg.rows import HeldRows
@@ -201,7 +200,7 @@ class ScoreTests:
             if (
                 own.any()
                 and len(product.keys) == 1
-                and isinstance(self.design.marginals[product.keys[0]], Spline)
+                and self.design.marginals[product.keys[0]].is_curve
             ):
                 strengths = np.sort(gram.diagonal()[own])[::-1]
                 seen = strengths[strengths > 1e-13 * strengths[0]][:_LEAST_FEATURES]

@@ -12,7 +12,6 @@ from ssanova.arrays import Array
 from ssanova.errors import SSANOVAError, quoted
 from ssanova.inference.core.degrees import hotelling, tail
 from ssanova.inference.core.interface import Inference, TestResult
-from ssanova.kernels.fixed import FixedBasis
 
 
 def chi_square(values: Array, root: Array) -> tuple[float, int]:
@@ -43,8 +42,7 @@ def _beyond_a_line(fitted: Inference, names: list[str], values: Array, root: Arr
     """Return Wald's p against one fixed basis being a straight line; NaN for other terms."""
     design = fitted.design
     keys = [key for item in design.unpenalised if item.term in names for key in item.keys]
-    basis = design.marginals[keys[0]] if len(keys) == 1 else None
-    line = basis.line() if isinstance(basis, FixedBasis) else None
+    line = design.marginals[keys[0]].line() if len(keys) == 1 else None
     if line is None or not 1 < len(line) == len(values):
         return np.nan
     size = np.linalg.norm(root, axis=1)

@@ -26,7 +26,6 @@ from ssanova.inference.core.interface import Inference, OneFit
 from ssanova.inference.core.kept import findings
 from ssanova.inference.core.posterior import Posterior
 from ssanova.inference.hypotheses.choice import excusing_breakdown
-from ssanova.kernels.finite import Nominal
 from ssanova.linalg.matrix import Matrix
 from ssanova.outcomes.survival.baseline import Baseline
 from ssanova.outcomes.survival.cox import Cox
@@ -73,7 +72,7 @@ def _directions(source: Source, posterior: Posterior) -> dict[str, Array]:
     owners = np.array([*(item.term for item in design.penalised), ""])[design.subspace_of]
     result = {}
     for term in design.fitted_terms:
-        frailty = any(isinstance(design.marginals[key], Nominal) for key in term.smooths)
+        frailty = any(design.marginals[key].exchangeable for key in term.smooths)
         if term.variables and not frailty and frozenset(term.variables) - timed not in varying:
             curve = [posterior.beta * (owners == term.name)] * bool(term.smooths)
             result[term.name] = np.vstack([null[design.null_terms[kept] == term.name], *curve])

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from ssanova.errors import joined
 from ssanova.inference.core.interface import Inference
-from ssanova.inference.core.labels import Words, joined, weighted_total, words_of
+from ssanova.inference.core.labels import Words, weighted_total, words_of
 from ssanova.outcomes.survival.conditional_logistic import ConditionalLogistic
 from ssanova.outcomes.survival.cox import Cox
 
