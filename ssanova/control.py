@@ -37,7 +37,6 @@ class Control:
     most_steps: int = 60
     most_hasty_steps: int = 20  # a rough search that needs more is in a cycle
     most_pirls_steps: int = 100
-    most_halvings: int = 30
 
     # Many rows, where a pass over them is the cost.
     large_rows: int = 12_000

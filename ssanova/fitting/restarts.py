@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import suppress
 
 import numpy as np
 
@@ -25,13 +26,11 @@ def other_minima(state: FitState, criterion: Criterion) -> list[Array]:
     bounds = fit.problem.bounds(fit.sums.gram, state.lower_bound)
     present = model.at(fit.rho)
     found: list[Point] = []
-    try:
+    with suppress(BreakdownError):  # a start too rough to solve; the rest are rougher
         for start in _starts(model, present, *bounds):
             point = model.minimise(start, *bounds, control.restart_gain**2)[0]
             if all(point.value < other.value - control.restart_gain for other in (present, *found)):
                 found.append(point)
-    except BreakdownError:  # a start too rough to solve; the rest are rougher
-        pass
     return [point.rho for point in reversed(found)]
 
 
@@ -41,8 +40,11 @@ def _starts(model: WorkingModel, present: Point, lower: Array, upper: Array) -> 
     def best_along(rho: Array) -> Point:
         """Move all the penalties together, by the shift that is best."""
         rho = rho - np.min(rho - (upper - np.log(VANISHED)), where=problem.chosen, initial=np.inf)
-        points = (model.attempt(np.clip(rho + shift, lower, upper)) for shift in _SHIFTS)
-        return min(filter(None, points), key=lambda point: point.value, default=present)
+        points = []
+        with suppress(BreakdownError):
+            for shift in _SHIFTS:
+                points.append(model.at(np.clip(rho + shift, lower, upper)))
+        return min(points, key=lambda point: point.value, default=present)
 
     # Gu and Wahba (1991), algorithm 3.2: equal traces, and then each subspace by its norm.
     yield (even := best_along(upper))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -14,10 +14,11 @@ from ssanova.linalg.elimination import GroupedMatrix, by_grouping, times_blocks
 from ssanova.linalg.rows import Block
 from ssanova.mixed.matrix import RandomMatrix
 from ssanova.mixed.precision import Precision
+from ssanova.smoothing.descent import shortened
 
 _ROUNDING = 1e-14
 _MODE_GAIN = 1e-14  # of a row's loss; the log determinant moves with the error in u, not its square
-_MOST_STEPS, _MOST_HALVINGS = 100, 30
+_MOST_STEPS = 100
 _ENTRIES = 200_000
 
 
@@ -74,7 +75,8 @@ class Mode:
         eta: Array,
         u: Array,
     ) -> Mode:
-        def at(u: Array) -> Mode:
+        def at(start: Array, step: Array | float = 0.0, share: float = 1.0) -> Mode:
+            u = start + share * step
             rows = family.derivatives(block.y, eta + z.sparse @ by_grouping(roots, z.shapes, u))
             return cls(family, z, roots, block.count * block.precision, u, rows)
 
@@ -85,11 +87,8 @@ class Mode:
             step = mode.observed.factor.solve(slope)
             if slope @ step <= _MODE_GAIN * mode.joint_loss / len(eta):
                 break
-            trials = (at(mode.u + step / 2**halving) for halving in range(_MOST_HALVINGS))
-            lower = next(
-                (trial for trial in trials if trial.joint_loss < mode.joint_loss * (1 + _ROUNDING)),
-                None,
-            )
+            limit = mode.joint_loss * (1 + _ROUNDING)
+            lower = shortened(partial(at, mode.u, step), lambda trial: trial.joint_loss, limit)
             if lower is None:
                 break
             mode = lower

@@ -4,21 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from ssanova.arrays import TINY, Array
-from ssanova.linalg.cholesky import BreakdownError, Factor
+from ssanova.linalg.cholesky import Factor
 from ssanova.mixed.design import RandomDesign
 from ssanova.mixed.marginal import Crossproducts
 from ssanova.mixed.matrix import RandomMatrix
 from ssanova.mixed.precision import Precision
+from ssanova.smoothing.descent import shortened
 
 _LEAST_GAIN = 2e-6  # of log likelihood, left to gain: theta is then within 0.002 standard errors
-_MOST_STEPS, _MOST_HALVINGS = 200, 25
+_MOST_STEPS = 200
 _LONGEST_STEP = 5.0
-_SUFFICIENT = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,6 +119,10 @@ def bfgs(
     SciPy's stops on the size of the gradient, which has no one meaning here, and its line search
     costs several evaluations where a search that is resumed needs none.
     """
+
+    def along(start: Array, step: Array, share: float) -> tuple[float, Array, Array]:
+        return *function(start + share * step), share * step
+
     value, gradient = function(point)
     first = value
     for _ in range(_MOST_STEPS):
@@ -126,21 +130,15 @@ def bfgs(
         if not -gradient @ step / 2 > max(_LEAST_GAIN, tolerance**2 / 2):
             break
         step /= max(np.abs(step).max() / _LONGEST_STEP, 1)
-        for _ in range(_MOST_HALVINGS):
-            try:
-                trial, slope = function(point + step)
-            except BreakdownError:
-                trial = np.inf
-            if trial <= value + _SUFFICIENT * gradient @ step:
-                break
-            step = step / 2
-        else:
+        found = shortened(partial(along, point, step), lambda trial: trial[0], value)
+        if found is None:
             break
+        value, slope, step = found
         change = slope - gradient
         if (bend := change @ step) > 0:
             shear = np.eye(len(step)) - np.outer(step, change) / bend
             inverse = shear @ inverse @ shear.T + np.outer(step, step) / bend
         else:  # near a saddle, where the step should have been longer
             inverse = 2 * inverse
-        point, value, gradient = point + step, trial, slope
+        point, gradient = point + step, slope
     return point, inverse, first, value

@@ -10,7 +10,7 @@ from ssanova.arrays import Array
 from ssanova.control import Tolerance
 from ssanova.linalg.cholesky import BreakdownError
 from ssanova.smoothing.criteria import Criterion
-from ssanova.smoothing.pirls import Status, pirls, rounding_error
+from ssanova.smoothing.pirls import Status, descended, pirls, rounding_error
 from ssanova.smoothing.problem import Fit
 from ssanova.smoothing.secant import Secant
 from ssanova.smoothing.working import Point, WorkingModel
@@ -19,9 +19,8 @@ from ssanova.smoothing.working import Point, WorkingModel
 _EARLY_SHARE, _LOOSEST = 0.01, 0.3
 _LEARNING_STEP = 3  # after a longer step, the change in a gradient says nothing of curvature
 # PIRLS within a search; the gradient in rho needs more where the information is not the expected.
-_INNER = {True: Tolerance(1e-2, np.inf), False: Tolerance(1e-4, np.inf)}
-_ROUGH = Tolerance(0.2, np.inf)
-_MOST_HALVINGS = 6  # beyond which the direction is at fault
+_INNER = {True: 1e-2, False: 1e-4}
+_ROUGH = 0.2
 _SHAPE_SHARE = 0.3  # of a rough search's tolerance
 
 
@@ -61,27 +60,9 @@ class NewtonStep:
         if kept and (canonical or self.rough):
             return after, Status.CONVERGED
         # Under a log link the usual fault is a step too long for a few rows in a tail.
-        if self.rough:
-            best, inner = _shortened(before, after), _ROUGH
-        else:
-            trials = [before, after]
-            if before.objective - after.objective < promised / 2:
-                trials.append(before.with_beta((before.beta + self.point.beta) / 2))
-            best, inner = min(trials, key=lambda fit: fit.objective), _INNER[canonical]
-        return pirls(best, inner._replace(se=inner.se * max(self.length, 1)))
-
-
-def _shortened(before: Fit, after: Fit) -> Fit:
-    """Halve a step until the objective is below its start and has stopped falling."""
-    best, lowest, step = after.beta, after.objective, after.beta - before.beta
-    for _ in range(_MOST_HALVINGS):
-        value = before.objective_at(beta := before.beta + (step := step / 2))
-        if lowest < min(value, before.objective):
-            break
-        best, lowest = beta, value
-    if not lowest < before.objective:
-        return before
-    return after if best is after.beta else before.with_beta(best)
+        best = descended(before, after.beta - before.beta, after, promised / 2) or before
+        inner = _ROUGH if self.rough else _INNER[canonical]
+        return pirls(best, Tolerance(inner * max(self.length, 1), np.inf))
 
 
 def with_best_shape(fit: Fit, tolerance: float = 0) -> tuple[Fit, float]:

@@ -8,6 +8,7 @@ import numpy as np
 
 from ssanova.arrays import Array
 from ssanova.control import Tolerance
+from ssanova.smoothing.descent import shortened
 from ssanova.smoothing.problem import Fit
 
 _ROUNDING = 1e-12  # of the objective
@@ -51,7 +52,7 @@ def pirls(fit: Fit, tolerance: Tolerance) -> tuple[Fit, Status]:
             # along it where Newton's would cross it. Once they are short, the optimum is on it.
             step = fit.scoring_step
             trial = fit.with_beta(fit.beta + step)
-        lower, length = _descent(fit, step, trial), fit.distance(fit.step)
+        lower, length = descended(fit, step, trial), fit.distance(fit.step)
         if outside and (lower is None or fit.distance(lower.beta - fit.beta) < control.at_limit):
             return fit, Status.AT_LIMIT
         if lower is None:
@@ -74,13 +75,14 @@ def _scored(fit: Fit) -> tuple[Fit, bool]:
     return trial, left < fit.distance(fit.scoring_step)
 
 
-def _descent(fit: Fit, step: Array, trial: Fit) -> Fit | None:
-    """Return the trial at the end of a step, or the first on the way back that is lower."""
-    for halving in range(1, fit.problem.control.most_halvings):
-        if trial.objective <= fit.objective + rounding_error(fit) and trial.factor.is_positive:
-            return trial
-        trial = fit.with_beta(fit.beta + step / 2**halving)
-    return None
+def descended(fit: Fit, step: Array, end: Fit, gain: float = 0.0) -> Fit | None:
+    """Return the `end` of a step in beta, or the first fit on the way back that is low enough."""
+    return shortened(
+        lambda share: end if share == 1 else fit.with_beta(fit.beta + share * step),
+        lambda trial: trial.objective if trial.factor.is_positive else np.inf,
+        fit.objective + rounding_error(fit),
+        gain,
+    )
 
 
 def _ending(fit: Fit) -> Status:

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.linalg import lapack
@@ -13,8 +12,9 @@ from ssanova.arrays import TINY, Array
 from ssanova.likelihoods.gaussian import Gaussian
 from ssanova.likelihoods.likelihood import Adjoint, Sums
 from ssanova.likelihoods.links import IDENTITY
-from ssanova.linalg.cholesky import BreakdownError, Factor
+from ssanova.linalg.cholesky import Factor
 from ssanova.smoothing.criteria import Criterion, Statistics
+from ssanova.smoothing.descent import shortened
 from ssanova.smoothing.problem import Fit, Problem
 from ssanova.smoothing.secant import Secant
 
@@ -24,8 +24,7 @@ _WEAK_EDF, _WEAK_GROWTH = (
     6,
 )  # a subspace with fewer degrees of freedom may grow this many times
 _NO_EDF = 1e-12
-_MOST_STEPS, _MOST_RETREATS, _RETREAT = 100, 12, 3
-_QUADRATIC_STEP, _QUADRATIC_GAIN = 0.5, 0.03  # Newton's method about squares what is left to gain
+_MOST_STEPS, _RETREAT = 100, 3
 _LEAST_CURVATURE, _FLAT = 1e-3, 1e-2  # on a unit diagonal, and over the gradient across the box
 _NO_ROOM = 1e-9
 _BELOW_ONE = 1 - np.finfo(float).epsneg
@@ -186,25 +185,19 @@ class WorkingModel:
             step, gain = _boxed_step(gradient, hessian + np.diag(gradient * weak), down, up)
             if not gain > tolerance:
                 break
-            full = np.abs(step).max() < _QUADRATIC_STEP
-            for _ in range(_MOST_RETREATS):
-                moved = np.where(weak, -np.log1p(-np.minimum(step, _BELOW_ONE)), step)
-                trial = self.attempt(np.minimum(np.maximum(rho + moved, lower), upper))
-                if trial is not None and trial.value < point.value:
-                    break
-                step, full = step / _RETREAT, False
-            else:
+            along = partial(self._along, rho, step, weak, (lower, upper))
+            trial = shortened(along, lambda found: found.value, point.value, divisor=_RETREAT)
+            if trial is None:
                 break
             point, slopes = trial, None
-            if full and gain < _QUADRATIC_GAIN * np.sqrt(tolerance):
-                break
         return point, slopes
 
-    def attempt(self, rho: Array) -> Any:
-        try:
-            return self.at(rho)
-        except BreakdownError:
-            return None
+    def _along(
+        self, rho: Array, step: Array, weak: Array, bounds: tuple[Array, Array], share: float
+    ) -> Point:
+        """Take a share of a step, whose `weak` entries are in exp(-rho)."""
+        moved = np.where(weak, -np.log1p(-np.minimum(share * step, _BELOW_ONE)), share * step)
+        return self.at(np.clip(rho + moved, *bounds))
 
 
 def _boxed_step(gradient: Array, hessian: Array, down: Array, up: Array) -> tuple[Array, float]:
