@@ -14,6 +14,7 @@ from ssanova.mixed.design import RandomDesign
 from ssanova.mixed.marginal import Crossproducts
 from ssanova.mixed.matrix import RandomMatrix
 from ssanova.mixed.precision import Precision
+from ssanova.smoothing.criteria import Reml, Statistics
 from ssanova.smoothing.descent import shortened
 
 _LEAST_GAIN = 2e-6  # of log likelihood, left to gain: theta is then within 0.002 standard errors
@@ -82,10 +83,9 @@ class Solution:
 
     @property
     def value(self) -> float:
-        logdet = self.precision.factor.logdet + self.factor.logdet
-        if self.model.scale:
-            return (self.misfit / self.model.scale + logdet) / 2
-        return (self.residual_df * float(np.log(self.misfit)) + logdet) / 2
+        count, logdet = self.model.count, self.precision.factor.logdet + self.factor.logdet
+        reml = Reml(self.model.scale, null_size=count - self.residual_df)
+        return reml.measure(Statistics(loss=self.misfit / 2, logdet=logdet), count)[0]
 
     def _gradient(self, with_misfit: bool) -> list[Array]:
         """Return the gradient in each Lambda by way of the complement."""

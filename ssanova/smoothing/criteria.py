@@ -133,7 +133,7 @@ class Reml(Criterion):
 
     scale: float | None = None
     excess: float = 0.0
-    null_size: int = 0
+    null_size: float = 0
     overdispersed: bool = False
     needs_edf: ClassVar[bool] = False
 
