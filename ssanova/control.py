@@ -26,7 +26,6 @@ class Control:
     trusted_move: float = 0.02  # times root n: the quadratic model of the loss holds this far
     near: float = 5  # times either of those: a fit this close can judge its basis
     averaged: float = 0.3  # an average over lambda needs the weights, and not the exact mode
-    averaged_eta: float = 0.05  # well under the step in eta that separation takes for ever
     overshoot: float = 20  # a loss this far beyond the working model's shows that it does not hold
     sweep: float = 0.2  # nor need the other subspaces be exactly placed, to average over one
     least_design_effect: float = 0.1  # for events, less noise than this shows overfitting
@@ -35,7 +34,6 @@ class Control:
     at_limit: float = 0.2  # this near, Newton's step out of the mean's range is no overshoot
     hasty: bool = False  # whether the steps of a rough search may be inexact
     most_steps: int = 60
-    most_hasty_steps: int = 20  # a rough search that needs more is in a cycle
     most_pirls_steps: int = 100
 
     # Many rows, where a pass over them is the cost.

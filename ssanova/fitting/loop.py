@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from sys import maxsize
 
 import numpy as np
 
@@ -27,14 +26,13 @@ class Goal:
     """An optimiser, with tolerances for its own steps and for the `last_step` in beta.
 
     A search whose last step is unchecked only gives another its start, and leaves the score of
-    binned rows uncorrected. Any search gives up above `most_edf` or `most_steps`.
+    binned rows uncorrected. Any search gives up above `most_edf`.
     """
 
     optimizer: Optimizer
     tolerance: float
     last_step: Tolerance = UNCHECKED
     most_edf: float = np.inf
-    most_steps: int = maxsize
 
 
 def refine(state: FitState, goal: Goal) -> FitState:
@@ -42,7 +40,7 @@ def refine(state: FitState, goal: Goal) -> FitState:
     last: Step | None = None
     control = state.task.control
     try:
-        for _ in range(min(control.most_steps, goal.most_steps)):
+        for _ in range(control.most_steps):
             if _is_binned(state, goal) and state.fit.correction is None:
                 state = _correct_score(state, goal)
             step = goal.optimizer(state, goal.tolerance, last)
@@ -59,9 +57,8 @@ def refine(state: FitState, goal: Goal) -> FitState:
             if informed and (basis := _larger_basis(step, goal)):
                 state, last = step.state.on_basis(basis, step.beta), None
             elif step.remaining > goal.tolerance:
-                stuck = state.status is Status.STALLED and last is not None and control.hasty
                 state, last = step.taken(), step
-                if state.status is Status.AT_LIMIT or (stuck and state.status is Status.STALLED):
+                if state.status is Status.AT_LIMIT:
                     return state
                 if informed and state.converged and step.newton and step.newton.is_enough:
                     return state

@@ -87,14 +87,11 @@ def rough_reml(state: FitState) -> FitState:
     tolerance = max(control.trusted_move * np.sqrt(state.fit.problem.count), control.rough)
     if state.options.leaves_out_clusters:  # REML would follow them, and leave no residuals
         fit, status = pirls(state.fit, Tolerance(tolerance, np.inf))
-        # Curves can still be chosen beside a separated level.
-        status = Status.CONVERGED if status is Status.SEPARATED else status
         return replace(state, fit=fit, status=status)
     options, family = state.options, state.fit.family
     robust = options.method == "auto" and options.variance.is_empirical and options.scale is None
     reml = Reml(state.task.scale, overdispersed=robust and family.counts and not family.has_scale)
-    steps = control.most_hasty_steps if control.hasty else control.most_steps
-    return refine(state, Goal(Newton(reml, per_iteration=True), tolerance, most_steps=steps))
+    return refine(state, Goal(Newton(reml, per_iteration=True), tolerance))
 
 
 def _predicts_well(state: FitState) -> bool:

@@ -15,8 +15,7 @@ from ssanova.smoothing.problem import Fit
 from ssanova.smoothing.secant import Secant
 from ssanova.smoothing.working import Point, WorkingModel
 
-# Early working models are poor: each is minimised only to a share of the last step, or to a limit.
-_EARLY_SHARE, _LOOSEST = 0.01, 0.3
+_LOOSEST = 0.3
 _LEARNING_STEP = 3  # after a longer step, the change in a gradient says nothing of curvature
 # PIRLS within a search; the gradient in rho needs more where the information is not the expected.
 _INNER = {True: 1e-2, False: 1e-4}
@@ -106,12 +105,10 @@ def newton_step(
     secant = secant.updated(point.rho, slopes[0])
     model = replace(model, secant=secant) if secant.curvature.any() else model
 
-    early = 0.0 if quadratic or last is None else _EARLY_SHARE * last.length
-    aim = min(max(tolerance, early), _LOOSEST)
+    aim = min(tolerance, _LOOSEST)
     point, final = model.minimise(point, *secant.trusted(lower, upper), (aim / 2) ** 2, slopes)
     move = fit.distance(point.beta - fit.beta, np.minimum(fit.penalty, point.penalty))
-    # A short step from a loosely minimised model shows nothing.
-    length = max(move, shape_move, aim / control.contraction)
+    length = max(move, shape_move)
     if (follows_weights or length < _LEARNING_STEP) and not quadratic and length > tolerance:
         secant = secant.expecting(
             point.rho, model.with_secant(point, final or model.slopes(point))[0]

@@ -57,10 +57,8 @@ def pirls(fit: Fit, tolerance: Tolerance) -> tuple[Fit, Status]:
             return fit, Status.AT_LIMIT
         if lower is None:
             return fit, _ending(fit) if length < control.last_step else Status.STALLED
-        # A separated sample has no residuals, so its own dispersion cannot be the yardstick.
-        unit = min(np.sqrt(fit.dispersion), 1) if fit.family.can_separate else 1
         slowed = lower.distance(lower.step) > length / 2
-        if slowed and (length * unit < control.negligible or fit.family.quadratic):
+        if slowed and (length < control.negligible or fit.family.quadratic):
             return lower, _ending(lower)
         fit = lower
     return fit, Status.STALLED
