@@ -32,7 +32,7 @@ class Control:
     negligible: float = 1e-4  # if Newton's method stalls here, it is at rounding error or infinity
     contraction: float = 4  # steps that shrink this fast predict the next, which saves taking it
     at_limit: float = 0.2  # this near, Newton's step out of the mean's range is no overshoot
-    hasty: bool = False  # whether the steps of a rough search may be inexact
+    inexact: bool = False  # whether the steps of a rough search may be inexact
     most_steps: int = 60
     most_pirls_steps: int = 100
 

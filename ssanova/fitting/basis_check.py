@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 
 from ssanova.arrays import TINY, Array
 from ssanova.design.design import as_block
+from ssanova.design.latent import latent_eta
 from ssanova.fitting.state import FitState
 from ssanova.kernels.spline import Spline
-from ssanova.mixed.rows import whole
 
 _CLEAR = 6.0  # standard deviations of a chi-square
 _BINS = (24, 48, 96, 192, 384)
@@ -47,14 +47,10 @@ def rougher_start(state: FitState) -> Array | None:
         return None
     is_whole = len(source.sample) == source.info.totals.rows
     sample = source.sample.single_trials()
-    if state.task.is_mixed:  # the pattern is sought in what the groups leave
-        sample, is_whole, block = source.overview.single_trials(), True, whole(fit.problem.rows)
-        mixed: Any = fit.family
-        mean = mixed.mode(block, fit.beta).rows.mean
-        eta = fit.family.link(mean) - sample.offset
-    else:
-        eta = state.layout.block(state.task, source.sample).x.predict(fit.beta)
-    by_row = fit.family.on_sample(as_block(None, sample), eta + sample.offset)
+    # The pattern is sought in what any groups leave.
+    eta = state.sample_eta(fit.beta, rounded=True) + latent_eta(fit.family, fit, source.sample)
+    eta = replace(source.sample, offset=eta).single_trials().offset
+    by_row = fit.family.on_sample(as_block(None, sample), eta)
     count = sample.freq if is_whole else np.ones(len(sample))
     weight = count * sample.weight
     total, variance = weight * by_row.score, weight * by_row.weight
@@ -64,7 +60,7 @@ def rougher_start(state: FitState) -> Array | None:
     # Bins need a few rows each, and a few events.
     most = min(count.sum() / _ROWS_A_BIN, np.inf if fit.family.has_scale else variance.sum())
     variance = dispersion * variance
-    if state.is_default and state.options.variance.is_empirical:
+    if state.options.is_default and state.options.variance.is_empirical:
         variance = np.maximum(variance, total**2)  # the family's variance is not trusted
     rho = fit.rho.copy()
     for j, name in candidates.items():

@@ -5,17 +5,17 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import replace
 from math import prod
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import chdtri
 
 from ssanova.arrays import TINY, Array
 from ssanova.data.cautions import SAMPLING_WEIGHTS, large_weights
+from ssanova.design.latent import latent_eta, rows_depend
 from ssanova.fitting.noise import dispersions
 from ssanova.fitting.state import FitState
 from ssanova.likelihoods.poisson import Poisson
-from ssanova.linalg.elimination import by_grouping
 
 _MATERIAL = 1.2  # a ratio of variances at which a 95% interval covers 92.6%
 _CLEAR = 3.0  # standard errors
@@ -34,7 +34,7 @@ class Finding(NamedTuple):
 
 
 def variance_findings(state: FitState) -> Iterator[Finding]:
-    options, family, source = state.options, state.fit.family, state.task.source
+    options, source, family = state.options, state.task.source, state.task.source.schema.family
     if options.variance.is_clustered:
         yield from _ignored_clusters(state)
     if not options.variance.is_empirical and (doubt := _doubtful_weights(state)):
@@ -45,7 +45,7 @@ def variance_findings(state: FitState) -> Iterator[Finding]:
     poisson = isinstance(family, Poisson) and not family.has_scale
     if poisson and (ratio := _gross_excess(state)):
         yield Finding(_overdispersed(state, ratio), True)
-    elif state.converged and not state.task.is_mixed:
+    elif state.converged and not rows_depend(state.fit.family):
         if family.has_scale:
             yield from _unequal(state)
         elif (poisson or family.proportions) and (ratio := _count_excess(state)):
@@ -108,14 +108,9 @@ def _gross_excess(state: FitState) -> float:
 def _squared_residuals(state: FitState) -> tuple[Array, Array, Array]:
     """Return a sample's squared Pearson residuals, repeats and information."""
     source, rows = state.task.source, state.task.source.sample
-    eta = state.sample_eta(state.beta)
-    if state.task.is_mixed:
-        mixed: Any = state.fit.family
-        effects = by_grouping(mixed.design.roots(mixed.theta), mixed.z.shapes, mixed.u)
-        eta = eta + mixed.design.matrix(rows).sparse @ effects
-    by_row = replace(getattr(state.fit.family, "base", state.fit.family), quasi=True).derivatives(
-        rows.y, eta
-    )
+    eta = state.sample_eta(state.beta) + latent_eta(state.fit.family, state.fit, rows)
+    family = replace(source.schema.family, shape=state.fit.family.shape, quasi=True)
+    by_row = family.derivatives(rows.y, eta)
     left = max(1 - state.fit.edf.sum() / source.info.totals.nobs, 0.5)
     counts = rows.freq if len(rows) == source.info.totals.rows else np.ones(len(rows))
     return (
@@ -165,9 +160,8 @@ def _unequal(state: FitState) -> Iterator[Finding]:
 
 def _ignored_clusters(state: FitState) -> Iterator[Finding]:
     fit, groups = state.fit, state.task.source.overview.groups
-    if state.options.method in ("auto", "kfold") or not (
-        fit.problem.chosen.any() and state.converged
-    ):
+    was_chosen = fit.problem.chosen.any() and state.converged
+    if state.options.procedure.follows_clusters or not was_chosen:
         return
     assert groups is not None
     effects = dispersions(state) / (state.scale or fit.scale) * fit.problem.chosen

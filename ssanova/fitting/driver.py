@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 
 from ssanova.control import Control
-from ssanova.data.source import MemorySource, Source, as_fitted
+from ssanova.data.source import Source, as_fitted
 from ssanova.design.basis import Basis
 from ssanova.design.representers import all_representers
 from ssanova.design.structure import build_structure
 from ssanova.errors import SSANOVAError, check_choice
-from ssanova.fitting.methods import known_scale
+from ssanova.fitting.cluster_basis import cluster_bases, until_settled
+from ssanova.fitting.methods import METHODS, known_scale
 from ssanova.fitting.offsets import misread_offset
 from ssanova.fitting.options import Options
-from ssanova.fitting.papers.cluster_basis import cluster_bases, until_settled
 from ssanova.fitting.penalties import first_penalties
 from ssanova.fitting.progress import Progress
 from ssanova.fitting.routes import choose_lambdas
@@ -25,8 +25,7 @@ from ssanova.fitting.start import start
 from ssanova.fitting.state import FitState
 from ssanova.fitting.task import Task, fixed_penalties
 from ssanova.linalg.cholesky import BreakdownError
-from ssanova.mixed.likelihood import Mixed
-from ssanova.mixed.structure import can_eliminate, random_design
+from ssanova.mixed.structure import with_random_effects
 
 
 def solve_model(
@@ -35,24 +34,22 @@ def solve_model(
     """Fit a model."""
     # A named method must end where it always has. The path matters to sampling, which uses the
     # weights at its start, and wherever there are several minima: to REML, only on few rows.
-    one_minimum = options.method == "reml" and source.info.totals.rows > control.restart_rows
-    control = replace(control, hasty=options.method == "auto" or one_minimum)
+    method, many = options.procedure, source.info.totals.rows > control.restart_rows
+    one_minimum = many and not (method.cross_validates or method.averages)
+    control = replace(control, inexact=method.is_default or one_minimum)
     source = as_fitted(source.schema.family, source, control)
     structure = build_structure(source, scope)
-    structure, lambdas, splines = first_penalties(
-        structure, options.lambdas, options.method == "auto"
-    )
-    family: Any = source.schema.family
+    structure, lambdas, splines = first_penalties(structure, options.lambdas, options.is_default)
+    family = source.schema.family
     if structure.subspaces and source.info.totals.rows > control.large_rows:
         family = family.approximated()
     scale = known_scale(options, source)
-    as_smooths = _can_eliminate_smooths(options, source) and can_eliminate(structure, source)
-    if source.schema.formula.random or as_smooths:
-        _check_mixed(options)
-        table = source.in_memory("A random effect").overview
-        structure, random = random_design(structure, source, scope, as_smooths)
-        z, whole = random.matrix(table.single_trials()), not source.info.totals.not_whole
-        family = Mixed.first(family, random, z, scale, whole)
+    if has_bars := bool(source.schema.formula.random):
+        _check_for_random_effects(options)
+    # s(g) may be fitted as (1|g) is; but a named method keeps the fit that it always gave.
+    plain = (options.basis, options.optimizer, options.lambdas is None) == ("eigen", "newton", True)
+    smooths = plain and (options.automatic or has_bars) and not options.variance.is_empirical
+    family, structure = with_random_effects(family, structure, source, scope, scale, smooths)
     kind = options.basis if structure.subspaces else "eigen"
     try:
         if kind == "cluster":
@@ -87,19 +84,9 @@ def no_valid_fit(source: Source) -> SSANOVAError:
     )
 
 
-def _can_eliminate_smooths(options: Options, source: Source) -> bool:
-    """Whether s(g) may be fitted as (1|g) is. A named method keeps the fit that it always gave."""
-    plain = (options.basis, options.optimizer) == ("eigen", "newton")
-    plain &= not options.variance.is_empirical
-    wanted = options.automatic or bool(source.schema.formula.random)
-    by_rows = isinstance(source, MemorySource) and source.schema.family.by_row
-    return wanted and plain and options.lambdas is None and by_rows
-
-
-def _check_mixed(options: Options) -> None:
-    check_choice(
-        "With a random effect such as (1|g), method", options.method, ("auto", "reml", "bayes")
-    )
+def _check_for_random_effects(options: Options) -> None:
+    able = sorted(name for name, item in METHODS.items() if not item.cross_validates)
+    check_choice("With a random effect such as (1|g), method", options.method, able)
     if options.variance.is_empirical:
         raise SSANOVAError(
             f"cov_type={options.cov_type!r} cannot be combined with a random effect such as (1|g). "

@@ -8,13 +8,13 @@ import numpy as np
 
 from ssanova.control import UNCHECKED, Tolerance
 from ssanova.design.basis import Basis
+from ssanova.design.latent import divergence
 from ssanova.design.rows import exact_rows
 from ssanova.discrete.correction import binning_errors, corrected, reach
 from ssanova.discrete.rows import bin_rows
 from ssanova.fitting.optimizers import Optimizer, Step
 from ssanova.fitting.state import FitState
 from ssanova.linalg.cholesky import BreakdownError
-from ssanova.smoothing.bayes import Mixture
 from ssanova.smoothing.pirls import Status, pirls
 
 _CORRECTION = "correct the score"
@@ -47,10 +47,11 @@ def refine(state: FitState, goal: Goal) -> FitState:
             step = replace(
                 step, state=step.state.recording(step.action, step.criterion, step.length)
             )
-            if step.state.fit.family.separating and goal.last_step is not UNCHECKED:
-                return replace(step.state, status=Status.SEPARATED)
-            if step.state.fit.family.separating and last and last.state.fit.family.separating:
-                return step.state  # it was no passing overshoot, and the next search will judge it
+            if divergence(step.state.fit.family):
+                if goal.last_step is not UNCHECKED:
+                    return replace(step.state, status=Status.SEPARATED)
+                if last and divergence(last.state.fit.family):
+                    return step.state  # it was no passing overshoot; the next search will judge it
             informed = _is_informed(step)
             if informed and step.demand.edf.sum() + state.fit.problem.null_size > goal.most_edf:
                 return replace(step.state, status=Status.AT_BOUND)
@@ -97,7 +98,7 @@ def _larger_basis(step: Step, goal: Goal) -> Basis | None:
 def _solve(step: Step, goal: Goal) -> FitState:
     """Bring beta to the penalties of the last outer step."""
     mixture = step.state.mixture
-    if not step.state.converged or goal.last_step is UNCHECKED or isinstance(mixture, Mixture):
+    if not step.state.converged or goal.last_step is UNCHECKED:
         return step.state
     fit, status = pirls(step.state.fit, goal.last_step)
     if mixture is not None and fit is not mixture.fit:

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -13,7 +12,6 @@ from ssanova.data.source import Source
 from ssanova.data.table import Table
 from ssanova.design.design import Design
 from ssanova.errors import SSANOVAError
-from ssanova.fitting.papers.rangacv import RandomGacv
 from ssanova.likelihoods.likelihood import Likelihood
 from ssanova.smoothing.averaging import prior_rho
 from ssanova.smoothing.criteria import Criterion, Gacv, Gacv2, Gcv, Reml, Ubr
@@ -26,41 +24,69 @@ from ssanova.smoothing.objectives import (
     deal_folds,
 )
 from ssanova.smoothing.problem import Fit
+from ssanova.smoothing.rangacv import RandomGacv
 
-if TYPE_CHECKING:
-    from ssanova.fitting.options import Options
+
+@dataclass(frozen=True)
+class Arguments:
+    """The arguments of `SSANOVA.fit`.
+
+    `method` is the one in use, which a fallback changes; `automatic` records that none was named.
+    """
+
+    method: str = "auto"
+    lambdas: Mapping[str, float] | None = None
+    basis: str = "eigen"
+    cov_type: str = "bayes"
+    seed: int = 0
+    alpha: float = 1.0
+    scale: float | None = None
+    optimizer: str = "auto"
+    hypercube: int = 0
+    replicates: int = 5
+    multistep: bool = False
+    folds: int = 5
+    use_t: bool = False
+    automatic: bool = False
 
 
 @dataclass(frozen=True)
 class Method:
     """A way to choose lambda, with its `label` in a table and its `phrase` in a paper.
 
-    It has a `criterion`, made from the options and any known dispersion, if sums and traces are
-    enough; otherwise an `objective`. The first of its `optimizers` is the default. It `needs` a
-    property of the family, `takes` some arguments of `fit`, and is `bounded` if it can fall to
-    interpolation.
+    It has a `criterion`, made from the arguments and any known dispersion, if sums and traces are
+    enough; otherwise an `objective`. The first of its `optimizers` is the usual one. It `needs` a
+    property of the family, and `takes` some arguments of `fit`.
+
+    Only one `is_default`. No release binds its numbers, so it alone chooses each spline's penalty,
+    smooths by an empirical noise, leaves out each unit for a sandwich, and takes every shortcut.
     """
 
     label: str
     phrase: str
-    criterion: Callable[[Options, float | None], Criterion] | None = None
-    objective: Callable[[Options, Source, Design], Objective] = lambda *_: LeaveOneOut()
+    criterion: Callable[[Arguments, float | None], Criterion] | None = None
+    objective: Callable[[Arguments, Source, Design], Objective] = lambda *_: LeaveOneOut()
     optimizers: tuple[str, ...] = ("newton", "lbfgs", "simplex")
     needs: str | None = None
     takes: tuple[str, ...] = ()
-    bounded: bool = True
+    cross_validates: bool = True  # so it needs a likelihood for each row, and can interpolate
+    averages: bool = False  # over lambda: the default by quadrature, and any other by sampling
+    is_default: bool = False
+    follows_clusters: bool = False  # its lambdas allow for them
+    holds_scale: bool = False  # at REML's estimate, unless it is given
+    sums_tr_h: bool = False  # as GACV does, so that a row with no weight can rule it
 
     def applies_to(self, family: Likelihood) -> bool:
         if not family.by_row:  # cross-validation needs a likelihood for each row
-            return not self.bounded
+            return not self.cross_validates
         return self.needs is None or getattr(family, self.needs)
 
 
-def _observations(options: Options, source: Source) -> Table:
+def _observations(options: Arguments, source: Source) -> Table:
     return source.in_memory(f"method={options.method!r}").overview.single_trials()
 
 
-def _kfold(options: Options, source: Source, design: Design) -> Objective:
+def _kfold(options: Arguments, source: Source, design: Design) -> Objective:
     table = _observations(options, source)
     units = int(table.freq.sum()) if table.groups is None else int(table.groups.max()) + 1
     if options.folds > units:
@@ -74,7 +100,7 @@ def _kfold(options: Options, source: Source, design: Design) -> Objective:
     )
 
 
-def _rangacv(options: Options, source: Source, design: Design) -> Objective:
+def _rangacv(options: Arguments, source: Source, design: Design) -> Objective:
     table = _observations(options, source)
     probes = np.random.default_rng(options.seed).standard_normal((len(table), options.replicates))
     return RandomGacv(design.block(table), probes, options.alpha, options.multistep)
@@ -83,14 +109,19 @@ def _rangacv(options: Options, source: Source, design: Design) -> Objective:
 _APPROXIMATE = "approximate cross-validation (Xiang and Wahba 1996)"
 _DIRECT = ("lbfgs", "simplex")
 _Generalised = partial(Method, needs="approximate_cv", takes=("alpha",))
+_Restricted = partial(Method, criterion=lambda _, scale: Reml(scale), cross_validates=False)
+_Averaged = partial(_Restricted, phrase="", optimizers=("newton",), averages=True)
 METHODS = {
-    "gacv": _Generalised("GACV", f"generalised {_APPROXIMATE}", lambda o, _: Gacv(o.alpha)),
+    "gacv": _Generalised(
+        "GACV", f"generalised {_APPROXIMATE}", lambda o, _: Gacv(o.alpha), sums_tr_h=True
+    ),
     "rangacv": _Generalised(
         "ranGACV",
         "randomised generalised approximate cross-validation (Lin et al. 2000)",
         objective=_rangacv,
         optimizers=("simplex",),
         takes=("alpha", "replicates", "multistep"),
+        sums_tr_h=True,
     ),
     "acv": Method("ACV", _APPROXIMATE, optimizers=_DIRECT, needs="approximate_cv"),
     "gacv2": _Generalised(
@@ -102,6 +133,7 @@ METHODS = {
         lambda o, scale: Ubr(o.alpha, scale or 1.0),
         optimizers=("iteration",),
         takes=("alpha",),
+        holds_scale=True,
     ),
     "gcv": Method(
         "GCV",
@@ -110,9 +142,7 @@ METHODS = {
         optimizers=("newton", "iteration", *_DIRECT),
         takes=("alpha",),
     ),
-    "reml": Method(
-        "REML", "restricted maximum likelihood", lambda _, scale: Reml(scale), bounded=False
-    ),
+    "reml": _Restricted("REML", "restricted maximum likelihood"),
     "press": Method(
         "PRESS", "leave-one-out cross-validation", optimizers=_DIRECT, needs="quadratic"
     ),
@@ -122,17 +152,14 @@ METHODS = {
         objective=_kfold,
         optimizers=_DIRECT,
         takes=("folds",),
+        follows_clusters=True,
     ),
-    "auto": Method(
-        "lambda averaged", "", lambda _, scale: Reml(scale), optimizers=("newton",), bounded=False
-    ),
-    "bayes": Method(
-        "Bayes", "", lambda _, scale: Reml(scale), optimizers=("newton",), bounded=False
-    ),
+    "auto": _Averaged("lambda averaged", is_default=True, follows_clusters=True),
+    "bayes": _Averaged("Bayes"),
 }
 
 
-def known_scale(options: Options, source: Source) -> float | None:
+def known_scale(options: Arguments, source: Source) -> float | None:
     """Return the dispersion at which to choose lambda, if it is not to be estimated.
 
     A binary outcome has no dispersion of its own, and estimating one rewards separating it.
@@ -143,14 +170,14 @@ def known_scale(options: Options, source: Source) -> float | None:
 
 
 def make_objective(
-    options: Options, source: Source, design: Design, fit: Fit, scale: float | None
+    options: Arguments, source: Source, design: Design, fit: Fit, scale: float | None
 ) -> Objective:
     """Return what a method minimises at convergence. Its random draws depend on the seed alone."""
     method = METHODS[options.method]
     if method.criterion is None:
         return method.objective(options, source, design)
     objective = Converged(method.criterion(options, scale).adapted(fit))
-    if options.method != "auto":
+    if not method.is_default:
         return objective
     return WithPrior(objective, prior_rho(fit, scale or fit.scale, design.interactions))
 

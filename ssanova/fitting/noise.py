@@ -16,7 +16,6 @@ def left_out_meat(state: FitState, edf: float, binned: bool = False) -> Array:
     fit, source, x = state.fit, state.task.source, None
     if isinstance(source, MemorySource):
         x = state.layout.at_hand(state.task, source.overview, binned)
-    x = x and x.part(slice(len(source.overview)))
     scores = scores_of(fit.family, source, HeldEta(state.basis.design, state.beta), x)
     return state.options.variance.meat(source, scores, edf, fit.factor)
 

@@ -12,10 +12,10 @@ from ssanova.control import Tolerance
 from ssanova.design.basis import Demand
 from ssanova.fitting.methods import make_objective
 from ssanova.fitting.noise import dispersions
-from ssanova.fitting.papers.hypercube import hypercube_start
 from ssanova.fitting.state import FitState, demand_of
 from ssanova.smoothing import averaging, bayes, direct
 from ssanova.smoothing.criteria import Criterion
+from ssanova.smoothing.hypercube import hypercube_start
 from ssanova.smoothing.newton import NewtonStep, newton_step, with_best_shape
 from ssanova.smoothing.pirls import Status, pirls
 
@@ -112,7 +112,8 @@ class Direct:
         if fit.family.estimate_shape:
             fit = pirls(with_best_shape(fit)[0], exact)[0]
         # The search is complete, unless what it held depends on the fit.
-        profiled = options.method == "reml" and fit.family.has_scale and not fit.family.quadratic
+        profiled = fit.family.has_scale and not fit.family.quadratic
+        profiled &= not options.procedure.cross_validates
         length = start.distance(fit.beta - start.beta)
         remaining = length * (fit.family.estimate_shape or profiled) * (status is Status.CONVERGED)
         state = replace(state, fit=fit, status=status)
@@ -135,7 +136,7 @@ def integrate(state: FitState, tolerance: float, last: Step | None) -> Step:
     fit, shape_move = with_best_shape(fit, control.search)
     state = replace(state, fit=fit, mixture=None, status=Status.CONVERGED)
     noise, damping = dispersions(state), 1.0 if last is None else last.damping
-    if last is not None and isinstance(last.state.mixture, averaging.Average):
+    if last is not None and last.state.mixture is not None:
         noise = noise**damping * last.state.mixture.dispersion ** (1 - damping)
     mixture = averaging.average(fit, noise, state.basis.design.interactions, control.sweep)
     state, fit = replace(state, fit=mixture.fit, mixture=mixture), mixture.fit

@@ -2,42 +2,34 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 from ssanova.errors import SSANOVAError, check_choice, check_count, check_positive, quoted
-from ssanova.fitting.methods import METHODS
+from ssanova.fitting.methods import METHODS, Arguments, Method
 from ssanova.likelihoods.likelihood import Likelihood
 from ssanova.variances.registry import VARIANCES
 from ssanova.variances.variance import Variance
 
 
-@dataclass(frozen=True)
-class Options:
-    """The arguments of `SSANOVA.fit`. `automatic` records that the method was left to us."""
-
-    method: str = "auto"
-    lambdas: Mapping[str, float] | None = None
-    basis: str = "eigen"
-    cov_type: str = "bayes"
-    seed: int = 0
-    alpha: float = 1.0
-    scale: float | None = None
-    optimizer: str = "auto"
-    hypercube: int = 0
-    replicates: int = 5
-    multistep: bool = False
-    folds: int = 5
-    use_t: bool = False
-    automatic: bool = False
+class Options(Arguments):
+    """The arguments, with what they select from the tables of methods and of variances."""
 
     @property
     def variance(self) -> Variance:
         return VARIANCES[self.cov_type]
 
     @property
+    def procedure(self) -> Method:
+        """The method's row in the table of methods."""
+        return METHODS[self.method]
+
+    @property
+    def is_default(self) -> bool:
+        return self.procedure.is_default
+
+    @property
     def leaves_out_clusters(self) -> bool:
-        return self.method == "auto" and self.variance.is_clustered
+        return self.is_default and self.variance.is_clustered
 
     def resolved(self, family: Likelihood, has_groups: bool = False) -> Options:
         """Check everything, and replace each "auto"."""

@@ -27,7 +27,7 @@ from ssanova.formula.tokens import match_name
 from ssanova.kernels.finite import Nominal
 from ssanova.kernels.marginal import SOLO
 from ssanova.linalg.cholesky import cholesky, invert
-from ssanova.smoothing.averaging import Average, Conditional, Quadrature, conditionals, prior_rho
+from ssanova.smoothing.averaging import Conditional, Quadrature, conditionals, prior_rho
 from ssanova.smoothing.problem import Fit
 
 # Ranges of the bandwidth: where the penalties are all but the same, and equally likely beforehand.
@@ -126,7 +126,7 @@ def _log_odds(state: FitState, design: Design, subspaces: list[int]) -> Array:
         left = score[span] - step @ cross + back @ (fit.beta + step)[replaced]
         parts.append(Conditional.of(information, left))
     interactions, known = state.basis.design.interactions, state.mixture
-    dispersion = known.dispersion if isinstance(known, Average) else dispersions(state)
+    dispersion = known.dispersion if known else dispersions(state)
     order = np.concatenate([np.arange(count), count + np.array(subspaces)])
     noise, kinds = (np.append(item[subspaces], item) for item in (dispersion, interactions))
     unit, lower = prior_rho(both, noise, kinds)[order], problem.bounds(gram)[0][order]

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from ssanova.control import Tolerance
+from ssanova.design.latent import rows_depend
 from ssanova.fitting.loop import Goal, refine
-from ssanova.fitting.methods import METHODS, make_objective
+from ssanova.fitting.methods import make_objective
 from ssanova.fitting.optimizers import Direct, Newton, Optimizer, integrate, sample
 from ssanova.fitting.penalties import with_best_penalties
 from ssanova.fitting.restarts import other_minima
@@ -28,43 +28,43 @@ GCV_FALLBACK = (
 def choose_lambdas(start: FitState, splines: Sequence[str] = ()) -> FitState:
     """Finish a fit that has been started; the penalties of some `splines` are still to choose."""
     options, family, control = start.options, start.fit.family, start.task.control
-    reml = Newton(Reml(start.scale))
-    if options.method == "ubr" and start.scale is None and family.has_scale:
+    method, reml = options.procedure, Newton(Reml(start.scale))
+    if method.holds_scale and start.scale is None and family.has_scale:
         start = _search(start, reml)
         start = replace(start, scale=start.fit.scale)
     if start.status in (Status.AT_LIMIT, Status.SEPARATED):
         return start
     if not start.fit.problem.chosen.any():
-        if options.method == "auto":  # which then only names the score
-            start = _using(start, method="gacv" if family.approximate_cv else "reml")
-        return _search(
-            start,
-            reml,
-            control.exact / control.search
-            if start.task.source.schema.family.estimate_shape and not start.task.is_mixed
-            else None,
-        )
-    if options.method == "auto":
+        if method.is_default:  # which then only names the score
+            start = start.using("gacv" if family.approximate_cv else "reml")
+        is_exact = family.estimate_shape and not rows_depend(family)
+        return _search(start, reml, control.exact / control.search if is_exact else None)
+    if method.is_default:
         return _averaged(start, splines)
-    if options.method == "bayes":
+    if method.averages:
         mode = _minimise(start, control.averaged)
-        return _search(mode, sample, control.averaged) if mode.converged else mode
-    unbounded, start = start, bounded(start) if METHODS[options.method].bounded else start
-    if options.automatic and (options.method, options.optimizer) == ("gacv", "newton"):
-        least, times = control.runaway_edf
-        gacv = _search(
-            start, Newton(Gacv(options.alpha)), most_edf=least + times * start.fit.edf.sum()
-        )
+        goal = Goal(sample, control.averaged, Tolerance(control.averaged))
+        return refine(mode, goal) if mode.converged else mode
+    return _cross_validated(start) if method.cross_validates else _minimise(start)
+
+
+def _cross_validated(unbounded: FitState) -> FitState:
+    """Minimise a criterion that can fall to interpolation, within a bound on rho."""
+    options, start = unbounded.options, bounded(unbounded)
+    by_newton = options.optimizer == "newton"
+    if by_newton and options.automatic and options.procedure.sums_tr_h:
+        least, times = start.task.control.runaway_edf
+        most = least + times * start.fit.edf.sum()
+        gacv = _search(start, Newton(Gacv(options.alpha)), most_edf=most)
         if reason := gacv_failure(gacv, start):
             note = f"GACV {reason}, so the smoothing parameters were chosen by REML."
-            return _minimise(_using(unbounded.after(gacv, note), method="reml"))
+            return _minimise(unbounded.after(gacv, note).using("reml"))
         return gacv
     found = _minimise(start)
-    if (options.method, options.optimizer) == ("gcv", "newton") and not (
-        family.quadratic or found.status.is_final
-    ):
-        return _minimise(_using(start.after(found, GCV_FALLBACK), optimizer="iteration"))
-    return _restarted(found) if METHODS[options.method].bounded else found
+    can_iterate = by_newton and "iteration" in options.procedure.optimizers
+    if can_iterate and not (start.fit.family.quadratic or found.status.is_final):
+        return _minimise(start.after(found, GCV_FALLBACK).using(options.method, "iteration"))
+    return _restarted(found)
 
 
 def _averaged(start: FitState, splines: Sequence[str]) -> FitState:
@@ -80,11 +80,7 @@ def _averaged(start: FitState, splines: Sequence[str]) -> FitState:
     if found.status.is_final:
         return found
     note = f"Averaging over lambda stopped because {found.status.value}, so REML was used."
-    return _minimise(_using(replace(start, mixture=None).after(found, note), method="reml"))
-
-
-def _using(state: FitState, **options: Any) -> FitState:
-    return replace(state, options=replace(state.options, **options))
+    return _minimise(replace(start, mixture=None).after(found, note).using("reml"))
 
 
 def _search(
@@ -102,7 +98,7 @@ def _search(
 
 def _minimise(start: FitState, tolerance: float | None = None) -> FitState:
     """Search with the optimiser that was asked for, and then with each slower and surer one."""
-    options, criterion = start.options, METHODS[start.options.method].criterion
+    options, criterion = start.options, start.options.procedure.criterion
     names = {"newton": ["newton", "lbfgs", "simplex"], "lbfgs": ["lbfgs", "simplex"]}
     first, *others = names.get(options.optimizer, [options.optimizer])
     optimizer: Optimizer = Direct(first)
@@ -110,8 +106,7 @@ def _minimise(start: FitState, tolerance: float | None = None) -> FitState:
         optimizer = Newton(criterion(options, start.scale), first == "iteration")
     found = _search(start, optimizer, tolerance)
     for name in others:
-        is_last_resort = options.automatic and start.task.control.hasty  # of the default
-        too_slow = name == "simplex" and (start.task.large or is_last_resort)
+        too_slow = name == "simplex" and start.task.large
         if too_slow or found.status not in (Status.STALLED, Status.SINGULAR):
             break
         note = f"The search stopped because {found.status.value}, and went on by {name}."
@@ -135,7 +130,7 @@ def _recovered(start: FitState, found: FitState) -> FitState:
 def _restarted(found: FitState) -> FitState:
     """On few rows, go on to a lower minimum of a Gaussian criterion if other starts show one."""
     task, options = found.task, found.options
-    criterion = METHODS[options.method].criterion
+    criterion = options.procedure.criterion
     small = task.source.info.totals.rows <= task.control.restart_rows
     if criterion is None or not (small and found.converged and found.fit.family.quadratic):
         return found

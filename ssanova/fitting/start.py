@@ -9,6 +9,7 @@ import numpy as np
 from ssanova.control import Tolerance
 from ssanova.data.sampling import thin
 from ssanova.design.basis import Basis, Demand
+from ssanova.design.latent import rows_depend
 from ssanova.discrete.rows import bin_rows
 from ssanova.fitting.basis_check import rougher_start
 from ssanova.fitting.loop import Goal, refine
@@ -33,7 +34,7 @@ def start(task: Task, options: Options, basis: Basis) -> FitState:
     layout = Layout(basis, bin_rows(task.source, basis) if bins else None)
     rows, note = task.source.info.totals.rows, None
     many = task.large if layout.bins is None else rows > task.control.sampled_start_rows
-    if many and task.family.by_row and not task.is_mixed:
+    if many and task.family.by_row and not rows_depend(task.family):
         share, fewest, most = _SAMPLE[layout.bins is not None]
         sample = thin(
             task.source.overview, task.source.schema, int(np.clip(share * rows, fewest, most))
@@ -49,14 +50,11 @@ def start(task: Task, options: Options, basis: Basis) -> FitState:
             return rough_reml(state.on(replace(layout, basis=basis)).recording("leave the sample"))
         note = "A sample's fit was too poor to start from."
     state = FitState.first(task, options, layout)
-    if (
-        task.control.hasty
-        and state.fit.problem.chosen.any()
-        and (separated := _completely_separated(state))
-    ):
+    chosen = state.fit.problem.chosen.any()
+    if task.control.inexact and chosen and (separated := _completely_separated(state)):
         return separated
     rough = rough_reml(state.after(state, note))
-    if rough.status is Status.AT_LIMIT and state.fit.problem.chosen.any():
+    if rough.status is Status.AT_LIMIT and chosen:
         # REML rises without bound at a limit of the mean, so from inside a search stays inside.
         fit = state.fit.with_rho(state.fit.problem.bounds(state.fit.sums.gram)[1])
         fit, status = pirls(fit, Tolerance(task.control.search))
@@ -77,8 +75,7 @@ def _completely_separated(state: FitState) -> FitState | None:
         return None
     fit, status = pirls(fit, Tolerance(state.task.control.last_step))
     if status in (Status.SEPARATED, Status.STALLED) and 2 * fit.sums.loss < size:
-        options = replace(state.options, method="reml")
-        return replace(state, options=options, fit=fit, status=Status.SEPARATED)
+        return replace(state.using("reml"), fit=fit, status=Status.SEPARATED)
     return None
 
 
@@ -89,7 +86,7 @@ def rough_reml(state: FitState) -> FitState:
         fit, status = pirls(state.fit, Tolerance(tolerance, np.inf))
         return replace(state, fit=fit, status=status)
     options, family = state.options, state.fit.family
-    robust = options.method == "auto" and options.variance.is_empirical and options.scale is None
+    robust = options.is_default and options.variance.is_empirical and options.scale is None
     reml = Reml(state.task.scale, overdispersed=robust and family.counts and not family.has_scale)
     return refine(state, Goal(Newton(reml, per_iteration=True), tolerance))
 

@@ -16,17 +16,14 @@ from ssanova.data.table import Table
 from ssanova.design.basis import Basis, Demand, Patience
 from ssanova.design.design import Design, as_block
 from ssanova.design.piecewise import PiecewiseDesign
-from ssanova.design.rows import held_rows, rows_of
+from ssanova.design.rows import held_rows
 from ssanova.discrete.binned import BinnedDesign
 from ssanova.discrete.rows import BinnedRows
 from ssanova.fitting.options import Options
 from ssanova.fitting.task import Task
 from ssanova.linalg.cholesky import Factor
 from ssanova.linalg.matrix import Matrix
-from ssanova.linalg.rows import Block
-from ssanova.mixed.rows import GroupedRows
-from ssanova.smoothing.averaging import Average
-from ssanova.smoothing.bayes import Mixture
+from ssanova.smoothing.mixture import Mixture
 from ssanova.smoothing.pirls import Status, pirls
 from ssanova.smoothing.problem import Fit, Problem
 
@@ -62,38 +59,22 @@ class Layout:
     def problem(self, task: Task, other: Design | None = None) -> Problem:
         """Return the problem of the basis, or of an `other` design with its null space."""
         design, sample = other or self.basis.design, self.sample
-        held = task.held(design)
         if self.bins is not None and self.binned is not None:
             binned = self.binned if other is None else BinnedDesign(other, self.bins.bins)
             rows = self.bins.of(binned, sample)
-        elif task.is_mixed:
-            x = held.matrix(design) if held else None
-            rows = GroupedRows.of(task.source.overview, design, task.family.z, held=x)
-        elif sample is not None:
-            rows = held_rows(sample, design)
-        elif held:
-            rows = held.rows(design)
         else:
-            rows = rows_of(task.source, design, task.control.held_bytes)
+            rows = task.rows(design) if sample is None else held_rows(sample, design)
         count = None if sample is None else float(sample.count.sum())
         return task.make_problem(design, rows, self.basis.reach, count)
 
     def at_hand(self, task: Task, table: Table, rounded: bool = False) -> Matrix | None:
-        """Return X for some rows if it is held or binned; `rounded` allows inexact bins.
-
-        Rows that are split into single trials have their second halves at the end.
-        """
-        if self.binned is not None:
-            if not (rounded or self.is_exact):
-                return None
-            return replace(self.binned.matrix(table.single_trials()), deferred=False)
-        held = task.held(self.basis.design) if table is task.source.overview else None
-        return held.matrix(self.basis.design) if held else None
-
-    def block(self, task: Task, table: Table) -> Block:
-        """Return some rows, as cheaply as a rule of thumb allows."""
-        x = self.at_hand(task, table, rounded=True)
-        return self.basis.design.block(table) if x is None else as_block(x, table.single_trials())
+        """Return X for some rows if it is held or binned; `rounded` allows inexact bins."""
+        if self.binned is not None and (rounded or self.is_exact):
+            return replace(self.binned.matrix(table), deferred=False)
+        is_held = self.binned is None and table is task.source.overview
+        held = task.held(self.basis.design) if is_held else None
+        # Rows that are split into single trials have their second halves at the end.
+        return held.matrix(self.basis.design).part(slice(len(table))) if held else None
 
 
 def demand_of(fit: Fit, rho: Array, edf: Array) -> Demand:
@@ -117,7 +98,7 @@ class FitState:
     fit: Fit
     scale: float | None = None
     lower_bound: Array | float = -np.inf
-    mixture: Average | Mixture | None = None
+    mixture: Mixture | None = None
     status: Status = Status.STALLED
     history: tuple[Event, ...] = ()
     fallbacks: tuple[str, ...] = ()
@@ -131,11 +112,6 @@ class FitState:
     @property
     def basis(self) -> Basis:
         return self.layout.basis
-
-    @property
-    def is_default(self) -> bool:
-        """Whether all is left to us, so that no released number binds the rules of thumb."""
-        return self.options.method == "auto" and self.options.lambdas is None
 
     @property
     def converged(self) -> bool:
@@ -157,7 +133,7 @@ class FitState:
 
     def larger_basis(self, demand: Demand) -> Basis | None:
         control = self.task.control
-        if not self.is_default:
+        if not self.options.is_default or self.options.lambdas is not None:
             return self.basis.grown(demand)
         # After an average over lambda, new knots would cost a new one.
         patience = Patience(control.patience, control.patience if self.mixture else 1)
@@ -165,12 +141,16 @@ class FitState:
         ceilings[[len(item.keys) < 2 for item in self.basis.subspaces]] = np.inf
         return self.basis.grown(demand, patience, ceilings)
 
-    def sample_eta(self, beta: Array) -> Array:
-        """Return the fixed part of eta at the source's sample of rows."""
+    def sample_eta(self, beta: Array, rounded: bool = False) -> Array:
+        """Return eta at the source's sample of rows, without any latent effects."""
         sample = self.task.source.sample
-        x = self.layout.at_hand(self.task, sample)
+        x = self.layout.at_hand(self.task, sample, rounded)
         x = x or PiecewiseDesign(self.basis.design).matrix(sample)
-        return x.predict(beta)[: len(sample)] + sample.offset
+        return x.predict(beta) + sample.offset
+
+    def using(self, method: str, optimizer: str | None = None) -> FitState:
+        optimizer = optimizer or self.options.optimizer
+        return replace(self, options=replace(self.options, method=method, optimizer=optimizer))
 
     def recording(self, action: str, criterion: float = np.nan, step: float = np.nan) -> FitState:
         event = Event(action, float(criterion), float(step), len(self.fit.beta))
@@ -210,12 +190,16 @@ class FitState:
         """Return the coefficients on other knots that best match these (rows) on a sample."""
         fit, source, sample = self.fit, self.task.source, self.layout.sample
         sample = source.sample if sample is None else thin(sample, source.schema, SAMPLE_ROWS)
-        before, after = self.layout.block(self.task, sample), layout.block(self.task, sample)
-        weight = before.count * before.precision
+        before, after = (
+            item.at_hand(self.task, sample, rounded=True) or item.basis.design.matrix(sample)
+            for item in (self.layout, layout)
+        )
+        weight = sample.freq * sample.weight
         if fit.family.fixed_weights and len(sample) == source.info.totals.rows:
             gram = problem.prior_gram
         else:
-            weight = weight * fit.family.on_sample(before, before.eta(fit.beta)).weight
-            gram = after.x.gram(weight)
+            block = as_block(before, sample)
+            weight = weight * fit.family.on_sample(block, block.eta(fit.beta)).weight
+            gram = after.gram(weight)
         factor = Factor(gram, _LIGHT * problem.penalty(fit.rho) + _RIDGE * gram.diagonal())
-        return factor.solve(after.x.project((weight * before.x.predict(betas)).T)).T
+        return factor.solve(after.project((weight * before.predict(betas)).T)).T

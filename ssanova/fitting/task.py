@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 
@@ -15,12 +14,13 @@ from ssanova.data.source import MemorySource, Source
 from ssanova.design.basis import Basis
 from ssanova.design.design import Design
 from ssanova.design.held import HeldTable
+from ssanova.design.latent import solver_rows
 from ssanova.errors import SSANOVAError, check_positive, nearest
 from ssanova.fitting.progress import Progress
 from ssanova.formula.tokens import match_name
+from ssanova.likelihoods.likelihood import Likelihood
 from ssanova.linalg.cholesky import BreakdownError, Factor
 from ssanova.linalg.rows import Rows
-from ssanova.mixed.likelihood import Mixed
 from ssanova.smoothing.problem import Fit, Problem
 
 _ROUNDING_SQUARED = 1e-29
@@ -35,7 +35,7 @@ class Task:
     """
 
     source: Source
-    family: Any
+    family: Likelihood
     fixed: Array
     scale: float | None = None
     control: Control = DEFAULT
@@ -44,11 +44,6 @@ class Task:
     @property
     def large(self) -> bool:
         return self.source.info.totals.rows > self.control.large_rows
-
-    @property
-    def is_mixed(self) -> bool:
-        """Whether rows depend on one another, and so are held together and never sampled."""
-        return isinstance(self.family, Mixed)
 
     @cached_property
     def _held(self) -> HeldTable:
@@ -60,6 +55,10 @@ class Task:
         # The functions of the marginals are kept too, and an old X beside a new one.
         fits = isinstance(self.source, MemorySource) and 4 * size <= self.control.held_bytes
         return self._held if fits else None
+
+    def rows(self, design: Design) -> Rows:
+        most = self.control.held_bytes
+        return solver_rows(self.family, self.source, design, self.held(design), most)
 
     def make_problem(
         self, design: Design, rows: Rows, reach: float = 0.0, count: float | None = None
@@ -74,9 +73,7 @@ class Task:
 
     def first_fit(self, problem: Problem, design: Design) -> Fit:
         """Start from the constant that gives the mean outcome; failing that, from a regression."""
-        totals = self.source.info.totals
-        sample = self.source.sample
-        family = self.family
+        totals, sample, family = self.source.info.totals, self.source.sample, self.family
         level = totals.outcome / totals.weight
         if not np.isfinite(family.link(np.array(level))):
             level = float(np.sqrt(totals.squares / totals.weight))

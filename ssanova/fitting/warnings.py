@@ -10,12 +10,12 @@ import numpy as np
 from ssanova.arrays import Array
 from ssanova.data.titles import as_written
 from ssanova.design.identification import confounded_terms
+from ssanova.design.latent import divergence, inadequacy
 from ssanova.fitting.dispersion import variance_findings
 from ssanova.fitting.offsets import misread_offset
 from ssanova.fitting.routes import GCV_FALLBACK
 from ssanova.fitting.safeguards import at_lower_bound, overshoots, swamped
 from ssanova.fitting.state import FitState
-from ssanova.mixed.adequacy import false_optimum
 from ssanova.smoothing.pirls import Status
 
 _MOST_LISTED = 8
@@ -97,19 +97,15 @@ def judged(state: FitState) -> tuple[FitState, tuple[str, ...], tuple[str, ...]]
     if state.status is Status.AT_LIMIT:  # it stopped just short, so the next step shows which
         eta = state.sample_eta(fit.beta + fit.step)
         limit = family.limit_reached(np.nan_to_num(family.link.mean(eta))) or 0
-    if state.status is Status.SEPARATED and not family.separating:
+    if diverged := divergence(family):
+        state = replace(state, status=Status.SEPARATED)
+        found.append(diverged)
+    elif state.status is Status.SEPARATED:
         found.append(
             f"{source.schema.family.separation_name}: {_diverging(state)} "
             "predicts the outcome perfectly in some rows, so its estimate is infinite and the one "
             "shown is arbitrary. Merge sparse levels, shrink them with s(g) or ridge(), correct "
             "any far outlier, or remove the term."
-        )
-    elif groupings := family.separating:
-        state = replace(state, status=Status.SEPARATED)
-        found.append(
-            f"Separation: {_listed(groupings)} all but determines the outcome, so its variance has "
-            "no finite estimate, and the numbers shown are arbitrary. Use cov_type='cluster' in "
-            "place of the random effect, or fewer terms."
         )
     elif limit is not None:
         state = replace(state, status=Status.AT_LIMIT)
@@ -131,13 +127,7 @@ def judged(state: FitState) -> tuple[FitState, tuple[str, ...], tuple[str, ...]]
                 "the penalty and not from the data. Check for a predictor that defines the outcome."
             )
         found += _of_the_search(state)
-        if state.task.is_mixed and (shares := false_optimum(fit)):
-            found.append(
-                "Laplace's approximation has failed, as it can for a rare outcome in small groups: "
-                f"the model implies events in {shares[0]:.1%} of rows, and the data have them in "
-                f"{shares[1]:.1%}. The variance between groups and the effects are too large. Use "
-                "cov_type='cluster' in place of the random effect."
-            )
+        found += filter(None, [inadequacy(family, fit)])
         if separated and 2 * fit.sums.loss < 1:  # with no loss left, lambda has no optimum either
             state = replace(state, status=Status.SEPARATED)
     findings = list(variance_findings(state))
@@ -166,6 +156,7 @@ def _hardly_overlap(mean: Array, y: Array) -> bool:
 
 def _of_the_search(state: FitState) -> Iterator[str]:
     fit, method, chosen = state.fit, state.options.method, state.fit.problem.chosen
+    procedure = state.options.procedure
     if (held := at_lower_bound(state)).any():
         yield (
             f"The search did not converge: {method.upper()} keeps falling as "
@@ -174,12 +165,13 @@ def _of_the_search(state: FitState) -> Iterator[str]:
         )
         return
     if not state.converged:
-        remedy = "Simplify" if method == "reml" else "Try method='reml', or simplify"
+        has_other = procedure.cross_validates or procedure.averages
+        remedy = "Try method='reml', or simplify" if has_other else "Simplify"
         yield (
             f"The fit of {_terms(state)} did not converge, so its numbers are not reliable. "
             f"{remedy} the model."
         )
-    if method == "bayes" and state.converged and overshoots(state):
+    if state.mixture and not procedure.is_default and state.converged and overshoots(state):
         yield (
             f"Averaging {_terms(state)} over lambda has taken some rows far from their outcomes, "
             "so the fitted means there, the deviance and the AIC are not reliable. Look for "
@@ -189,14 +181,14 @@ def _of_the_search(state: FitState) -> Iterator[str]:
     saturated = chosen.any() and fit.edf.sum() > _SATURATED * fit.problem.count
     if rough.any() or saturated:
         criterion = method.upper() if state.mixture is None else "Averaging over lambda"
-        tried = method == "auto" or state.fallbacks
+        tried = procedure.is_default or state.fallbacks
         remedy = "simplify the model" if tried else "try the default method"
         yield (
             f"{criterion} leaves {_subspaces(state, rough if rough.any() else chosen)} all "
             "but unpenalised: the fit interpolates or separates the data, and its standard errors "
             f"may be wrong. Unless the data have no noise, {remedy} or fix lambdas=."
         )
-    if method in ("gacv", "rangacv") and chosen.any() and state.converged and swamped(fit):
+    if procedure.sums_tr_h and chosen.any() and state.converged and swamped(fit):
         yield (
             f"{method.upper()} is ruled here by a few rows with extreme fitted means, so it may "
             "have chosen far too smooth or too rough a fit. Look for outliers, or use "

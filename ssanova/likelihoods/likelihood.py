@@ -86,7 +86,6 @@ class Likelihood(ABC):
     separation_name: ClassVar[str] = "Separation"
     partial: ClassVar[bool] = False
     matched: ClassVar[bool] = False
-    separating: ClassVar[tuple[str, ...]] = ()  # groupings of random effects; see `Mixed`
 
     @property
     def name(self) -> str:

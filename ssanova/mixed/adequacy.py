@@ -6,22 +6,22 @@ own optimum reproduces the share of events once the groups are averaged out, and
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from scipy.special import logit
 
+from ssanova.design.latent import inadequacy
+from ssanova.mixed.likelihood import Mixed
 from ssanova.mixed.rows import whole
 from ssanova.smoothing.problem import Fit
 
-_HARMLESS = 2.0  # a standard deviation of eta
-_NODES = np.linspace(-5, 5, 51)
-_MATERIAL, _CLEAR = np.log(1.3), 3.0  # a log odds ratio, and standard errors
+_HARMLESS = 2.0  # a standard deviation of eta; the false optimum has been seen at about 7
+_NODES = np.linspace(-5, 5, 51)  # of a normal effect: all but a millionth of it, in fine steps
+_MATERIAL = np.log(1.3)  # a log odds ratio between the shares that matters; tuned
+_CLEAR = 3.0  # standard errors, which chance exceeds once in 400
 
 
-def false_optimum(fit: Fit) -> tuple[float, float] | None:
-    """Return the implied and the observed share of events, if they clearly disagree."""
-    mixed: Any = fit.family
+@inadequacy.register
+def _false_optimum(mixed: Mixed, fit: Fit) -> str | None:
     if not mixed.proportions or mixed.has_scale:
         return None
     effects = map(np.matmul, mixed.z.columns, mixed.design.roots(mixed.theta))
@@ -38,8 +38,11 @@ def false_optimum(fit: Fit) -> tuple[float, float] | None:
     error = max(np.linalg.norm(own) for own in totals) / weight.sum()
     implied, observed = (float(np.average(item, weights=weight)) for item in (mean, block.y))
     is_clear = abs(implied - observed) > _CLEAR * error
+    if not (is_clear and abs(logit(implied) - logit(observed)) > _MATERIAL):
+        return None
     return (
-        (implied, observed)
-        if is_clear and abs(logit(implied) - logit(observed)) > _MATERIAL
-        else None
+        "Laplace's approximation has failed, as it can for a rare outcome in small groups: "
+        f"the model implies events in {implied:.1%} of rows, and the data have them in "
+        f"{observed:.1%}. The variance between groups and the effects are too large. Use "
+        "cov_type='cluster' in place of the random effect."
     )

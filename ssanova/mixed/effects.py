@@ -6,17 +6,18 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from math import prod
-from typing import Any
 
 import numpy as np
+from scipy.sparse import csr_array
 from scipy.special import chdtrc, comb
 
 from ssanova.arrays import TINY, Array
 from ssanova.data.table import Table
 from ssanova.linalg.cholesky import BreakdownError
-from ssanova.linalg.elimination import by_grouping
+from ssanova.linalg.elimination import DenseTail, Elimination, by_grouping
 from ssanova.mixed.design import RandomDesign
 from ssanova.mixed.likelihood import Laplace, Mixed
+from ssanova.mixed.marginal import Mode
 from ssanova.mixed.reml import Restricted, bfgs
 from ssanova.mixed.rows import whole
 from ssanova.smoothing.problem import Fit
@@ -40,7 +41,7 @@ class RandomEffects:
     scale: float
     u: Array
     gain: Array
-    factor: Any
+    factor: Elimination | DenseTail
     errors: Array
     changes: Array
     noise: Array
@@ -53,7 +54,7 @@ class RandomEffects:
     def modes(self) -> Array:
         return by_grouping(self.roots, self.design.shapes, self.u)
 
-    def rows(self, table: Table, terms: Sequence[str] | None = None) -> Any:
+    def rows(self, table: Table, terms: Sequence[str] | None = None) -> csr_array:
         """Return A at some rows, as a sparse matrix."""
         return self.design.matrix(table, terms).times(self.roots).sparse
 
@@ -74,11 +75,11 @@ class Working:
 
     @property
     def mixed(self) -> Mixed:
-        mixed: Any = self.fit.family
-        return mixed
+        assert isinstance(self.fit.family, Mixed)
+        return self.fit.family
 
     @cached_property
-    def mode(self) -> Any:
+    def mode(self) -> Mode:
         return self.mixed.mode(whole(self.fit.problem.rows), self.fit.beta)
 
     @cached_property

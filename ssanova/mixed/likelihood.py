@@ -3,41 +3,53 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from ssanova.arrays import Array
-from ssanova.likelihoods.likelihood import Likelihood, Sums
+from ssanova.data.source import Source
+from ssanova.data.table import Table
+from ssanova.design import latent
+from ssanova.design.design import Design
+from ssanova.design.held import HeldTable
+from ssanova.likelihoods.likelihood import Adjoint, Likelihood, RowDerivatives, Sums
+from ssanova.likelihoods.links import Link
 from ssanova.linalg.rows import Block, HeldRows, Rows
 from ssanova.mixed.design import RandomDesign
 from ssanova.mixed.marginal import Crossproducts, Mode
 from ssanova.mixed.matrix import RandomMatrix
 from ssanova.mixed.reml import Restricted, bfgs
 from ssanova.mixed.rows import GroupedRows, whole
+from ssanova.smoothing.problem import Fit
 
-_START, _OFF_DIAGONAL = 0.7, 0.01  # in theta; an exact zero would drop entries from sparse matrices
-_MANY_LEVELS = 5000
+# The first theta: effects of about three quarters of the noise, and all but uncorrelated. An exact
+# zero would drop entries from sparse matrices.
+_START, _OFF_DIAGONAL = 0.7, 0.01
+_MANY_LEVELS = 5000  # beside which a few dozen edf of the smooths move a variance by under 1%
 # Where groups separate the outcome, Laplace's approximation improves for ever as their variance
-# grows. So it meets a wall at a standard deviation of 10 in eta.
+# grows. So it meets a wall at a standard deviation of sinh(3) = 10 in eta, whose stiffness is tuned.
 _WIDEST, _WALL = 3.0, 50.0
-_ROUGH = 0.1  # in standard errors
-_NEAR_ZERO = (
-    0.1  # of the noise in a level's own estimate: a saddle, from which a search is restarted
-)
+_ROUGH = 0.1  # in standard errors: a looser search cannot tell Laplace's from the working model's
+_NEAR_ZERO = 0.1  # of the noise in a level's own estimate: so small a deviation adds 1% to that
+# What describes one row's outcome, given its effects, and so is the base family's.
+_OF_A_ROW = "link shape quasi distribution discrete counts proportions positive events has_units"
 
 
 @dataclass(frozen=True, eq=False)
-class Mixed:
-    """A `base` family with random effects integrated out. Their parameters `theta` are its shape.
+class Mixed(Likelihood):
+    """A `base` family with random effects integrated out. The shape to estimate is `theta`.
 
     `u` starts the search for the mode, and `curvature`, an inverse Hessian, the search for theta.
     That may have been `restarted` from near zero. `scale` is the dispersion, if it is known. The
     outcome is `counted` if it is whole numbers of events, whose dispersion has no units.
     """
 
+    link: Link = field(init=False)
+    shape: float = field(init=False)
+    quasi: bool = field(init=False)
+    estimate_shape: bool = field(init=False, default=True)
     base: Likelihood
     design: RandomDesign
     z: RandomMatrix
@@ -48,40 +60,55 @@ class Mixed:
     curvature: Array | None = None
     restarted: bool = False
 
-    estimate_shape = True
-    can_bin = approximate_cv = fixed_weights = has_own_hessian = False
+    can_bin = approximate_cv = fixed_weights = has_own_hessian = has_units = False
+
+    def __post_init__(self) -> None:
+        vars(self).update({name: getattr(self.base, name) for name in _OF_A_ROW.split()})
 
     @classmethod
     def first(
-        cls,
-        base: Likelihood,
-        design: RandomDesign,
-        z: RandomMatrix,
-        scale: float | None,
-        whole: bool,
+        cls, base: Likelihood, design: RandomDesign, source: Source, scale: float | None
     ) -> Mixed:
+        z = design.matrix(source.overview.single_trials())
         theta = np.where(design.is_diagonal, _START, _OFF_DIAGONAL)
-        return cls(
-            base, design, z, scale, theta, np.zeros(z.sparse.shape[1]), base.discrete and whole
-        )
+        counted = base.discrete and not source.info.totals.not_whole
+        return cls(base, design, z, scale, theta, np.zeros(z.sparse.shape[1]), counted)
 
-    def __getattr__(self, name: str) -> Any:
-        if name.startswith("_") or name == "base":
-            raise AttributeError(name)
-        return getattr(self.base, name)
+    @property
+    def canonical(self) -> bool:
+        return self.base.canonical
+
+    @property
+    def quadratic(self) -> bool:
+        return self.base.quadratic
+
+    @property
+    def is_bounded(self) -> bool:
+        return self.base.is_bounded
+
+    def half_deviance(self, y: Array, mu: Array) -> Array:
+        return self.base.half_deviance(y, mu)
+
+    def derivatives(self, y: Array, eta: Array) -> RowDerivatives:
+        """Evaluate the rows given their effects, which `eta` must include."""
+        return self.base.derivatives(y, eta)
+
+    def limit_reached(self, mean: Array) -> int | None:
+        return self.base.limit_reached(mean)
 
     @cached_property
-    def _last(self) -> dict[str, Any]:
-        return {}
+    def _last(self) -> list[tuple[GroupedRows, Array, Mode]]:
+        return []
 
     def mode(self, block: GroupedRows, beta: Array) -> Mode:
         """Find it, unless it is the last one, which a pass and the next step both ask for."""
-        last = self._last
-        if last.get("beta") is not beta or last["block"] is not block:
-            roots = self.design.roots(self.theta)
-            found = Mode.find(self.base, block, self.z, roots, block.eta(beta), self.u)
-            last.update(beta=beta, block=block, mode=found)
-        return last["mode"]
+        for known_block, known_beta, mode in self._last:
+            if known_block is block and known_beta is beta:
+                return mode
+        roots = self.design.roots(self.theta)
+        mode = Mode.find(self.base, block, self.z, roots, block.eta(beta), self.u)
+        self._last[:] = [(block, beta, mode)]
+        return mode
 
     def crossproducts(self, block: GroupedRows, mode: Mode) -> Crossproducts:
         return (
@@ -95,13 +122,6 @@ class Mixed:
         """Whether the smooths' degrees of freedom are as nothing beside every grouping's levels."""
         return min(levels for levels, _ in self.design.shapes) > _MANY_LEVELS
 
-    @cached_property
-    def separating(self) -> list[str]:
-        """The groupings whose variance would grow without bound."""
-        parts = zip(self.design.groupings, self.design.by_grouping(self.theta), strict=True)
-        can_grow = self.counted or not self.base.has_scale
-        return [item.name for item, own in parts if can_grow and np.abs(own).max() > _WIDEST]
-
     def sums(self, rows: Rows, beta: Array, gram: bool = True) -> Sums:
         block = whole(rows)
         mode, schur = self.mode(block, beta), np.full((len(beta),) * 2, np.nan)
@@ -112,13 +132,13 @@ class Mixed:
             mode.loss, pearson, 0.0, block.x.project(mode.residual), schur if gram else None, None
         )
 
-    def weight_gradient(self, rows: Rows, beta: Array, adjoint: Any) -> Array:
+    def weight_gradient(self, rows: Rows, beta: Array, adjoint: Adjoint) -> Array:
         """The smoothing parameters are chosen with the weights held."""
         return np.zeros(len(beta))
 
     def restricted(self, block: GroupedRows, mode: Mode, beta: Array, penalty: Array) -> Restricted:
         """Return the restricted likelihood of the working linear model at a mode."""
-        response = mode.rows.standardised + self.z.sparse @ mode.expected.scaled(mode.u)
+        response = mode.rows.standardised + self.z.sparse @ mode.effects
         # With many levels the curves are held, and their penalty is a constant.
         size = (
             int(np.sum(penalty == 0)) if self.has_many_levels and self.base.has_scale else len(beta)
@@ -133,12 +153,17 @@ class Mixed:
         )
 
     def with_best_shape(
-        self, rows: Rows, beta: Array, penalty: Array, smoothing: Any, tolerance: float = 0
+        self,
+        rows: Rows,
+        beta: Array,
+        penalty: Array,
+        smoothing: Array | float,
+        tolerance: float = 0,
     ) -> tuple[Mixed, Array, float]:
         block, mixed, moved = whole(rows), self, 0.0
         mode = self.mode(block, beta)
         if self.base.estimate_shape:
-            offset = block.offset + self.z.sparse @ mode.expected.scaled(mode.u)
+            offset = block.offset + self.z.sparse @ mode.effects
             given = HeldRows([Block(block.x, block.y, offset, block.count, block.precision)])
             base, _, moved = self.base.with_best_shape(
                 given, beta, penalty, smoothing + mode.leverage / block.count, tolerance
@@ -186,6 +211,38 @@ class Mixed:
         if isinstance(function, Laplace):
             mixed, beta = replace(mixed, u=function.u), function.beta(found)
         return mixed, beta, (first if before is None else before) - last
+
+
+@latent.rows_depend.register
+def _rows_depend(family: Mixed) -> bool:
+    return True
+
+
+@latent.solver_rows.register
+def _grouped_rows(
+    family: Mixed, source: Source, design: Design, held: HeldTable | None, most_bytes: float
+) -> Rows:
+    x = held.matrix(design) if held else None
+    return GroupedRows.of(source.overview, design, family.z, held=x)
+
+
+@latent.latent_eta.register
+def _random_eta(family: Mixed, fit: Fit, table: Table) -> Array:
+    effects = family.mode(whole(fit.problem.rows), fit.beta).effects
+    return family.design.matrix(table).sparse @ effects
+
+
+@latent.divergence.register
+def _separation(family: Mixed) -> str | None:
+    parts = zip(family.design.groupings, family.design.by_grouping(family.theta), strict=True)
+    names = [item.name for item, own in parts if np.abs(own).max() > _WIDEST]
+    if not names or (family.has_scale and not family.counted):
+        return None
+    return (
+        f"Separation: {', '.join(names)} all but determines the outcome, so its variance has no "
+        "finite estimate, and the numbers shown are arbitrary. Use cov_type='cluster' in place of "
+        "the random effect, or fewer terms."
+    )
 
 
 class Laplace:

@@ -100,6 +100,11 @@ class Mode:
     def joint_loss(self) -> float:
         return float(self.weight @ self.rows.loss + self.u @ self.u / 2)
 
+    @property
+    def effects(self) -> Array:
+        """Lambda u."""
+        return by_grouping(self.roots, self.z.shapes, self.u)
+
     @cached_property
     def score(self) -> Array:
         return self.weight * self.rows.score

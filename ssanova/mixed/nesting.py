@@ -8,7 +8,6 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -86,8 +85,7 @@ def restricted_ratio(
 
     At the larger model's shape, the variance that it has given to the groups would count twice.
     """
-    mixed: Any = replace(working.mixed, base=family)
-    working = Working(replace(working.fit, family=mixed))
+    working = Working(replace(working.fit, family=replace(working.mixed, base=family)))
     design, groupings, start, free = large.design, [], [], []
     for grouping, theta in zip(design.groupings, design.by_grouping(large.theta), strict=True):
         # Smooths of groups are in both models.

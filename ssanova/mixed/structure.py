@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ssanova.arrays import Array
-from ssanova.data.source import Source
+from ssanova.data.source import MemorySource, Source
 from ssanova.design.design import Term
 from ssanova.design.parametric import parametric_terms
 from ssanova.design.products import Product, grid
@@ -20,7 +20,10 @@ from ssanova.formula.formula import variables_of
 from ssanova.formula.terms import RandomTerm
 from ssanova.kernels.finite import Nominal
 from ssanova.kernels.marginal import JOINT, Expansion, Marginal
+from ssanova.likelihoods.likelihood import Likelihood
+from ssanova.mixed import adequacy  # noqa: F401  (it registers its check)
 from ssanova.mixed.design import Covariance, Grouping, RandomDesign, cells_of
+from ssanova.mixed.likelihood import Mixed
 
 MOST_CROSSED = 4000
 _FEATURES = (8, 40)  # of each group's own curve: the fewest and the most
@@ -63,7 +66,25 @@ class _Parts:
         )
 
 
-def can_eliminate(structure: Structure, source: Source) -> bool:
+def with_random_effects(
+    family: Likelihood,
+    structure: Structure,
+    source: Source,
+    scope: Mapping[str, Any],
+    scale: float | None,
+    smooths: bool,
+) -> tuple[Likelihood, Structure]:
+    """Move any random effects from a structure to its family; s(g) too, if `smooths` may be."""
+    smooths &= isinstance(source, MemorySource) and family.by_row
+    smooths = smooths and _can_eliminate(structure, source)
+    if not (source.schema.formula.random or smooths):
+        return family, structure
+    source.in_memory("A random effect")
+    structure, design = _random_design(structure, source, scope, smooths)
+    return Mixed.first(family, design, source, scale), structure
+
+
+def _can_eliminate(structure: Structure, source: Source) -> bool:
     """Whether each term with a smooth of an unordered factor has one, which is used only so."""
     groupings = {item.name for item in source.schema.groupings}
     found = [_nominal_keys(item, structure) for item in structure.subspaces]
@@ -87,7 +108,7 @@ def _nominal_keys(subspace: Subspace, structure: Structure) -> list[str]:
     ]
 
 
-def random_design(
+def _random_design(
     structure: Structure, source: Source, scope: Mapping[str, Any], smooths: bool
 ) -> tuple[Structure, RandomDesign]:
     """Return the fixed part of a structure, and the random part; with its `smooths` of groups."""

@@ -19,39 +19,31 @@ from scipy.linalg import lapack
 
 from ssanova.arrays import TINY, Array
 from ssanova.linalg.cholesky import cholesky, invert, solve
+from ssanova.smoothing.mixture import Mixture, Prior
 from ssanova.smoothing.problem import Fit
 
-_SPIKE = 0.45
+# These three are tuned on simulations, for the loss and the coverage in docs/calibration.md.
+PRIOR = Prior(spike=0.45, main_effect=1.4)
 # Intervals use a prior with this much less of a spike, or a slight bend would be taken for none.
 _CAUTION = 0.6
 # A curve in a skewed variable often steepens at its dense end, as a logarithm does, by more than
 # the local penalty expects. So intervals allow for this much more squared bias.
 _LOCAL_BIAS = 0.7
-_MAIN_EFFECT, _INTERACTION = 1.4, 0.5
-_NOISE_SHARE = 0.5
-_STEPS = 0.2 * np.arange(-20, 21)  # the grid is their sinh: fine at the mode, and wide
-_WIDEST = 2.4  # the grid's unit in rho
-_LARGEST, _MARGIN = 5.0, 3.0  # in log amplitude: where the prior ends, or this far past the mode
-_MOST_SWEEPS, _MOST_GRIDS = 30, 8
-_MOST_Z = 6
-_SHARP_EDF = 20  # which fix rho to a standard error of under 0.4
-_OFF_THE_SPIKE = 6.0  # in rho: where a vanished subspace starts
 
-
-def log_prior(log_amplitude: Array) -> Array:
-    """Return the log density of the log of a subspace's amplitude, in units of its prior scale."""
-    return _SPIKE * log_amplitude - (_SPIKE + 1) / 2 * np.logaddexp(0, 2 * log_amplitude)
+_STEPS = 0.2 * np.arange(-20, 21)  # the grid is their sinh: fine at the mode, and 27 units wide
+_WIDEST = 2.4  # the grid's unit in rho, for a vague posterior; it is then spaced by 0.5 at the mode
+# In log amplitude, the prior ends at 5 (150 times its scale), or 3 past a mode that is near that.
+_LARGEST, _MARGIN = 5.0, 3.0
+_MOST_SWEEPS, _MOST_GRIDS = 30, 8  # over the subspaces, and moves of a grid; they only end cycles
+_MOST_Z = 6  # standard deviations of a score over bins, beyond which it is their artefact
+_SHARP_EDF = 20  # which fix rho to a standard error of under 0.4, so its posterior is narrow
+_OFF_THE_SPIKE = 6.0  # in rho: a vanished subspace starts at a twentieth of its prior scale
 
 
 def prior_rho(fit: Fit, dispersion: Array | float, interactions: Array) -> Array:
-    """Return the rho at which each subspace's root mean square is the scale of its prior."""
-    problem, diagonal = fit.problem, fit.sums.gram.diagonal()
-    # The unpenalised columns are orthonormal, so each has about the total of the weights.
-    weight = diagonal[: problem.null_size].mean() if problem.null_size else problem.count
-    size = np.where(interactions, _INTERACTION, _MAIN_EFFECT) ** 2
-    if fit.family.has_units:
-        size = size * _NOISE_SHARE**2 * (problem.scale or fit.scale) * problem.count / weight
-    return np.log(dispersion * (diagonal @ problem.members + TINY) / weight / size)
+    """Return the rho at which each subspace's weighted root mean square is its prior's scale."""
+    squares = (fit.sums.gram.diagonal() @ fit.problem.members + TINY) / fit.total_weight
+    return PRIOR.unit_rho(fit, dispersion, interactions, squares)
 
 
 class Conditional(NamedTuple):
@@ -124,7 +116,8 @@ class Quadrature:
             penalty = np.exp(np.maximum(grid, lower))[:, self.owner]
             self.variance = 1 / (d + penalty)
             density = self._totals(self.squares * self.variance + np.log(penalty * self.variance))
-            density = density / 2 + log_prior((unit - grid) / 2) - np.maximum(lower - grid, 0) ** 2
+            density = density / 2 + PRIOR.log_density((unit - grid) / 2)
+            density -= np.maximum(lower - grid, 0) ** 2
             self.mode = np.maximum(_vertex(grid, density), lower)
             settled, centre = (np.abs(self.mode - centre) < width / 2).all(), self.mode
             if settled:
@@ -171,22 +164,17 @@ def _vertex(grid: Array, density: Array) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Average:
-    """The mixture over rho, on the working model at a fit whose rho is the typical one."""
+class Average(Mixture):
+    """Its fit has the typical rho."""
 
-    fit: Fit
     quadrature: Quadrature
-    dispersion: Array
-
-    def _by_subspace(self, values: Array) -> Array:
-        result = self.fit.rho.copy()
-        result[self.fit.problem.chosen] = values
-        return result
 
     @property
     def rho(self) -> Array:
         """The posterior mode."""
-        return self._by_subspace(self.quadrature.mode)
+        result = self.fit.rho.copy()
+        result[self.fit.problem.chosen] = self.quadrature.mode
+        return result
 
     @property
     def typical(self) -> Array:
@@ -229,7 +217,6 @@ class Average:
         return 1 - np.einsum("ij,ij->i", self.inverse, self.penalty)
 
     def between(self, local: Array) -> Array:
-        """Return what the uncertainty of rho, and of any `local` penalty, adds to beta's."""
         found, moves = self.quadrature, []
         weights, excess = found.cautious, found.variance / found.mean_variance - 1
         pulls = found.score * excess * np.sqrt(weights)
@@ -243,10 +230,9 @@ class Average:
         root = np.concatenate(moves)
         return root.T @ root
 
-    @property
-    def bias(self) -> Array:
-        """What smoothing bias adds to the covariance of the score."""
-        return self.penalty * (self.fit.problem.members @ self.dispersion)
+    def sandwich(self, meat: Array, scale: float) -> Array:
+        bias = self.penalty * (self.fit.problem.members @ self.dispersion)
+        return self.inverse @ (meat + bias) @ self.inverse
 
 
 def average(fit: Fit, dispersion: Array, interactions: Array, tolerance: float) -> Average:
@@ -265,4 +251,4 @@ def average(fit: Fit, dispersion: Array, interactions: Array, tolerance: float) 
         rho[chosen] = old + damping * step
         if found.move(old, rho[chosen]) < tolerance:
             break
-    return Average(fit.with_rho(rho), found, dispersion)
+    return Average(fit.with_rho(rho), dispersion, found)

@@ -13,29 +13,39 @@ from scipy.linalg import lapack
 
 from ssanova.arrays import TINY, Array
 from ssanova.linalg.cholesky import cholesky, invert
-from ssanova.smoothing.problem import Fit
+from ssanova.smoothing.mixture import Mixture, Prior
+from ssanova.smoothing.problem import RESOLVED, Fit
 
-_SHAPE = 0.6
-_MAIN_EFFECT, _INTERACTION = 2.0, 0.5
-_DRAWS = 200
-_BURN_IN = 3
-_SPACING, _MARGIN = 0.2, 3  # in log amplitude
-_GRID = np.arange(-9.0, 5.0, _SPACING)
-_LEAST_SWEEPS, _SWEEP_COST = 30, 3  # a sweep costs about three draws beyond its own
-_OFF_THE_SPIKE = 4  # in rho: where a vanished subspace starts
-_NOISE_SHARE = 0.5
-_RESOLVED = 1e-15
+PRIOR = Prior(spike=0.6, main_effect=2.0)  # tuned on simulations, and fixed by its release
+# The budget in draws of one subspace; a sweep costs about three more than its own. Together with
+# the fewest sweeps, this leaves a typical fit 0.02 standard errors from another seed's.
+_DRAWS, _SWEEP_COST, _LEAST_SWEEPS = 200, 3, 30
+_BURN_IN = 3  # sweeps at the conditional medians; few, as they start from REML's mode
+_SPACING, _MARGIN = 0.2, 3  # in log amplitude: the grid's, and its reach past a mode beyond it
+_GRID = np.arange(-9.0, 5.0, _SPACING)  # which holds 99% of the prior
+_OFF_THE_SPIKE = 4  # in rho: a vanished subspace starts at a seventh of its prior scale
 
 
 @dataclass(frozen=True, eq=False)
-class Mixture:
-    """The mean of beta, the mean of V, the covariance of beta's mean over rho, and the draws."""
+class Sampled(Mixture):
+    """The draws of rho with beta's mean at each, and the totals of V and of the edf over them."""
 
-    beta: Array
-    inverse: Array
-    between: Array
-    edf: Array
     draws: Array
+    betas: Array
+    total_inverse: Array
+    total_edf: Array
+
+    @property
+    def beta(self) -> Array:
+        return self.betas.mean(axis=0)
+
+    @property
+    def inverse(self) -> Array:
+        return self.total_inverse / len(self.draws)
+
+    @property
+    def edf(self) -> Array:
+        return self.total_edf / len(self.draws)
 
     @property
     def rho(self) -> Array:
@@ -47,13 +57,13 @@ class Mixture:
         """The rho that the mixture gives to features that the data hardly see."""
         return -np.log(np.exp(-self.draws).mean(axis=0))
 
+    def between(self, local: Array) -> Array:
+        centred = self.betas - self.beta
+        return centred.T @ centred / len(centred)
 
-def log_prior(log_amplitude: Array) -> Array:
-    """Return the log density of the log of a subspace's amplitude, in units of its prior scale.
-
-    Like the horseshoe, it has a spike at zero for absent terms, and a Cauchy tail for large ones.
-    """
-    return _SHAPE * log_amplitude - (_SHAPE + 1) / 2 * np.log1p(np.exp(2 * log_amplitude))
+    def sandwich(self, meat: Array, scale: float) -> Array:
+        inverse = self.inverse
+        return scale * inverse + inverse @ (meat - scale * self.fit.sums.gram) @ inverse
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,16 +82,8 @@ class _Grid:
         amplitude = np.concatenate([_GRID, extra])
         amplitude = amplitude[(unit - 2 * amplitude >= lowest) | (amplitude == amplitude[0])]
         rho, own = unit - 2 * amplitude, np.flatnonzero(members)
-        density = log_prior(amplitude) + len(own) * rho / 2
+        density = PRIOR.log_density(amplitude) + len(own) * rho / 2
         return cls(slice(own[0], own[-1] + 1), rho, np.exp(rho)[:, None], density)
-
-
-def _prior_unit(fit: Fit, scale: float) -> float:
-    """Return a typical effect: 1 on a log or logit scale, and otherwise a share of the noise."""
-    if not fit.family.has_units:
-        return 1.0
-    information = np.diag(fit.sums.gram)[fit.problem.subspace_of < 0].mean() / fit.problem.count
-    return _NOISE_SHARE * float(np.sqrt(scale / information))
 
 
 def _unit_rho(fit: Fit, scale: float, interactions: Array) -> Array:
@@ -90,14 +92,12 @@ def _unit_rho(fit: Fit, scale: float, interactions: Array) -> Array:
     null = problem.subspace_of < 0
     explained = np.linalg.solve(gram[np.ix_(null, null)], gram[null])
     variance = np.maximum(np.diag(gram) - np.einsum("ij,ij->j", gram[null], explained), 0)
-    total = np.maximum(
-        variance @ problem.members, _RESOLVED * np.diag(gram) @ problem.members + TINY
-    )
-    sizes = _prior_unit(fit, scale) * np.where(interactions, _INTERACTION, _MAIN_EFFECT)
-    return np.log(scale * total / problem.count / sizes**2)
+    least = RESOLVED * np.diag(gram) @ problem.members + TINY
+    squares = np.maximum(variance @ problem.members, least) / problem.count
+    return PRIOR.unit_rho(fit, scale, interactions, squares)
 
 
-def average(fit: Fit, scale: float, interactions: Array, rng: np.random.Generator) -> Mixture:
+def average(fit: Fit, scale: float, interactions: Array, rng: np.random.Generator) -> Sampled:
     """Sample rho on the working model at a fit, and return the moments of the mixture."""
     problem, gram = fit.problem, fit.sums.gram
     chosen = np.flatnonzero(problem.chosen)
@@ -124,7 +124,7 @@ def average(fit: Fit, scale: float, interactions: Array, rng: np.random.Generato
         for k, (j, grid) in enumerate(zip(chosen, grids, strict=True)):
             current, own = np.exp(rho[j]), grid.columns
             variance, axes, _ = lapack.dsyevd(inverse[own, own], lower=True)
-            variance = np.minimum(np.maximum(variance, _RESOLVED * variance[-1]), 1 / current)
+            variance = np.minimum(np.maximum(variance, RESOLVED * variance[-1]), 1 / current)
             mean = beta[own] @ axes
             change = grid.penalty - current
             ratio = (1 - current * variance) + grid.penalty * variance
@@ -139,6 +139,4 @@ def average(fit: Fit, scale: float, interactions: Array, rng: np.random.Generato
             gain = cross * shrinkage[pick]
             inverse[later, later] -= gain @ cross.T
             beta[later] -= gain @ mean
-    centre = np.mean(betas, axis=0)
-    between = (betas - centre).T @ (betas - centre) / sweeps
-    return Mixture(centre, total / sweeps, between, edf / sweeps, np.array(draws))
+    return Sampled(fit, np.full(len(rho), scale), np.array(draws), np.array(betas), total, edf)

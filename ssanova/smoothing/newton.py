@@ -86,7 +86,7 @@ def newton_step(
 ) -> NewtonStep:
     """Minimise a working model. `per_iteration` is Gu's algorithm, which ignores how W moves."""
     control = fit.problem.control
-    rough = control.hasty and per_iteration and control.rough <= tolerance < np.inf
+    rough = control.inexact and per_iteration and control.rough <= tolerance < np.inf
     fit, shape_move = with_best_shape(fit, _SHAPE_SHARE * tolerance if rough else 0)
     problem, quadratic = fit.problem, fit.family.quadratic
     follows_weights = not (per_iteration or quadratic) and bool(problem.chosen.any())

@@ -13,7 +13,7 @@ from ssanova.arrays import Array
 from ssanova.control import Tolerance
 from ssanova.likelihoods.likelihood import Adjoint, Likelihood
 from ssanova.linalg.rows import Block, HeldRows
-from ssanova.smoothing.averaging import log_prior
+from ssanova.smoothing.averaging import PRIOR
 from ssanova.smoothing.criteria import Criterion
 from ssanova.smoothing.pirls import pirls
 from ssanova.smoothing.problem import Fit
@@ -71,7 +71,7 @@ class WithPrior(Objective):
     unit: Array
 
     def _prior(self, fit: Fit) -> float:
-        return float(log_prior((self.unit - fit.rho) / 2) @ fit.problem.chosen)
+        return float(PRIOR.log_density((self.unit - fit.rho) / 2) @ fit.problem.chosen)
 
     def value(self, fit: Fit) -> float:
         return self.reml.value(fit) - self._prior(fit)

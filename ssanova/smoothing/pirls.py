@@ -38,7 +38,7 @@ def rounding_error(fit: Fit) -> float:
 def pirls(fit: Fit, tolerance: Tolerance) -> tuple[Fit, Status]:
     """Take Newton steps for beta until the next is short, halving any that does not descend."""
     control = fit.problem.control
-    is_loose = control.hasty and tolerance.se >= control.sweep and not fit.family.is_bounded
+    is_loose = control.inexact and tolerance.se >= control.sweep and not fit.family.is_bounded
     scoring = is_loose and fit.family.has_own_hessian
     for _ in range(control.most_pirls_steps):
         if fit.is_short(fit.scoring_step if is_loose else fit.step, tolerance):

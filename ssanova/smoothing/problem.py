@@ -17,7 +17,7 @@ from ssanova.linalg.rows import Block, Rows
 
 # Penalties, over a subspace's information, that remove it and that leave it free.
 VANISHED, _UNPENALISED = 1e7, 1e-8
-_RESOLVED, _SEEN = 1e-15, 1e-13  # of a sum, and of the largest eigenvalue, beside rounding error
+RESOLVED, _SEEN = 1e-15, 1e-13  # of a sum, and of the largest eigenvalue, beside rounding error
 _STARTING_EDF, _LEADING = 3, 6
 _MOST_TO_DECOMPOSE = 200
 _LEAST_DF = 1e-8
@@ -97,7 +97,7 @@ class Problem:
         diagonal = np.maximum(gram.diagonal()[self.null_size :], TINY)
         starts = self._starts
         total, least = np.add.reduceat(diagonal, starts), np.minimum.reduceat(diagonal, starts)
-        lower = np.log(np.maximum(_UNPENALISED * least, _RESOLVED * total))
+        lower = np.log(np.maximum(_UNPENALISED * least, RESOLVED * total))
         upper = np.log(VANISHED * total)
         lower = np.minimum(np.maximum(lower, floor), upper)
         return np.where(self.chosen, lower, self.fixed), np.where(self.chosen, upper, self.fixed)
@@ -181,6 +181,12 @@ class Fit:
     def edf(self) -> Array:
         """Each feature's share of the trace of the influence matrix."""
         return self.factor.edf
+
+    @property
+    def total_weight(self) -> float:
+        """About the sum of W, which each of the orthonormal unpenalised columns has."""
+        size = self.problem.null_size
+        return self.sums.gram.diagonal()[:size].mean() if size else self.problem.count
 
     @cached_property
     def objective(self) -> float:

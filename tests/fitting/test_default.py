@@ -42,7 +42,7 @@ def test_quadrature_equals_a_dense_sum_over_lambda(data, monkeypatch):
         inverse = np.linalg.inv(x.T @ x + np.diag(own * np.exp(rho)))
         beta = inverse @ x.T @ y
         logdet = np.linalg.slogdet(inverse)[1] + own.sum() * rho
-        density.append(y @ x @ beta + logdet / 2 + averaging.log_prior((prior - rho) / 2))
+        density.append(y @ x @ beta + logdet / 2 + averaging.PRIOR.log_density((prior - rho) / 2))
         means.append(x @ beta), variances.append(0.5 * np.sum(x @ inverse * x, axis=1))
     weights = np.exp(density - logsumexp(density))
     mean = weights @ means

@@ -11,7 +11,7 @@ from ssanova.fitting.driver import solve_model
 from ssanova.fitting.methods import make_objective
 from ssanova.fitting.options import Options
 from ssanova.fitting.progress import Progress
-from ssanova.smoothing.bayes import log_prior
+from ssanova.smoothing.bayes import PRIOR
 from ssanova.smoothing.pirls import pirls
 from tests.support import assert_same_fit, fit, inverse_hessian, spline_kernel, unit
 
@@ -183,7 +183,7 @@ def test_bayes_equals_quadrature_over_lambda(data):
     variance = np.trace(spline_kernel(u, u) @ (np.eye(60) - null @ null.T)) / 60
     fits = [model.fit("reml", lambdas={"s(x)": lam}, scale=0.16) for lam in np.logspace(-7, 1, 50)]
     amplitude = np.array([np.sqrt(0.16 * variance / (60 * f.lambdas.iloc[0])) / 0.4 for f in fits])
-    weights = np.exp(log_prior(np.log(amplitude)) - 60 * np.array([f.score for f in fits]))
+    weights = np.exp(PRIOR.log_density(np.log(amplitude)) - 60 * np.array([f.score for f in fits]))
     means, errors = (
         np.array([getattr(f.get_prediction(), name) for f in fits]) for name in ("predicted", "se")
     )

@@ -13,7 +13,6 @@ from ssanova.errors import SSANOVAError, warn
 from ssanova.fitting.noise import left_out_meat
 from ssanova.fitting.state import FitState
 from ssanova.linalg.cholesky import Factor
-from ssanova.smoothing.averaging import Average
 from ssanova.variances.clusters import FEW_GROUPS
 from ssanova.variances.scores import scores_of
 
@@ -72,19 +71,15 @@ def covariance_root(state: FitState, scale: float, edf: float) -> Array:
         return np.sqrt(scale) * fit.factor.root.T
     if (refitted := variance.by_refitting(source, design, fit, state.beta)) is not None:
         return square_root(refitted)
-    inverse, between = bread_of(state), np.zeros(1)
-    if mixture is not None:
-        between = mixture.between(design.local) if isinstance(mixture, Average) else mixture.between
+    inverse, between = bread_of(state), mixture.between(design.local) if mixture else 0.0
     if not variance.is_empirical:
         return square_root(between + scale * inverse)
-    if isinstance(mixture, Average):
-        return square_root(between + inverse @ (left_out_meat(state, edf) + mixture.bias) @ inverse)
+    if mixture and state.options.is_default:
+        return square_root(between + mixture.sandwich(left_out_meat(state, edf), scale))
     meat = variance.meat(
         source, scores_of(fit.family, source, HeldEta(design, state.beta)), edf, None
     )
     scale = robust_scale(inverse, meat, fit.sums.gram, fit.penalty)
     if mixture is None:
         return square_root(inverse @ (meat + scale * np.diag(fit.penalty)) @ inverse)
-    return square_root(
-        between + scale * inverse + inverse @ (meat - scale * fit.sums.gram) @ inverse
-    )
+    return square_root(between + mixture.sandwich(meat, scale))

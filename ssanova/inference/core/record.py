@@ -8,6 +8,7 @@ import numpy as np
 
 from ssanova.arrays import Array
 from ssanova.data.source import SampleInfo
+from ssanova.design.latent import rows_depend
 from ssanova.fitting.methods import make_objective, saturated_loss
 from ssanova.fitting.options import Options
 from ssanova.fitting.state import Event, FitState
@@ -76,7 +77,7 @@ def read_fit(
     total, scale = sum(edf.values()), options.scale or fit.scale
     family, working, effects = fit.family, None, None
     rho = fit.rho if mixture is None else mixture.rho
-    if state.task.is_mixed:
+    if rows_depend(family):
         working = Working(fit)
         family, (effects, shares) = working.mixed.base, working.effects(beta, scale)
         order = list(map(term_name, sorted(source.schema.formula.terms, key=len)))

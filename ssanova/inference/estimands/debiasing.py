@@ -16,6 +16,7 @@ import numpy as np
 from ssanova.arrays import Array
 from ssanova.design.basis import Basis, Demand, Patience
 from ssanova.design.centring import Centring
+from ssanova.design.latent import rows_depend
 from ssanova.design.rows import HeldEta
 from ssanova.fitting.options import Options
 from ssanova.fitting.progress import Progress
@@ -124,7 +125,8 @@ class Debiasing:
         total, pull = self._information[j], self._pulls[:, j]
         gram = self._gram + total * np.outer(pull, pull) + np.diag(self._floor)
         problem, target, noise = self._problem, total * pull, None
-        if self.fit.task.is_mixed or self.fit.options.variance.is_clustered or self._random.any():
+        dependent = rows_depend(self.fit.task.family) or self.fit.options.variance.is_clustered
+        if dependent or self._random.any():
             # The rows are dependent, so the noise is read from each subspace's later features.
             squares = target**2 / gram.diagonal()
             curves = compress(problem.spans, ~self._random)

@@ -1,4 +1,7 @@
-"""Representers chosen by clustering, and doubled until the fit settles: section 5.2."""
+"""Representers chosen by clustering, and doubled until the fit settles.
+
+Lin et al. (2000), section 5.2.
+"""
 
 from __future__ import annotations
 
