@@ -5,11 +5,12 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 Array = NDArray[Any]
+Index = slice | Array
 TINY = 1e-300  # keeps a logarithm or a quotient finite
-_GLANCE = 16
+_GLANCE = 16  # values: so few cost nothing, and show most columns not to be whole numbers
 
 
 def run_starts(ordered: Array) -> Array:
@@ -19,7 +20,7 @@ def run_starts(ordered: Array) -> Array:
     return np.flatnonzero(changes)
 
 
-def union(*parts: Any) -> Array:
+def union(*parts: ArrayLike) -> Array:
     """Return the sorted distinct values of some arrays; `np.unique` hashes, which is slower."""
     ordered = np.sort(np.concatenate(parts))
     return ordered[run_starts(ordered)]
@@ -68,7 +69,7 @@ def bin_numbers(edges: Array, x: Array) -> Array:
     return result
 
 
-def quantiles(values: Array, weights: Array, shares: Any) -> Array:
+def quantiles(values: Array, weights: Array, shares: ArrayLike) -> Array:
     """Return quantiles of sorted, weighted values; a share between two takes their midpoint."""
     total = np.cumsum(weights)
     targets = np.asarray(shares) * total[-1]

@@ -15,9 +15,10 @@ import numpy as np
 
 from ssanova.arrays import Array
 
+S = TypeVar("S")
 T = TypeVar("T")
-_MOST_THREADS = 8
-_SHARED_PRODUCT = 2e7  # multiplications
+_MOST_THREADS = 8  # each holds blocks of rows, so this bounds the memory on a large machine
+_SHARED_PRODUCT = 2e7  # multiplications, about a millisecond: less does not repay waking a thread
 _changed = threading.Condition()
 _users = 0
 _limited = False
@@ -116,13 +117,13 @@ def _thread_count() -> int:
     return min(cores or 1, _MOST_THREADS)
 
 
-def _as_helper(errors: Any, function: Callable[[Any], T], item: Any) -> T:
+def _as_helper(errors: Any, function: Callable[[S], T], item: S) -> T:
     _own.is_helper = True
     with np.errstate(**errors):
         return function(item)
 
 
-def in_order(function: Callable[[Any], T], items: Sequence[Any]) -> Iterator[T]:
+def in_order(function: Callable[[S], T], items: Sequence[S]) -> Iterator[T]:
     """Map on threads, yielding in order so that sums do not depend on the thread count."""
     threads, errors = _thread_count(), np.geterr()
     with one_blas_thread():

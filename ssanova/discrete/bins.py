@@ -19,9 +19,10 @@ from ssanova.kernels.local import Bandwidth
 from ssanova.linalg.matrix import Matrix
 from ssanova.linalg.rows import Block
 
-_MOST_CELLS = 25_000
-_MOST_VALUES = (3000, 300)
-_BLOCK_ENTRIES = 1_100_000
+# These are tuned for speed, on the benchmarks.
+_MOST_CELLS = 25_000  # of a term, beyond which its table costs as much as the rows
+_MOST_VALUES = (3000, 300)  # of one variable and of the others, if each value is to have a bin
+_BLOCK_ENTRIES = 1_100_000  # numbers held for a block of rows, so that it stays in the cache
 
 
 def bins_of(

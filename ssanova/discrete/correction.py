@@ -15,10 +15,10 @@ from ssanova.likelihoods.likelihood import Sums
 from ssanova.linalg.rows import Rows
 from ssanova.smoothing.problem import Fit
 
-_CHECKED_ROWS = 2500
-_BLUR_WEIGHT = 0.1
-_FROM_THE_END = (0, 0.4, 0.7)  # of a subspace: its features that are checked for waves
-_LEAST_ERROR = 1e-4  # that a sample can vouch for
+_CHECKED_ROWS = 2500  # which give a mean square to a few per cent
+_BLUR_WEIGHT = 0.1  # the error in a variance, over binning's share of the residuals; tuned
+_FROM_THE_END = (0, 0.4, 0.7)  # of a subspace: the features checked for waves; the last wave most
+_LEAST_ERROR = 1e-4  # that so small a sample can vouch for
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,7 +14,7 @@ from ssanova.discrete.binned import BinnedDesign
 from ssanova.discrete.bins import Bins
 from ssanova.linalg.rows import Block, FinishingRows, HeldRows, Rows
 
-_MOST_HELD_COLUMNS = 40
+_MOST_HELD_COLUMNS = 40  # unpenalised ones, at 320 bytes a row; more are rebuilt on each pass
 
 
 class BinnedRows:

@@ -12,11 +12,11 @@ from ssanova.design.latent import latent_eta
 from ssanova.fitting.state import FitState
 from ssanova.kernels.spline import Spline
 
-_CLEAR = 6.0  # standard deviations of a chi-square
-_BINS = (24, 48, 96, 192, 384)
-_LARGEST_SQUARE = 9  # keeps one wild row from passing for a pattern
-_ROWS_A_BIN = 3
-_LEADING = 8
+_CLEAR = 6.0  # standard deviations of a chi-square: far, since a false alarm costs a second search
+_BINS = (24, 48, 96, 192, 384)  # doubling, from about the waves that a first basis can see
+_LARGEST_SQUARE = 9  # three standard deviations, so that one wild row cannot pass for a pattern
+_ROWS_A_BIN = 3  # with fewer, a bin's total is far from normal
+_LEADING = 8  # the feature from which the decay of strength is continued; a first basis has it
 
 
 def _pattern(codes: Array, total: Array, variance: Array, most: float) -> int:

@@ -22,9 +22,9 @@ from ssanova.fitting.start import rough_reml
 from ssanova.fitting.state import FitState
 from ssanova.smoothing.pirls import Status, pirls
 
-_FIRST_CLUSTERS = 25
-_LLOYD_STEPS = 10
-_MOST_SEEDED = 200  # k-means++ is slow beyond this
+_FIRST_CLUSTERS = 25  # about as many as a smooth curve needs, so that one doubling often settles
+_LLOYD_STEPS = 10  # SciPy's default; the clusters need only spread the representers out
+_MOST_SEEDED = 200  # clusters; k-means++ is slow beyond this
 
 
 def cluster_bases(

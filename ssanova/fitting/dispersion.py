@@ -18,12 +18,13 @@ from ssanova.fitting.state import FitState
 from ssanova.likelihoods.poisson import Poisson
 
 _MATERIAL = 1.2  # a ratio of variances at which a 95% interval covers 92.6%
-_CLEAR = 3.0  # standard errors
-_GROSS, _GROSSLY_CLEAR = 1.5, 6  # the same, for Pearson's statistic of all the counts
-_WILD = 25  # a squared residual beyond this is an outlier
 _GRAVE = 1.75  # and at which it covers 86%
-_RARELY = 1e-3
-_MOST_LEVELS, _FEWEST_ROWS = 12, 20
+_CLEAR = 3.0  # standard errors, which chance exceeds once in 700
+_GROSS, _GROSSLY_CLEAR = 1.5, 6  # the same for Pearson's statistic: 89%, and wide for its long tail
+_WILD = 25  # a squared residual beyond five standard deviations is an outlier
+_RARELY = 1e-3  # the chance of a false alarm for one subspace, about as for `_CLEAR`
+_MOST_LEVELS = 12  # of a factor whose variances are compared; more would give false alarms
+_FEWEST_ROWS = 20  # in a part: with fewer, its variance is not known to a third
 
 
 class Finding(NamedTuple):

@@ -18,7 +18,7 @@ from ssanova.linalg.cholesky import BreakdownError
 from ssanova.smoothing.pirls import Status, pirls
 
 _CORRECTION = "correct the score"
-_LEAST_REFINEMENT = 1.5
+_LEAST_REFINEMENT = 1.5  # times as many bins, which halves their error and so repays binning again
 
 
 @dataclass(frozen=True)
@@ -97,13 +97,11 @@ def _larger_basis(step: Step, goal: Goal) -> Basis | None:
 
 def _solve(step: Step, goal: Goal) -> FitState:
     """Bring beta to the penalties of the last outer step."""
-    mixture = step.state.mixture
-    if not step.state.converged or goal.last_step is UNCHECKED:
-        return step.state
-    fit, status = pirls(step.state.fit, goal.last_step)
-    if mixture is not None and fit is not mixture.fit:
-        mixture = replace(mixture, fit=fit)
-    return replace(step.state, fit=fit, status=status, mixture=mixture)
+    state = step.state
+    if not state.converged or goal.last_step is UNCHECKED:
+        return state
+    fit, status = pirls(state.fit, goal.last_step)
+    return replace(state, fit=fit, status=status, mixture=state.mixture and state.mixture.at(fit))
 
 
 def _is_binned(state: FitState, goal: Goal) -> bool:

@@ -10,7 +10,7 @@ from ssanova.data.source import Source
 from ssanova.likelihoods.likelihood import Likelihood
 
 _LARGEST_LOG = 40  # no count or time is e to this power
-_CLEAR_GAIN = 30  # in deviance, over the dispersion
+_CLEAR_GAIN = 30  # in deviance over the dispersion: a likelihood ratio of three million
 
 
 def misread_offset(source: Source, family: Likelihood, eta: Array | None = None) -> str | None:

@@ -19,6 +19,7 @@ from ssanova.smoothing.hypercube import hypercube_start
 from ssanova.smoothing.newton import NewtonStep, newton_step, with_best_shape
 from ssanova.smoothing.pirls import Status, pirls
 
+_AVERAGE = "average over lambda"
 _CYCLING = 1 / 8  # the damping after three steps that were longer than the last
 
 
@@ -33,9 +34,9 @@ class Step:
     state: FitState
     beta: Array
     demand: Demand
-    criterion: float = np.nan
     length: float = 0.0
     remaining: float = 0.0
+    criterion: float = np.nan
     newton: NewtonStep | None = None
     damping: float = 1.0
 
@@ -69,20 +70,17 @@ class Newton:
             state.fit, self.criterion, state.lower_bound, tolerance, self.per_iteration, previous
         )
         point, remaining = step.point, step.length
-        if (
-            last is not None
-            and step.length * control.contraction < last.length
-            and tolerance < control.averaged
-        ):
+        contracts = last is not None and step.length * control.contraction < last.length
+        if contracts and tolerance < control.averaged:
             remaining /= control.contraction
         return Step(
             f"{type(self.criterion).__name__.upper()} step",
             replace(state, fit=step.proposed, status=Status.CONVERGED),
             point.beta,
             demand_of(step.fit, point.rho, point.edf),
-            point.value,
             step.length,
             remaining,
+            point.value,
             step,
         )
 
@@ -118,7 +116,7 @@ class Direct:
         remaining = length * (fit.family.estimate_shape or profiled) * (status is Status.CONVERGED)
         state = replace(state, fit=fit, status=status)
         return Step(
-            f"{self.name} search", state, fit.beta, state.demand, trials.lowest, length, remaining
+            f"{self.name} search", state, fit.beta, state.demand, length, remaining, trials.lowest
         )
 
 
@@ -127,7 +125,7 @@ def sample(state: FitState, tolerance: float, last: Step | None) -> Step:
     rng, fit = np.random.default_rng(state.options.seed), pirls(state.fit, Tolerance(tolerance))[0]
     mixture = bayes.average(fit, state.scale or fit.scale, state.basis.design.interactions, rng)
     state = replace(state, fit=fit, mixture=mixture)
-    return Step("average over lambda", state, mixture.beta, state.demand)
+    return Step(_AVERAGE, state, mixture.beta, state.demand)
 
 
 def integrate(state: FitState, tolerance: float, last: Step | None) -> Step:
@@ -147,14 +145,4 @@ def integrate(state: FitState, tolerance: float, last: Step | None) -> Step:
     remaining = max(length, shape_move) * (follows or length > control.informed(fit.problem.count))
     # They and the fit can drive each other round a cycle, any point of which will do.
     damping /= 2 if last is not None and length > last.length else 1
-    return Step(
-        "average over lambda",
-        state,
-        mixture.beta,
-        state.demand,
-        np.nan,
-        length,
-        remaining,
-        None,
-        damping,
-    )
+    return Step(_AVERAGE, state, mixture.beta, state.demand, length, remaining, damping=damping)

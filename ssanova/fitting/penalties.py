@@ -9,7 +9,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -30,12 +29,10 @@ from ssanova.linalg.cholesky import cholesky, invert
 from ssanova.smoothing.averaging import Conditional, Quadrature, conditionals, prior_rho
 from ssanova.smoothing.problem import Fit
 
-# Ranges of the bandwidth: where the penalties are all but the same, and equally likely beforehand.
+# The ratios of the widest bandwidth to the narrowest at which the two penalties are all but the
+# same, and at which they are equally likely beforehand. Both are tuned.
 _EVEN, _BALANCED = 2.5, 30
-_FEATURES = (
-    10,
-    2,
-)  # of a rival: a + b times the edf, beyond which they add nothing to its evidence
+_FEATURES = (10, 2)  # of a rival: a + b times the edf, beyond which they add no evidence
 
 
 def local_key(smooth: Smooth) -> str:
@@ -49,10 +46,10 @@ def _prior_odds(recipe: Recipe) -> float:
 
 
 def first_penalties(
-    structure: Structure, lambdas: Any, choose: bool
-) -> tuple[Structure, Any, list[str]]:
+    structure: Structure, lambdas: Mapping[str, float] | None, choose: bool
+) -> tuple[Structure, Mapping[str, float] | None, list[str]]:
     """Return the first structure, `lambdas` less its local keys, and the splines to choose for."""
-    given = dict(lambdas.items()) if hasattr(lambdas, "items") else {}
+    given = dict(lambdas.items()) if lambdas is not None and hasattr(lambdas, "items") else {}
     recipes, open_keys = dict(structure.recipes), []
     held = {
         key

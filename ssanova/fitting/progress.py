@@ -12,7 +12,7 @@ from ssanova.errors import SSANOVAError
 from ssanova.linalg.rows import Block, Rows
 
 T = TypeVar("T")
-_DELAY_SECONDS = 2.0
+_DELAY_SECONDS = 2.0  # about when a person starts to wonder
 
 
 def _watched() -> bool:

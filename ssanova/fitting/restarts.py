@@ -14,8 +14,9 @@ from ssanova.smoothing.criteria import Criterion
 from ssanova.smoothing.problem import VANISHED
 from ssanova.smoothing.working import Point, WorkingModel
 
-_SHIFTS = np.arange(4.0, -26, -1.5)  # in rho, from where the subspaces have about one edf together
-_VANISHED_EDF = 0.1
+# In rho, from where the subspaces have one edf together: from a fiftieth of that to some hundreds.
+_SHIFTS = np.arange(4.0, -26, -1.5)
+_VANISHED_EDF = 0.1  # with fewer, a criterion is too flat for a search to bring the subspace back
 _ROUGHER = -5.5  # in rho: about four times the usual start's edf
 
 

@@ -106,7 +106,8 @@ def _minimise(start: FitState, tolerance: float | None = None) -> FitState:
         optimizer = Newton(criterion(options, start.scale), first == "iteration")
     found = _search(start, optimizer, tolerance)
     for name in others:
-        too_slow = name == "simplex" and start.task.large
+        is_last_resort = options.automatic and start.task.control.inexact  # of the default
+        too_slow = name == "simplex" and (start.task.large or is_last_resort)
         if too_slow or found.status not in (Status.STALLED, Status.SINGULAR):
             break
         note = f"The search stopped because {found.status.value}, and went on by {name}."

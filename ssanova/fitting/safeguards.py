@@ -14,7 +14,7 @@ from ssanova.smoothing.pirls import Status
 from ssanova.smoothing.problem import Fit
 from ssanova.smoothing.working import WorkingModel
 
-_TOUCHING = 0.05  # in rho
+_TOUCHING = 0.05  # in rho: a lambda within 5% of its bound is held by it
 
 
 def bounded(state: FitState) -> FitState:

@@ -22,8 +22,11 @@ from ssanova.smoothing.objectives import Converged
 from ssanova.smoothing.pirls import Status, pirls
 
 # The rows of a sampled start, without bins and with them: a share, the fewest and the most.
+# They are tuned on the benchmarks: bins make a pass cheap, so only a far larger sample helps.
 _SAMPLE = {False: (1 / 8, 3000, 20_000), True: (1 / 12, 50_000, np.inf)}
-_FEW_EVENTS = 15  # the deviance of a constant, for each unpenalised column
+# The deviance of a constant for each unpenalised column, which is about two rare events each. Only
+# a sample with less is checked for complete separation, since that costs a fit.
+_FEW_EVENTS = 15
 _EDF_GROWTH = 0.25  # the power of n at which a cubic spline's edf grows, at fixed n lambda
 
 

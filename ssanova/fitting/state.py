@@ -27,8 +27,10 @@ from ssanova.smoothing.mixture import Mixture
 from ssanova.smoothing.pirls import Status, pirls
 from ssanova.smoothing.problem import Fit, Problem
 
-_WORSE = 1.05  # times the objective: a step that ends there is not carried to a new basis
-_LIGHT, _RIDGE = 1e-2, 1e-11  # of the penalty and of the information, to project a fit
+_WORSE = 1.05  # times the objective: more than a projection loses, so the step itself was wild
+# To project a fit: so little of the penalty that it hardly shrinks twice, and enough of the
+# information to outweigh rounding where a sample leaves columns collinear.
+_LIGHT, _RIDGE = 1e-2, 1e-11
 
 
 class Event(NamedTuple):

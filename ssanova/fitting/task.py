@@ -23,8 +23,8 @@ from ssanova.linalg.cholesky import BreakdownError, Factor
 from ssanova.linalg.rows import Rows
 from ssanova.smoothing.problem import Fit, Problem
 
-_ROUNDING_SQUARED = 1e-29
-_LAMBDA_RANGE = (1e-200, 1e200)
+_ROUNDING_SQUARED = 1e-29  # the squared relative error of a fitted mean: 14 units in its last place
+_LAMBDA_RANGE = (1e-200, 1e200)  # as good as 0 and infinity, with room left to multiply them
 
 
 @dataclass(frozen=True, eq=False)

@@ -18,10 +18,11 @@ from ssanova.fitting.safeguards import at_lower_bound, overshoots, swamped
 from ssanova.fitting.state import FitState
 from ssanova.smoothing.pirls import Status
 
-_MOST_LISTED = 8
-_NOTABLE_SHORTFALL = 0.05  # of a standard error, or of the largest part of a diverging step
-_SATURATED = 0.9  # edf a row
+_MOST_LISTED = 8  # names in a message, which is about a line
+_NOTABLE_SHORTFALL = 0.05  # of a standard error, or of a diverging step; less changes no reading
+_SATURATED = 0.9  # edf a row, which leaves too few residuals to judge the fit by
 # A smooth separates if the loss a row is small, and few rows, and few of each class, overlap.
+# These are tuned.
 _SMALL_LOSS, _FEW_ROWS, _FEW_OF_A_CLASS = 0.25, 0.03, 0.1
 
 

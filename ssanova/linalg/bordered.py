@@ -23,7 +23,7 @@ from ssanova.linalg.elimination import (
     times_blocks,
 )
 
-_WIDEST, _MOST_ENTRIES = 300, 2_000_000
+_WIDEST, _MOST_ENTRIES = 300, 2_000_000  # a dense border's columns and entries; tuned for speed
 
 
 def has_narrow_border(shapes: Sequence[Shape]) -> bool:
@@ -69,8 +69,8 @@ class BorderedMatrix(GroupedMatrix):
         tail = DenseTail(cholesky(rest - border.T @ gain, 0.0))
         return Elimination(inverse, logdet + tail.logdet, gain, tail)
 
-    def selected_inverse(self, factor: Elimination) -> BorderedMatrix:
-        assert factor.tail is not None
+    def selected_inverse(self, factor: Elimination | DenseTail) -> BorderedMatrix:
+        assert isinstance(factor, Elimination) and factor.tail is not None
         inner, (levels, width) = factor.tail.selected.copy(), self.shapes[0]
         side = factor.gain @ inner
         left, right = (item.reshape(levels, width, -1) for item in (side, factor.gain))

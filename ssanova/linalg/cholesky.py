@@ -10,7 +10,7 @@ from scipy.linalg import blas, lapack
 
 from ssanova.arrays import Array
 
-_CANCELLED = 1e-7
+_CANCELLED = 1e-7  # a difference from 1 that is this small has lost half its digits
 
 
 class BreakdownError(ArithmeticError):

@@ -6,17 +6,17 @@ import threading
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import combinations
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from ssanova.arrays import Array
+from ssanova.arrays import Array, Index
 from ssanova.linalg.lookup import Indicators, Lookup, summing, weighted_gram
 from ssanova.parallel import add_up
 
-_MOST_PAIRS = 100_000
-_CHUNK = 1024
+# These are tuned for speed, and change no result.
+_MOST_PAIRS = 100_000  # of codes, whose table of totals then stays in the cache
+_CHUNK = 1024  # rows whose features are gathered at once, for the same reason
 _BY_ROW = 18  # sums by code, beyond which it pays to transpose and make a row's all at once
 _HALVED = 32  # dense features, beyond which it pays to make only half of their Gram matrix
 _lock = threading.Lock()
@@ -26,16 +26,17 @@ _lock = threading.Lock()
 class GramTotals:
     """X'WX before the lookups are applied, which is worth doing once for many blocks."""
 
-    parts: tuple[Any, ...]
+    parts: tuple[Array, tuple[Array, ...], tuple[Array, ...]]
 
     def __add__(self, other: GramTotals) -> GramTotals:
         return GramTotals(add_up([self.parts, other.parts]))
 
 
-def _block(rows: Any, columns: Any) -> tuple[Any, Any]:
+def _block(rows: Index, columns: Index) -> tuple[Index, Index]:
     """Return the index of a block of a matrix, given slices or positions."""
-    both = isinstance(rows, np.ndarray) and isinstance(columns, np.ndarray)
-    return rows[:, None] if both else rows, columns
+    if isinstance(rows, slice) or isinstance(columns, slice):
+        return rows, columns
+    return rows[:, None], columns
 
 
 def _by_pair(one: Lookup, other: Lookup) -> bool:
@@ -55,9 +56,9 @@ class CrossProducts:
             for lookup in lookups
         ]
         self._pairs = list(combinations(np.argsort(entries, kind="stable")[::-1].tolist(), 2))
-        self._last: tuple[Any, Any] = (None, None)
+        self._last: tuple[Array | None, tuple[list[Array], list[Array]]] = (None, ([], []))
 
-    def places(self, dense: int) -> Any:
+    def places(self, dense: int) -> Index:
         """Return the columns of the dense features, given their number."""
         return slice(dense) if self._places is None else self._places
 
@@ -99,7 +100,7 @@ class CrossProducts:
             result[_block(one.span, other.span)] = block.T
         return result
 
-    def _forms(self, middle: Array, dense: Any) -> tuple[list[Array], list[Array]]:
+    def _forms(self, middle: Array, dense: Index) -> tuple[list[Array], list[Array]]:
         """Return a quadratic form's values by code; blocks of one pass share them."""
         with _lock:
             if self._last[0] is not middle:

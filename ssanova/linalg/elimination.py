@@ -11,7 +11,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import accumulate, pairwise
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -21,11 +20,11 @@ from ssanova.arrays import Array
 from ssanova.linalg.cholesky import BreakdownError, cholesky, invert, solve
 
 Shape = tuple[int, int]  # the levels of a grouping, and its effects at each
-_CHUNK_ENTRIES = 4_000_000
-_MOST_SWEPT = 8  # larger blocks repay a call of LAPACK for each
+_CHUNK_ENTRIES = 4_000_000  # of a dense product made at once, which bounds it to 32 MB
+_MOST_SWEPT = 8  # effects at a level; larger blocks repay a call of LAPACK for each
 
 
-def block_diagonal(blocks: Array) -> Any:
+def block_diagonal(blocks: Array) -> sparse.csr_array:
     levels, size, _ = blocks.shape
     rows = np.arange(levels + 1)
     return sparse.csr_array(sparse.bsr_array((blocks, rows[:-1], rows), (levels * size,) * 2))
@@ -68,10 +67,10 @@ class GroupedMatrix:
     """A symmetric matrix: each grouping's blocks, and sparse entries `between` groupings."""
 
     blocks: tuple[Array, ...]
-    between: Any = None
+    between: sparse.csr_array = None
 
     @classmethod
-    def of(cls, matrix: Any, shapes: Sequence[Shape]) -> GroupedMatrix:
+    def of(cls, matrix: sparse.csr_array, shapes: Sequence[Shape]) -> GroupedMatrix:
         """Take apart a sparse matrix. Entries between two levels of a grouping go in `between`."""
         entries, start, blocks = sparse.coo_array(matrix), 0, []
         row, column, within = entries.row, entries.col, np.zeros(entries.nnz, dtype=bool)
@@ -92,7 +91,7 @@ class GroupedMatrix:
     def shapes(self) -> list[Shape]:
         return [blocks.shape[:2] for blocks in self.blocks]
 
-    def whole(self) -> Any:
+    def whole(self) -> sparse.csr_array:
         diagonal = sparse.block_diag(list(map(block_diagonal, self.blocks)), format="csr")
         return sparse.csr_array(diagonal if self.between is None else diagonal + self.between)
 
@@ -103,9 +102,9 @@ class GroupedMatrix:
     def eliminated(self) -> Elimination | DenseTail:
         return eliminate(self)
 
-    def selected_inverse(self, factor: Any) -> GroupedMatrix:
+    def selected_inverse(self, factor: Elimination | DenseTail) -> GroupedMatrix:
         """Return the inverse of a matrix of this pattern, where that has entries."""
-        if len(self.blocks) == 1:
+        if isinstance(factor, Elimination) and factor.tail is None:
             return GroupedMatrix((factor.inverse,))
         return GroupedMatrix.of(factor.selected, self.shapes)
 
@@ -147,7 +146,7 @@ class DenseTail:
     def _root(self) -> Array:
         return lapack.dtrtri(self.lower, lower=True)[0].T
 
-    def whiten(self, rows: Any) -> Any:
+    def whiten(self, rows: sparse.csr_array) -> sparse.csr_array:
         return sparse.csr_array(rows @ self._root)
 
 
@@ -158,7 +157,7 @@ class Elimination:
 
     inverse: Array
     logdet: float
-    gain: Any = None
+    gain: sparse.csr_array = None
     tail: Elimination | DenseTail | None = None
 
     @property
@@ -173,7 +172,7 @@ class Elimination:
         return np.concatenate([head - self.gain @ rest, rest])
 
     @cached_property
-    def selected(self) -> Any:
+    def selected(self) -> sparse.csr_array:
         """The inverse, only where the matrix itself has entries: Takahashi's equations."""
         if self.tail is None:
             return block_diagonal(self.inverse)
@@ -197,10 +196,10 @@ class Elimination:
         )
 
     @cached_property
-    def _root(self) -> Any:
+    def _root(self) -> sparse.csr_array:
         return block_diagonal(np.linalg.cholesky(self.inverse))
 
-    def whiten(self, rows: Any) -> Any:
+    def whiten(self, rows: sparse.csr_array) -> sparse.csr_array:
         """Return sparse rows times a square root of the inverse."""
         if self.tail is None:
             return rows @ self._root

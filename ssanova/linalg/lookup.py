@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -28,7 +27,7 @@ def quadratic_form(features: Array, middle: Array) -> Array:
     return np.einsum("ij,ji->j", features, blas.dtrmm(1.0, half.T, features.T, side=1))
 
 
-def summing(codes: Array, weights: Array, count: int) -> Any:
+def summing(codes: Array, weights: Array, count: int) -> sparse.csc_array:
     """Return the sparse matrix that makes weighted totals by code."""
     return sparse.csc_array((weights, codes, np.arange(len(codes) + 1)), (count, len(codes)))
 

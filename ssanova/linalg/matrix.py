@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ssanova.arrays import Array
+from ssanova.arrays import Array, Index
 from ssanova.linalg.cross_products import CrossProducts
 from ssanova.linalg.lookup import Indicators, Lookup, quadratic_form, summing, weighted_gram
 
@@ -30,7 +30,7 @@ class Matrix:
     deferred: bool = False
 
     @property
-    def _places(self) -> Any:
+    def _places(self) -> Index:
         return self.lookups.places(len(self.dense))
 
     def _coded(self) -> Iterator[tuple[Lookup, Array]]:
@@ -54,7 +54,7 @@ class Matrix:
         return result
 
     def gram(self, weights: Array) -> Any:
-        """Return X' diag(weights) X."""
+        """Return X' diag(weights) X; or its `GramTotals`, if it is deferred."""
         if not self.codes:
             return weighted_gram(self.dense, weights)
         totals = self.lookups.gram_totals(self.dense, self.codes, weights)
@@ -80,11 +80,11 @@ class Matrix:
                 result[:, lookup.columns] = pairs @ lookup.by_code
         return result
 
-    def part(self, rows: slice | Array) -> Matrix:
+    def part(self, rows: Index) -> Matrix:
         """Return some rows."""
         return replace(self, dense=self.dense[:, rows], codes=[codes[rows] for codes in self.codes])
 
-    def rows(self, index: Any) -> Array:
+    def rows(self, index: Index) -> Array:
         """Return some rows of X."""
         dense = self.dense[:, index].T
         result = np.empty((len(dense), len(self.dense) + self.lookups.width))

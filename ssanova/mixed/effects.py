@@ -22,9 +22,9 @@ from ssanova.mixed.reml import Restricted, bfgs
 from ssanova.mixed.rows import whole
 from ssanova.smoothing.problem import Fit
 
-_ENTRIES = 1_000_000
-_STEP = 1e-4  # in theta, for differences
-_WIDEST = 3.0  # the greatest standard error of theta, where the data say nothing of it
+_ENTRIES = 1_000_000  # of a product made at once, which bounds it to 8 MB
+_STEP = 1e-4  # in theta, to difference a gradient that has about eight digits
+_WIDEST = 3.0  # the greatest standard error of theta: a factor of 20, as good as unknown
 
 
 @dataclass(frozen=True, eq=False)

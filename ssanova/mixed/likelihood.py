@@ -16,7 +16,7 @@ from ssanova.design.design import Design
 from ssanova.design.held import HeldTable
 from ssanova.likelihoods.likelihood import Adjoint, Likelihood, RowDerivatives, Sums
 from ssanova.likelihoods.links import Link
-from ssanova.linalg.rows import Block, HeldRows, Rows
+from ssanova.linalg.rows import Rows
 from ssanova.mixed.design import RandomDesign
 from ssanova.mixed.marginal import Crossproducts, Mode
 from ssanova.mixed.matrix import RandomMatrix
@@ -29,12 +29,13 @@ from ssanova.smoothing.problem import Fit
 _START, _OFF_DIAGONAL = 0.7, 0.01
 _MANY_LEVELS = 5000  # beside which a few dozen edf of the smooths move a variance by under 1%
 # Where groups separate the outcome, Laplace's approximation improves for ever as their variance
-# grows. So it meets a wall at a standard deviation of sinh(3) = 10 in eta, whose stiffness is tuned.
+# grows. So it meets a wall at a standard deviation of sinh(3) = 10 in eta; its stiffness is tuned.
 _WIDEST, _WALL = 3.0, 50.0
 _ROUGH = 0.1  # in standard errors: a looser search cannot tell Laplace's from the working model's
 _NEAR_ZERO = 0.1  # of the noise in a level's own estimate: so small a deviation adds 1% to that
 # What describes one row's outcome, given its effects, and so is the base family's.
-_OF_A_ROW = "link shape quasi distribution discrete counts proportions positive events has_units"
+_OF_A_ROW = """link shape quasi distribution discrete counts proportions positive events
+canonical quadratic is_bounded has_units"""
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +61,8 @@ class Mixed(Likelihood):
     curvature: Array | None = None
     restarted: bool = False
 
-    can_bin = approximate_cv = fixed_weights = has_own_hessian = has_units = False
+    can_bin = approximate_cv = fixed_weights = has_own_hessian = False
+    canonical = quadratic = is_bounded = has_units = False  # until they are the base family's
 
     def __post_init__(self) -> None:
         vars(self).update({name: getattr(self.base, name) for name in _OF_A_ROW.split()})
@@ -73,18 +75,6 @@ class Mixed(Likelihood):
         theta = np.where(design.is_diagonal, _START, _OFF_DIAGONAL)
         counted = base.discrete and not source.info.totals.not_whole
         return cls(base, design, z, scale, theta, np.zeros(z.sparse.shape[1]), counted)
-
-    @property
-    def canonical(self) -> bool:
-        return self.base.canonical
-
-    @property
-    def quadratic(self) -> bool:
-        return self.base.quadratic
-
-    @property
-    def is_bounded(self) -> bool:
-        return self.base.is_bounded
 
     def half_deviance(self, y: Array, mu: Array) -> Array:
         return self.base.half_deviance(y, mu)
@@ -164,7 +154,7 @@ class Mixed(Likelihood):
         mode = self.mode(block, beta)
         if self.base.estimate_shape:
             offset = block.offset + self.z.sparse @ mode.effects
-            given = HeldRows([Block(block.x, block.y, offset, block.count, block.precision)])
+            given = replace(block, offset=offset)
             base, _, moved = self.base.with_best_shape(
                 given, beta, penalty, smoothing + mode.leverage / block.count, tolerance
             )

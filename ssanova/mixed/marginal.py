@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 
@@ -16,10 +15,10 @@ from ssanova.mixed.matrix import RandomMatrix
 from ssanova.mixed.precision import Precision
 from ssanova.smoothing.descent import shortened
 
-_ROUNDING = 1e-14
+_ROUNDING = 1e-14  # of the loss: a rise that rounding error explains
 _MODE_GAIN = 1e-14  # of a row's loss; the log determinant moves with the error in u, not its square
-_MOST_STEPS = 100
-_ENTRIES = 200_000
+_MOST_STEPS = 100  # only ends a runaway
+_ENTRIES = 200_000  # of Z'WX, eliminated at once so that they stay in the cache
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,23 +32,23 @@ class Crossproducts:
     def leading(self, size: int) -> Crossproducts:
         return Crossproducts(self.xx[:size, :size], self.zx[:, :size], self.zz)
 
-    def eliminated(self, roots: list[Array], gain: bool = True) -> tuple[Precision, Any, Array]:
-        """Return M, E if it is wanted, and the Schur complement: X'WX with u integrated out."""
+    def eliminated(self, roots: list[Array], gain: bool = True) -> tuple[Precision, Array, Array]:
+        """Return M, E (empty unless wanted) and the Schur complement: X'WX with u integrated."""
         precision = Precision.of(self.zz, roots)
         if self.zz.between is not None:
             scaled = precision.scaled(self.zx, transposed=True)
             gains = precision.factor.solve(scaled)
             lost = scaled.T @ gains
         else:  # the levels are independent, so a few at a time will do
-            (root,), inverse, lost = roots, precision.factor.inverse, np.zeros_like(self.xx)
-            gains = np.empty(self.zx.shape) if gain else None
+            (root,), (inverse,), lost = roots, precision.inverse.blocks, np.zeros_like(self.xx)
+            gains = np.empty(self.zx.shape if gain else 0)
             step = _ENTRIES // self.zx[: len(root)].size + 1
             for start in range(0, len(inverse), step):
                 rows = slice(start * len(root), (start + step) * len(root))
                 scaled = times_blocks(root.T, self.zx[rows])
                 own = times_blocks(inverse[start : start + step], scaled)
                 lost += scaled.T @ own
-                if gains is not None:
+                if gain:
                     gains[rows] = own
         return precision, gains, self.xx - (lost + lost.T) / 2
 

@@ -6,17 +6,17 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
-from typing import Any
 
 import numpy as np
-from scipy import sparse
+from scipy.sparse import csc_array, csr_array
 
 from ssanova.arrays import Array
 from ssanova.linalg.bordered import BorderedMatrix, has_narrow_border
 from ssanova.linalg.elimination import GroupedMatrix, Shape, split
 
-_NARROW = 24
-_LEVEL_WORK = 10_000  # multiplications
+# These are tuned for speed, and change no result.
+_NARROW = 24  # entries a level, up to which a product of whole rows beats one by blocks
+_LEVEL_WORK = 10_000  # multiplications that repay a call of BLAS for each level
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,14 +37,14 @@ class RandomMatrix:
         )
 
     @cached_property
-    def sparse(self) -> Any:
+    def sparse(self) -> csr_array:
         rows, width = self.places.shape
         entries = (
             np.hstack(self.columns).ravel(),
             self.places.ravel(),
             np.arange(rows + 1) * width,
         )
-        return sparse.csr_array(entries, (rows, sum(levels * size for levels, size in self.shapes)))
+        return csr_array(entries, (rows, sum(levels * size for levels, size in self.shapes)))
 
     @cached_property
     def entries(self) -> list[tuple[Array, Array]]:
@@ -53,7 +53,7 @@ class RandomMatrix:
         return list(zip(self.places.T, values, strict=True))
 
     @cached_property
-    def transposed(self) -> Any:
+    def transposed(self) -> csc_array:
         return self.sparse.T
 
     def times(self, roots: Sequence[Array]) -> RandomMatrix:

@@ -4,14 +4,20 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from ssanova.arrays import Array
 from ssanova.linalg.bordered import BorderedMatrix, own_blocks
-from ssanova.linalg.elimination import GroupedMatrix, block_diagonal, by_grouping, split
+from ssanova.linalg.elimination import (
+    DenseTail,
+    Elimination,
+    GroupedMatrix,
+    block_diagonal,
+    by_grouping,
+    split,
+)
 
 
 def _halves(blocks: Array, root: Array) -> Array:
@@ -37,7 +43,7 @@ class Precision:
         return by_grouping(roots, self.gram.shapes, right)
 
     @cached_property
-    def _sparse_root(self) -> Any:
+    def _sparse_root(self) -> sparse.csr_array:
         pairs = zip(self.roots, self.gram.blocks, strict=True)
         whole = [
             block_diagonal(np.ascontiguousarray(np.broadcast_to(root, own.shape)))
@@ -46,15 +52,15 @@ class Precision:
         return sparse.csr_array(sparse.block_diag(whole, format="csr"))
 
     @cached_property
-    def _half(self) -> Any:
+    def _half(self) -> sparse.csr_array:
         """The entries between groupings, times Lambda."""
         return sparse.csr_array(self.gram.between @ self._sparse_root)
 
-    def _between(self) -> Any:
+    def _between(self) -> sparse.csr_array:
         return self._sparse_root.T @ self._half
 
     @cached_property
-    def factor(self) -> Any:
+    def factor(self) -> Elimination | DenseTail:
         blocks = tuple(
             (_halves(own, root) @ root).reshape(own.shape) + np.eye(len(root))
             for root, own in zip(self.roots, self.gram.blocks, strict=True)
@@ -63,9 +69,12 @@ class Precision:
         return type(self.gram)(blocks, between).eliminated()
 
     @property
-    def sparse_factor(self) -> Any:
+    def sparse_factor(self) -> Elimination | DenseTail:
         """The factor in the form that a model keeps."""
-        return self.factor
+        factor = self.factor
+        if isinstance(factor, DenseTail) or factor.gain is None:
+            return factor
+        return replace(factor, gain=sparse.csr_array(factor.gain))
 
     @cached_property
     def inverse(self) -> GroupedMatrix:
@@ -100,10 +109,6 @@ class _Bordered(Precision):
 
     def _between(self) -> Array:
         return self.scaled(self._half, transposed=True)
-
-    @property
-    def sparse_factor(self) -> Any:
-        return replace(self.factor, gain=sparse.csr_array(self.factor.gain))
 
     def _between_gradient(self) -> list[Array]:
         (levels, width), *others = self.gram.shapes

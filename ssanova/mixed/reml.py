@@ -18,8 +18,8 @@ from ssanova.smoothing.criteria import Reml, Statistics
 from ssanova.smoothing.descent import shortened
 
 _LEAST_GAIN = 2e-6  # of log likelihood, left to gain: theta is then within 0.002 standard errors
-_MOST_STEPS = 200
-_LONGEST_STEP = 5.0
+_MOST_STEPS = 200  # only ends a runaway
+_LONGEST_STEP = 5.0  # in theta: a factor of 150 in a deviation, so that its sinh cannot overflow
 
 
 @dataclass(frozen=True, eq=False)

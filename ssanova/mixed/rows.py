@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
@@ -60,7 +60,7 @@ class WholeMatrix:
 class GroupedRows(Block):
     """All the rows, with their Z."""
 
-    x: Any
+    x: WholeMatrix  # type: ignore[assignment]  # it has only the methods that sums need
     z: RandomMatrix
 
     @classmethod
@@ -119,5 +119,6 @@ class GroupedRows(Block):
 
 
 def whole(rows: Rows) -> GroupedRows:
-    found: Any = rows.sum(lambda block: block)
+    found = rows.sum(lambda block: block)
+    assert isinstance(found, GroupedRows)
     return found

@@ -25,11 +25,11 @@ from ssanova.mixed import adequacy  # noqa: F401  (it registers its check)
 from ssanova.mixed.design import Covariance, Grouping, RandomDesign, cells_of
 from ssanova.mixed.likelihood import Mixed
 
-MOST_CROSSED = 4000
-_FEATURES = (8, 40)  # of each group's own curve: the fewest and the most
-_KNOTS = 56
-_COLLINEAR = 1e-9
-_MOST_CORRELATED = 12
+MOST_CROSSED = 4000  # effects, whose dense matrix takes 128 MB and seconds to factor
+_FEATURES = (8, 40)  # of each group's own curve: twice its rows within these, as cost is their cube
+_KNOTS = 56  # of that curve: 1.4 for each of its most features
+_COLLINEAR = 1e-9  # an eigenvalue of the effects' correlations that leaves under half the digits
+_MOST_CORRELATED = 12  # effects, whose covariance already has 78 parameters
 
 
 @dataclass

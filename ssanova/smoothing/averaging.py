@@ -9,9 +9,8 @@ like their own mixtures, until none moves.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -163,58 +162,36 @@ def _vertex(grid: Array, density: Array) -> Array:
     return middles[0] + share.clip(-0.5, 1.5) * (middles[1] - middles[0])
 
 
+def _blocks(fit: Fit, found: Quadrature) -> Iterator[tuple[slice, slice, Array | None]]:
+    """Yield each chosen subspace's columns, its place in the quadrature, and its axes."""
+    chosen = np.flatnonzero(fit.problem.chosen)
+    for j, start, part in zip(chosen, found.starts, found.parts, strict=True):
+        yield fit.problem.spans[j], slice(start, start + len(part.score)), part.axes
+
+
 @dataclass(frozen=True, eq=False)
 class Average(Mixture):
-    """Its fit has the typical rho."""
+    """The mixture by quadrature: a ridge whose `penalty` is a matrix. Its `rho` is the mode."""
 
+    fit: Fit
     quadrature: Quadrature
+    penalty: Array
 
-    @property
-    def rho(self) -> Array:
-        """The posterior mode."""
-        result = self.fit.rho.copy()
-        result[self.fit.problem.chosen] = self.quadrature.mode
-        return result
+    @classmethod
+    def of(cls, fit: Fit, found: Quadrature, dispersion: Array) -> Average:
+        """Return it at a fit whose rho is the typical one."""
+        penalty, mode = np.diag(fit.penalty), fit.rho.copy()
+        mode[fit.problem.chosen] = found.mode
+        for own, place, axes in _blocks(fit, found):
+            values = found.penalty[place]
+            penalty[own, own] = np.diag(values) if axes is None else (axes * values) @ axes.T
+        lower = cholesky(fit.sums.gram + penalty, 0.0)
+        beta, inverse = fit.beta + solve(lower, fit.sums.score - penalty @ fit.beta), invert(lower)
+        edf = 1 - np.einsum("ij,ij->i", inverse, penalty)
+        return cls(dispersion, beta, inverse, edf, mode, fit.rho, fit, found, penalty)
 
-    @property
-    def typical(self) -> Array:
-        return self.fit.rho
-
-    def _blocks(self) -> list[tuple[slice, slice, Array | None]]:
-        """Return each chosen subspace's columns, its place in the quadrature, and its axes."""
-        problem, found = self.fit.problem, self.quadrature
-        return [
-            (problem.spans[j], slice(start, start + len(part.score)), part.axes)
-            for j, start, part in zip(
-                np.flatnonzero(problem.chosen), found.starts, found.parts, strict=True
-            )
-        ]
-
-    @cached_property
-    def penalty(self) -> Array:
-        """S, as a matrix."""
-        result = np.diag(self.fit.penalty)
-        for own, place, axes in self._blocks():
-            values = self.quadrature.penalty[place]
-            result[own, own] = np.diag(values) if axes is None else (axes * values) @ axes.T
-        return result
-
-    @cached_property
-    def _lower(self) -> Array:
-        return cholesky(self.fit.sums.gram + self.penalty, 0.0)
-
-    @cached_property
-    def beta(self) -> Array:
-        fit = self.fit
-        return fit.beta + solve(self._lower, fit.sums.score - self.penalty @ fit.beta)
-
-    @cached_property
-    def inverse(self) -> Array:
-        return invert(self._lower)
-
-    @cached_property
-    def edf(self) -> Array:
-        return 1 - np.einsum("ij,ij->i", self.inverse, self.penalty)
+    def at(self, fit: Fit) -> Average:
+        return self if fit is self.fit else self.of(fit, self.quadrature, self.dispersion)
 
     def between(self, local: Array) -> Array:
         found, moves = self.quadrature, []
@@ -224,7 +201,7 @@ class Average(Mixture):
         chosen = self.fit.problem.chosen
         wider += _LOCAL_BIAS * local[chosen][found.owner] * found.penalty
         wider *= self.dispersion[chosen][found.owner]
-        for own, place, axes in self._blocks():
+        for own, place, axes in _blocks(self.fit, found):
             along = self.inverse[own] if axes is None else axes.T @ self.inverse[own]
             moves += [pulls[:, place] @ along, np.sqrt(wider[place])[:, None] * along]
         root = np.concatenate(moves)
@@ -251,4 +228,4 @@ def average(fit: Fit, dispersion: Array, interactions: Array, tolerance: float) 
         rho[chosen] = old + damping * step
         if found.move(old, rho[chosen]) < tolerance:
             break
-    return Average(fit.with_rho(rho), dispersion, found)
+    return Average.of(fit.with_rho(rho), found, dispersion)

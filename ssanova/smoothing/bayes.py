@@ -28,42 +28,17 @@ _OFF_THE_SPIKE = 4  # in rho: a vanished subspace starts at a seventh of its pri
 
 @dataclass(frozen=True, eq=False)
 class Sampled(Mixture):
-    """The draws of rho with beta's mean at each, and the totals of V and of the edf over them."""
+    """The mixture by sampling. `spread` is the covariance over rho of beta's mean."""
 
-    draws: Array
-    betas: Array
-    total_inverse: Array
-    total_edf: Array
-
-    @property
-    def beta(self) -> Array:
-        return self.betas.mean(axis=0)
-
-    @property
-    def inverse(self) -> Array:
-        return self.total_inverse / len(self.draws)
-
-    @property
-    def edf(self) -> Array:
-        return self.total_edf / len(self.draws)
-
-    @property
-    def rho(self) -> Array:
-        """The posterior median."""
-        return np.median(self.draws, axis=0)
-
-    @property
-    def typical(self) -> Array:
-        """The rho that the mixture gives to features that the data hardly see."""
-        return -np.log(np.exp(-self.draws).mean(axis=0))
+    spread: Array
+    gram: Array
 
     def between(self, local: Array) -> Array:
-        centred = self.betas - self.beta
-        return centred.T @ centred / len(centred)
+        return self.spread
 
     def sandwich(self, meat: Array, scale: float) -> Array:
         inverse = self.inverse
-        return scale * inverse + inverse @ (meat - scale * self.fit.sums.gram) @ inverse
+        return scale * inverse + inverse @ (meat - scale * self.gram) @ inverse
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,4 +114,14 @@ def average(fit: Fit, scale: float, interactions: Array, rng: np.random.Generato
             gain = cross * shrinkage[pick]
             inverse[later, later] -= gain @ cross.T
             beta[later] -= gain @ mean
-    return Sampled(fit, np.full(len(rho), scale), np.array(draws), np.array(betas), total, edf)
+    centre = np.mean(betas, axis=0)
+    return Sampled(
+        dispersion=np.full(len(rho), scale),
+        beta=centre,
+        inverse=total / sweeps,
+        edf=edf / sweeps,
+        rho=np.median(draws, axis=0),
+        typical=-np.log(np.exp(np.negative(draws)).mean(axis=0)),  # as faint features see it
+        spread=(betas - centre).T @ (betas - centre) / sweeps,
+        gram=gram,
+    )

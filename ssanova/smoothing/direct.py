@@ -12,11 +12,12 @@ from ssanova.smoothing.pirls import Status, pirls
 from ssanova.smoothing.problem import Fit
 
 DECADE = float(np.log(10))
-_PLATEAU = 6.5 * DECADE  # below the upper bound of rho, where no objective has a slope
-_LBFGS = {"gtol": 1e-5, "ftol": 1e-11, "maxfun": 400}
-_STATIONARY = 0.02  # the projected gradient at which L-BFGS has arrived
+_PLATEAU = 6.5 * DECADE  # a start is this far below the upper bound, at 0.3 edf, to have a slope
+_LBFGS = {"gtol": 1e-5, "ftol": 1e-11, "maxfun": 400}  # tight, so that `_STATIONARY` is the judge
+_STATIONARY = 0.02  # a slope of log likelihood in rho that is as good as none
 _INVALID = 1e3  # above the first value: L-BFGS cannot back away from infinity
-_SIMPLEX_GAIN, _SIMPLEX_TRIALS = 1e-3, 600
+_SIMPLEX_GAIN = 1e-3  # of log likelihood across the simplex, or 0.04 standard errors of rho
+_SIMPLEX_TRIALS = 600  # for each lambda: three times SciPy's limit, for flat criteria
 
 
 class Trials:

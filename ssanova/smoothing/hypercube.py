@@ -7,8 +7,8 @@ import numpy as np
 from ssanova.arrays import Array
 from ssanova.smoothing.direct import DECADE, Trials
 
-_DECADES = (-2, 3)  # about the present lambdas
-_CANDIDATES = 2000
+_DECADES = (-2, 3)  # about REML's lambdas; more lie above, where a fit is safer
+_CANDIDATES = 2000  # points at which the quadratic is tried; they need no fit, so cost little
 
 
 def hypercube_start(trials: Trials, size: int, seed: int) -> Array:

@@ -7,8 +7,10 @@ import numpy as np
 from ssanova.arrays import Array
 from ssanova.linalg.cholesky import Factor
 
-_LEAST_EDF = 0.01
-MOST_LEVERAGE = 0.95  # a cluster with a coefficient of its own has no left-out fit
+_LEAST_EDF = 0.01  # along an axis with fewer, leaving out a cluster changes its score by under 1%
+# A cluster with a coefficient of its own has no left-out fit, so its residual grows at most twenty
+# times. The value is tuned.
+MOST_LEVERAGE = 0.95
 
 
 def influential_axes(factor: Factor) -> Array:

@@ -19,7 +19,7 @@ class Prior(NamedTuple):
     """``p(a) = a^(spike - 1) (1 + a^2)^(-(spike + 1) / 2)``, for a subspace's amplitude a.
 
     Like the horseshoe, it has a spike at zero for absent terms, and a Cauchy tail for large ones.
-    The amplitude is the prior root mean square of eta over a scale, such as that of a `main_effect`.
+    The amplitude is the prior root mean square of eta over a scale, such as a `main_effect`'s.
     """
 
     spike: float
@@ -43,35 +43,18 @@ class Prior(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Mixture(ABC):
-    """The mixture over rho, on the working model at `fit`, with a `dispersion` by subspace."""
+    """The mixture over rho, on the working model at a fit."""
 
-    fit: Fit
-    dispersion: Array
+    dispersion: Array  # of each subspace
+    beta: Array  # the posterior means of beta, of V and of each feature's degrees of freedom
+    inverse: Array
+    edf: Array
+    rho: Array  # the centre of the posterior, to report
+    typical: Array  # the one rho that asks as much of the basis as the mixture does
 
-    @property
-    @abstractmethod
-    def beta(self) -> Array:
-        """The posterior mean."""
-
-    @property
-    @abstractmethod
-    def inverse(self) -> Array:
-        """The mean of V."""
-
-    @property
-    @abstractmethod
-    def edf(self) -> Array:
-        """The mean of each feature's degrees of freedom."""
-
-    @property
-    @abstractmethod
-    def rho(self) -> Array:
-        """The centre of the posterior, to report."""
-
-    @property
-    @abstractmethod
-    def typical(self) -> Array:
-        """The one rho that asks as much of the basis as the mixture does."""
+    def at(self, fit: Fit) -> Mixture:
+        """Return it on the working model at a fit nearby, if that is cheap."""
+        return self
 
     @abstractmethod
     def between(self, local: Array) -> Array:

@@ -15,12 +15,13 @@ from ssanova.smoothing.problem import Fit
 from ssanova.smoothing.secant import Secant
 from ssanova.smoothing.working import Point, WorkingModel
 
-_LOOSEST = 0.3
+# These are in standard errors, and tuned on the stress study.
+_LOOSEST = 0.3  # a working model is minimised this closely, however rough the search
 _LEARNING_STEP = 3  # after a longer step, the change in a gradient says nothing of curvature
-# PIRLS within a search; the gradient in rho needs more where the information is not the expected.
-_INNER = {True: 1e-2, False: 1e-4}
-_ROUGH = 0.2
-_SHAPE_SHARE = 0.3  # of a rough search's tolerance
+# PIRLS's tolerance after a step of 1, by whether the link is canonical: the gradient in rho needs
+# more where the information is not the expected. A rough search needs no such gradient.
+_INNER, _ROUGH = {True: 1e-2, False: 1e-4}, 0.2
+_SHAPE_SHARE = 0.3  # a shape's tolerance over a rough search's, so that it never holds that up
 
 
 @dataclass(frozen=True, eq=False)

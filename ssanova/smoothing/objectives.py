@@ -19,8 +19,8 @@ from ssanova.smoothing.pirls import pirls
 from ssanova.smoothing.problem import Fit
 from ssanova.smoothing.working import WorkingModel
 
-_FOLD_TOLERANCE = Tolerance(1e-6, np.inf)
-_LEAST_KEPT = 1e-12  # one minus a leverage
+_FOLD_TOLERANCE = Tolerance(1e-6, np.inf)  # a held-out loss has the error of beta, not its square
+_LEAST_KEPT = 1e-12  # one minus a leverage, below which it is rounding error
 
 
 class Objective(ABC):

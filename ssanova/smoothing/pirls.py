@@ -11,7 +11,7 @@ from ssanova.control import Tolerance
 from ssanova.smoothing.descent import shortened
 from ssanova.smoothing.problem import Fit
 
-_ROUNDING = 1e-12  # of the objective
+_ROUNDING = 1e-12  # of the objective: what a sum over many rows can lose, with a wide margin
 
 
 class Status(Enum):

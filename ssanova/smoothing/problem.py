@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
-from typing import Any
+from typing import Protocol
 
 import numpy as np
 from scipy.linalg import lapack
@@ -15,12 +16,14 @@ from ssanova.likelihoods.likelihood import Likelihood, Sums
 from ssanova.linalg.cholesky import Factor
 from ssanova.linalg.rows import Block, Rows
 
-# Penalties, over a subspace's information, that remove it and that leave it free.
+# Penalties, over a subspace's information, that leave it 1e-7 edf, and that take 1e-8 from each.
 VANISHED, _UNPENALISED = 1e7, 1e-8
-RESOLVED, _SEEN = 1e-15, 1e-13  # of a sum, and of the largest eigenvalue, beside rounding error
-_STARTING_EDF, _LEADING = 3, 6
-_MOST_TO_DECOMPOSE = 200
-_LEAST_DF = 1e-8
+# The least shares of a sum, and of the largest eigenvalue, that stand out from rounding error.
+RESOLVED, _SEEN = 1e-15, 1e-13
+_STARTING_EDF = 3  # a gentle curve: neither vanished, where a criterion is flat, nor wild
+_LEADING = 6  # features that count as informed at any lambda, so that a subspace can come back
+_MOST_TO_DECOMPOSE = 200  # features; the eigenvalues of more would cost as much as a step
+_LEAST_DF = 1e-8  # keeps the dispersion of a fit that interpolates finite
 
 
 def _plain_gram(block: Block) -> Array:
@@ -122,6 +125,16 @@ class Problem:
         return result
 
 
+class Correction(Protocol):
+    """What the sums over approximate rows lack."""
+
+    def applied(self, sums: Sums, beta: Array, sign: int = 1) -> Sums: ...
+
+    def carried(self, carry: Callable[[Array], Array]) -> Correction: ...
+
+    def holds_at(self, fit: Fit, beta: Array, tolerance: float) -> bool: ...
+
+
 @dataclass(frozen=True, eq=False)
 class Fit:
     """Coefficients and penalties, with the sums at those coefficients and their factor.
@@ -135,7 +148,7 @@ class Fit:
     rho: Array
     sums: Sums
     factor: Factor
-    correction: Any = None
+    correction: Correction | None = None
 
     @classmethod
     def at(
@@ -144,7 +157,7 @@ class Fit:
         family: Likelihood,
         beta: Array,
         rho: Array,
-        correction: Any = None,
+        correction: Correction | None = None,
         gram: Array | None = None,
     ) -> Fit:
         """Make one pass over the rows; X'WX is left out of it if it is given."""

@@ -11,8 +11,9 @@ from ssanova.linalg.rows import Block
 from ssanova.smoothing.objectives import Objective
 from ssanova.smoothing.problem import Fit
 
-_PROBE_SIZE, _SOLVED = 1e-3, 1e-9
-_LEAST_SHARE = 0.1  # of the residual degrees of freedom
+_PROBE_SIZE = 1e-3  # of a perturbation of y: small, so that the response is all but linear
+_SOLVED = 1e-9  # a step in standard errors, which leaves six digits of that response
+_LEAST_SHARE = 0.1  # of the residual degrees of freedom: a probe that leaves less is an accident
 
 
 @dataclass(frozen=True, eq=False)

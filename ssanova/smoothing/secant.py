@@ -10,10 +10,12 @@ from scipy.linalg import lapack
 from ssanova.arrays import Array
 from ssanova.smoothing.problem import VANISHED, Fit
 
-_FIRST_CURVATURE = 0.05
-_FIRST_RADIUS, _ANY_RADIUS = 2.5, 100.0
-_SHRINKAGE, _LEAST_RADIUS = 0.7, 0.3  # after a gross overshoot
-_NO_MOVE, _NEAR_ZERO = 1e-6, 1e-200
+# A search that follows W starts with this curvature in z, and trusts it this far, so that it ends
+# in the nearest minimum; any other may go anywhere. They are tuned on the stress study, as are:
+_FIRST_CURVATURE, _FIRST_RADIUS, _ANY_RADIUS = 0.05, 2.5, 100.0
+_SHRINKAGE, _LEAST_RADIUS = 0.7, 0.3  # after an overshoot: the radius over that step, and its least
+_NO_MOVE = 1e-6  # a squared move in z so short that the change in the gradient is only noise
+_NEAR_ZERO = 1e-200  # keeps a quotient by a vanished subspace's slope finite
 
 
 @dataclass(frozen=True, eq=False)

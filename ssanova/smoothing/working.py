@@ -18,16 +18,16 @@ from ssanova.smoothing.descent import shortened
 from ssanova.smoothing.problem import Fit, Problem
 from ssanova.smoothing.secant import Secant
 
-_LONGEST_STEP = 2.5  # in rho
-_WEAK_EDF, _WEAK_GROWTH = (
-    0.4,
-    6,
-)  # a subspace with fewer degrees of freedom may grow this many times
-_NO_EDF = 1e-12
-_MOST_STEPS, _RETREAT = 100, 3
-_LEAST_CURVATURE, _FLAT = 1e-3, 1e-2  # on a unit diagonal, and over the gradient across the box
-_NO_ROOM = 1e-9
-_BELOW_ONE = 1 - np.finfo(float).epsneg
+# These shape the steps in rho, and so which minimum is found. They are tuned on the stress study.
+_LONGEST_STEP = 2.5  # a factor of 12 in lambda, which about doubles a cubic spline's edf
+_WEAK_EDF, _WEAK_GROWTH = 0.4, 6  # a subspace with fewer edf than this may grow this many times
+_RETREAT = 3  # what a step that fails is divided by
+_LEAST_CURVATURE = 1e-3  # the least eigenvalue of the Hessian, once that has a unit diagonal
+_FLAT = 1e-2  # the curvature that a flat direction is given, over its slope across the box
+
+_MOST_STEPS = 100  # only ends a cycle
+_NO_EDF, _NO_ROOM = 1e-12, 1e-9  # degrees of freedom, and a distance to a bound, that are rounding
+_BELOW_ONE = 1 - np.finfo(float).epsneg  # keeps the logarithm of what a step leaves finite
 _CANCELLING = 1e-13  # the share of the loss that an exact fit leaves as rounding error
 
 Slopes = tuple[Array, Array]  # the gradient and the Hessian in rho

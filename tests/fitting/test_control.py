@@ -72,3 +72,19 @@ def test_a_hopeless_link_is_given_up_in_few_passes(formula, link, monkeypatch):
     assert len(caught) == 1 and len(passes) < 150
     assert not results.converged and "limit" in results.mle_retvals["message"]
     assert np.isfinite(results.edf).all() and "Converged" in results.summary().as_text()
+
+
+@pytest.mark.parametrize("optimizer", ["newton", "iteration", "lbfgs"])
+def test_a_search_leaves_a_start_where_its_criterion_is_infinite(optimizer):
+    x = np.linspace(0, 1, 12)
+    data = {"x": x, "y": np.sin(6 * x) + np.random.default_rng(0).normal(0, 0.001, 12)}
+    results = fit("y ~ s(x)", data, method="gcv", alpha=1.4, optimizer=optimizer)
+    assert results.converged and not results.mle_retvals["fallbacks"]
+    assert results.edf.sum() < 12 / 1.4
+
+
+def test_a_line_that_fits_to_rounding_error_has_converged():
+    x = np.linspace(0, 1, 200)
+    y = 1e6 + x + np.random.default_rng(0).normal(0, 1e-7, 200)
+    with ssanova.errors.muted():
+        assert ssanova.SSANOVA("y ~ x", {"x": x, "y": y}).fit().converged

@@ -13,7 +13,8 @@ from scipy.special import expit
 import ssanova
 from ssanova import SSANOVAError, SSANOVAWarning
 from ssanova.control import Control
-from ssanova.mixed.likelihood import Laplace
+from ssanova.likelihoods.registry import NAMED
+from ssanova.mixed.likelihood import Laplace, Mixed
 from ssanova.mixed.rows import whole
 from tests.reference.test_mixed import ROWS
 from tests.studies import mixed as study
@@ -264,3 +265,12 @@ def test_sparse_counts_that_the_groups_fit_perfectly_are_called_separated():
         results = fit(formula, data, family)
     assert family == "quasipoisson" and not results.converged
     assert "Separation: id all but determines" in str(caught[0].message)
+
+
+@pytest.mark.parametrize("base", [f for f in NAMED.values() if f.by_row], ids=lambda f: f.name)
+def test_random_effects_leave_what_describes_a_row_as_it_is(base):
+    mixed = Mixed(base, None, None, None, np.zeros(1), np.zeros(1))
+    own = {"estimate_shape", "can_bin", "approximate_cv", "fixed_weights", "has_own_hessian"}
+    flags = [name for name in dir(base) if isinstance(getattr(base, name), bool)]
+    for name in {*flags, "name", "link", "shape"} - own:
+        assert getattr(mixed, name) == getattr(base, name), name
