@@ -18,7 +18,6 @@ from ssanova.parallel import add_up
 _MOST_PAIRS = 100_000  # of codes, whose table of totals then stays in the cache
 _CHUNK = 1024  # rows whose features are gathered at once, for the same reason
 _BY_ROW = 18  # sums by code, beyond which it pays to transpose and make a row's all at once
-_HALVED = 32  # dense features, beyond which it pays to make only half of their Gram matrix
 _lock = threading.Lock()
 
 
@@ -82,8 +81,7 @@ class CrossProducts:
         else:
             by_row, ones = np.ascontiguousarray(weighted.T), np.ones(len(weights))
             sides = tuple((summing(code, ones, lookup.size) @ by_row).T for lookup, code in pairs)
-        top = weighted[1:] @ dense.T if len(dense) < _HALVED else weighted_gram(dense, weights)
-        return GramTotals((top, sides, tuple(crosses)))
+        return GramTotals((weighted_gram(dense, weights), sides, tuple(crosses)))
 
     def gram(self, totals: GramTotals) -> Array:
         top, sides, crosses = totals.parts
