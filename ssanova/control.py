@@ -32,7 +32,7 @@ class Control:
     at_limit: float = 0.2  # for beta, as it slides along a limit of the mean
 
     # How far the quadratic model of the loss is trusted.
-    trusted_move: float = 0.02  # times root n: a move that changes a typical row's weight by 2%
+    trusted_move: float = 0.02  # times root n: a move of 2% of a typical row's noise
     near: float = 5  # times that, or times 1: after such a step the edf can judge the basis
     overshoot: float = 20  # a loss this far beyond the model's shows that it does not hold
     contraction: float = 4  # steps that shrink this fast predict the next, which saves taking it
@@ -43,7 +43,7 @@ class Control:
 
     # Many rows, where a pass over them is the cost.
     large_rows: int = 12_000  # beyond which bins save time
-    large_search: float = 0.04  # in place of `search`: the loosest that keeps within 0.05
+    large_search: float = 0.04  # in place of `search`: each step that it saves is a pass
     large_last_step: float = 0.25  # it is taken unchecked, and its error is about its square
     sampled_start_rows: int = 300_000  # beyond which a start from a sample pays, with bins
     held_bytes: float = 160e6  # of X; a larger one is rebuilt on every pass, to bound the memory

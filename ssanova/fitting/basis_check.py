@@ -8,7 +8,7 @@ import numpy as np
 
 from ssanova.arrays import TINY, Array
 from ssanova.design.design import as_block
-from ssanova.design.latent import latent_eta
+from ssanova.design.latent import latent_eta, rows_depend
 from ssanova.fitting.state import FitState
 from ssanova.kernels.spline import Spline
 
@@ -45,11 +45,11 @@ def rougher_start(state: FitState) -> Array | None:
     }
     if not candidates:
         return None
-    is_whole = len(source.sample) == source.info.totals.rows
-    sample = source.sample.single_trials()
-    # The pattern is sought in what any groups leave.
-    eta = state.sample_eta(fit.beta, rounded=True) + latent_eta(fit.family, fit, source.sample)
-    eta = replace(source.sample, offset=eta).single_trials().offset
+    # The pattern is sought in what any groups leave, and those are never sampled.
+    rows = source.overview if rows_depend(fit.family) else source.sample
+    sample, is_whole = rows.single_trials(), len(rows) == source.info.totals.rows
+    eta = state.eta(rows, fit.beta, rounded=True) + latent_eta(fit.family, fit, rows)
+    eta = replace(rows, offset=eta).single_trials().offset
     by_row = fit.family.on_sample(as_block(None, sample), eta)
     count = sample.freq if is_whole else np.ones(len(sample))
     weight = count * sample.weight

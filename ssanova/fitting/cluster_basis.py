@@ -22,7 +22,7 @@ from ssanova.fitting.start import rough_reml
 from ssanova.fitting.state import FitState
 from ssanova.smoothing.pirls import Status, pirls
 
-_FIRST_CLUSTERS = 25  # about as many as a smooth curve needs, so that one doubling often settles
+_FIRST_CLUSTERS = 25  # few, as they are doubled until enough; named fits depend on the value
 _LLOYD_STEPS = 10  # SciPy's default; the clusters need only spread the representers out
 _MOST_SEEDED = 200  # clusters; k-means++ is slow beyond this
 

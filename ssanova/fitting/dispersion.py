@@ -109,7 +109,7 @@ def _gross_excess(state: FitState) -> float:
 def _squared_residuals(state: FitState) -> tuple[Array, Array, Array]:
     """Return a sample's squared Pearson residuals, repeats and information."""
     source, rows = state.task.source, state.task.source.sample
-    eta = state.sample_eta(state.beta) + latent_eta(state.fit.family, state.fit, rows)
+    eta = state.eta(rows, state.beta) + latent_eta(state.fit.family, state.fit, rows)
     family = replace(source.schema.family, shape=state.fit.family.shape, quasi=True)
     by_row = family.derivatives(rows.y, eta)
     left = max(1 - state.fit.edf.sum() / source.info.totals.nobs, 0.5)

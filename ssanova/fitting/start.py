@@ -98,9 +98,8 @@ def _predicts_well(state: FitState) -> bool:
 
 def _checked(state: FitState) -> FitState:
     """Where residuals oscillate, search again from a rough curve; keep the better fit."""
-    rho = (
-        rougher_start(state) if state.converged and not state.options.leaves_out_clusters else None
-    )
+    can_check = state.converged and not state.options.leaves_out_clusters
+    rho = rougher_start(state) if can_check else None
     if rho is None:
         return state
     close = Tolerance(state.task.control.search, np.inf)
@@ -109,8 +108,7 @@ def _checked(state: FitState) -> FitState:
     while rough.fit.factor.is_positive and (basis := rough.larger_basis(rough.demand)):
         rough = rough.on_basis(basis)
     rough, reml = rough_reml(rough), Converged(Reml(state.task.scale).adapted(state.fit))
-    if rough.status is not Status.SINGULAR and reml.value(pirls(rough.fit, close)[0]) < reml.value(
-        state.fit
-    ):
-        return rough
-    return state.after(rough)
+    if rough.status is Status.SINGULAR:
+        return state.after(rough)
+    is_better = reml.value(pirls(rough.fit, close)[0]) < reml.value(state.fit)
+    return rough if is_better else state.after(rough)

@@ -142,12 +142,10 @@ class FitState:
         ceilings[[len(item.keys) < 2 for item in self.basis.subspaces]] = np.inf
         return self.basis.grown(demand, patience, ceilings)
 
-    def sample_eta(self, beta: Array, rounded: bool = False) -> Array:
-        """Return eta at the source's sample of rows, without any latent effects."""
-        sample = self.task.source.sample
-        x = self.layout.at_hand(self.task, sample, rounded)
-        x = x or PiecewiseDesign(self.basis.design).matrix(sample)
-        return x.predict(beta) + sample.offset
+    def eta(self, rows: Table, beta: Array, rounded: bool = False) -> Array:
+        """Return eta at some of the source's rows, without any latent effects."""
+        x = self.layout.at_hand(self.task, rows, rounded)
+        return (x or PiecewiseDesign(self.basis.design).matrix(rows)).predict(beta) + rows.offset
 
     def using(self, method: str, optimizer: str | None = None) -> FitState:
         optimizer = optimizer or self.options.optimizer

@@ -90,13 +90,13 @@ def judged(state: FitState) -> tuple[FitState, tuple[str, ...], tuple[str, ...]]
     )
     limit, separated = None, False
     if suspect or source.schema.has_offsets or family.is_bounded:
-        eta = state.sample_eta(fit.beta)
+        eta = state.eta(sample, fit.beta)
         if misread := misread_offset(source, family, eta):
             return state, (*found, misread), ()  # the rest would follow from this
         mean = family.link.mean(eta)
         limit, separated = family.limit_reached(mean), suspect and _hardly_overlap(mean, sample.y)
     if state.status is Status.AT_LIMIT:  # it stopped just short, so the next step shows which
-        eta = state.sample_eta(fit.beta + fit.step)
+        eta = state.eta(sample, fit.beta + fit.step)
         limit = family.limit_reached(np.nan_to_num(family.link.mean(eta))) or 0
     if diverged := divergence(family):
         state = replace(state, status=Status.SEPARATED)

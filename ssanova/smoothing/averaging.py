@@ -29,7 +29,7 @@ _CAUTION = 0.6
 # the local penalty expects. So intervals allow for this much more squared bias.
 _LOCAL_BIAS = 0.7
 
-_STEPS = 0.2 * np.arange(-20, 21)  # the grid is their sinh: fine at the mode, and 27 units wide
+_STEPS = 0.2 * np.arange(-20, 21)  # the grid is their sinh: fine at the mode, and 27 units each way
 _WIDEST = 2.4  # the grid's unit in rho, for a vague posterior; it is then spaced by 0.5 at the mode
 # In log amplitude, the prior ends at 5 (150 times its scale), or 3 past a mode that is near that.
 _LARGEST, _MARGIN = 5.0, 3.0

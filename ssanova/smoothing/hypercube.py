@@ -7,7 +7,7 @@ import numpy as np
 from ssanova.arrays import Array
 from ssanova.smoothing.direct import DECADE, Trials
 
-_DECADES = (-2, 3)  # about REML's lambdas; more lie above, where a fit is safer
+_DECADES = (-2, 3)  # about REML's lambdas: a box wide enough to hold a criterion's minimum
 _CANDIDATES = 2000  # points at which the quadratic is tried; they need no fit, so cost little
 
 
