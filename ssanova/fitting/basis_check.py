@@ -2,20 +2,20 @@
 
 from __future__ import annotations
 
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 
 from ssanova.arrays import TINY, Array
 from ssanova.design.design import as_block
+from ssanova.design.latent import latent_eta, rows_depend
 from ssanova.fitting.state import FitState
-from ssanova.mixed.rows import whole
 
-_CLEAR = 6.0  # standard deviations of a chi-square
-_BINS = (24, 48, 96, 192, 384)
-_LARGEST_SQUARE = 9  # keeps one wild row from passing for a pattern
-_ROWS_A_BIN = 3
-_LEADING = 8
+_CLEAR = 6.0  # standard deviations of a chi-square: far, since a false alarm costs a second search
+_BINS = (24, 48, 96, 192, 384)  # doubling, from about the waves that a first basis can see
+_LARGEST_SQUARE = 9  # three standard deviations, so that one wild row cannot pass for a pattern
+_ROWS_A_BIN = 3  # with fewer, a bin's total is far from normal
+_LEADING = 8  # the feature from which the decay of strength is continued; a first basis has it
 
 
 def _pattern(codes: Array, total: Array, variance: Array, most: float) -> int:
@@ -44,16 +44,12 @@ def rougher_start(state: FitState) -> Array | None:
     }
     if not candidates:
         return None
-    is_whole = len(source.sample) == source.info.totals.rows
-    sample = source.sample.single_trials()
-    if state.task.is_mixed:  # the pattern is sought in what the groups leave
-        sample, is_whole, block = source.overview.single_trials(), True, whole(fit.problem.rows)
-        mixed: Any = fit.family
-        mean = mixed.mode(block, fit.beta).rows.mean
-        eta = fit.family.link(mean) - sample.offset
-    else:
-        eta = state.layout.block(state.task, source.sample).x.predict(fit.beta)
-    by_row = fit.family.on_sample(as_block(None, sample), eta + sample.offset)
+    # The pattern is sought in what any groups leave, and those are never sampled.
+    rows = source.overview if rows_depend(fit.family) else source.sample
+    sample, is_whole = rows.single_trials(), len(rows) == source.info.totals.rows
+    eta = state.eta(rows, fit.beta, rounded=True) + latent_eta(fit.family, fit, rows)
+    eta = replace(rows, offset=eta).single_trials().offset
+    by_row = fit.family.on_sample(as_block(None, sample), eta)
     count = sample.freq if is_whole else np.ones(len(sample))
     weight = count * sample.weight
     total, variance = weight * by_row.score, weight * by_row.weight
@@ -63,7 +59,7 @@ def rougher_start(state: FitState) -> Array | None:
     # Bins need a few rows each, and a few events.
     most = min(count.sum() / _ROWS_A_BIN, np.inf if fit.family.has_scale else variance.sum())
     variance = dispersion * variance
-    if state.is_default and state.options.variance.is_empirical:
+    if state.options.is_default and state.options.variance.is_empirical:
         variance = np.maximum(variance, total**2)  # the family's variance is not trusted
     rho = fit.rho.copy()
     for j, name in candidates.items():

@@ -3,23 +3,22 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from sys import maxsize
 
 import numpy as np
 
 from ssanova.control import UNCHECKED, Tolerance
 from ssanova.design.basis import Basis
+from ssanova.design.latent import divergence
 from ssanova.design.rows import exact_rows
 from ssanova.discrete.correction import binning_errors, corrected, reach
 from ssanova.discrete.rows import bin_rows
 from ssanova.fitting.optimizers import Optimizer, Step
 from ssanova.fitting.state import FitState
 from ssanova.linalg.cholesky import BreakdownError
-from ssanova.smoothing.bayes import Mixture
 from ssanova.smoothing.pirls import Status, pirls
 
 _CORRECTION = "correct the score"
-_LEAST_REFINEMENT = 1.5
+_LEAST_REFINEMENT = 1.5  # times as many bins, which halves their error and so repays binning again
 
 
 @dataclass(frozen=True)
@@ -27,14 +26,13 @@ class Goal:
     """An optimiser, with tolerances for its own steps and for the `last_step` in beta.
 
     A search whose last step is unchecked only gives another its start, and leaves the score of
-    binned rows uncorrected. Any search gives up above `most_edf` or `most_steps`.
+    binned rows uncorrected. Any search gives up above `most_edf`.
     """
 
     optimizer: Optimizer
     tolerance: float
     last_step: Tolerance = UNCHECKED
     most_edf: float = np.inf
-    most_steps: int = maxsize
 
 
 def refine(state: FitState, goal: Goal) -> FitState:
@@ -42,26 +40,26 @@ def refine(state: FitState, goal: Goal) -> FitState:
     last: Step | None = None
     control = state.task.control
     try:
-        for _ in range(min(control.most_steps, goal.most_steps)):
+        for _ in range(control.most_steps):
             if _is_binned(state, goal) and state.fit.correction is None:
                 state = _correct_score(state, goal)
             step = goal.optimizer(state, goal.tolerance, last)
             step = replace(
                 step, state=step.state.recording(step.action, step.criterion, step.length)
             )
-            if step.state.fit.family.separating and goal.last_step is not UNCHECKED:
-                return replace(step.state, status=Status.SEPARATED)
-            if step.state.fit.family.separating and last and last.state.fit.family.separating:
-                return step.state  # it was no passing overshoot, and the next search will judge it
+            if divergence(step.state.fit.family):
+                if goal.last_step is not UNCHECKED:
+                    return replace(step.state, status=Status.SEPARATED)
+                if last and divergence(last.state.fit.family):
+                    return step.state  # it was no passing overshoot; the next search will judge it
             informed = _is_informed(step)
             if informed and step.demand.edf.sum() + state.fit.problem.null_size > goal.most_edf:
                 return replace(step.state, status=Status.AT_BOUND)
             if informed and (basis := _larger_basis(step, goal)):
                 state, last = step.state.on_basis(basis, step.beta), None
             elif step.remaining > goal.tolerance:
-                stuck = state.status is Status.STALLED and last is not None and control.hasty
                 state, last = step.taken(), step
-                if state.status is Status.AT_LIMIT or (stuck and state.status is Status.STALLED):
+                if state.status is Status.AT_LIMIT:
                     return state
                 if informed and state.converged and step.newton and step.newton.is_enough:
                     return state
@@ -99,13 +97,11 @@ def _larger_basis(step: Step, goal: Goal) -> Basis | None:
 
 def _solve(step: Step, goal: Goal) -> FitState:
     """Bring beta to the penalties of the last outer step."""
-    mixture = step.state.mixture
-    if not step.state.converged or goal.last_step is UNCHECKED or isinstance(mixture, Mixture):
-        return step.state
-    fit, status = pirls(step.state.fit, goal.last_step)
-    if mixture is not None and fit is not mixture.fit:
-        mixture = replace(mixture, fit=fit)
-    return replace(step.state, fit=fit, status=status, mixture=mixture)
+    state = step.state
+    if not state.converged or goal.last_step is UNCHECKED:
+        return state
+    fit, status = pirls(state.fit, goal.last_step)
+    return replace(state, fit=fit, status=status, mixture=state.mixture and state.mixture.at(fit))
 
 
 def _is_binned(state: FitState, goal: Goal) -> bool:

@@ -12,13 +12,14 @@ from ssanova.control import Tolerance
 from ssanova.design.basis import Demand
 from ssanova.fitting.methods import make_objective
 from ssanova.fitting.noise import dispersions
-from ssanova.fitting.papers.hypercube import hypercube_start
 from ssanova.fitting.state import FitState, demand_of
 from ssanova.smoothing import averaging, bayes, direct
 from ssanova.smoothing.criteria import Criterion
+from ssanova.smoothing.hypercube import hypercube_start
 from ssanova.smoothing.newton import NewtonStep, newton_step, with_best_shape
 from ssanova.smoothing.pirls import Status, pirls
 
+_AVERAGE = "average over lambda"
 _CYCLING = 1 / 8  # the damping after three steps that were longer than the last
 
 
@@ -33,9 +34,9 @@ class Step:
     state: FitState
     beta: Array
     demand: Demand
-    criterion: float = np.nan
     length: float = 0.0
     remaining: float = 0.0
+    criterion: float = np.nan
     newton: NewtonStep | None = None
     damping: float = 1.0
 
@@ -69,20 +70,17 @@ class Newton:
             state.fit, self.criterion, state.lower_bound, tolerance, self.per_iteration, previous
         )
         point, remaining = step.point, step.length
-        if (
-            last is not None
-            and step.length * control.contraction < last.length
-            and tolerance < control.averaged
-        ):
+        contracts = last is not None and step.length * control.contraction < last.length
+        if contracts and tolerance < control.averaged:
             remaining /= control.contraction
         return Step(
             f"{type(self.criterion).__name__.upper()} step",
             replace(state, fit=step.proposed, status=Status.CONVERGED),
             point.beta,
             demand_of(step.fit, point.rho, point.edf),
-            point.value,
             step.length,
             remaining,
+            point.value,
             step,
         )
 
@@ -112,12 +110,13 @@ class Direct:
         if fit.family.estimate_shape:
             fit = pirls(with_best_shape(fit)[0], exact)[0]
         # The search is complete, unless what it held depends on the fit.
-        profiled = options.method == "reml" and fit.family.has_scale and not fit.family.quadratic
+        profiled = fit.family.has_scale and not fit.family.quadratic
+        profiled &= not options.procedure.cross_validates
         length = start.distance(fit.beta - start.beta)
         remaining = length * (fit.family.estimate_shape or profiled) * (status is Status.CONVERGED)
         state = replace(state, fit=fit, status=status)
         return Step(
-            f"{self.name} search", state, fit.beta, state.demand, trials.lowest, length, remaining
+            f"{self.name} search", state, fit.beta, state.demand, length, remaining, trials.lowest
         )
 
 
@@ -126,19 +125,16 @@ def sample(state: FitState, tolerance: float, last: Step | None) -> Step:
     rng, fit = np.random.default_rng(state.options.seed), pirls(state.fit, Tolerance(tolerance))[0]
     mixture = bayes.average(fit, state.scale or fit.scale, state.basis.design.interactions, rng)
     state = replace(state, fit=fit, mixture=mixture)
-    return Step("average over lambda", state, mixture.beta, state.demand)
+    return Step(_AVERAGE, state, mixture.beta, state.demand)
 
 
 def integrate(state: FitState, tolerance: float, last: Step | None) -> Step:
     """Average over lambda by quadrature, on the working model."""
     fit, control = state.fit, state.task.control
-    if not fit.family.quadratic:
-        # Far from the mode an outlying row has a score and no weight, which reads as signal.
-        fit = pirls(fit, Tolerance(control.informed(fit.problem.count), np.inf))[0]
     fit, shape_move = with_best_shape(fit, control.search)
     state = replace(state, fit=fit, mixture=None, status=Status.CONVERGED)
     noise, damping = dispersions(state), 1.0 if last is None else last.damping
-    if last is not None and isinstance(last.state.mixture, averaging.Average):
+    if last is not None and last.state.mixture is not None:
         noise = noise**damping * last.state.mixture.dispersion ** (1 - damping)
     mixture = averaging.average(fit, noise, state.basis.design.interactions, control.sweep)
     state, fit = replace(state, fit=mixture.fit, mixture=mixture), mixture.fit
@@ -149,14 +145,4 @@ def integrate(state: FitState, tolerance: float, last: Step | None) -> Step:
     remaining = max(length, shape_move) * (follows or length > control.informed(fit.problem.count))
     # They and the fit can drive each other round a cycle, any point of which will do.
     damping /= 2 if last is not None and length > last.length else 1
-    return Step(
-        "average over lambda",
-        state,
-        mixture.beta,
-        state.demand,
-        np.nan,
-        length,
-        remaining,
-        None,
-        damping,
-    )
+    return Step(_AVERAGE, state, mixture.beta, state.demand, length, remaining, damping=damping)

@@ -9,7 +9,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -26,15 +25,13 @@ from ssanova.formula.terms import Smooth
 from ssanova.formula.tokens import match_name
 from ssanova.kernels.marginal import SOLO
 from ssanova.linalg.cholesky import cholesky, invert
-from ssanova.smoothing.averaging import Average, Conditional, Quadrature, conditionals, prior_rho
+from ssanova.smoothing.averaging import Conditional, Quadrature, conditionals, prior_rho
 from ssanova.smoothing.problem import Fit
 
-# Ranges of the bandwidth: where the penalties are all but the same, and equally likely beforehand.
+# The ratios of the widest bandwidth to the narrowest at which the two penalties are all but the
+# same, and at which they are equally likely beforehand. Both are tuned.
 _EVEN, _BALANCED = 2.5, 30
-_FEATURES = (
-    10,
-    2,
-)  # of a rival: a + b times the edf, beyond which they add nothing to its evidence
+_FEATURES = (10, 2)  # of a rival: a + b times the edf, beyond which they add no evidence
 
 
 def local_key(smooth: Smooth) -> str:
@@ -48,10 +45,10 @@ def _prior_odds(recipe: Recipe) -> float:
 
 
 def first_penalties(
-    structure: Structure, lambdas: Any, choose: bool
-) -> tuple[Structure, Any, list[str]]:
+    structure: Structure, lambdas: Mapping[str, float] | None, choose: bool
+) -> tuple[Structure, Mapping[str, float] | None, list[str]]:
     """Return the first structure, `lambdas` less its local keys, and the splines to choose for."""
-    given = dict(lambdas.items()) if hasattr(lambdas, "items") else {}
+    given = dict(lambdas.items()) if lambdas is not None and hasattr(lambdas, "items") else {}
     recipes, open_keys = dict(structure.recipes), []
     held = {
         key
@@ -123,7 +120,7 @@ def _log_odds(state: FitState, design: Design, subspaces: list[int]) -> Array:
         left = score[span] - step @ cross + back @ (fit.beta + step)[replaced]
         parts.append(Conditional.of(information, left))
     interactions, known = state.basis.design.interactions, state.mixture
-    dispersion = known.dispersion if isinstance(known, Average) else dispersions(state)
+    dispersion = known.dispersion if known else dispersions(state)
     order = np.concatenate([np.arange(count), count + np.array(subspaces)])
     noise, kinds = (np.append(item[subspaces], item) for item in (dispersion, interactions))
     unit, lower = prior_rho(both, noise, kinds)[order], problem.bounds(gram)[0][order]

@@ -20,24 +20,22 @@ from ssanova.smoothing.criteria import Reml
 from ssanova.smoothing.objectives import Converged
 from ssanova.smoothing.pirls import Status, pirls
 
-# The rows of a sampled start, without bins and with them: a share, the fewest and the most.
-_SAMPLE = {False: (1 / 8, 3000, 20_000), True: (1 / 12, 50_000, np.inf)}
-_FEW_EVENTS = 15  # the deviance of a constant, for each unpenalised column
+_SAMPLE_SHARE, _LEAST_SAMPLE = 1 / 12, 50_000  # the rows of a sampled start; tuned for speed
+# The deviance of a constant for each unpenalised column, which is about two rare events each. Only
+# a sample with less is checked for complete separation, since that costs a fit.
+_FEW_EVENTS = 15
 _EDF_GROWTH = 0.25  # the power of n at which a cubic spline's edf grows, at fixed n lambda
 
 
 def start(task: Task, options: Options, basis: Basis) -> FitState:
-    """Return the first fit; on many rows, by way of bins and of a sample's fit."""
+    """Return the first fit; on many rows, by way of bins, and of a sample's fit over those."""
     by_sums = options.basis == "eigen" and options.optimizer in ("newton", "iteration")
     bins = task.large and by_sums and task.family.can_bin
     layout = Layout(basis, bin_rows(task.source, basis) if bins else None)
     rows, note = task.source.info.totals.rows, None
-    many = task.large if layout.bins is None else rows > task.control.sampled_start_rows
-    if many and task.family.by_row and not task.is_mixed:
-        share, fewest, most = _SAMPLE[layout.bins is not None]
-        sample = thin(
-            task.source.overview, task.source.schema, int(np.clip(share * rows, fewest, most))
-        )
+    if layout.bins and rows > task.control.sampled_start_rows and task.family.by_row:
+        size = int(max(_SAMPLE_SHARE * rows, _LEAST_SAMPLE))
+        sample = thin(task.source.overview, task.source.schema, size)
         share = len(sample) / rows
         sampled = replace(layout, sample=replace(sample, freq=sample.freq * share))
         state = _checked(rough_reml(FitState.first(task, options, sampled)))
@@ -49,14 +47,11 @@ def start(task: Task, options: Options, basis: Basis) -> FitState:
             return rough_reml(state.on(replace(layout, basis=basis)).recording("leave the sample"))
         note = "A sample's fit was too poor to start from."
     state = FitState.first(task, options, layout)
-    if (
-        task.control.hasty
-        and state.fit.problem.chosen.any()
-        and (separated := _completely_separated(state))
-    ):
+    chosen = state.fit.problem.chosen.any()
+    if task.control.inexact and chosen and (separated := _completely_separated(state)):
         return separated
     rough = rough_reml(state.after(state, note))
-    if rough.status is Status.AT_LIMIT and state.fit.problem.chosen.any():
+    if rough.status is Status.AT_LIMIT and chosen:
         # REML rises without bound at a limit of the mean, so from inside a search stays inside.
         fit = state.fit.with_rho(state.fit.problem.bounds(state.fit.sums.gram)[1])
         fit, status = pirls(fit, Tolerance(task.control.search))
@@ -77,8 +72,7 @@ def _completely_separated(state: FitState) -> FitState | None:
         return None
     fit, status = pirls(fit, Tolerance(state.task.control.last_step))
     if status in (Status.SEPARATED, Status.STALLED) and 2 * fit.sums.loss < size:
-        options = replace(state.options, method="reml")
-        return replace(state, options=options, fit=fit, status=Status.SEPARATED)
+        return replace(state.using("reml"), fit=fit, status=Status.SEPARATED)
     return None
 
 
@@ -87,14 +81,11 @@ def rough_reml(state: FitState) -> FitState:
     tolerance = max(control.trusted_move * np.sqrt(state.fit.problem.count), control.rough)
     if state.options.leaves_out_clusters:  # REML would follow them, and leave no residuals
         fit, status = pirls(state.fit, Tolerance(tolerance, np.inf))
-        # Curves can still be chosen beside a separated level.
-        status = Status.CONVERGED if status is Status.SEPARATED else status
         return replace(state, fit=fit, status=status)
     options, family = state.options, state.fit.family
-    robust = options.method == "auto" and options.variance.is_empirical and options.scale is None
+    robust = options.is_default and options.variance.is_empirical and options.scale is None
     reml = Reml(state.task.scale, overdispersed=robust and family.counts and not family.has_scale)
-    steps = control.most_hasty_steps if control.hasty else control.most_steps
-    return refine(state, Goal(Newton(reml, per_iteration=True), tolerance, most_steps=steps))
+    return refine(state, Goal(Newton(reml, per_iteration=True), tolerance))
 
 
 def _predicts_well(state: FitState) -> bool:
@@ -107,9 +98,8 @@ def _predicts_well(state: FitState) -> bool:
 
 def _checked(state: FitState) -> FitState:
     """Where residuals oscillate, search again from a rough curve; keep the better fit."""
-    rho = (
-        rougher_start(state) if state.converged and not state.options.leaves_out_clusters else None
-    )
+    can_check = state.converged and not state.options.leaves_out_clusters
+    rho = rougher_start(state) if can_check else None
     if rho is None:
         return state
     close = Tolerance(state.task.control.search, np.inf)
@@ -118,8 +108,7 @@ def _checked(state: FitState) -> FitState:
     while rough.fit.factor.is_positive and (basis := rough.larger_basis(rough.demand)):
         rough = rough.on_basis(basis)
     rough, reml = rough_reml(rough), Converged(Reml(state.task.scale).adapted(state.fit))
-    if rough.status is not Status.SINGULAR and reml.value(pirls(rough.fit, close)[0]) < reml.value(
-        state.fit
-    ):
-        return rough
-    return state.after(rough)
+    if rough.status is Status.SINGULAR:
+        return state.after(rough)
+    is_better = reml.value(pirls(rough.fit, close)[0]) < reml.value(state.fit)
+    return rough if is_better else state.after(rough)

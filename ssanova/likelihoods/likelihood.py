@@ -85,7 +85,6 @@ class Likelihood(ABC):
     set_name: ClassVar[str] = "stratum or risk set"  # within which it may compare rows
     separation_name: ClassVar[str] = "Separation"
     shape_name: ClassVar[str] = ""  # if a summary shows its shape
-    separating: ClassVar[tuple[str, ...]] = ()  # groupings of random effects; see `Mixed`
 
     @property
     def name(self) -> str:

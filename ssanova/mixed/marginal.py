@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -14,11 +13,12 @@ from ssanova.linalg.elimination import GroupedMatrix, by_grouping, times_blocks
 from ssanova.linalg.rows import Block
 from ssanova.mixed.matrix import RandomMatrix
 from ssanova.mixed.precision import Precision
+from ssanova.smoothing.descent import shortened
 
-_ROUNDING = 1e-14
+_ROUNDING = 1e-14  # of the loss: a rise that rounding error explains
 _MODE_GAIN = 1e-14  # of a row's loss; the log determinant moves with the error in u, not its square
-_MOST_STEPS, _MOST_HALVINGS = 100, 30
-_ENTRIES = 200_000
+_MOST_STEPS = 100  # only ends a runaway
+_ENTRIES = 200_000  # of Z'WX, eliminated at once so that they stay in the cache
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,23 +32,23 @@ class Crossproducts:
     def leading(self, size: int) -> Crossproducts:
         return Crossproducts(self.xx[:size, :size], self.zx[:, :size], self.zz)
 
-    def eliminated(self, roots: list[Array], gain: bool = True) -> tuple[Precision, Any, Array]:
-        """Return M, E if it is wanted, and the Schur complement: X'WX with u integrated out."""
+    def eliminated(self, roots: list[Array], gain: bool = True) -> tuple[Precision, Array, Array]:
+        """Return M, E (empty unless wanted) and the Schur complement: X'WX with u integrated."""
         precision = Precision.of(self.zz, roots)
         if self.zz.between is not None:
             scaled = precision.scaled(self.zx, transposed=True)
             gains = precision.factor.solve(scaled)
             lost = scaled.T @ gains
         else:  # the levels are independent, so a few at a time will do
-            (root,), inverse, lost = roots, precision.factor.inverse, np.zeros_like(self.xx)
-            gains = np.empty(self.zx.shape) if gain else None
+            (root,), (inverse,), lost = roots, precision.inverse.blocks, np.zeros_like(self.xx)
+            gains = np.empty(self.zx.shape if gain else 0)
             step = _ENTRIES // self.zx[: len(root)].size + 1
             for start in range(0, len(inverse), step):
                 rows = slice(start * len(root), (start + step) * len(root))
                 scaled = times_blocks(root.T, self.zx[rows])
                 own = times_blocks(inverse[start : start + step], scaled)
                 lost += scaled.T @ own
-                if gains is not None:
+                if gain:
                     gains[rows] = own
         return precision, gains, self.xx - (lost + lost.T) / 2
 
@@ -74,7 +74,8 @@ class Mode:
         eta: Array,
         u: Array,
     ) -> Mode:
-        def at(u: Array) -> Mode:
+        def at(start: Array, step: Array | float = 0.0, share: float = 1.0) -> Mode:
+            u = start + share * step
             rows = family.derivatives(block.y, eta + z.sparse @ by_grouping(roots, z.shapes, u))
             return cls(family, z, roots, block.count * block.precision, u, rows)
 
@@ -85,11 +86,8 @@ class Mode:
             step = mode.observed.factor.solve(slope)
             if slope @ step <= _MODE_GAIN * mode.joint_loss / len(eta):
                 break
-            trials = (at(mode.u + step / 2**halving) for halving in range(_MOST_HALVINGS))
-            lower = next(
-                (trial for trial in trials if trial.joint_loss < mode.joint_loss * (1 + _ROUNDING)),
-                None,
-            )
+            limit = mode.joint_loss * (1 + _ROUNDING)
+            lower = shortened(partial(at, mode.u, step), lambda trial: trial.joint_loss, limit)
             if lower is None:
                 break
             mode = lower
@@ -100,6 +98,11 @@ class Mode:
     @cached_property
     def joint_loss(self) -> float:
         return float(self.weight @ self.rows.loss + self.u @ self.u / 2)
+
+    @property
+    def effects(self) -> Array:
+        """Lambda u."""
+        return by_grouping(self.roots, self.z.shapes, self.u)
 
     @cached_property
     def score(self) -> Array:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ssanova.arrays import Array
-from ssanova.data.source import Source
+from ssanova.data.source import MemorySource, Source
 from ssanova.design.design import Term
 from ssanova.design.parametric import parametric_terms
 from ssanova.design.products import Product, grid
@@ -19,13 +19,16 @@ from ssanova.errors import SSANOVAError
 from ssanova.formula.formula import variables_of
 from ssanova.formula.terms import RandomTerm
 from ssanova.kernels.marginal import JOINT, Expansion, Marginal
+from ssanova.likelihoods.likelihood import Likelihood
+from ssanova.mixed import adequacy  # noqa: F401  (it registers its check)
 from ssanova.mixed.design import Covariance, Grouping, RandomDesign, cells_of
+from ssanova.mixed.likelihood import Mixed
 
-MOST_CROSSED = 4000
-_FEATURES = (8, 40)  # of each group's own curve: the fewest and the most
-_KNOTS = 56
-_COLLINEAR = 1e-9
-_MOST_CORRELATED = 12
+MOST_CROSSED = 4000  # effects, whose dense matrix takes 128 MB and seconds to factor
+_FEATURES = (8, 40)  # of each group's own curve: twice its rows within these, as cost is their cube
+_KNOTS = 56  # of that curve: 1.4 for each of its most features
+_COLLINEAR = 1e-9  # an eigenvalue of the effects' correlations that leaves under half the digits
+_MOST_CORRELATED = 12  # effects, whose covariance already has 78 parameters
 
 
 @dataclass
@@ -62,7 +65,25 @@ class _Parts:
         )
 
 
-def can_eliminate(structure: Structure, source: Source) -> bool:
+def with_random_effects(
+    family: Likelihood,
+    structure: Structure,
+    source: Source,
+    scope: Mapping[str, Any],
+    scale: float | None,
+    smooths: bool,
+) -> tuple[Likelihood, Structure]:
+    """Move any random effects from a structure to its family; s(g) too, if `smooths` may be."""
+    smooths &= isinstance(source, MemorySource) and family.by_row
+    smooths = smooths and _can_eliminate(structure, source)
+    if not (source.schema.formula.random or smooths):
+        return family, structure
+    source.in_memory("A random effect")
+    structure, design = _random_design(structure, source, scope, smooths)
+    return Mixed.first(family, design, source, scale), structure
+
+
+def _can_eliminate(structure: Structure, source: Source) -> bool:
     """Whether each term with a smooth of an unordered factor has one, which is used only so."""
     groupings = {item.name for item in source.schema.groupings}
     found = [_nominal_keys(item, structure) for item in structure.subspaces]
@@ -84,7 +105,7 @@ def _nominal_keys(subspace: Subspace, structure: Structure) -> list[str]:
     return [key for key in subspace.keys if key in recipes and recipes[key].exchangeable]
 
 
-def random_design(
+def _random_design(
     structure: Structure, source: Source, scope: Mapping[str, Any], smooths: bool
 ) -> tuple[Structure, RandomDesign]:
     """Return the fixed part of a structure, and the random part; with its `smooths` of groups."""

@@ -10,19 +10,18 @@ from ssanova.arrays import Array
 from ssanova.control import Tolerance
 from ssanova.linalg.cholesky import BreakdownError
 from ssanova.smoothing.criteria import Criterion
-from ssanova.smoothing.pirls import Status, pirls, rounding_error
+from ssanova.smoothing.pirls import Status, descended, pirls, rounding_error
 from ssanova.smoothing.problem import Fit
 from ssanova.smoothing.secant import Secant
 from ssanova.smoothing.working import Point, WorkingModel
 
-# Early working models are poor: each is minimised only to a share of the last step, or to a limit.
-_EARLY_SHARE, _LOOSEST = 0.01, 0.3
+# These are in standard errors, and tuned on the stress study.
+_LOOSEST = 0.3  # a working model is minimised this closely, however rough the search
 _LEARNING_STEP = 3  # after a longer step, the change in a gradient says nothing of curvature
-# PIRLS within a search; the gradient in rho needs more where the information is not the expected.
-_INNER = {True: Tolerance(1e-2, np.inf), False: Tolerance(1e-4, np.inf)}
-_ROUGH = Tolerance(0.2, np.inf)
-_MOST_HALVINGS = 6  # beyond which the direction is at fault
-_SHAPE_SHARE = 0.3  # of a rough search's tolerance
+# PIRLS's tolerance after a step of 1, by whether the link is canonical: the gradient in rho needs
+# more where the information is not the expected. A rough search needs no such gradient.
+_INNER, _ROUGH = {True: 1e-2, False: 1e-4}, 0.2
+_SHAPE_SHARE = 0.3  # a shape's tolerance over a rough search's, so that it never holds that up
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,27 +60,9 @@ class NewtonStep:
         if kept and (canonical or self.rough):
             return after, Status.CONVERGED
         # Under a log link the usual fault is a step too long for a few rows in a tail.
-        if self.rough:
-            best, inner = _shortened(before, after), _ROUGH
-        else:
-            trials = [before, after]
-            if before.objective - after.objective < promised / 2:
-                trials.append(before.with_beta((before.beta + self.point.beta) / 2))
-            best, inner = min(trials, key=lambda fit: fit.objective), _INNER[canonical]
-        return pirls(best, inner._replace(se=inner.se * max(self.length, 1)))
-
-
-def _shortened(before: Fit, after: Fit) -> Fit:
-    """Halve a step until the objective is below its start and has stopped falling."""
-    best, lowest, step = after.beta, after.objective, after.beta - before.beta
-    for _ in range(_MOST_HALVINGS):
-        value = before.objective_at(beta := before.beta + (step := step / 2))
-        if lowest < min(value, before.objective):
-            break
-        best, lowest = beta, value
-    if not lowest < before.objective:
-        return before
-    return after if best is after.beta else before.with_beta(best)
+        best = descended(before, after.beta - before.beta, after, promised / 2) or before
+        inner = _ROUGH if self.rough else _INNER[canonical]
+        return pirls(best, Tolerance(inner * max(self.length, 1), np.inf))
 
 
 def with_best_shape(fit: Fit, tolerance: float = 0) -> tuple[Fit, float]:
@@ -106,7 +87,7 @@ def newton_step(
 ) -> NewtonStep:
     """Minimise a working model. `per_iteration` is Gu's algorithm, which ignores how W moves."""
     control = fit.problem.control
-    rough = control.hasty and per_iteration and control.rough <= tolerance < np.inf
+    rough = control.inexact and per_iteration and control.rough <= tolerance < np.inf
     fit, shape_move = with_best_shape(fit, _SHAPE_SHARE * tolerance if rough else 0)
     problem, quadratic = fit.problem, fit.family.quadratic
     follows_weights = not (per_iteration or quadratic) and bool(problem.chosen.any())
@@ -125,12 +106,10 @@ def newton_step(
     secant = secant.updated(point.rho, slopes[0])
     model = replace(model, secant=secant) if secant.curvature.any() else model
 
-    early = 0.0 if quadratic or last is None else _EARLY_SHARE * last.length
-    aim = min(max(tolerance, early), _LOOSEST)
+    aim = min(tolerance, _LOOSEST)
     point, final = model.minimise(point, *secant.trusted(lower, upper), (aim / 2) ** 2, slopes)
     move = fit.distance(point.beta - fit.beta, np.minimum(fit.penalty, point.penalty))
-    # A short step from a loosely minimised model shows nothing.
-    length = max(move, shape_move, aim / control.contraction)
+    length = max(move, shape_move)
     if (follows_weights or length < _LEARNING_STEP) and not quadratic and length > tolerance:
         secant = secant.expecting(
             point.rho, model.with_secant(point, final or model.slopes(point))[0]

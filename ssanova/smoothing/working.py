@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.linalg import lapack
@@ -13,22 +12,22 @@ from ssanova.arrays import TINY, Array
 from ssanova.likelihoods.gaussian import Gaussian
 from ssanova.likelihoods.likelihood import Adjoint, Sums
 from ssanova.likelihoods.links import IDENTITY
-from ssanova.linalg.cholesky import BreakdownError, Factor
+from ssanova.linalg.cholesky import Factor
 from ssanova.smoothing.criteria import Criterion, Statistics
+from ssanova.smoothing.descent import shortened
 from ssanova.smoothing.problem import Fit, Problem
 from ssanova.smoothing.secant import Secant
 
-_LONGEST_STEP = 2.5  # in rho
-_WEAK_EDF, _WEAK_GROWTH = (
-    0.4,
-    6,
-)  # a subspace with fewer degrees of freedom may grow this many times
-_NO_EDF = 1e-12
-_MOST_STEPS, _MOST_RETREATS, _RETREAT = 100, 12, 3
-_QUADRATIC_STEP, _QUADRATIC_GAIN = 0.5, 0.03  # Newton's method about squares what is left to gain
-_LEAST_CURVATURE, _FLAT = 1e-3, 1e-2  # on a unit diagonal, and over the gradient across the box
-_NO_ROOM = 1e-9
-_BELOW_ONE = 1 - np.finfo(float).epsneg
+# These shape the steps in rho, and so which minimum is found. They are tuned on the stress study.
+_LONGEST_STEP = 2.5  # a factor of 12 in lambda, which about doubles a cubic spline's edf
+_WEAK_EDF, _WEAK_GROWTH = 0.4, 6  # a subspace with fewer edf than this may grow this many times
+_RETREAT = 3  # what a step that fails is divided by
+_LEAST_CURVATURE = 1e-3  # the least eigenvalue of the Hessian, once that has a unit diagonal
+_FLAT = 1e-2  # the curvature that a flat direction is given, over its slope across the box
+
+_MOST_STEPS = 100  # only ends a cycle
+_NO_EDF, _NO_ROOM = 1e-12, 1e-9  # degrees of freedom, and a distance to a bound, that are rounding
+_BELOW_ONE = 1 - np.finfo(float).epsneg  # keeps the logarithm of what a step leaves finite
 _CANCELLING = 1e-13  # the share of the loss that an exact fit leaves as rounding error
 
 Slopes = tuple[Array, Array]  # the gradient and the Hessian in rho
@@ -186,25 +185,19 @@ class WorkingModel:
             step, gain = _boxed_step(gradient, hessian + np.diag(gradient * weak), down, up)
             if not gain > tolerance:
                 break
-            full = np.abs(step).max() < _QUADRATIC_STEP
-            for _ in range(_MOST_RETREATS):
-                moved = np.where(weak, -np.log1p(-np.minimum(step, _BELOW_ONE)), step)
-                trial = self.attempt(np.minimum(np.maximum(rho + moved, lower), upper))
-                if trial is not None and trial.value < point.value:
-                    break
-                step, full = step / _RETREAT, False
-            else:
+            along = partial(self._along, rho, step, weak, (lower, upper))
+            trial = shortened(along, lambda found: found.value, point.value, divisor=_RETREAT)
+            if trial is None:
                 break
             point, slopes = trial, None
-            if full and gain < _QUADRATIC_GAIN * np.sqrt(tolerance):
-                break
         return point, slopes
 
-    def attempt(self, rho: Array) -> Any:
-        try:
-            return self.at(rho)
-        except BreakdownError:
-            return None
+    def _along(
+        self, rho: Array, step: Array, weak: Array, bounds: tuple[Array, Array], share: float
+    ) -> Point:
+        """Take a share of a step, whose `weak` entries are in exp(-rho)."""
+        moved = np.where(weak, -np.log1p(-np.minimum(share * step, _BELOW_ONE)), share * step)
+        return self.at(np.clip(rho + moved, *bounds))
 
 
 def _boxed_step(gradient: Array, hessian: Array, down: Array, up: Array) -> tuple[Array, float]:

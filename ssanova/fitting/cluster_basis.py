@@ -1,4 +1,7 @@
-"""Representers chosen by clustering, and doubled until the fit settles: section 5.2."""
+"""Representers chosen by clustering, and doubled until the fit settles.
+
+Lin et al. (2000), section 5.2.
+"""
 
 from __future__ import annotations
 
@@ -19,9 +22,9 @@ from ssanova.fitting.start import rough_reml
 from ssanova.fitting.state import FitState
 from ssanova.smoothing.pirls import Status, pirls
 
-_FIRST_CLUSTERS = 25
-_LLOYD_STEPS = 10
-_MOST_SEEDED = 200  # k-means++ is slow beyond this
+_FIRST_CLUSTERS = 25  # few, as they are doubled until enough; named fits depend on the value
+_LLOYD_STEPS = 10  # SciPy's default; the clusters need only spread the representers out
+_MOST_SEEDED = 200  # clusters; k-means++ is slow beyond this
 
 
 def cluster_bases(
