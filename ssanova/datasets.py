@@ -56,15 +56,6 @@ def describe(name: str | None = None) -> str:
     paragraphs = []
     for key, entry in _entries(name).items():
         lines = [f"{field.capitalize()}: {' '.join(text.split())}" for field, text in entry.items()]
-        paragraphs.append(
-            "\n".join(
-                [
-                    key,
-                    *(
-                        fill(line, 88, initial_indent="  ", subsequent_indent="    ")
-                        for line in lines
-                    ),
-                ]
-            )
-        )
+        filled = (fill(line, 88, initial_indent="  ", subsequent_indent="    ") for line in lines)
+        paragraphs.append("\n".join([key, *filled]))
     return "\n\n".join(paragraphs)

@@ -182,12 +182,9 @@ class SSANOVA:
     def _narrowed(self, frame: pd.DataFrame, subset: Any) -> pd.DataFrame:
         """Keep the subset of the frame, and of any arrays of offsets and weights."""
         self._rows = np.flatnonzero(read_subset(subset, frame))
-        arguments = {
-            name: given
-            if isinstance(given, str)
-            else as_column(name, given, frame).array[self._rows]
-            for name, given in self._request.arguments.items()
-        }
+        given = self._request.arguments
+        arrays = {k: as_column(k, v, frame) for k, v in given.items() if not isinstance(v, str)}
+        arguments = {**given, **{name: item.array[self._rows] for name, item in arrays.items()}}
         self._request = replace(self._request, arguments=arguments)
         return frame.iloc[self._rows]
 
@@ -289,21 +286,9 @@ class SSANOVA:
         -------
         SSANOVAResults
         """
-        options = Options(
-            method,
-            lambdas,
-            basis,
-            cov_type,
-            seed,
-            alpha,
-            scale,
-            optimizer,
-            hypercube,
-            replicates,
-            multistep,
-            folds,
-            use_t,
-        ).resolved(self._request.family, self._has_groups)
+        search = (alpha, scale, optimizer, hypercube, replicates, multistep, folds)
+        options = Options(method, lambdas, basis, cov_type, seed, *search, use_t)
+        options = options.resolved(self._request.family, self._has_groups)
         if self._request.sampling_weights:
             options = _by_design(options, cov_kwds or groups is not None, self._source)
         groups = _groups(options, cov_kwds, groups)

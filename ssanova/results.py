@@ -25,8 +25,9 @@ from ssanova.inference.core.interface import Inference, OneFit
 from ssanova.inference.core.variance_components import variance_components
 from ssanova.inference.diagnostics.criterion_curves import criterion_curves
 from ssanova.inference.diagnostics.validation import diagnose, measure_held_out, observed_rows
-from ssanova.inference.estimands import components, contrasts, predictions, slopes, standardization
+from ssanova.inference.estimands import components, contrasts, predictions, slopes
 from ssanova.inference.estimands.contrasts import effect_curve
+from ssanova.inference.estimands.standardization import standardize
 from ssanova.inference.fits import tables
 from ssanova.inference.fits.imputations import check_imputations
 from ssanova.inference.fits.pooled import Pooled
@@ -69,13 +70,8 @@ class SSANOVAResults:
     def model(self) -> ModelInfo:
         """The ``formula``, ``family``, ``link``, ``endog_names`` and ``exog_names``."""
         schema, names = self._fitted.schema, self._fitted.parameter_names
-        return ModelInfo(
-            schema.formula.text,
-            schema.family.name,
-            schema.family.link.name,
-            schema.outcome_name,
-            names,
-        )
+        text, family = schema.formula.text, schema.family
+        return ModelInfo(text, family.name, family.link.name, schema.outcome_name, names)
 
     @property
     def _results(self) -> SimpleNamespace:
@@ -590,11 +586,7 @@ class SSANOVAResults:
         -------
         Estimate
         """
-        return Estimate(
-            standardization.standardize(
-                self._fitted, variable, values, reference, measure, data, time
-            )
-        )
+        return Estimate(standardize(self._fitted, variable, values, reference, measure, data, time))
 
     def survival(self, data: Any, times: Any = None) -> Estimate:
         """Estimate a Cox model's survival curves, with intervals on the log-log scale.
@@ -821,11 +813,8 @@ class SSANOVAResults:
         from ssanova.report.checks import plot_criterion
 
         fitted = self._fitted.fits[0]
-        source = (
-            fitted.pieces("plot_criterion()")
-            if data is None
-            else observed_rows(fitted, data, "plot_criterion()")
-        )
+        purpose = "plot_criterion()"
+        source = fitted.pieces(purpose) if data is None else observed_rows(fitted, data, purpose)
         with one_blas_thread():
             return plot_criterion(criterion_curves(fitted, source), self.method, ax, fig)
 

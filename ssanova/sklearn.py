@@ -30,11 +30,8 @@ def _unused(name: str, frame: pd.DataFrame) -> str:
 
 
 def _is_table(x: Any) -> bool:
-    return (
-        isinstance(x, Mapping)
-        or hasattr(x, "columns")
-        or (isinstance(x, list) and len(x) > 0 and isinstance(x[0], Mapping))
-    )
+    is_records = isinstance(x, list) and len(x) > 0 and isinstance(x[0], Mapping)
+    return isinstance(x, Mapping) or hasattr(x, "columns") or is_records
 
 
 def _frame(x: Any, least_rows: int) -> pd.DataFrame:

@@ -78,11 +78,8 @@ class Complete:
 
 def label_columns(formula: Formula) -> set[str]:
     """Return the columns that are only ever used inside C(), whose numbers are therefore labels."""
-    plain = [
-        item.expression
-        for item in formula.all_variables
-        if not (item.categorical and item.expression.is_column)
-    ]
+    every = formula.all_variables
+    plain = [v.expression for v in every if not (v.categorical and v.expression.is_column)]
     wrapped = [
         item.expression for item in (*formula.variables, *formula.strata) if item.categorical
     ]

@@ -55,11 +55,8 @@ def as_frame(data: Any, wanted: Collection[str] | None = None) -> pd.DataFrame:
     if hasattr(data, "to_pandas"):
         return _from_arrow(data) if _library(data) == "pyarrow" else as_frame(data.to_pandas())
     is_records = isinstance(data, list) and all(isinstance(row, Mapping) for row in data)
-    if (
-        isinstance(data, Mapping)
-        or is_records
-        or getattr(getattr(data, "dtype", None), "names", None)
-    ):
+    is_structured = getattr(getattr(data, "dtype", None), "names", None)
+    if isinstance(data, Mapping) or is_records or is_structured:
         one_row = isinstance(data, Mapping) and all(map(pd.api.types.is_scalar, data.values()))
         try:
             return pd.DataFrame([data] if one_row else data)

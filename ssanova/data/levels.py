@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 import unicodedata
 from collections.abc import Sequence
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -98,11 +99,7 @@ def _recoded(
 
 def levels_present(column: pd.Categorical) -> list[Any]:
     counts = np.bincount(column.codes.astype(np.intp) + 1, minlength=len(column.categories) + 1)[1:]
-    return [
-        level
-        for level, count in zip(column.categories.tolist(), counts.tolist(), strict=True)
-        if count
-    ]
+    return list(compress(column.categories.tolist(), counts))
 
 
 def matched(column: pd.Categorical, levels: Sequence[Any], ordered: bool) -> pd.Categorical:

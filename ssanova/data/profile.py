@@ -56,19 +56,13 @@ class ColumnSummary:
     @property
     def is_binary(self) -> bool:
         """Whether numbers take only two values."""
-        return (
-            not self.is_factor
-            and np.count_nonzero(self.counts) == 2
-            and len(np.unique(self.percentiles)) <= 3
-        )
+        has_two_bins = not self.is_factor and np.count_nonzero(self.counts) == 2
+        return has_two_bins and len(np.unique(self.percentiles)) <= 3
 
     def within(self, low: float, high: float) -> ColumnSummary:
         """Return a summary whose axis has other ends."""
-        return replace(
-            self,
-            percentiles=np.array([low, *self.percentiles[1:-1].clip(low, high), high]),
-            log=self.log and low > 0,
-        )
+        percentiles = np.array([low, *self.percentiles[1:-1].clip(low, high), high])
+        return replace(self, percentiles=percentiles, log=self.log and low > 0)
 
     def share(self, x: Array) -> Array:
         """Undo `along`."""

@@ -46,11 +46,8 @@ def is_number(value: object) -> bool:
 def range_order(values: list[Any], counts: Array) -> list[Any] | None:
     """Sort a few repeated numbers and ranges, such as 0, 1, 2 and 3+; None if they are not that."""
     values = [value for value in values if not is_blank(value)]
-    if (
-        len(values) > _FEW_LEVELS
-        or counts.sum() < 2 * len(values)
-        or not any(map(is_number, values))
-    ):
+    is_few = len(values) <= _FEW_LEVELS and counts.sum() >= 2 * len(values)
+    if not (is_few and any(map(is_number, values))):
         return None
     places = {}
     for value in values:
@@ -81,11 +78,7 @@ def as_numbers(values: list[Any], counts: Array, name: str) -> Array | None:
     texts = {position: str(values[position]).strip() for position in strays}
     examples, numeric = quoted(values[position] for position in strays), ~np.isnan(numbers)
     many = len(values) > _FEW_LEVELS
-    dated = [
-        position
-        for position, text in texts.items()
-        if _DATE.fullmatch(text) or _TIME.fullmatch(text)
-    ]
+    dated = [j for j, text in texts.items() if _DATE.fullmatch(text) or _TIME.fullmatch(text)]
     for position, text in texts.items():
         dressed = _DRESSED.fullmatch(text) and text.count(".") + text.count(",") < 2 + 2 * (
             "," in text

@@ -22,11 +22,8 @@ def read_titles(labels: Any, columns: Collection[str] | None) -> Titles:
                 f"labels= names {name!r}, which is not a column. {nearest(name, columns)}"
             )
         pair = (given, "") if isinstance(given, str) else given
-        if (
-            not isinstance(pair, tuple | list)
-            or len(pair) != 2
-            or not all(isinstance(part, str) for part in pair)
-        ):
+        is_pair = isinstance(pair, tuple | list) and len(pair) == 2
+        if not (is_pair and all(isinstance(part, str) for part in pair)):
             raise SSANOVAError(f"The label of {name} is {given!r}. Give text, or (label, unit).")
         result[str(name)] = (pair[0], pair[1])
     return result

@@ -291,11 +291,8 @@ def _is_sparse(subspace: Subspace, expansions: dict[str, Expansion]) -> bool:
 
 def feature_caps(structure: Structure) -> dict[str, int]:
     """Return the most features that k= allows each marginal."""
-    return {
-        key: max(recipe.smooth.k - 1 - recipe.null_size, 1)
-        for key, recipe in structure.recipes.items()
-        if recipe.smooth.k
-    }
+    sizes = ((key, item.smooth.k, item.null_size) for key, item in structure.recipes.items())
+    return {key: max(k - 1 - null_size, 1) for key, k, null_size in sizes if k}
 
 
 def _first_ranks(

@@ -65,12 +65,8 @@ def read_coding(
     """Return a factor's levels in the order asked for, and its patsy contrast."""
     import patsy
 
-    known = {
-        **scope,
-        **{name: getattr(patsy, name) for name in _CONTRASTS},
-        **{name: Contrast(name) for name in _NAMES},
-        "c": combine,
-    }
+    known = {**scope, **{name: getattr(patsy, name) for name in _CONTRASTS}}
+    known |= {name: Contrast(name) for name in _NAMES} | {"c": combine}
 
     def lookup(name: str) -> Any:
         short = name.rpartition(".")[2]

@@ -85,9 +85,7 @@ def _subterms(
         )
     except Exception as error:  # a caller's contrast may raise anything
         coded_variables = ", ".join(
-            variable.name
-            for variable in schema.formula.variables
-            if variable.coding and not variable.basis
+            v.name for v in schema.formula.variables if v.coding and not v.basis
         )
         raise SSANOVAError(
             f"The contrast in {coded_variables} does not fit its levels ({error}). Correct it."

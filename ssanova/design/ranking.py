@@ -68,11 +68,8 @@ def rank_products(
 ) -> Ranking:
     """Rank products of features by the product of their strengths, up to `most` columns."""
     parts = subspace.part_of
-    spectra = {
-        key: expansions[key].spectra[part]
-        for key, part in parts.items()
-        if part in expansions[key].spectra
-    }
+    offered = {key: expansions[key].spectra for key in parts}
+    spectra = {key: offered[key][part] for key, part in parts.items() if part in offered[key]}
     whole = [key for key in parts if key not in spectra]
     sizes = {key: expansions[key].marginal.sizes[parts[key]] for key in whole}
     others = grid([1 if key in subspace.levels else sizes[key] for key in whole])

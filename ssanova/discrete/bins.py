@@ -31,11 +31,8 @@ def bins_of(
     """Return the centres of about `count` bins of sorted values, and the edges between them."""
     values, weights = thinned(values, weights)
     need = weights if bandwidth is None else weights / bandwidth(values) ** 2
-    starts = (
-        np.arange(len(values))
-        if len(values) <= 1.25 * count
-        else spaced_positions(values, need, 2, count)
-    )
+    is_few = len(values) <= 1.25 * count
+    starts = np.arange(len(values)) if is_few else spaced_positions(values, need, 2, count)
     return pooled(values, weights, starts)[0], (values[starts[1:] - 1] + values[starts[1:]]) / 2
 
 

@@ -114,11 +114,8 @@ def _squared_residuals(state: FitState) -> tuple[Array, Array, Array]:
     by_row = family.derivatives(rows.y, eta)
     left = max(1 - state.fit.edf.sum() / source.info.totals.nobs, 0.5)
     counts = rows.freq if len(rows) == source.info.totals.rows else np.ones(len(rows))
-    return (
-        rows.weight * by_row.score * by_row.standardised / left,
-        counts,
-        rows.weight * by_row.weight + TINY,
-    )
+    squares = rows.weight * by_row.score * by_row.standardised / left
+    return squares, counts, rows.weight * by_row.weight + TINY
 
 
 def _overdispersed(state: FitState, ratio: float) -> str:

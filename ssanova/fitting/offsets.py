@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from ssanova.arrays import Array
+from ssanova.data.schema import OFFSETS
 from ssanova.data.source import Source
 from ssanova.likelihoods.likelihood import Likelihood
 
@@ -19,11 +20,7 @@ def misread_offset(source: Source, family: Likelihood, eta: Array | None = None)
     `eta` is the fit on the source's sample, with its offset; None if no fit was found.
     """
     schema, offset = source.schema, source.sample.offset
-    given = [
-        schema.arguments[role] or f"{role}="
-        for role in ("offset", "exposure")
-        if role in schema.arguments
-    ]
+    given = [schema.arguments[role] or f"{role}=" for role in OFFSETS if role in schema.arguments]
     given += [item.name for item in schema.formula.offsets]
     logged = any(name.endswith("log") for item in schema.formula.offsets for name in item.functions)
     if len(given) != 1 or logged or not family.by_row or family.link.kind not in ("log", "cloglog"):

@@ -73,16 +73,10 @@ class Newton:
         contracts = last is not None and step.length * control.contraction < last.length
         if contracts and tolerance < control.averaged:
             remaining /= control.contraction
-        return Step(
-            f"{type(self.criterion).__name__.upper()} step",
-            replace(state, fit=step.proposed, status=Status.CONVERGED),
-            point.beta,
-            demand_of(step.fit, point.rho, point.edf),
-            step.length,
-            remaining,
-            point.value,
-            step,
-        )
+        action = f"{type(self.criterion).__name__.upper()} step"
+        state = replace(state, fit=step.proposed, status=Status.CONVERGED)
+        demand = demand_of(step.fit, point.rho, point.edf)
+        return Step(action, state, point.beta, demand, step.length, remaining, point.value, step)
 
 
 @dataclass(frozen=True)
@@ -101,11 +95,8 @@ class Direct:
         if self.name == "lbfgs":
             fit, status = direct.quasi_newton(trials)
         else:
-            first = (
-                hypercube_start(trials, options.hypercube, options.seed)
-                if options.hypercube
-                else trials.start
-            )
+            size = options.hypercube
+            first = hypercube_start(trials, size, options.seed) if size else trials.start
             fit, status = direct.simplex(trials, first)
         if fit.family.estimate_shape:
             fit = pirls(with_best_shape(fit)[0], exact)[0]

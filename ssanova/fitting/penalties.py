@@ -79,11 +79,8 @@ def _rivals(
     marginals, inputs = dict(design.marginals), dict(design.inputs)
     caps = feature_caps(basis.structure)
     for key, recipe in recipes.items():
-        own = [
-            j
-            for j, subspace in enumerate(basis.subspaces)
-            if (key, SOLO) in zip(subspace.keys, subspace.parts, strict=True)
-        ]
+        factors = (zip(item.keys, item.parts, strict=True) for item in basis.subspaces)
+        own = [j for j, pairs in enumerate(factors) if (key, SOLO) in pairs]
         # The present knots serve well enough to judge it by.
         expansion = recipe.on_knots_of(basis.expansions[key], max(ranks[j] for j in own))
         other, expansions = f"{key} rival", basis.expansions | {key: expansion}
@@ -140,11 +137,8 @@ def with_best_penalties(state: FitState, keys: Sequence[str]) -> FitState:
     odds = _log_odds(state, design, [j for _, j in rivals])
     owners = np.array([key for key, _ in rivals])
     prior = {key: _prior_odds(first[key]) for key in keys}
-    fresh = {
-        key: recipe.expand(basis.representers or basis.knots[key])
-        for key, recipe in recipes.items()
-        if odds[owners == key].sum() > abs(prior[key])
-    }
+    likelier = [key for key in keys if odds[owners == key].sum() > abs(prior[key])]
+    fresh = {key: recipes[key].expand(basis.representers or basis.knots[key]) for key in likelier}
     state = replace(state, compared=prior)
     if not fresh:
         return state

@@ -56,11 +56,8 @@ def start(task: Task, options: Options, basis: Basis) -> FitState:
         fit = state.fit.with_rho(state.fit.problem.bounds(state.fit.sums.gram)[1])
         fit, status = pirls(fit, Tolerance(task.control.search))
         note = "The first curves took a mean to its limit, so the search began from straight lines."
-        return (
-            replace(state.after(rough, note), fit=fit, status=status)
-            if status is Status.CONVERGED
-            else rough
-        )
+        inside = replace(state.after(rough, note), fit=fit, status=status)
+        return inside if inside.converged else rough
     return _checked(rough)
 
 

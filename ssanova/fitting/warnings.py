@@ -83,11 +83,8 @@ def judged(state: FitState) -> tuple[FitState, tuple[str, ...], tuple[str, ...]]
     found += [GCV_FALLBACK] * (GCV_FALLBACK in state.fallbacks)
 
     binary = family.proportions and not source.info.totals.not_binary
-    suspect = (
-        binary
-        and bool(design.penalised)
-        and fit.sums.loss < _SMALL_LOSS * source.info.totals.weight
-    )
+    is_close = fit.sums.loss < _SMALL_LOSS * source.info.totals.weight
+    suspect = binary and bool(design.penalised) and is_close
     limit, separated = None, False
     if suspect or source.schema.has_offsets or family.is_bounded:
         eta = state.eta(sample, fit.beta)

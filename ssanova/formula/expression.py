@@ -187,12 +187,9 @@ class Expression:
                     for at, item in zip(node.operands, operands, strict=True)
                 ]
             pairs = list(zip(node.keywords, operands, strict=True))
-            return call(
-                f"_{node.position}:{self.source}",
-                token.text,
-                [item for keyword, item in pairs if not keyword],
-                {keyword: item for keyword, item in pairs if keyword},
-            )
+            positional = [item for keyword, item in pairs if not keyword]
+            named = {keyword: item for keyword, item in pairs if keyword}
+            return call(f"_{node.position}:{self.source}", token.text, positional, named)
 
         try:
             with np.errstate(all="ignore"):

@@ -52,11 +52,8 @@ def resolve_family(family: Any) -> Likelihood:
     if isinstance(family, str):
         key = family.strip().lower().replace(" ", "_").replace("-", "_").replace(".", "_")
         if key not in NAMED:
-            ours = [
-                name
-                for name, others in _ELSEWHERE.items()
-                if key.removesuffix("()") in (name, *others.split())
-            ]
+            word = key.removesuffix("()")
+            ours = [name for name, others in _ELSEWHERE.items() if word in (name, *others.split())]
             advice = f"Write {ours[0]!r}." if ours else nearest(family, NAMED, 0.75)
             raise SSANOVAError(f"There is no family {family!r}. {advice}")
         return NAMED[key]

@@ -178,11 +178,8 @@ class Elimination:
             return block_diagonal(self.inverse)
         inner, blocks, sides = self.tail.selected, self.inverse.copy(), []
         size = blocks.shape[1]
-        step = (
-            size * max(_CHUNK_ENTRIES // (size * inner.shape[0]), 1)
-            if isinstance(self.tail, DenseTail) or self.tail.tail
-            else self.size
-        )
+        is_wide = isinstance(self.tail, DenseTail) or self.tail.tail
+        step = size * max(_CHUNK_ENTRIES // (size * inner.shape[0]), 1) if is_wide else self.size
         for start in range(0, self.size, step):
             gain = self.gain[start : start + step]
             product = gain @ inner

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from ssanova.arrays import Array
 from ssanova.data.table import Table
@@ -64,18 +63,12 @@ class Grouping:
     @cached_property
     def slopes(self) -> Array:
         """The derivative of Lambda in each parameter."""
-        return np.array(
-            [
-                block_diag(
-                    *(
-                        other.whitening @ (unit if other is item else 0 * other.whitening)
-                        for other in self.covariances
-                    )
-                )
-                for item in self.covariances
-                for unit in item.pattern
-            ]
-        )
+        result = []
+        for item, span in self.spans():
+            own = np.zeros((len(item.pattern), *[self.shape[1]] * 2))
+            own[:, span, span] = item.whitening @ item.pattern
+            result.append(own)
+        return np.concatenate(result)
 
     def codes(self, table: Table) -> Array:
         """Return each row's level, or -1 for the population."""
@@ -84,6 +77,12 @@ class Grouping:
             return cells
         found = np.minimum(np.searchsorted(self.cells, cells), len(self.cells) - 1)
         return np.where(self.cells[found] == cells, found, -1)
+
+
+def effect_label(subspace: str, key: str) -> str:
+    """Name what varies between groups in a subspace that has the smooth of groups `key`."""
+    others = subspace.replace(f":{key}", "").replace(f"{key}:", "")
+    return "Intercept" if others == subspace else others
 
 
 def cells_of(codes: Sequence[Array], counts: Sequence[int]) -> Array:

@@ -93,11 +93,9 @@ class Working:
         mixed, fit, model, count = self.mixed, self.fit, self.restricted, len(self.mixed.theta)
         block, solution = whole(fit.problem.rows), model.at(mixed.theta)
         design, is_whole = mixed.design, len(model.beta) == len(beta)
-        gain = (
-            solution.gain[:, :-1]
-            if is_whole
-            else mixed.crossproducts(block, self.mode).eliminated(self.mode.roots)[1]
-        )
+        gain = solution.gain[:, :-1]
+        if not is_whole:
+            gain = mixed.crossproducts(block, self.mode).eliminated(self.mode.roots)[1]
         laplace = None if mixed.base.has_scale else Laplace(mixed, block, model)
 
         def measures(theta: Array) -> tuple[Array, Array, float]:
@@ -145,24 +143,12 @@ class Working:
             own = shares[start : (start := start + prod(grouping.shape))].reshape(grouping.shape)
             for covariance, span in grouping.spans():
                 edf[covariance.term] += max(float(own[:, span].sum()), 0.0)
-        noise = np.concatenate(
-            [
-                1 / (np.einsum("ljj->j", blocks) / len(blocks) + TINY)
-                for blocks in model.products.zz.blocks
-            ]
-        )
+        typical = [np.einsum("ljj->j", blocks) / len(blocks) for blocks in model.products.zz.blocks]
+        noise = 1 / (np.concatenate(typical) + TINY)
         u = self.mode.u - gain @ (beta - fit.beta)
-        return RandomEffects(
-            design,
-            mixed.theta,
-            scale,
-            u,
-            gain,
-            solution.precision.sparse_factor,
-            errors,
-            changes,
-            noise,
-        ), edf
+        factor = solution.precision.sparse_factor
+        found = RandomEffects(design, mixed.theta, scale, u, gain, factor, errors, changes, noise)
+        return found, edf
 
     def test(self, term: str) -> tuple[float, float]:
         """Return the restricted likelihood ratio of a term's variances, and its p-value.

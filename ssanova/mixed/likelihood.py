@@ -101,11 +101,9 @@ class Mixed(Likelihood):
         return mode
 
     def crossproducts(self, block: GroupedRows, mode: Mode) -> Crossproducts:
-        return (
-            block.prior_crossproducts
-            if self.base.fixed_weights
-            else block.crossproducts(mode.information)
-        )
+        if self.base.fixed_weights:
+            return block.prior_crossproducts
+        return block.crossproducts(mode.information)
 
     @property
     def has_many_levels(self) -> bool:

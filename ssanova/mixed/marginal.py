@@ -122,11 +122,9 @@ class Mode:
 
     @cached_property
     def observed(self) -> Precision:
-        return (
-            self.expected
-            if self.family.canonical
-            else Precision.of(self.z.gram(self._curvature), self.roots)
-        )
+        if self.family.canonical:
+            return self.expected
+        return Precision.of(self.z.gram(self._curvature), self.roots)
 
     @cached_property
     def leverage(self) -> Array:

@@ -39,11 +39,8 @@ class RandomMatrix:
     @cached_property
     def sparse(self) -> csr_array:
         rows, width = self.places.shape
-        entries = (
-            np.hstack(self.columns).ravel(),
-            self.places.ravel(),
-            np.arange(rows + 1) * width,
-        )
+        starts = np.arange(rows + 1) * width
+        entries = np.hstack(self.columns).ravel(), self.places.ravel(), starts
         return csr_array(entries, (rows, sum(levels * size for levels, size in self.shapes)))
 
     @cached_property
@@ -108,11 +105,9 @@ class RandomMatrix:
             whole = self.transposed @ self.sparse.multiply(weights[:, None])
             return GroupedMatrix.of(whole, self.shapes)
         blocks = tuple(self._own_gram(j, weights) for j in range(len(self.shapes)))
-        return (
-            GroupedMatrix(blocks)
-            if len(blocks) == 1
-            else BorderedMatrix(blocks, self._border(weights))
-        )
+        if len(blocks) == 1:
+            return GroupedMatrix(blocks)
+        return BorderedMatrix(blocks, self._border(weights))
 
     def quadratic(self, middle: GroupedMatrix, roots: Sequence[Array]) -> Array:
         """Return the diagonal of A middle A'."""
@@ -143,9 +138,6 @@ class RandomMatrix:
                 blocks = (side.reshape(levels, size, -1) for side in sides)
                 result.append(np.einsum("ljp,lkp->jk", *blocks, optimize=True))
             else:  # one product of whole rows is far quicker than a strided sum
-                result.append(
-                    np.einsum(
-                        "jpkp->jk", (one.T @ other).reshape(size, -1, size, one.shape[1] // size)
-                    )
-                )
+                products = (one.T @ other).reshape(size, -1, size, one.shape[1] // size)
+                result.append(np.einsum("jpkp->jk", products))
         return result

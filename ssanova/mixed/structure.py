@@ -21,7 +21,7 @@ from ssanova.formula.terms import RandomTerm
 from ssanova.kernels.marginal import JOINT, Expansion, Marginal
 from ssanova.likelihoods.likelihood import Likelihood
 from ssanova.mixed import adequacy  # noqa: F401  (it registers its check)
-from ssanova.mixed.design import Covariance, Grouping, RandomDesign, cells_of
+from ssanova.mixed.design import Covariance, Grouping, RandomDesign, cells_of, effect_label
 from ssanova.mixed.likelihood import Mixed
 
 MOST_CROSSED = 4000  # effects, whose dense matrix takes 128 MB and seconds to factor
@@ -58,11 +58,9 @@ class _Parts:
     def add(
         self, grouping: Grouping, products: tuple[Product, ...], *covariances: Covariance
     ) -> None:
-        self.groupings[frozenset(grouping.variables)] = replace(
-            grouping,
-            products=grouping.products + products,
-            covariances=grouping.covariances + covariances,
-        )
+        products, covariances = grouping.products + products, grouping.covariances + covariances
+        whole = replace(grouping, products=products, covariances=covariances)
+        self.groupings[frozenset(grouping.variables)] = whole
 
 
 def with_random_effects(
@@ -87,16 +85,10 @@ def _can_eliminate(structure: Structure, source: Source) -> bool:
     """Whether each term with a smooth of an unordered factor has one, which is used only so."""
     groupings = {item.name for item in source.schema.groupings}
     found = [_nominal_keys(item, structure) for item in structure.subspaces]
-    return (
-        any(found)
-        and bool(structure.unpenalised)
-        and all(
-            len(keys) < 2 and all(structure.inputs[key][0] in groupings for key in keys)
-            for keys in found
-        )
-        and not any(
-            keys and item.levels for keys, item in zip(found, structure.subspaces, strict=True)
-        )
+    own = [(keys, item) for keys, item in zip(found, structure.subspaces, strict=True) if keys]
+    return bool(own and structure.unpenalised) and all(
+        len(keys) == 1 and structure.inputs[keys[0]][0] in groupings and not item.levels
+        for keys, item in own
     )
 
 
@@ -118,12 +110,9 @@ def _random_design(
     names = {subspace.term for subspace in moved}
     parts.terms += [term for term in structure.terms if term.name in names]
     terms = [term for term in structure.terms if term.name not in names]
-    fixed = replace(
-        structure,
-        terms=terms,
-        recipes={key: structure.recipes[key] for term in terms for key in term.smooths},
-        subspaces=[item for item in structure.subspaces if item not in moved],
-    )
+    recipes = {key: structure.recipes[key] for term in terms for key in term.smooths}
+    subspaces = [item for item in structure.subspaces if item not in moved]
+    fixed = replace(structure, terms=terms, recipes=recipes, subspaces=subspaces)
     groupings = sorted(parts.groupings.values(), key=lambda item: -item.shape[0] * item.shape[1])
     _check_crossed(groupings, source)
     return fixed, RandomDesign(tuple(groupings), parts.marginals, parts.inputs, tuple(parts.terms))
@@ -213,11 +202,7 @@ def _add_subspace(parts: _Parts, subspace: Subspace, structure: Structure) -> No
             structure.inputs[key],
         )
     whitening = np.eye(len(product)) / np.sqrt(parts.second_moments(grouping, (product,)).trace())
-    label = (
-        subspace.name.replace(f":{nominal}", "").replace(f"{nominal}:", "")
-        if others
-        else "Intercept"
-    )
+    label = effect_label(subspace.name, nominal)
     parts.add(
         grouping, (product,), Covariance(subspace.name, subspace.term, (label,), whitening, False)
     )

@@ -63,11 +63,8 @@ def name_axes(ax: Axes, x: str, y: str) -> None:
 def colour(number: int) -> Any:
     """Return a colour of the user's cycle if they set one, and otherwise of our palette."""
     cycle = mpl.rcParams["axes.prop_cycle"]
-    colours = (
-        _PALETTE
-        if cycle == mpl.rcParamsDefault["axes.prop_cycle"]
-        else cycle.by_key().get("color", _PALETTE)
-    )
+    is_own = cycle != mpl.rcParamsDefault["axes.prop_cycle"]
+    colours = cycle.by_key().get("color", _PALETTE) if is_own else _PALETTE
     return colours[number % len(colours)]
 
 
@@ -147,13 +144,8 @@ def label_axis(ax: Axes, view: View, which: str = "x") -> None:
     axis, summary = ax.xaxis if which == "x" else ax.yaxis, view.shown
     unit = summary.unit or ("days" if summary.type.kind == "duration" else summary.type.zone)
     extra = "; ".join(filter(None, [unit, view.note]))
-    axis.set_label_text(
-        plain(
-            summary.label
-            + f" ({extra})".replace(" ", "\u00a0").replace("\u00a0", " ", 1) * bool(extra),
-            46 if which == "x" else 34,
-        )
-    )
+    aside = f" ({extra.replace(' ', chr(160))})" * bool(extra)  # kept on one line
+    axis.set_label_text(plain(summary.label + aside, 46 if which == "x" else 34))
     if summary.is_binary:
         ends = summary.percentiles[[0, -1]]
         axis.set_ticks(positions(summary, ends), [plain(describe(summary, end)) for end in ends])
@@ -183,15 +175,8 @@ def rug(ax: Axes, view: View) -> None:
     places = summary.along((np.flatnonzero(summary.counts) + 0.5) / RUG_BINS)
     if view.is_cut:
         places = summary.percentiles[summary.percentiles == view.shown.percentiles]
-    ax.vlines(
-        positions(summary, places),
-        0,
-        0.025,
-        transform=ax.get_xaxis_transform(),
-        color=ink(),
-        linewidth=0.5,
-        alpha=0.5,
-    )
+    style: Any = {"color": ink(), "linewidth": 0.5, "alpha": 0.5}
+    ax.vlines(positions(summary, places), 0, 0.025, transform=ax.get_xaxis_transform(), **style)
 
 
 def fit_vertically(ax: Axes, values: Array, limits: Array, baseline: float | None) -> None:
@@ -229,39 +214,23 @@ def draw_estimates(
             if summary.is_factor or (summary.is_binary and not summary.type.is_time):
                 spacing = 1 if summary.is_factor else np.ptp(summary.percentiles)
                 own = own + spacing * 0.5 * ((number + 0.5) / len(names) - 0.5)
-            ax.vlines(
-                own,
-                *limits[rows].T,
-                color=shade,
-                linewidth=0.5 if ranked else 1.4,
-                alpha=0.4 if ranked else 1,
-            )
+            width, alpha = (0.5, 0.4) if ranked else (1.4, 1)
+            ax.vlines(own, *limits[rows].T, color=shade, linewidth=width, alpha=alpha)
             handles += ax.plot(
                 own, values[rows], "osD^vP*"[number % 7], color=shade, markersize=2 if ranked else 5
             )
         elif crowded:
             ax.plot(own, values[rows], color=shade, linewidth=0.8, alpha=0.5, drawstyle=style)
         else:
-            ax.fill_between(
-                own,
-                limits[rows, 0],
-                limits[rows, 1],
-                color=shade,
-                alpha=0.2 if len(names) < 3 else 0.1,
-                linewidth=0,
-                step="post" if steps else None,
-            )
+            band: Any = {"alpha": 0.2 if len(names) < 3 else 0.1, "step": "post" if steps else None}
+            ax.fill_between(own, *limits[rows].T, color=shade, linewidth=0, **band)
             handles += ax.plot(
                 own, values[rows], color=shade, linestyle=_DASHES[number % 4], drawstyle=style
             )
     label_axis(ax, view)
     if ranked:
-        ax.set_xlabel(
-            plain(
-                f"{summary.label}: {len(summary.counts):,} levels"
-                + ", ranked" * (not summary.type.ordered)
-            )
-        )
+        order = ", ranked" * (not summary.type.ordered)
+        ax.set_xlabel(plain(f"{summary.label}: {len(summary.counts):,} levels{order}"))
     elif summary.is_factor:
         level_ticks(ax, summary.type.levels)
     if curve_names is not None and not crowded:
@@ -273,11 +242,8 @@ def draw_estimates(
 
 def level_ticks(ax: Axes, levels: Sequence[Any]) -> None:
     labels = [plain(level, 24) for level in levels]
-    slanted: dict[str, Any] = (
-        {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
-        if (max(map(len, labels)) + 1) * len(labels) > 36
-        else {}
-    )
+    is_long = (max(map(len, labels)) + 1) * len(labels) > 36
+    slanted: Any = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if is_long else {}
     size = "x-small" if len(labels) > 14 else mpl.rcParams["xtick.labelsize"]
     ax.set_xticks(range(len(labels)), labels, fontsize=size, **slanted)
     ax.set_xlim(-0.6, len(labels) - 0.4)

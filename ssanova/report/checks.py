@@ -67,39 +67,19 @@ def _scatter(ax: Axes, x: Array, y: Array, title: str, xlabel: str, ylabel: str)
         np.argsort(values)[part] for values in (x, y) for part in (slice(100), slice(-100, None))
     ]
     rows = union(np.arange(0, len(x), -(-len(x) // _MOST_POINTS)), *extreme)
-    ax.plot(
-        x[rows],
-        y[rows],
-        ".",
-        color=canvas.colour(0),
-        markersize=3,
-        alpha=0.5,
-        markeredgewidth=0,
-        rasterized=True,
-    )
+    style: Any = {"markersize": 3, "alpha": 0.5, "markeredgewidth": 0, "rasterized": True}
+    ax.plot(x[rows], y[rows], ".", color=canvas.colour(0), **style)
     canvas.name_axes(ax, xlabel, ylabel)
     ax.set_title(title, fontsize="medium")
 
 
 def plot_diagnostics(found: Diagnostics, ax: Any, fig: Any) -> Figure:
     axes, name, size = canvas.panels(4, ax, fig), found.residual_name, len(found.residual)
-    _scatter(
-        axes[0],
-        ndtri((np.arange(size) + 0.5) / size),
-        np.sort(found.residual),
-        "Normal Q-Q",
-        "Normal quantile",
-        name,
-    )
+    normal = ndtri((np.arange(size) + 0.5) / size)
+    _scatter(axes[0], normal, np.sort(found.residual), "Normal Q-Q", "Normal quantile", name)
     _diagonal(axes[0])
-    _scatter(
-        axes[1],
-        found.mean,
-        found.residual,
-        "Residuals against fit",
-        f"Fitted {_measure(found.calibration)}",
-        name,
-    )
+    fitted = f"Fitted {_measure(found.calibration)}"
+    _scatter(axes[1], found.mean, found.residual, "Residuals against fit", fitted, name)
     _calibration(axes[2], found.calibration)
     _scatter(axes[3], found.leverage, found.residual, "Influence", "Leverage", name)
     for own in axes[1::2]:
@@ -112,13 +92,8 @@ def plot_held_out(held_out: HeldOut, ax: Any, fig: Any) -> Figure:
     _calibration(axes[0], held_out.calibration)
     if roc is not None:
         for number, name in enumerate(roc):
-            axes[1].step(
-                roc.index[:-1],
-                roc[name].iloc[:-1],
-                ["-", "--"][number],
-                color=canvas.colour(number),
-                label=name.capitalize(),
-            )
+            style: Any = {"color": canvas.colour(number), "label": name.capitalize()}
+            axes[1].step(roc.index[:-1], roc[name].iloc[:-1], ["-", "--"][number], **style)
         threshold = "rate" if "exposure" in held_out.calibration else "probability"
         axes[1].set(xlabel=f"Threshold {threshold}", ylabel="Proportion")
         axes[1].set_title("Sensitivity and specificity", fontsize="medium")

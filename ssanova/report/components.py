@@ -55,11 +55,8 @@ class _Component:
         )
         for name in self.term.variables:
             axis = self._summary(name).name
-            values |= (
-                {name: arrays[axis]}
-                if axis == name
-                else schema.values({axis: arrays[axis]}, [schema.variable(name)])
-            )
+            own = {axis: arrays[axis]}
+            values |= own if axis == name else schema.values(own, [schema.variable(name)])
         return Table.of(values, len(next(iter(arrays.values()))))
 
     def _band(
@@ -86,12 +83,8 @@ class _Component:
             key=lambda summary: -len(summary.counts),
         )
         numeric = [summary for summary in summaries if not summary.is_factor]
-        ridged = [
-            name
-            for key in term.smooths
-            if key in design.marginals and design.marginals[key].is_linear
-            for name in design.inputs[key]
-        ]
+        ridges = {key for key, marginal in design.marginals.items() if marginal.is_linear}
+        ridged = [name for key in term.smooths if key in ridges for name in design.inputs[key]]
         multipliers = [name for name in (*term.by, *ridged) if not self._summary(name).is_factor]
         if varies_with_time(self.fitted, term) and len(summaries) == 2 and term.by:
             yield partial(self._over_time, summaries)
@@ -105,13 +98,8 @@ class _Component:
         ):
             z = self._summary(multipliers[0])
             others = [summary for summary in (*numeric, *factors) if summary is not z]
-            yield partial(
-                self._curves,
-                others,
-                {z.name: z.typical + 1},
-                {z.name: z.typical},
-                f"per {z.unit or 'unit'} of {z.label}",
-            )
+            note = f"per {z.unit or 'unit'} of {z.label}"
+            yield partial(self._curves, others, {z.name: z.typical + 1}, {z.name: z.typical}, note)
         elif len(numeric) == 1 and not term.smooths:
             (x,) = numeric
             base = x.percentiles[0] if x.is_binary else x.typical
@@ -128,13 +116,8 @@ class _Component:
             ]
             rest = [*numeric[2:], *factors]
             settings = product(*slices, *(summary.grid(0) for summary in factors))
-            yield from self._surfaces(
-                numeric[:2],
-                [
-                    list(zip(rest, values, strict=True))
-                    for values in islice(settings, _MOST_SURFACES)
-                ],
-            )
+            named = (list(zip(rest, values, strict=True)) for values in settings)
+            yield from self._surfaces(numeric[:2], list(islice(named, _MOST_SURFACES)))
 
     def _title(self, ax: Axes, where: str = "") -> None:
         title = canvas.plain(self.fitted.schema.title(self.term.name) + where, 36)
@@ -177,22 +160,14 @@ class _Component:
         levels = other.grid(0)[1:] if other.is_factor else np.array([base + 1])
         view = View.of(time, self.xlim)
         coded, names = curves(time, view.points(_CURVE_POINTS), [(other, levels)], _MOST_CURVES)
+        own = set(self.term.variables)
         terms = [
-            term
-            for term in self.fitted.terms
-            if term.variables and set(term.variables) <= set(self.term.variables)
+            term for term in self.fitted.terms if term.variables and set(term.variables) <= own
         ]
         band = self._band(coded, {other.name: base}, terms)
         self._draw(ax, view, coded[time.name], band, names if other.is_factor else None)
-        self._label(
-            ax,
-            "ratio "
-            + (
-                f"against {setting_text(other, base)}"
-                if other.is_factor
-                else f"per unit of {other.label}"
-            ),
-        )
+        against, per = f"against {setting_text(other, base)}", f"per unit of {other.label}"
+        self._label(ax, f"ratio {against if other.is_factor else per}")
 
     def _slopes(self, ax: Axes) -> None:
         names, size = self.term.variables, len(self.term.variables)
@@ -202,12 +177,10 @@ class _Component:
         )
         band = self.fitted.estimate(partial(component_band, [self.term], unit, "data", zero))
         first = self._summary(names[0])
-        summary = ColumnSummary(
-            "column",
-            replace(first.type, kind="factor", levels=tuple(map(self.fitted.schema.title, names))),
-            np.ones(size),
-            np.zeros(0),
+        kind = replace(
+            first.type, kind="factor", levels=tuple(map(self.fitted.schema.title, names))
         )
+        summary = ColumnSummary("column", kind, np.ones(size), np.zeros(0))
         canvas.draw_estimates(
             ax, View.of(summary), np.arange(size), band.predicted, band.interval(self.alpha)
         )
@@ -258,12 +231,8 @@ def plot_components(
         terms = [
             fitted.term(name) for name in (names if pd.api.types.is_list_like(names) else [names])
         ]
-    drawings = [
-        panel
-        for term in terms
-        if term.variables
-        for panel in _Component(fitted, term, alpha, xlim).panels()
-    ]
+    components = (_Component(fitted, term, alpha, xlim) for term in terms if term.variables)
+    drawings = [panel for item in components for panel in item.panels()]
     if not drawings:
         (ax,) = canvas.panels(1, ax, fig)
         terms, row = [fitted.term("Intercept")], Table.of({}, 1)

@@ -33,33 +33,20 @@ class Grid(SimpleTable):
 
     def as_text(self, **formats: Any) -> str:
         lines = [self.caption.center(WIDTH).rstrip()] if self.caption else []
-        return "\n".join(
-            [
-                *lines,
-                "=" * WIDTH,
-                *(self._columns(self.headers) if self.headers else self._pairs()),
-                *wrap(printable(self.footer), WIDTH),
-            ]
-        )
+        body = self._columns(self.headers) if self.headers else self._pairs()
+        return "\n".join([*lines, "=" * WIDTH, *body, *wrap(printable(self.footer), WIDTH)])
 
     def _pairs(self) -> list[str]:
         """Set short pairs in two columns, and give a long one lines of its own."""
         half, indent = WIDTH // 2 - 2, max(len(name) for name, _ in self.rows) + 2
         rows = [(name, printable(value)) for name, value in self.rows]
-        short = [
-            f"{name + ':':{indent}}{value}"
-            for name, value in rows[1:]
-            if indent + len(value) <= half
-        ]
+        pairs = (f"{name + ':':{indent}}{value}" for name, value in rows[1:])
+        short = [pair for pair in pairs if len(pair) <= half]
         lines = []
         for position, (name, value) in enumerate(rows):
             if not position or indent + len(value) > half:
-                lines += wrap(
-                    value,
-                    WIDTH,
-                    initial_indent=f"{name + ':':{indent}}",
-                    subsequent_indent=" " * indent,
-                )
+                head = f"{name + ':':{indent}}"
+                lines += wrap(value, WIDTH, initial_indent=head, subsequent_indent=" " * indent)
         split = (len(short) + 1) // 2
         return lines + [
             f"{left:{half + 4}}{right}".rstrip()
@@ -105,15 +92,9 @@ class Grid(SimpleTable):
 
         layout = "l" + "r" * (len(self.headers) - 1) if self.headers else r"lp{0.65\linewidth}"
         head = [line(self.headers), r"\midrule"] if self.headers else []
-        lines = [
-            rf"\begin{{tabular}}{{{layout}}}",
-            r"\toprule",
-            *head,
-            *map(line, self.rows),
-            r"\bottomrule",
-            r"\end{tabular}",
-            *[rf"\par{{\footnotesize {latex_text(self.footer)}\par}}"] * bool(self.footer),
-        ]
+        body = [r"\toprule", *head, *map(line, self.rows), r"\bottomrule"]
+        lines = [rf"\begin{{tabular}}{{{layout}}}", *body, r"\end{tabular}"]
+        lines += [rf"\par{{\footnotesize {latex_text(self.footer)}\par}}"] * bool(self.footer)
         return "\n".join([r"\begin{center}", *lines, r"\end{center}"] if center else lines)
 
     def as_csv(self, **formats: Any) -> str:

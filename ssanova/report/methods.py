@@ -38,18 +38,12 @@ def _terms(fitted: Inference) -> list[str]:
         parts.append(
             f"{'parametric terms' if len(plain) > 1 else 'a parametric term'} for {joined(plain)}"
         )
-    parts += [
-        f"{item.name} with knots at {_knots(fitted, item)}"
-        for item in schema.formula.variables
-        if _knots(fitted, item)
-    ]
+    knots = {item.name: _knots(fitted, item) for item in schema.formula.variables}
+    parts += [f"{name} with knots at {text}" for name, text in knots.items() if text]
     if random := [term.name for term in schema.formula.random]:
         parts.append(f"normal random effects {joined(random)}")
-    sentences = (
-        [f"The model had {'; '.join(parts[:-1]) + '; and ' if len(parts) > 1 else ''}{parts[-1]}."]
-        if parts
-        else []
-    )
+    earlier = f"{'; '.join(parts[:-1])}; and " * (len(parts) > 1)
+    sentences = [f"The model had {earlier}{parts[-1]}."] if parts else []
     roles = {
         "offset": "an offset",
         "exposure": "the exposure",

@@ -78,15 +78,8 @@ def _sample_table(fitted: Inference) -> Grid:
                 rows.append(
                     [f"{title}: {describe(summary, value)}", share, "", "" if number else missing]
                 )
-    return Grid(
-        rows or [["(none)", "", "", ""]],
-        [
-            "Variable",
-            "Median (quartiles), or " + ("n (%)" if are_people else "%"),
-            "Range",
-            "Missing",
-        ],
-    )
+    centre = f"Median (quartiles), or {'n (%)' if are_people else '%'}"
+    return Grid(rows or [["(none)", "", "", ""]], ["Variable", centre, "Range", "Missing"])
 
 
 def _ratio_curves(fitted: Inference) -> tuple[dict[str, Band], list[str]]:
@@ -131,12 +124,9 @@ def _figures(fitted: Inference, curves: dict[str, Band]) -> Iterator[tuple[Figur
         )
     if isinstance((first := fitted.fits[0]).source, MemorySource):
         found = diagnose(first.family, first, first.source)
-        yield (
-            plot_diagnostics(found, None, canvas.detached_figure()),
-            "Residuals, calibration and leverage in the fitted rows"
-            + " of the first imputation" * (len(fitted.fits) > 1)
-            + ".",
-        )
+        whose = " of the first imputation" * (len(fitted.fits) > 1)
+        caption = f"Residuals, calibration and leverage in the fitted rows{whose}."
+        yield plot_diagnostics(found, None, canvas.detached_figure()), caption
 
 
 def _embedded(number: int, figure: Figure, caption: str) -> str:

@@ -27,11 +27,8 @@ class View:
     def of(cls, summary: ColumnSummary, xlim: Any = None) -> View:
         """Read `xlim`: None for the central range, "all", a pair, or those by column."""
         xlim = xlim.get(summary.name) if isinstance(xlim, Mapping) else xlim
-        if (
-            not len(summary.percentiles)
-            or summary.is_binary
-            or (isinstance(xlim, str) and xlim == "all")
-        ):
+        shows_all = isinstance(xlim, str) and xlim == "all"
+        if not len(summary.percentiles) or summary.is_binary or shows_all:
             return cls(summary, summary)
         if xlim is None:
             ends = summary.percentiles[[0, -1]]
@@ -41,11 +38,8 @@ class View:
                 (True, False): "from the 1st percentile",
                 (False, True): "to the 99th percentile",
             }
-            return cls(
-                summary,
-                summary.within(low, high),
-                notes.get((bool(low > ends[0]), bool(high < ends[1])), ""),
-            )
+            note = notes.get((bool(low > ends[0]), bool(high < ends[1])), "")
+            return cls(summary, summary.within(low, high), note)
         ends = np.zeros(0) if isinstance(xlim, str) else coded_values(summary, xlim)
         if len(ends) != 2 or not -np.inf < ends[0] < ends[1] < np.inf:
             raise SSANOVAError(

@@ -41,12 +41,8 @@ def numeric_columns(fitted: Inference, widest_first: bool = False) -> list[str]:
         key=lambda term: (not term.smooths, -len(term.variables) * widest_first),
     )
     variables = [fitted.schema.variable(name) for term in terms for name in term.variables]
-    names = [
-        name
-        for item in variables
-        if fitted.schema.variables[item.name].kind != "factor"
-        for name in item.expression.columns
-    ]
+    numeric = (item for item in variables if fitted.schema.variables[item.name].kind != "factor")
+    names = [name for item in numeric for name in item.expression.columns]
     return [name for name in dict.fromkeys(names) if fitted.schema.columns[name].kind != "factor"]
 
 
@@ -59,11 +55,8 @@ def _mean_label(fitted: Inference, per: float) -> str:
     if has_rates(fitted):
         exposure = schema.title(schema.arguments.get("exposure") or "exposure")
         return f"{outcome_title(fitted)} per {f'{per:,.12g}' if per != 1 else 'unit of'} {exposure}"
-    return (
-        mean_name(fitted)
-        + f", per {per:,.12g}" * (per != 1)
-        + ", with no offset" * schema.has_offsets
-    )
+    offset = ", with no offset" * schema.has_offsets
+    return mean_name(fitted) + f", per {per:,.12g}" * (per != 1) + offset
 
 
 def _layout(
@@ -115,11 +108,8 @@ def _titles(
 
 def _first(fitted: Inference, given: list[Any], purpose: str) -> list[ColumnSummary]:
     spare = [name for name in numeric_columns(fitted, len(given) > 1) if name not in given]
-    spare += [
-        name
-        for name in fitted.schema.predictors
-        if len(given) == 1 and name not in fitted.schema.grouping_columns
-    ]
+    if len(given) == 1:
+        spare += [n for n in fitted.schema.predictors if n not in fitted.schema.grouping_columns]
     if len(spare) < given.count(None):
         raise SSANOVAError(
             f"{purpose} needs {len(given)} numeric predictors, and the model has fewer. Use plot()."

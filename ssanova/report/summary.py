@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from itertools import compress
 from textwrap import fill
 
 import numpy as np
@@ -14,7 +15,6 @@ from ssanova.data.cleaning import describe_missing
 from ssanova.data.titles import as_written
 from ssanova.design.design import Term
 from ssanova.design.kinds import kind_of
-from ssanova.fitting.methods import METHODS
 from ssanova.inference.core.degrees import hotelling, tail
 from ssanova.inference.core.groups import group_counts
 from ssanova.inference.core.interface import Inference
@@ -84,11 +84,8 @@ def header(fitted: Inference) -> dict[str, str]:
     if len(record.rho) or counts:
         is_chosen = options.method not in ("auto", "bayes")
         score = f" = {record.criterion:.6g}" * (is_chosen and not fitted.fits[0].posterior.is_mixed)
-        facts["Criterion"] = (
-            METHODS[options.method].label
-            + score
-            + f" (alpha {options.alpha:g})" * (options.alpha != 1)
-        )
+        inflated = f" (alpha {options.alpha:g})" * (options.alpha != 1)
+        facts["Criterion"] = options.procedure.label + score + inflated
     if local := tables.local_splines(fitted):
         facts["Local penalty"] = ", ".join(smooth.name for smooth in local)
     facts["Converged"] = "yes" if record.converged else "NO"
@@ -183,11 +180,8 @@ def notes(fitted: Inference) -> list[str]:
     ]
     chosen = np.isnan(record.fixed)
     if not chosen.all():
-        names = [
-            as_written(product.name, fitted.schema.formula)
-            for product, free in zip(fitted.design.penalised, chosen, strict=True)
-            if not free
-        ]
+        held = compress(fitted.design.penalised, ~chosen)
+        names = [as_written(product.name, fitted.schema.formula) for product in held]
         lines.append(f"Lambda was fixed, not chosen, for {', '.join(names)}.")
     return lines
 

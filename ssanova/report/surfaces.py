@@ -38,11 +38,8 @@ class Plane:
             for key, item in design.marginals.items()
         )
         xlim = "all" if is_map and xlim is None else xlim
-        return cls(
-            [View.of(profile.summaries[name], xlim) for name in names],
-            profile.occupied(names),
-            is_map,
-        )
+        views = [View.of(profile.summaries[name], xlim) for name in names]
+        return cls(views, profile.occupied(names), is_map)
 
     @cached_property
     def coded(self) -> dict[str, Array]:
@@ -79,18 +76,8 @@ class Plane:
         values = np.ma.masked_array(values, np.isnan(values) | (remoteness > 1.3)).T
         drawn = [ax.contourf(x, y, values, levels, cmap=cmap)]
         if values.count() and ((levels > values.min()) & (levels < values.max())).any():
-            drawn.append(
-                ax.contour(
-                    x,
-                    y,
-                    values,
-                    levels,
-                    colors="black",
-                    linewidths=0.3,
-                    alpha=0.6,
-                    linestyles="solid",
-                )
-            )
+            style: Any = {"colors": "black", "linewidths": 0.3, "alpha": 0.6, "linestyles": "solid"}
+            drawn.append(ax.contour(x, y, values, levels, **style))
         across, up = (
             np.asarray(axis.convert_units(own), dtype=float)
             for axis, own in ((ax.xaxis, x), (ax.yaxis, y))

@@ -237,13 +237,5 @@ def regularize(
         variance = scale or fit.scale
         se = np.sqrt(variance * np.einsum("ij,ij->i", basis @ fit.factor.inverse, basis))
         solution, chosen = basis @ fit.beta, float(np.exp(fit.rho[0]) / count)
-        return Regularized(
-            grid,
-            solution,
-            se,
-            matrix @ solution,
-            chosen,
-            float(objective.reported(fit, 0.0)),
-            float(fit.edf.sum()),
-            variance,
-        )
+        score, edf = float(objective.reported(fit, 0.0)), float(fit.edf.sum())
+        return Regularized(grid, solution, se, matrix @ solution, chosen, score, edf, variance)

@@ -151,11 +151,8 @@ def load(path: str | PathLike[str], functions: Mapping[str, Callable[..., Any]])
         try:
             with zipfile.ZipFile(file) as archive:
                 fitted = _read(archive, name)
-            needed = [
-                item
-                for item in dict.fromkeys(fitted.schema.formula.functions)
-                if not is_built_in(item) or item in fitted.schema.functions
-            ]
+            called, own = dict.fromkeys(fitted.schema.formula.functions), fitted.schema.functions
+            needed = [item for item in called if not is_built_in(item) or item in own]
         except SSANOVAError:
             raise
         except _DAMAGE as error:

@@ -55,11 +55,8 @@ def check_model(schema: Schema, posterior: Posterior, record: Record, digest: Di
     _require(record.rho.shape == record.fixed.shape == (len(design.penalised),), "lambda")
     _require(set(record.edf) == {term.name for term in terms}, "table of edf")
     _require(record.options.method in METHODS, "method")
-    _require(
-        set(digest.term_tests)
-        == {t.name for t in terms if t.variables} - {t.name for t in schema.formula.random},
-        "table of tests",
-    )
+    tested = {t.name for t in terms if t.variables} - {t.name for t in schema.formula.random}
+    _require(set(digest.term_tests) == tested, "table of tests")
     _require(list(digest.column_tests) == schema.predictors, "table of tests")
     _require(set(digest.means) == set(keys_of(design.penalised)), "centring")
     for key, mean in digest.means.items():

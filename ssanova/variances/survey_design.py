@@ -146,11 +146,8 @@ def _labels(frame: pd.DataFrame, name: str) -> pd.Categorical:
 
 
 def _stratified(survey: Survey, frame: pd.DataFrame) -> Stratified:
-    strata = (
-        _labels(frame, survey.strata)
-        if survey.strata
-        else pd.Categorical(np.zeros(len(frame), int))
-    )
+    one = pd.Categorical(np.zeros(len(frame), int))
+    strata = _labels(frame, survey.strata) if survey.strata else one
     psu = _labels(frame, survey.psu).codes if survey.psu else np.arange(len(frame))
     codes = strata.codes.astype(np.int64)
     first, unit = np.unique(codes * len(frame) + psu, return_index=True, return_inverse=True)[1:]
@@ -159,12 +156,8 @@ def _stratified(survey: Survey, frame: pd.DataFrame) -> Stratified:
     if survey.fpc:
         given, by_stratum = _numbers(frame, survey.fpc), np.empty(len(sizes))
         by_stratum[codes] = given
-        check_values(
-            survey.fpc,
-            given,
-            ~(given == by_stratum[codes]),
-            "It must be known, and the same throughout a stratum.",
-        )
+        rule = "It must be known, and the same throughout a stratum."
+        check_values(survey.fpc, given, ~(given == by_stratum[codes]), rule)
         share = by_stratum if given.max() <= 1 else sizes / by_stratum
         check_values(
             survey.fpc, given, (share > 1)[codes], "That is fewer units than were sampled."

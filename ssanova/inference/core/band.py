@@ -229,12 +229,8 @@ class Band:
     def minimum(self, alpha: float) -> Minimum:
         check_positive("alpha", alpha, 1)
         axis = self.axis
-        if (
-            axis is None
-            or axis.summary.is_factor
-            or axis.curve_names is not None
-            or len(np.unique(axis.values)) < 3
-        ):
+        is_curve = axis and not axis.summary.is_factor and axis.curve_names is None
+        if axis is None or not is_curve or len(np.unique(axis.values)) < 3:
             raise SSANOVAError(
                 "minimum() needs one curve along a numeric variable. Call it on ratio_curve(), "
                 "standardize() or get_component() of one variable; use at= in place of by=."

@@ -41,15 +41,12 @@ class Degrees(NamedTuple):
         intervals = (units or residual) if options.use_t or allows else None
         dispersion = residual if options.scale is None else None
         is_estimated = family.has_scale and dispersion is not None and not variance.is_empirical
-        return cls(
-            residual,
-            max(family.sample_size(totals.nobs, totals.outcome) - edf, 1),
-            units,
-            intervals,
+        complete = max(family.sample_size(totals.nobs, totals.outcome) - edf, 1)
+        joint, score = (
             intervals if allows else None,
-            dispersion,
             max(residual, 1e-3) if is_estimated else intervals,
         )
+        return cls(residual, complete, units, intervals, joint, dispersion, score)
 
 
 def satterthwaite(instability: Array, deviations: Array, other: Array | float = 0.0) -> Array:

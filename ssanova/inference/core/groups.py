@@ -18,6 +18,7 @@ from ssanova.inference.core.interface import Inference, OneFit
 from ssanova.inference.core.posterior import Posterior
 from ssanova.inference.core.record import Record
 from ssanova.linalg.elimination import split
+from ssanova.mixed.design import effect_label
 from ssanova.mixed.effects import RandomEffects
 
 _CHUNK = 2048  # effects whose errors are found at once, which bounds the memory
@@ -35,11 +36,6 @@ def smooths_of_groups(design: Design) -> Iterator[tuple[int, Product, str]]:
     for j, product in enumerate(design.penalised):
         for key in [key for key in product.keys if design.marginals[key].exchangeable][:1]:
             yield j, product, key
-
-
-def effect_label(product: Product, key: str) -> str:
-    others = product.name.replace(f":{key}", "").replace(f"{key}:", "")
-    return others if len(product.keys) > 1 else "Intercept"
 
 
 def _levels(fitted: OneFit, variables: tuple[str, ...], codes: Sequence[Array]) -> pd.Index:
@@ -81,7 +77,13 @@ def _smooth_effects(fitted: OneFit) -> Iterator[Effects]:
             own = np.flatnonzero(design.subspace_of == j)[order]
             index = _levels(fitted, design.inputs[key], [np.arange(len(product))])
             errors = np.linalg.norm(posterior.root[own], axis=1)
-            yield str(index.name), index, effect_label(product, key), posterior.beta[own], errors
+            yield (
+                str(index.name),
+                index,
+                effect_label(product.name, key),
+                posterior.beta[own],
+                errors,
+            )
 
 
 def predicted_effects(fitted: OneFit) -> dict[str, pd.DataFrame]:

@@ -12,9 +12,9 @@ from ssanova.arrays import TINY, Array
 from ssanova.data.schema import Schema
 from ssanova.design.design import Design
 from ssanova.inference.core.degrees import critical_value
-from ssanova.inference.core.groups import effect_label, smooths_of_groups
+from ssanova.inference.core.groups import smooths_of_groups
 from ssanova.inference.core.record import ONE, ZERO, Component, Record
-from ssanova.mixed.design import Covariance
+from ssanova.mixed.design import Covariance, effect_label
 from ssanova.mixed.effects import RandomEffects
 from ssanova.smoothing.criteria import Reml
 from ssanova.smoothing.problem import Fit
@@ -91,7 +91,7 @@ def smooth_components(
         curvature = (4 * hessian[j, j] + 2 * gradient[j]) * (1 + 1 / ratio**2)
         error = max(curvature, 1 / levels) ** -0.5 if problem.chosen[j] else 0.0
         name = schema.variable(design.inputs[key][0]).expression.name
-        parameter, centre = f"sd({effect_label(product, key)})", float(np.arcsinh(ratio))
+        parameter, centre = f"sd({effect_label(product.name, key)})", float(np.arcsinh(ratio))
         components.append(Component(name, parameter, centre, float(error), float(unit)))
     if fit.family.has_scale:
         error = (2 * max(problem.count - fit.edf.sum(), 1)) ** -0.5

@@ -55,11 +55,8 @@ def concurvity(centring: Centring, posterior: Posterior, source: Source) -> dict
     amount, whichever column was dropped.
     """
     design, count = centring.design, source.info.totals.observations
-    terms = [
-        t
-        for t in design.fitted_terms
-        if t.variables and not any(design.marginals[key].exchangeable for key in t.smooths)
-    ]
+    groups = {key for key, marginal in design.marginals.items() if marginal.exchangeable}
+    terms = [t for t in design.fitted_terms if t.variables and groups.isdisjoint(t.smooths)]
     if not terms:
         return {}
     owners = np.array([item.term for item, _ in design.spans for _ in range(len(item))])

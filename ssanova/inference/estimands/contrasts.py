@@ -31,7 +31,7 @@ from ssanova.inference.estimands.grids import (
 )
 from ssanova.inference.estimands.linear import at_rows, linear_band, unknown
 from ssanova.inference.estimands.points import warn_outside
-from ssanova.likelihoods.links import IDENTITY, LOG
+from ssanova.likelihoods.links import LOG
 
 _CURVE_POINTS = 200  # enough to look smooth across a printed page
 
@@ -136,20 +136,10 @@ def _curve(
     }
     texts = [setting_text(summaries[column], value) for column, value in matter.items()]
     name = (ratio_name(fitted) or "").capitalize() if as_ratio else band.label
-    return replace(
-        band,
-        index=index,
-        label=f"{name} against {setting_text(summary, base)}",
-        link=LOG if as_ratio else IDENTITY,
-        baseline=float(as_ratio),
-        axis=Axis(
-            summary, varied[summary.name], curve_names, base, period_of(fitted, summary.name)
-        ),
-        held={
-            column: pd.Series(labels_of(summaries[column], np.array([value]))).tolist()[0]
-            for column, value in matter.items()
-        },
-        captions=partial(
-            _captions, fitted, summary.name, splitter.name if splitter else None, texts
-        ),
-    )
+    label = f"{name} against {setting_text(summary, base)}"
+    axis = Axis(summary, varied[summary.name], curve_names, base, period_of(fitted, summary.name))
+    labels = {key: labels_of(summaries[key], np.array([value])) for key, value in matter.items()}
+    stated = {column: pd.Series(value).tolist()[0] for column, value in labels.items()}
+    captions = partial(_captions, fitted, summary.name, splitter.name if splitter else None, texts)
+    band = replace(band, link=LOG, baseline=1.0) if as_ratio else band
+    return replace(band, index=index, label=label, axis=axis, held=stated, captions=captions)

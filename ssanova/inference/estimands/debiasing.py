@@ -88,13 +88,8 @@ class Debiasing:
         self._gram = gram[size:, size:] - gram[size:, :size] @ self._explained
         count = fit.task.source.info.totals.observations - size + 1
         # The shrinking of random effects is no bias: they keep their lambdas, and add variance.
-        self._random = np.array(
-            [
-                any(design.marginals[key].exchangeable for key in product.keys)
-                for product in design.penalised
-            ],
-            dtype=bool,
-        )
+        groups = {key for key, marginal in design.marginals.items() if marginal.exchangeable}
+        self._random = np.array([groups & set(item.keys) for item in design.penalised], dtype=bool)
         held = np.where(self._random, fit.rho, np.nan)
         self._problem = Problem(HeldRows([]), design.subspace_of[size:], count, held)
         self._prior = design.penalty(fit.rho) * np.append(self._random, False)[design.subspace_of]

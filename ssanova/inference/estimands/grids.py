@@ -102,11 +102,9 @@ def held_values(
 
     A grouping has none unless it is given, which leaves the population.
     """
-    held = {
-        name: fitted.profile.summaries[name].typical
-        for name in fitted.schema.predictors
-        if name not in varied and name not in fitted.schema.grouping_columns
-    }
+    free = {*varied, *fitted.schema.grouping_columns}
+    summaries = fitted.profile.summaries
+    held = {name: summaries[name].typical for name in fitted.schema.predictors if name not in free}
     if at is not None and not hasattr(at, "items"):
         raise SSANOVAError(f"at={at!r} must map columns to values, as in {{'age': 60}}.")
     for name, value in ({} if at is None else at).items():

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -78,14 +79,9 @@ def common_rows(fitted: Inference, data: Any, variables: Iterable[str], purpose:
     first, *others = (item.rows(purpose).in_memory(purpose) for item in fitted.fits)
     names = columns_of(fitted.schema.variable(name).expression for name in variables)
     columns = {name: first.overview.columns[name] for name in names}
-    differing = [
-        name
-        for name, column in columns.items()
-        if not all(
-            np.array_equal(codes_of(column), codes_of(item.overview.columns[name]), equal_nan=True)
-            for item in others
-        )
-    ]
+    codes = {name: [codes_of(item.overview.columns[name]) for item in others] for name in names}
+    same = partial(np.array_equal, equal_nan=True)
+    differing = [n for n in names if not all(same(codes_of(columns[n]), x) for x in codes[n])]
     if not differing:
         return None
     warn(

@@ -233,10 +233,6 @@ def standardize(
     band = replace(fitted.estimate(averaged), axis=axis, unit=measure.unit)
     if measure.level:
         return replace(band, qualifier=", standardised")
-    return replace(
-        band,
-        label=f"Standardised {measure.kind.replace('_', ' ')}{measure.when}",
-        qualifier=f" against {grids.setting_text(summary, base)}",
-        baseline=float(measure.kind == "ratio"),
-        axis=replace(axis, reference=base),
-    )
+    label = f"Standardised {measure.kind.replace('_', ' ')}{measure.when}"
+    band = replace(band, label=label, qualifier=f" against {grids.setting_text(summary, base)}")
+    return replace(band, baseline=float(kind == "ratio"), axis=replace(axis, reference=base))

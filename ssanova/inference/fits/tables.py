@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections import Counter
+
 import numpy as np
 import pandas as pd
 from scipy import special
@@ -35,14 +37,15 @@ def _wald_columns(fitted: Inference, values: Array, se: Array, alpha: float) -> 
     with np.errstate(all="ignore"):
         ratio, half = values / se, critical_value(alpha, df) * se
         p = 2 * (special.ndtr(-np.abs(ratio)) if df is None else special.stdtr(df, -np.abs(ratio)))
+    limits = {"lower": values - half, "upper": values + half}
     return {
         "coef": values,
         "se": se,
         "statistic": ratio,
         "p": p,
-        "lower": values - half,
-        "upper": values + half,
-    } | fitted.coefficient_notes()
+        **limits,
+        **fitted.coefficient_notes(),
+    }
 
 
 def coefficients(fitted: Inference, alpha: float = 0.05) -> pd.DataFrame:
@@ -50,11 +53,8 @@ def coefficients(fitted: Inference, alpha: float = 0.05) -> pd.DataFrame:
     columns, design = coefficient_columns(fitted, alpha), fitted.design
     if ratio_name(fitted) is not None:
         # The intercept, and the levels that stand in for it, are baselines and not ratios.
-        constants = (
-            term.name
-            for term in design.terms
-            if _is_categorical(fitted, term.variables) and not term.smooths
-        )
+        plain = (term for term in design.terms if not term.smooths)
+        constants = (term.name for term in plain if _is_categorical(fitted, term.variables))
         baseline = fitted.parameter_terms == next(constants, "")
         expanded = {item.name for item in fitted.schema.formula.variables if item.basis}
         bases = [term.name for term in design.terms if expanded & set(term.variables)]
@@ -71,12 +71,8 @@ def _is_categorical(fitted: Inference, variables: tuple[str, ...]) -> bool:
 
 def anova(fitted: Inference) -> pd.DataFrame:
     rows = [(fitted.edf[name], *result) for name, result in fitted.term_tests.items()]
-    return pd.DataFrame(
-        rows,
-        pd.Index(fitted.term_tests, name="term"),
-        ["edf", "statistic", "p", "p_nonlinear"],
-        dtype=float,
-    )
+    index = pd.Index(fitted.term_tests, name="term")
+    return pd.DataFrame(rows, index, ["edf", "statistic", "p", "p_nonlinear"], dtype=float)
 
 
 def lambdas(fitted: Inference) -> pd.Series:
@@ -97,17 +93,8 @@ def lambdas(fitted: Inference) -> pd.Series:
 def local_splines(fitted: Inference) -> list[Smooth]:
     """Return the splines that have the local penalty in at least half of the fits."""
     designs = [item.design for item in fitted.fits]
-    return [
-        smooth
-        for smooth in fitted.schema.formula.smooths
-        if np.mean(
-            [
-                smooth.name in d.marginals and d.marginals[smooth.name].has_local_penalty
-                for d in designs
-            ]
-        )
-        >= 0.5
-    ]
+    local = Counter(k for d in designs for k, item in d.marginals.items() if item.has_local_penalty)
+    return [item for item in fitted.schema.formula.smooths if 2 * local[item.name] >= len(designs)]
 
 
 def random_effects(fitted: Inference) -> dict[str, pd.DataFrame]:

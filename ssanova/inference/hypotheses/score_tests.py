@@ -99,17 +99,10 @@ class ScoreTests:
         """Whether the terms have a linear part, and also something else."""
         design = self.design
         own = np.isin(design.null_terms, list(names))
-        smooth = {
-            key
-            for product in design.penalised
-            if product.term in names
-            for key in design.term_named[product.term].smooths
-        }
-        return bool(
-            (own & ~design.curved).any()
-            and smooth
-            and all(design.marginals[key].sizes[NULL] for key in smooth)
-        )
+        terms = {product.term for product in design.penalised} & set(names)
+        smooth = {key for name in terms for key in design.term_named[name].smooths}
+        has_line = (own & ~design.curved).any() and smooth
+        return bool(has_line and all(design.marginals[key].sizes[NULL] for key in smooth))
 
     def test(self, names: Collection[str], lines: Collection[str] = ()) -> tuple[float, float]:
         """Return a scaled statistic and p for terms together, less the linear part of `lines`."""
@@ -197,11 +190,8 @@ class ScoreTests:
         result = penalty.copy()
         for j, product in enumerate(self.design.penalised):
             own = subspace_of == j
-            if (
-                own.any()
-                and len(product.keys) == 1
-                and self.design.marginals[product.keys[0]].is_curve
-            ):
+            is_curve = len(product.keys) == 1 and self.design.marginals[product.keys[0]].is_curve
+            if own.any() and is_curve:
                 strengths = np.sort(gram.diagonal()[own])[::-1]
                 seen = strengths[strengths > 1e-13 * strengths[0]][:_LEAST_FEATURES]
                 result[own] = np.minimum(penalty[own] / _UNDERSMOOTHING, seen.min(initial=np.inf))

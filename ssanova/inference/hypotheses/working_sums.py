@@ -71,13 +71,8 @@ def centred_sums(
             partial(_exact_sums, posterior=posterior, centres=centres), design.block_rows
         )
     centred = BinnedDesign(design, bins, centres)
-    sums = partial(
-        _binned_sums,
-        posterior=posterior,
-        centred=centred,
-        fitted=BinnedDesign(design, bins),
-        exact=PiecewiseDesign(design, centres),
-    )
+    plain, exact = BinnedDesign(design, bins), PiecewiseDesign(design, centres)
+    sums = partial(_binned_sums, posterior=posterior, centred=centred, fitted=plain, exact=exact)
     total = source.sum(sums, min(bins.block_rows(design), posterior.piecewise.block_rows))
     return total._replace(gram=centred.lookups.gram(total.gram))
 

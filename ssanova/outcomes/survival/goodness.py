@@ -68,11 +68,8 @@ def residual(y: Array, expected: Array, kind: str) -> Array:
     martingale = y - expected
     if kind == "deviance":
         return np.sign(martingale) * np.sqrt(np.maximum(-2 * (martingale + xlogy(y, expected)), 0))
-    return (
-        martingale / np.sqrt(np.where(expected > 0, expected, 1))
-        if kind == "pearson"
-        else martingale
-    )
+    spread = np.sqrt(np.where(expected > 0, expected, 1))
+    return martingale / spread if kind == "pearson" else martingale
 
 
 def _residuals(table: Table, posterior: Posterior, sets: RiskSets, kind: str) -> Array:

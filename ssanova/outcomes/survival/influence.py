@@ -174,11 +174,6 @@ def measure_influence(
     rates = (shared / hazard[:, None])[: len(shared) * timeline.coarse]
     matrix = sparse.csr_array(sparse.vstack(matrices))
     matrix.sum_duplicates()
-    return Influence(
-        matrix,
-        np.concatenate(factors),
-        sets.steps.variance,
-        timeline.stratum,
-        Drift(sets.group_of, sets.to_come, padded(cumulative(shared, strata)), padded(rates)),
-        scarce,
-    )
+    drift = Drift(sets.group_of, sets.to_come, padded(cumulative(shared, strata)), padded(rates))
+    noise = sets.steps.variance
+    return Influence(matrix, np.concatenate(factors), noise, timeline.stratum, drift, scarce)

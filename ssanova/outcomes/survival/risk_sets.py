@@ -246,14 +246,8 @@ class RiskSets:
         totals[~whole] = 0
         score = x.project(weight * block.y - expected - pull * block.count)
         seen = np.bincount(present[~whole], minlength=size + 1)
-        return (
-            score,
-            x.gram(expected * placed),
-            x.project(block.count),
-            totals.T @ totals,
-            parted,
-            seen,
-        )
+        first = x.gram(expected * placed)
+        return score, first, x.project(block.count), totals.T @ totals, parted, seen
 
     def information(self, rows: Rows, pull: float) -> tuple[Array, Array, Array]:
         """Return what `sums` does but for the means, which many small sets need never hold."""

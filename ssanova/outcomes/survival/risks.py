@@ -146,11 +146,8 @@ def _risk(
     name, level = f"Risk of {fitted.schema.title(fitted.schema.outcome_name)}", kind == "mean"
     link = {"mean": Link("cloglog"), "ratio": LOG}.get(kind, IDENTITY)
     if restricted:
-        name, level, kind = (
-            "Restricted mean survival",
-            kind == "rmst" and not compared,
-            "RMST difference",
-        )
+        name, level = "Restricted mean survival", kind == "rmst" and not compared
+        kind = "RMST difference"
     return _Risk(kind, level, link, name, None, when, True, False, origin, time, restricted)
 
 

@@ -26,11 +26,8 @@ _ROUNDING = 1e-9  # a change below this share of a variable's largest value is r
 def steps_between(schema: Schema, table: Table, times: Array) -> dict[str, Array]:
     """Mark, for each variable, the gaps between some times in which it steps for any row."""
     variables = schema.formula.using(schema.formula.clock or "")
-    return {
-        item.name: _steps(schema, item, table, times)
-        for item in variables
-        if not item.expression.is_column or item.categorical
-    }
+    computed = (item for item in variables if not item.expression.is_column or item.categorical)
+    return {item.name: _steps(schema, item, table, times) for item in computed}
 
 
 def _steps(schema: Schema, variable: Variable, table: Table, times: Array) -> Array:
