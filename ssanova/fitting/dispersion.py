@@ -35,7 +35,7 @@ class Finding(NamedTuple):
 
 
 def variance_findings(state: FitState) -> Iterator[Finding]:
-    options, source, family = state.options, state.task.source, state.task.source.schema.family
+    options, family, source = state.options, state.fit.family, state.task.source
     if options.variance.is_clustered:
         yield from _ignored_clusters(state)
     if not options.variance.is_empirical and (doubt := _doubtful_weights(state)):
@@ -43,10 +43,12 @@ def variance_findings(state: FitState) -> Iterator[Finding]:
         return
     if options.variance.is_empirical or options.scale or not source.info.totals.not_binary:
         return
+    if rows_depend(family):  # the groups take up the excess that these look for
+        return
     poisson = isinstance(family, Poisson) and not family.has_scale
     if poisson and (ratio := _gross_excess(state)):
         yield Finding(_overdispersed(state, ratio), True)
-    elif state.converged and not rows_depend(state.fit.family):
+    elif state.converged:
         if family.has_scale:
             yield from _unequal(state)
         elif (poisson or family.proportions) and (ratio := _count_excess(state)):
