@@ -42,10 +42,10 @@ class Control:
     least_design_effect: float = 0.1  # for events, less noise than this shows overfitting
 
     # Many rows, where a pass over them is the cost.
-    large_rows: int = 12_000  # beyond which bins save time
+    large_rows: int = 12_000  # beyond which bins, or a start from a sample, save time
     large_search: float = 0.04  # in place of `search`: each step that it saves is a pass
     large_last_step: float = 0.25  # it is taken unchecked, and its error is about its square
-    sampled_start_rows: int = 300_000  # beyond which a start from a sample pays, with bins
+    sampled_start_rows: int = 300_000  # beyond which a start from a sample pays even with bins
     held_bytes: float = 160e6  # of X; a larger one is rebuilt on every pass, to bound the memory
     variance_error: float = 0.03  # the most that binning may leave: 1.5% of a standard error
     finest_bins: float = 10  # times as many as at first; finer ones save nothing

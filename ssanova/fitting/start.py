@@ -9,6 +9,7 @@ import numpy as np
 from ssanova.control import Tolerance
 from ssanova.data.sampling import thin
 from ssanova.design.basis import Basis, Demand
+from ssanova.design.latent import rows_depend
 from ssanova.discrete.rows import bin_rows
 from ssanova.fitting.basis_check import rougher_start
 from ssanova.fitting.loop import Goal, refine
@@ -20,7 +21,9 @@ from ssanova.smoothing.criteria import Reml
 from ssanova.smoothing.objectives import Converged
 from ssanova.smoothing.pirls import Status, pirls
 
-_SAMPLE_SHARE, _LEAST_SAMPLE = 1 / 12, 50_000  # the rows of a sampled start; tuned for speed
+# The rows of a sampled start, without bins and with them: a share, the fewest and the most.
+# They are tuned for speed: bins make a pass cheap, so only a far larger sample helps.
+_SAMPLE = {False: (1 / 8, 3000, 20_000), True: (1 / 12, 50_000, np.inf)}
 # The deviance of a constant for each unpenalised column, which is about two rare events each. Only
 # a sample with less is checked for complete separation, since that costs a fit.
 _FEW_EVENTS = 15
@@ -28,13 +31,15 @@ _EDF_GROWTH = 0.25  # the power of n at which a cubic spline's edf grows, at fix
 
 
 def start(task: Task, options: Options, basis: Basis) -> FitState:
-    """Return the first fit; on many rows, by way of bins, and of a sample's fit over those."""
+    """Return the first fit; on many rows, by way of bins and of a sample's fit."""
     by_sums = options.basis == "eigen" and options.optimizer in ("newton", "iteration")
     bins = task.large and by_sums and task.family.can_bin
     layout = Layout(basis, bin_rows(task.source, basis) if bins else None)
     rows, note = task.source.info.totals.rows, None
-    if layout.bins and rows > task.control.sampled_start_rows and task.family.by_row:
-        size = int(max(_SAMPLE_SHARE * rows, _LEAST_SAMPLE))
+    many = task.large if layout.bins is None else rows > task.control.sampled_start_rows
+    if many and task.family.by_row and not rows_depend(task.family):
+        share, fewest, most = _SAMPLE[layout.bins is not None]
+        size = int(np.clip(share * rows, fewest, most))
         sample = thin(task.source.overview, task.source.schema, size)
         share = len(sample) / rows
         sampled = replace(layout, sample=replace(sample, freq=sample.freq * share))

@@ -16,6 +16,7 @@ from ssanova.data.table import Table
 from ssanova.design.basis import Basis, Demand, Patience
 from ssanova.design.design import Design, as_block
 from ssanova.design.piecewise import PiecewiseDesign
+from ssanova.design.rows import held_rows
 from ssanova.discrete.binned import BinnedDesign
 from ssanova.discrete.rows import BinnedRows
 from ssanova.fitting.options import Options
@@ -43,7 +44,7 @@ class Event(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """The X that sums are made over: its basis, any bins, and any sample of the binned rows."""
+    """The X that sums are made over: its basis, any bins, and any sample in place of the rows."""
 
     basis: Basis
     bins: BinnedRows | None = None
@@ -64,7 +65,7 @@ class Layout:
             binned = self.binned if other is None else BinnedDesign(other, self.bins.bins)
             rows = self.bins.of(binned, sample)
         else:
-            rows = task.rows(design)
+            rows = task.rows(design) if sample is None else held_rows(sample, design)
         count = None if sample is None else float(sample.count.sum())
         return task.make_problem(design, rows, self.basis.reach, count)
 
