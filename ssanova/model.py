@@ -198,11 +198,6 @@ class SSANOVA:
         source.offered, source.info = self._index, replace(source.info, outside=outside)
         return source
 
-    @property
-    def _has_groups(self) -> bool:
-        schema = self._source.schema
-        return bool(schema.groupings or schema.formula.random)
-
     def _grouped(self, groups: Any) -> Source:
         self._source.in_memory("Grouping rows")
         with muted():  # the model has warned of its rows already
@@ -288,12 +283,15 @@ class SSANOVA:
         """
         search = (alpha, scale, optimizer, hypercube, replicates, multistep, folds)
         options = Options(method, lambdas, basis, cov_type, seed, *search, use_t)
-        options = options.resolved(self._request.family, self._has_groups)
+        options = options.resolved(
+            self._request.family,
+            bool(self._source.schema.groupings or self._source.schema.formula.random),
+        )
         if self._request.sampling_weights:
             options = _by_design(options, cov_kwds or groups is not None, self._source)
         groups = _groups(options, cov_kwds, groups)
         source = self._source if groups is None else self._grouped(groups)
-        count = count_groups(source, options.cov_type == "cluster")
+        count = count_groups(source, options.variance.takes_groups)
         bar = Progress(progress)
         try:
             # Trial steps may overflow; the solver rejects any whose loss is not finite.
@@ -332,7 +330,7 @@ def _by_design(options: Options, has_groups: Any, source: Source) -> Options:
 
 def _groups(options: Options, cov_kwds: Mapping[str, Any] | None, groups: Any) -> Any:
     """Return the one grouping that clusters the covariance, the folds, or both."""
-    clustered = options.cov_type == "cluster"
+    clustered = options.variance.takes_groups
     if not isinstance(cov_kwds or {}, Mapping) or set(cov_kwds or {}) != (
         {"groups"} if clustered else set()
     ):

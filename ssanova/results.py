@@ -22,7 +22,6 @@ from ssanova.fitting.state import Event
 from ssanova.habits import answers_habits
 from ssanova.inference.core.goodness import residuals_of
 from ssanova.inference.core.interface import Inference, OneFit
-from ssanova.inference.core.variance_components import variance_components
 from ssanova.inference.diagnostics.criterion_curves import criterion_curves
 from ssanova.inference.diagnostics.validation import diagnose, measure_held_out, observed_rows
 from ssanova.inference.estimands import components, contrasts, predictions, slopes
@@ -31,6 +30,7 @@ from ssanova.inference.estimands.standardization import standardize
 from ssanova.inference.fits import tables
 from ssanova.inference.fits.imputations import check_imputations
 from ssanova.inference.fits.pooled import Pooled
+from ssanova.inference.groups.variance_components import variance_components
 from ssanova.inference.hypotheses import wald
 from ssanova.outcomes.survival.curves import hazard_curves
 from ssanova.outcomes.survival.proportional import proportional_hazards

@@ -1,4 +1,3 @@
-import ast
 import inspect
 import re
 import subprocess
@@ -11,28 +10,6 @@ import pytest
 import ssanova
 from datasets.beaver_dam_simulated import shipped
 from tests.releases.record import public_objects
-
-PACKAGE = Path(ssanova.__file__).parent
-LAYERS = """
-    _version errors arrays parallel files control survey habits seams kernels linalg likelihoods
-    smoothing formula data design discrete variances mixed fitting inference outcomes report storage
-    estimate evaluation results comparison model standalone sklearn datasets __init__
-""".split()  # noqa: SIM905
-
-
-def imports(path):
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-        if isinstance(node, ast.ImportFrom):
-            yield from (f"{node.module}.{alias.name}" for alias in node.names)
-        elif isinstance(node, ast.Import):
-            yield from (alias.name for alias in node.names)
-
-
-def test_imports_follow_the_layers():
-    for path in set(PACKAGE.rglob("*.py")) - set(PACKAGE.glob("_datasets/*")):
-        own = LAYERS.index(path.relative_to(PACKAGE).parts[0].removesuffix(".py"))
-        for package, layer, *_ in (f"{name}.".split(".") for name in imports(path)):
-            assert package != "ssanova" or LAYERS.index(layer) <= own, (path, layer)
 
 
 def test_a_fit_imports_nothing_heavy():

@@ -35,7 +35,7 @@ class Marginal(ABC):
     whose penalty is the sum of squared coefficients. JOINT features obey the papers' side
     conditions, and multiply other penalised features. SOLO features serve subspaces with no other
     penalised marginal. There a feature's null-space part is free, so they are made orthogonal to
-    the null space over the data, which keeps the fit well orthonormalised.
+    the null space over the data, which keeps the fit well conditioned.
 
     A subclass is marked `@saved`. Callers ask what they need to know of it, and never its class.
     """
@@ -50,6 +50,10 @@ class Marginal(ABC):
     @abstractmethod
     def is_consistent(self, levels: Sequence[int]) -> bool:
         """Whether its arrays, once loaded, fit its sizes and its variables' numbers of levels."""
+
+    def has_order(self, order: float) -> bool:
+        """Whether its arrays, once loaded, are those of a penalty on this derivative."""
+        return True
 
     def ranges(self, strict: bool) -> Sequence[Range]:
         """Return, for each variable, the range beyond which it is extrapolated; or else nothing.

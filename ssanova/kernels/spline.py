@@ -32,10 +32,12 @@ class Spline(Marginal):
     local: bool = False
 
     def is_consistent(self, levels: Sequence[int]) -> bool:
-        breaks, (pieces, powers, functions) = self.breaks, self.table.shape
+        breaks, (pieces, _, functions) = self.breaks, self.table.shape
         rises = (breaks[0], breaks[-1]) == (0, 1) and np.diff(breaks).min() > 0
-        fits = (pieces, functions) == (len(breaks) + 1, sum(self.sizes))
-        return rises and fits and powers % 2 == 1  # a spline of order m has 2m + 1
+        return rises and (pieces, functions) == (len(breaks) + 1, sum(self.sizes))
+
+    def has_order(self, order: float) -> bool:
+        return self.table.shape[1] == 2 * order + 1
 
     def ranges(self, strict: bool) -> Sequence[Range]:
         whole = Range(self.lower, self.lower + self.width, 1e-5)  # allows for rounded values

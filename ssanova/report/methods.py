@@ -8,13 +8,12 @@ from ssanova._version import __version__
 from ssanova.design.kinds import kind_of
 from ssanova.design.kinds.fixed_bases import stated_knots
 from ssanova.errors import joined
-from ssanova.fitting.methods import METHODS
 from ssanova.formula.terms import Variable
-from ssanova.inference.core.groups import group_sentences
 from ssanova.inference.core.interface import Inference
 from ssanova.inference.core.labels import count, words_of
 from ssanova.inference.estimands.grids import as_text
 from ssanova.inference.fits.tables import local_splines
+from ssanova.inference.groups.effects import group_sentences
 from ssanova.report.summary import separate_levels
 
 
@@ -65,15 +64,15 @@ def _smoothing(fitted: Inference) -> list[str]:
     subject = (
         "Smoothing parameters" if chosen.all() else "The smoothing parameters not fixed in advance"
     )
-    if options.method in ("auto", "bayes"):
-        robust = options.method == "auto" and options.variance.is_empirical
+    if options.procedure.averages:
+        robust = options.is_default and options.variance.is_empirical
         source = "leaving out whole clusters" if options.variance.is_clustered else "the residuals"
         return [
             f"{subject} were given weakly informative priors, and the fit was averaged over their "
             "posterior" + f", with the noise in each term estimated from {source}" * robust + "."
         ]
-    phrase = METHODS[options.method].phrase.format(folds=options.folds)
-    phrase += " of whole groups" * bool(record.groups and options.method == "kfold")
+    phrase = options.procedure.phrase.format(folds=options.folds)
+    phrase += " of whole groups" * bool(record.groups and options.procedure.follows_clusters)
     inflated = f", with its complexity term multiplied by {options.alpha:g}" * (options.alpha != 1)
     return [f"{subject} were chosen by {phrase}{inflated}."]
 
@@ -95,7 +94,7 @@ def methods_paragraph(fitted: Inference) -> str:
     record, options, smooth = fitted.record, fitted.record.options, bool(fitted.design.penalised)
     info, variance = record.info, options.variance
     dropped = f", after excluding {count(info.dropped)} with missing values" * bool(info.dropped)
-    ignored = smooth and variance.is_clustered and options.method not in ("auto", "kfold")
+    ignored = smooth and variance.is_clustered and not options.procedure.follows_clusters
     sentences = [
         f"We modelled {words_of(fitted.family, fitted).model()}, fitted to "
         f"{count(info.totals.rows)} rows{dropped}.",

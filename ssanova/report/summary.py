@@ -16,11 +16,11 @@ from ssanova.data.titles import as_written
 from ssanova.design.design import Term
 from ssanova.design.kinds import kind_of
 from ssanova.inference.core.degrees import hotelling, tail
-from ssanova.inference.core.groups import group_counts
 from ssanova.inference.core.interface import Inference
 from ssanova.inference.core.labels import count, ratio_name, varies_with_time, words_of
-from ssanova.inference.core.variance_components import variance_components
 from ssanova.inference.fits import tables
+from ssanova.inference.groups.effects import group_counts
+from ssanova.inference.groups.variance_components import variance_components
 from ssanova.report.escaping import csv_text, html_text, latex_text, printable
 from ssanova.report.markup import WIDTH, Grid
 
@@ -82,7 +82,7 @@ def header(fitted: Inference) -> dict[str, str]:
     if not np.isnan(record.icc):
         facts["ICC"] = f"{record.icc:.3f}"
     if len(record.rho) or counts:
-        is_chosen = options.method not in ("auto", "bayes")
+        is_chosen = not options.procedure.averages
         score = f" = {record.criterion:.6g}" * (is_chosen and not fitted.fits[0].posterior.is_mixed)
         inflated = f" (alpha {options.alpha:g})" * (options.alpha != 1)
         facts["Criterion"] = options.procedure.label + score + inflated

@@ -10,6 +10,7 @@ from ssanova.data.profile import RUG_BINS, SUPPORT_BINS, Profile
 from ssanova.data.schema import Schema
 from ssanova.data.variables import columns_of
 from ssanova.design.design import Design
+from ssanova.design.kinds import kind_of
 from ssanova.design.products import keys_of
 from ssanova.fitting.methods import METHODS
 from ssanova.formula.formula import term_name
@@ -35,6 +36,9 @@ def check_model(schema: Schema, posterior: Posterior, record: Record, digest: Di
     for key, marginal in design.marginals.items():
         levels = [len(schema.variables[name].levels) for name in design.inputs[key]]
         _require(marginal.is_consistent(levels), f"basis of {key}")
+    for smooth in schema.formula.smooths:
+        own = design.marginals.get(smooth.name)
+        _require(not own or own.has_order(kind_of(smooth, schema).order), f"basis of {smooth.name}")
     _check_design(design)
     _require(posterior.beta.shape == (size,) and np.isfinite(posterior.beta).all(), "estimate")
     _require(posterior.root.shape == (size, size), "covariance")

@@ -28,6 +28,11 @@ class Variance:
     weights_name: ClassVar[str] = "frequency weights"  # in a sentence, and then in a table
     weights_label: ClassVar[str] = "freq weights"
 
+    @property
+    def takes_groups(self) -> bool:
+        """Whether its units are named in cov_kwds."""
+        return self.is_clustered and self.is_chosen
+
     def spread(self, source: Source, count: int, edf: float, left_out: bool = False) -> Spread:
         """Return how the totals of the units vary, for a score or for any other sum over rows.
 

@@ -14,6 +14,7 @@ from ssanova.data.table import Table
 from ssanova.inference.core.posterior import Posterior
 from ssanova.likelihoods.likelihood import Likelihood, RowDerivatives
 from ssanova.seams import seam
+from ssanova.smoothing.descent import shortened
 
 
 @dataclass(frozen=True)
@@ -82,21 +83,19 @@ def _constant_sums(table: Table, family: Likelihood, eta: float) -> Array:
 def _null_deviance(source: Source, family: Likelihood) -> float:
     """Fit a constant beside the offset; NaN if none is valid."""
     totals = source.info.totals
+
+    def at(eta: float, step: float = 0.0, share: float = 1.0) -> Array:
+        eta += share * step
+        return np.append(source.sum(partial(_constant_sums, family=family, eta=eta)), eta)
+
     with np.errstate(all="ignore"):
-        eta = (
-            float(family.link(np.array(totals.outcome / totals.weight)))
-            - totals.offset / totals.weight
-        )
-        deviance, score, information = source.sum(partial(_constant_sums, family=family, eta=eta))
-        step = score / information
-        for _ in range(100):
-            if not abs(step * score) > 1e-13 * deviance:
+        level = float(family.link(np.array(totals.outcome / totals.weight)))
+        trial: Array | None = at(level - totals.offset / totals.weight)
+        while trial is not None:
+            deviance, score, information, eta = trial
+            if not score**2 / information > 1e-13 * deviance:  # what is left to gain is rounding
                 break
-            trial = source.sum(partial(_constant_sums, family=family, eta=eta + step))
-            if trial[0] <= deviance:
-                eta, (deviance, score, information) = eta + step, trial
-                step = 2 * score / information
-            step /= 2
+            trial = shortened(partial(at, eta, score / information), lambda sums: sums[0], deviance)
     return float(deviance)
 
 

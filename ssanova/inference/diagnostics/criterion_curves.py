@@ -3,21 +3,18 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from ssanova.arrays import Array
 from ssanova.control import Tolerance
 from ssanova.data.source import Source
-from ssanova.design.rows import rows_of
 from ssanova.errors import SSANOVAError
 from ssanova.fitting.methods import known_scale, make_objective, saturated_loss
 from ssanova.fitting.task import Task
 from ssanova.inference.core.interface import OneFit
+from ssanova.inference.groups.effects import with_groups
 from ssanova.linalg.cholesky import BreakdownError
-from ssanova.mixed.likelihood import Mixed
-from ssanova.mixed.rows import GroupedRows
 from ssanova.smoothing.direct import DECADE
 from ssanova.smoothing.pirls import pirls
 from ssanova.smoothing.problem import VANISHED, Fit
@@ -40,27 +37,19 @@ def criterion_curves(fitted: OneFit, source: Source) -> list[CriterionCurve]:
             "The model has no smooth terms, so it has no criterion to plot. Add s() to one."
         )
     options, control = record.options, fitted.control
-    family: Any = replace(source.schema.family, shape=fitted.family.shape)
-    scale, effects = known_scale(options, source), posterior.random
-    if effects is not None:
-        z = effects.design.matrix(source.overview.single_trials())
-        family = Mixed(family, effects.design, z, scale, effects.theta, effects.u)
+    scale = known_scale(options, source)
+    family = with_groups(
+        replace(source.schema.family, shape=fitted.family.shape), fitted, source, scale
+    )
     task = Task(source, family, np.full(len(record.rho), np.nan), scale, control)
-    if effects is None:
-        rows = rows_of(source, design, control.held_bytes)
-    else:
-        held = task.held(design)
-        rows = GroupedRows.of(
-            source.overview, design, z, held=held.matrix(design) if held else None
-        )
-    problem = task.make_problem(design, rows)
+    problem = task.make_problem(design, task.rows(design))
     close = Tolerance(control.negligible / 10)
     fit = pirls(Fit.at(problem, family, posterior.beta, record.rho), Tolerance(control.exact))[0]
-    scale = record.criterion_scale if options.method == "ubr" else known_scale(options, source)
+    scale = record.criterion_scale if options.procedure.holds_scale else scale
     objective = make_objective(options, source, design, fit, scale)
     saturated = saturated_loss(source)
     # Gu's algorithm minimises the criterion with the weights held at their final values.
-    refit = record.options.optimizer != "iteration"
+    refit = options.optimizer != "iteration"
     lower, upper = problem.bounds(fit.sums.gram)
     curves = []
     for j, product in enumerate(design.penalised):

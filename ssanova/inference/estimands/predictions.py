@@ -18,7 +18,6 @@ from ssanova.data.source import map_blocks
 from ssanova.data.table import Table
 from ssanova.errors import SSANOVAError, check_choice
 from ssanova.inference.core.band import Band
-from ssanova.inference.core.groups import group_variance
 from ssanova.inference.core.interface import Inference, OneFit
 from ssanova.inference.core.labels import link_scale_name, mean_name
 from ssanova.inference.core.posterior import Posterior, expected_mean
@@ -36,6 +35,7 @@ from ssanova.inference.estimands.points import (
     new_points,
     points_of,
 )
+from ssanova.inference.groups.effects import group_variance
 from ssanova.likelihoods.links import IDENTITY, Link
 
 

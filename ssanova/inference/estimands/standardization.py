@@ -18,7 +18,6 @@ from ssanova.data.table import Table, contiguous
 from ssanova.data.variables import columns_of
 from ssanova.errors import SSANOVAError, check_choice
 from ssanova.inference.core.band import Axis, Band, Part
-from ssanova.inference.core.groups import group_variance
 from ssanova.inference.core.interface import Inference, OneFit
 from ssanova.inference.core.labels import has_rates, mean_name
 from ssanova.inference.core.posterior import Posterior, normal_quadrature
@@ -26,6 +25,7 @@ from ssanova.inference.core.record import Record
 from ssanova.inference.estimands import grids
 from ssanova.inference.estimands.linear import inestimable, warn_inestimable
 from ssanova.inference.estimands.points import in_population, warn_outside, with_column
+from ssanova.inference.groups.effects import check_not_averaged, group_variance
 from ssanova.likelihoods.likelihood import Likelihood
 from ssanova.likelihoods.links import IDENTITY, LOG, Link
 from ssanova.parallel import add_up
@@ -196,11 +196,7 @@ def _check(fitted: Inference, name: str, measure: Measure, reference: Any) -> No
     schema = fitted.schema
     if name in (*columns_of(schema.formula.offsets), *map(schema.arguments.get, OFFSETS)):
         raise SSANOVAError(f"{name} is also in the offset. Give the offset a column of its own.")
-    if fitted.fits[0].posterior.is_mixed and name in schema.grouping_columns:
-        raise SSANOVAError(
-            f"{name} is a grouping, which standardize() averages over. For each group see "
-            "random_effects, or name a method, as in fit('reml'), with s(g)."
-        )
+    check_not_averaged(fitted, name)
     if measure.level and reference is not None:
         raise SSANOVAError(
             "reference= is for measure='difference' or 'ratio'. Choose one, or leave it out."

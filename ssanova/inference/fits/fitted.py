@@ -21,15 +21,17 @@ from ssanova.inference.core.covariance import bread_of
 from ssanova.inference.core.goodness import Goodness, measure_goodness
 from ssanova.inference.core.interface import OneFit, TestResult
 from ssanova.inference.core.kept import findings
+from ssanova.inference.core.linearised import Linearised
+from ssanova.inference.core.working_sums import working_sums
 from ssanova.inference.diagnostics.concurvity import concurvity
 from ssanova.inference.diagnostics.edf import edf_transfers
-from ssanova.inference.estimands.debiasing import MATERIAL, Debiasing, Linearised
+from ssanova.inference.estimands.debiasing import MATERIAL, Debiasing
 from ssanova.inference.fits.reading import read_fit
+from ssanova.inference.groups.tests import test_eliminated
 from ssanova.inference.hypotheses.choice import curvature_key, excusing_breakdown, tests_for
 from ssanova.inference.hypotheses.interactions import shared_terms, with_main_effects
 from ssanova.inference.hypotheses.score_tests import ScoreTests
 from ssanova.inference.hypotheses.wald import test_parametric
-from ssanova.inference.hypotheses.working_sums import working_sums
 from ssanova.linalg.cholesky import BreakdownError
 from ssanova.parallel import one_blas_thread
 
@@ -118,8 +120,8 @@ class Fitted(OneFit):
 
     def _test(self, names: list[str], nonlinear: bool = False) -> TestResult:
         with excusing_breakdown(self):
-            if self.working and names[0] not in self.design.term_named:
-                return *self.working.test(names[0]), np.nan
+            if found := test_eliminated(self, names[0]):
+                return *found, np.nan
             if self.is_parametric(names):
                 return test_parametric(self, names)
             tests = tests_for(self, self._score_tests, names)

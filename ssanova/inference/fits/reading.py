@@ -3,58 +3,28 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
 from ssanova.fitting.methods import make_objective, saturated_loss
 from ssanova.fitting.state import FitState
 from ssanova.fitting.warnings import judged
-from ssanova.formula.formula import term_name
 from ssanova.inference.core.covariance import covariance_root
 from ssanova.inference.core.degrees import Degrees
-from ssanova.inference.core.groups import intraclass_correlation
 from ssanova.inference.core.posterior import Posterior
-from ssanova.inference.core.record import Component, Record
-from ssanova.inference.core.variance_components import eliminated_components, smooth_components
-from ssanova.likelihoods.likelihood import Likelihood
+from ssanova.inference.core.record import Record
+from ssanova.inference.groups.effects import intraclass_correlation
+from ssanova.inference.groups.variance_components import (
+    read_groups,
+)
 from ssanova.linalg.cholesky import BreakdownError
-from ssanova.mixed.effects import RandomEffects, Working
-from ssanova.mixed.likelihood import Mixed
-from ssanova.seams import seam
-
-
-class Groups(NamedTuple):
-    """What a fit found of its groups; `family` is that of a row, given its group."""
-
-    family: Likelihood
-    components: tuple[Component, ...]
-    edf: dict[str, float]
-    effects: RandomEffects | None = None
-    working: Working | None = None
-
-
-@seam
-def _groups(family: Likelihood, state: FitState, scale: float, edf: dict[str, float]) -> Groups:
-    rho = state.mixture.rho if state.mixture else state.fit.rho
-    schema = state.task.source.schema
-    return Groups(family, smooth_components(state.fit, state.basis.design, schema, rho, scale), edf)
-
-
-@_groups.register
-def _eliminated(family: Mixed, state: FitState, scale: float, edf: dict[str, float]) -> Groups:
-    working = Working(state.fit)
-    effects, shares = working.effects(state.beta, scale)
-    order = map(term_name, sorted(state.task.source.schema.formula.terms, key=len))
-    edf = {name: 0.0 for name in order if name in edf | shares} | edf | shares
-    components = eliminated_components(effects, family.has_scale)
-    return Groups(family.base, components, edf, effects, working)
+from ssanova.mixed.effects import Working
 
 
 def _criterion(state: FitState) -> float:
     fit, source = state.fit, state.task.source
     objective = make_objective(state.options, source, state.basis.design, fit, state.scale)
-    if state.mixture and state.options.method == "auto":
+    if state.mixture and state.options.is_default:
         fit = fit.with_rho(state.mixture.rho)
     try:
         return float(objective.reported(fit, saturated_loss(source)))
@@ -73,7 +43,7 @@ def read_fit(state: FitState, groups: int) -> tuple[Posterior, Record, Working |
         edf[name] += name not in source.schema.family.absorbed
     for product, share in zip(design.penalised, state.demand.edf, strict=True):
         edf[product.term] += float(share)
-    found = _groups(fit.family, state, scale, edf)
+    found = read_groups(fit.family, state, scale, edf)
     record = Record(
         options=replace(options, lambdas=None),
         info=source.whole.info,
@@ -94,7 +64,7 @@ def read_fit(state: FitState, groups: int) -> tuple[Posterior, Record, Working |
         compared=state.compared,
     )
     root = found.family.identified(covariance_root(state, scale, sum(edf.values())), fit.sums.gram)
-    averaged = options.method == "bayes" and mixture is not None
+    averaged = mixture is not None and not options.is_default
     df = Degrees.of(record, found.family).intervals
     posterior = Posterior(design, found.family, beta, root, averaged, df, found.effects)
     icc = intraclass_correlation(posterior, record, source.sample)

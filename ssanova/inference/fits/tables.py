@@ -12,10 +12,10 @@ from ssanova.arrays import Array
 from ssanova.fitting.penalties import local_key
 from ssanova.formula.terms import Smooth
 from ssanova.inference.core.degrees import critical_value
-from ssanova.inference.core.groups import group_lambdas, predicted_effects
 from ssanova.inference.core.interface import Inference, OneFit
 from ssanova.inference.core.labels import ratio_name
 from ssanova.inference.core.rubin import combine
+from ssanova.inference.groups.effects import group_lambdas, predicted_effects
 
 
 def coefficient_columns(fitted: Inference, alpha: float = 0.05) -> dict[str, Array]:

@@ -14,8 +14,8 @@ from ssanova.errors import warn
 from ssanova.formula.formula import Term, term_name
 from ssanova.formula.terms import Smooth, Variable
 from ssanova.inference.core.interface import Inference
+from ssanova.inference.groups.tests import NEEDS_ROWS, test_random_terms
 from ssanova.inference.hypotheses.choice import added_test
-from ssanova.inference.hypotheses.random_effects import NEEDS_ROWS, test_random_terms
 
 Row = dict[str, Any]
 _ROUNDING = 1e-9  # the most by which rounding moves a total over rows, relative to its size

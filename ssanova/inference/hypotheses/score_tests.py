@@ -26,8 +26,8 @@ from ssanova.design.rows import HeldEta
 from ssanova.inference.core.covariance import posterior_factor, robust_scale
 from ssanova.inference.core.interface import OneFit
 from ssanova.inference.core.record import Record
+from ssanova.inference.core.working_sums import WorkingSums
 from ssanova.inference.hypotheses.chisquare import weighted_tail
-from ssanova.inference.hypotheses.working_sums import WorkingSums
 from ssanova.kernels.marginal import NULL
 from ssanova.likelihoods.likelihood import Likelihood
 from ssanova.linalg.cholesky import BreakdownError, Factor, cholesky, solve
@@ -86,7 +86,7 @@ class ScoreTests:
         factor = posterior_factor(design, working.gram, record.rho)
         build = HeldEta(design, posterior.beta, centres)
         if options.variance.is_empirical:
-            left_out = factor if options.method == "auto" else None
+            left_out = factor if options.is_default else None
             scores, edf = scores_of(family, source, build), sum(record.edf.values())
             robust = options.variance.meat(source, scores, edf, left_out)
             scale = robust_scale(factor.inverse, robust, working.gram, design.penalty(record.rho))
@@ -205,7 +205,7 @@ class ScoreTests:
             return problem.penalty(rho)
         # The criterion needs only differences of the sum of squares, which must stay positive.
         squares = self.working.squares + self.scale * self.count
-        if self.record.options.method != "auto":
+        if not self.record.options.is_default:
             return least_squares(problem, gram, target, squares, rho, reml, _GAIN).penalty
         # Features that their lambda has switched off hardly move it, and so are left out.
         used = np.zeros(len(gram), dtype=bool)

@@ -11,8 +11,8 @@ from ssanova.design.design import Centres
 from ssanova.design.rows import HeldEta
 from ssanova.discrete.bins import Bins
 from ssanova.inference.core.interface import OneFit
+from ssanova.inference.core.working_sums import WorkingSums, centred_sums
 from ssanova.inference.hypotheses.score_tests import steadied_information
-from ssanova.inference.hypotheses.working_sums import WorkingSums, centred_sums
 from ssanova.linalg.cholesky import Factor
 from ssanova.linalg.matrix import Matrix
 from ssanova.linalg.rows import HeldRows, Rows

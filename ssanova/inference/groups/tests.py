@@ -11,7 +11,7 @@ from scipy.special import chdtrc
 from ssanova.design.design import Centres
 from ssanova.discrete.bins import Bins
 from ssanova.inference.core.interface import Inference, OneFit
-from ssanova.inference.hypotheses.working_sums import WorkingSums, centred_sums
+from ssanova.inference.core.working_sums import WorkingSums, centred_sums
 from ssanova.linalg.cholesky import BreakdownError
 from ssanova.mixed.likelihood import Mixed
 from ssanova.mixed.nesting import added_parameters, restricted_ratio
@@ -36,6 +36,11 @@ def _sums(family: Mixed, fitted: OneFit, centres: Centres, bins: Bins | None) ->
     weighted -= mode.information * (mode.z.sparse @ effects)  # what the groups leave of eta
     squares = eta @ (weighted + 2 * mode.residual) + fit.sums.pearson
     return WorkingSums(gram, rows.x.project(weighted + mode.residual), float(squares))
+
+
+def test_eliminated(fit: OneFit, name: str) -> tuple[float, float] | None:
+    """Test a smooth of groups that was fitted as random effects are; None for any other term."""
+    return fit.working.test(name) if fit.working and name not in fit.design.term_named else None
 
 
 def _ratio_test(small: OneFit, large: OneFit, df: int) -> tuple[float, float]:

@@ -13,8 +13,8 @@ from ssanova.design.piecewise import PiecewiseDesign
 from ssanova.discrete.binned import BinnedDesign
 from ssanova.discrete.bins import Bins
 from ssanova.inference.core.interface import OneFit
+from ssanova.inference.core.linearised import Linearised
 from ssanova.inference.core.posterior import Posterior
-from ssanova.inference.estimands.debiasing import Linearised
 from ssanova.likelihoods.likelihood import Likelihood, RowDerivatives
 from ssanova.linalg.matrix import Matrix
 from ssanova.seams import seam
@@ -84,11 +84,11 @@ def working_sums(fitted: OneFit, fit: Linearised, bins: Bins | None) -> tuple[Wo
     matches = bins is None or not options.variance.is_empirical
     # Only a product of variables depends on how they are centred.
     additive = all(len(term.smooths + term.by) < 2 for term in design.terms if term.smooths)
-    if additive and matches and (options.method == "auto" or not fitted.family.by_row):
+    if additive and matches and (options.is_default or not fitted.family.by_row):
         target = fit.gram @ fit.beta + fit.score
         return WorkingSums(fit.gram, target, float(fit.beta @ (target + fit.score))), None
     centres = fitted.centring.side_conditions()
     centres = centres if additive else reconditioned(centres, design, source.sample)
-    cheap = options.method == "auto" or source.info.totals.rows > _EXACT_ROWS
+    cheap = options.is_default or source.info.totals.rows > _EXACT_ROWS
     bins = bins if bins and matches and (cheap or bins.is_exact) else None
     return centred_sums(fit.task.family, fitted, centres, bins), centres

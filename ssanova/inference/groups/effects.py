@@ -10,16 +10,19 @@ import pandas as pd
 from scipy import sparse
 
 from ssanova.arrays import Array
+from ssanova.data.source import Source
 from ssanova.data.table import Table
 from ssanova.design.design import Design
 from ssanova.design.products import Product
-from ssanova.errors import joined
+from ssanova.errors import SSANOVAError, joined
 from ssanova.inference.core.interface import Inference, OneFit
 from ssanova.inference.core.posterior import Posterior
 from ssanova.inference.core.record import Record
+from ssanova.likelihoods.likelihood import Likelihood
 from ssanova.linalg.elimination import split
 from ssanova.mixed.design import effect_label
 from ssanova.mixed.effects import RandomEffects
+from ssanova.mixed.likelihood import Mixed
 
 _CHUNK = 2048  # effects whose errors are found at once, which bounds the memory
 # The variance of the latent error that each link stands for.
@@ -117,6 +120,14 @@ def group_variance(posterior: Posterior, record: Record, table: Table, unknown_o
     return result
 
 
+def with_groups(family: Likelihood, fit: OneFit, source: Source, scale: float | None) -> Likelihood:
+    """Return a family with any random effects of a fit, as the solver would see it on some rows."""
+    if (effects := fit.posterior.random) is None:
+        return family
+    z = effects.design.matrix(source.overview.single_trials())
+    return Mixed(family, effects.design, z, scale, effects.theta, effects.u)
+
+
 def group_counts(fitted: Inference) -> dict[str, int]:
     effects, design = fitted.fits[0].posterior.random, fitted.design
     counts = {item.name: len(item.cells) for item in effects.design.groupings} if effects else {}
@@ -164,3 +175,11 @@ def group_sentences(fitted: Inference) -> list[str]:
         f"maximum likelihood{'' if fitted.family.quadratic else how}. Estimates are for a group "
         "whose effects are zero, with Satterthwaite's degrees of freedom."
     ]
+
+
+def check_not_averaged(fitted: Inference, name: str) -> None:
+    if fitted.fits[0].posterior.is_mixed and name in fitted.schema.grouping_columns:
+        raise SSANOVAError(
+            f"{name} is a grouping, which standardize() averages over. For each group see "
+            "random_effects, or name a method, as in fit('reml'), with s(g)."
+        )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,11 +12,16 @@ import pandas as pd
 from ssanova.arrays import TINY, Array
 from ssanova.data.schema import Schema
 from ssanova.design.design import Design
+from ssanova.fitting.state import FitState
+from ssanova.formula.formula import term_name
 from ssanova.inference.core.degrees import critical_value
-from ssanova.inference.core.groups import smooths_of_groups
 from ssanova.inference.core.record import ONE, ZERO, Component, Record
+from ssanova.inference.groups.effects import smooths_of_groups
+from ssanova.likelihoods.likelihood import Likelihood
 from ssanova.mixed.design import Covariance, effect_label
-from ssanova.mixed.effects import RandomEffects
+from ssanova.mixed.effects import RandomEffects, Working
+from ssanova.mixed.likelihood import Mixed
+from ssanova.seams import seam
 from ssanova.smoothing.criteria import Reml
 from ssanova.smoothing.problem import Fit
 from ssanova.smoothing.working import WorkingModel
@@ -39,7 +45,7 @@ def _parameters(
         yield name, np.arctanh(correlation * (1 + ONE) / 2), None
 
 
-def eliminated_components(effects: RandomEffects, has_scale: bool) -> tuple[Component, ...]:
+def _eliminated_components(effects: RandomEffects, has_scale: bool) -> tuple[Component, ...]:
     design = effects.design
     noises = np.split(
         effects.scale * effects.noise, np.cumsum([size for _, size in design.shapes])[:-1]
@@ -70,7 +76,7 @@ def eliminated_components(effects: RandomEffects, has_scale: bool) -> tuple[Comp
     )
 
 
-def smooth_components(
+def _smooth_components(
     fit: Fit, design: Design, schema: Schema, rho: Array, scale: float
 ) -> tuple[Component, ...]:
     """Return the standard deviations that the lambdas of s(g) stand for, with REML's errors."""
@@ -107,3 +113,32 @@ def variance_components(record: Record, alpha: float = 0.05) -> pd.DataFrame:
     )
     rows = [[item.at(errors) for errors in (0, -critical, critical)] for item in components]
     return pd.DataFrame(rows, index, ["estimate", "lower", "upper"], dtype=float)
+
+
+class Groups(NamedTuple):
+    """What a fit found of its groups; `family` is that of a row, given its group."""
+
+    family: Likelihood
+    components: tuple[Component, ...]
+    edf: dict[str, float]
+    effects: RandomEffects | None = None
+    working: Working | None = None
+
+
+@seam
+def read_groups(family: Likelihood, state: FitState, scale: float, edf: dict[str, float]) -> Groups:
+    rho = state.mixture.rho if state.mixture else state.fit.rho
+    schema = state.task.source.schema
+    return Groups(
+        family, _smooth_components(state.fit, state.basis.design, schema, rho, scale), edf
+    )
+
+
+@read_groups.register
+def _eliminated(family: Mixed, state: FitState, scale: float, edf: dict[str, float]) -> Groups:
+    working = Working(state.fit)
+    effects, shares = working.effects(state.beta, scale)
+    order = map(term_name, sorted(state.task.source.schema.formula.terms, key=len))
+    edf = {name: 0.0 for name in order if name in edf | shares} | edf | shares
+    components = _eliminated_components(effects, family.has_scale)
+    return Groups(family.base, components, edf, effects, working)

@@ -1,0 +1,55 @@
+"""A finished fit's information and score, for inference on its working linear model."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+from ssanova.arrays import Array
+from ssanova.design.basis import Basis
+from ssanova.design.rows import HeldEta
+from ssanova.fitting.options import Options
+from ssanova.fitting.progress import Progress
+from ssanova.fitting.state import FitState, Layout
+from ssanova.fitting.task import Task
+from ssanova.inference.core.record import Record
+from ssanova.linalg.cholesky import Factor
+from ssanova.variances.scores import scores_of
+
+
+@dataclass(frozen=True, eq=False)
+class Linearised:
+    """A fit's information and score at its estimate, and what it takes to enlarge its basis."""
+
+    task: Task
+    options: Options
+    basis: Basis
+    beta: Array
+    rho: Array
+    gram: Array
+    score: Array
+    scale: float
+    edf: float
+
+    @classmethod
+    def of(cls, state: FitState, beta: Array, record: Record) -> Linearised:
+        fit, edf = state.fit, sum(record.edf.values())
+        task = replace(state.task, family=fit.family, progress=Progress(False))
+        gram, score = fit.sums.gram, fit.sums.score - fit.sums.gram @ (beta - fit.beta)
+        return cls(task, state.options, state.basis, beta, fit.rho, gram, score, record.scale, edf)
+
+    def on(self, basis: Basis) -> Linearised:
+        # A copy of the task, or the results would keep the X that it holds.
+        beta = basis.carried(self.basis, self.beta)
+        rows = Layout(basis).problem(replace(self.task)).rows
+        sums = self.task.family.sums(rows, beta)
+        return replace(self, basis=basis, beta=beta, gram=sums.gram, score=sums.score)
+
+    @cached_property
+    def meat(self) -> Array:
+        options, design = self.options, self.basis.design
+        if not options.variance.is_empirical:
+            return self.scale * self.gram
+        factor = Factor(self.gram, design.penalty(self.rho)) if options.is_default else None
+        scores = scores_of(self.task.family, self.task.source, HeldEta(design, self.beta))
+        return options.variance.meat(self.task.source, scores, self.edf, factor)

@@ -1,0 +1,1 @@
+"""Random effects in a finished fit, whether eliminated or fitted as s(g)."""
