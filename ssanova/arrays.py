@@ -1,7 +1,5 @@
 """The array type used in annotations, and small tools for sorted and weighted values."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

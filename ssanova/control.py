@@ -1,7 +1,5 @@
 """The tolerances and limits that several modules share, or that a test varies."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from math import inf
 from typing import NamedTuple

@@ -1,7 +1,5 @@
 """Example data sets."""
 
-from __future__ import annotations
-
 import tomllib
 from pathlib import Path
 from textwrap import fill

@@ -1,7 +1,5 @@
 """The package's refusals and warnings."""
 
-from __future__ import annotations
-
 import difflib
 import re
 import sys

@@ -1,7 +1,5 @@
 """Answering the keywords of R and statsmodels with our own."""
 
-from __future__ import annotations
-
 import inspect
 from collections.abc import Callable
 from functools import wraps

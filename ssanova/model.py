@@ -1,7 +1,5 @@
 """The model class."""
 
-from __future__ import annotations
-
 import sys
 from collections import ChainMap
 from collections.abc import Mapping

@@ -1,7 +1,5 @@
 """Threads: on blocks of rows, and not inside BLAS, where they slow small algebra many times."""
 
-from __future__ import annotations
-
 import os
 import threading
 from collections import deque

@@ -5,8 +5,6 @@ independent. A likelihood that needs something else registers its own version, i
 with ``@function.register``.
 """
 
-from __future__ import annotations
-
 import pkgutil
 from collections.abc import Callable
 from functools import singledispatch

@@ -1,7 +1,5 @@
 """Estimators for scikit-learn, which take a data frame as X."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from contextlib import suppress
 from itertools import pairwise

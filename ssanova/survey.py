@@ -1,7 +1,5 @@
 """The description of a survey's design."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any

@@ -1,7 +1,5 @@
 """Noticing rows and weights that do not stand for what a fit takes them for."""
 
-from __future__ import annotations
-
 from collections.abc import Collection, Iterator
 
 import pandas as pd

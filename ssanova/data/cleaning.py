@@ -1,7 +1,5 @@
 """The cleaning step of a fit: one row mask, then the schema learnt from the rows that remain."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any

@@ -1,7 +1,5 @@
 """Reading one column as numbers, times or levels, whatever its dtype."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 

@@ -1,7 +1,5 @@
 """The type of the times in Surv(), and the rows that have no time between them."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ssanova.data.columns import ColumnType

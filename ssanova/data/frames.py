@@ -1,7 +1,5 @@
 """The kinds of table that a user may pass."""
 
-from __future__ import annotations
-
 from collections.abc import Collection, Mapping
 from typing import Any
 

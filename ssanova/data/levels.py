@@ -1,7 +1,5 @@
 """The levels of a factor: their labels, and matching new values to them."""
 
-from __future__ import annotations
-
 import re
 import unicodedata
 from collections.abc import Sequence

@@ -1,7 +1,5 @@
 """The outcome: which level is the event, and which values a family allows."""
 
-from __future__ import annotations
-
 import re
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Rows in a Dask frame. Only sums and a small sample ever reach the client."""
 
-from __future__ import annotations
-
 from collections import Counter
 from collections.abc import Callable
 from copy import deepcopy

@@ -1,7 +1,5 @@
 """Numbers as they were typed, before a file's format rounded them."""
 
-from __future__ import annotations
-
 import numpy as np
 import pandas as pd
 

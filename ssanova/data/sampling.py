@@ -1,7 +1,5 @@
 """Weighted samples of rows that keep every extreme and level."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 

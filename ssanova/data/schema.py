@@ -1,7 +1,5 @@
 """What was learnt about the columns, and the one path from a frame to a table."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property

@@ -1,7 +1,5 @@
 """Deciding whether text holds numbers, levels, or a mistake."""
 
-from __future__ import annotations
-
 import re
 from decimal import Decimal
 from numbers import Real

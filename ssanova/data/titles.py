@@ -1,7 +1,5 @@
 """The labels and units that outputs give to columns."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Collection, Mapping
 from typing import Any

@@ -1,7 +1,5 @@
 """Computing variables from columns, and finding the rows in which that is possible."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import reduce

@@ -1,7 +1,5 @@
 """Making the unpenalised columns orthonormal, and finding those that the others determine."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

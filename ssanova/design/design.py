@@ -1,7 +1,5 @@
 """The learnt design: all that is needed to turn rows into the matrix X."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property

@@ -1,7 +1,5 @@
 """X for rows in memory, without repeating the work that a change of basis leaves alone."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from functools import cached_property
 from weakref import WeakKeyDictionary

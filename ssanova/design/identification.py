@@ -1,7 +1,5 @@
 """The terms whose effects the data cannot tell apart, such as age, period and cohort."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ssanova.design.design import Design, Term

@@ -1,7 +1,5 @@
 """What a fit asks of a likelihood that may have effects of its own in eta, integrated out."""
 
-from __future__ import annotations
-
 from ssanova.arrays import Array
 from ssanova.data.source import Source
 from ssanova.data.table import Table

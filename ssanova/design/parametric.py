@@ -1,7 +1,5 @@
 """Parametric terms, with patsy's coding of factors and its column names."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import combinations, product

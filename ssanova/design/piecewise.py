@@ -4,8 +4,6 @@ A term's features are combined into one polynomial for each cell of its knots, s
 row does not depend on the number of features.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property

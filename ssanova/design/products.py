@@ -1,7 +1,5 @@
 """Columns that are products of marginal functions."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property

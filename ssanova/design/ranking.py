@@ -1,7 +1,5 @@
 """A subspace's candidate features, in order of the information that the data have on them."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property

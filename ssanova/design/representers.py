@@ -1,7 +1,5 @@
 """Choosing the rows whose kernel sections make the "exact" and "cluster" bases."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ssanova.arrays import Array

@@ -1,7 +1,5 @@
 """A design's rows as the solver sums over them: held, or streamed."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial

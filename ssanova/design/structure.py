@@ -1,7 +1,5 @@
 """The subspaces of each term, and the unpenalised columns: all that does not depend on rank."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from itertools import product as combinations

@@ -4,8 +4,6 @@ It serves for X'WX, whose cost then does not grow with the product of rows and f
 coefficients do not inherit its error, because the score is corrected by an exact pass.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from functools import cached_property
 

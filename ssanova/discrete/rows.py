@@ -1,7 +1,5 @@
 """Binned rows, as the solver sums over them."""
 
-from __future__ import annotations
-
 from functools import cached_property, partial
 
 from ssanova.arrays import Array

@@ -5,8 +5,6 @@ The features thus fall into a few runs that each share a factor, and a sum over 
 costs one small product for each run where a table would cost one for each feature.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import NamedTuple
 

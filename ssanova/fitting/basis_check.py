@@ -1,7 +1,5 @@
 """Noticing a fast oscillation that a small first basis cannot see, and so would never grow for."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

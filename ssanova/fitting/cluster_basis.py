@@ -3,8 +3,6 @@
 Lin et al. (2000), section 5.2.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import replace
 

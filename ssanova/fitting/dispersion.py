@@ -1,7 +1,5 @@
 """Noticing residuals that vary otherwise than the standard errors assume."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import replace
 from math import prod

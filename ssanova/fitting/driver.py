@@ -1,7 +1,5 @@
 """From clean rows and options to a finished fit."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any

@@ -1,7 +1,5 @@
 """The one loop that advances a fit."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 
 import numpy as np

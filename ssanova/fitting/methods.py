@@ -1,7 +1,5 @@
 """The table of methods: what each minimises, how, and what it is called."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial

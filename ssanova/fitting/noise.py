@@ -1,7 +1,5 @@
 """The noise that the smoothing follows: the dispersion, or what a robust covariance implies."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ssanova.arrays import TINY, Array

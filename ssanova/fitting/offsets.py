@@ -1,7 +1,5 @@
 """Noticing an exposure that was given on the wrong scale."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy.special import logsumexp
 

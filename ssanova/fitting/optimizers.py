@@ -1,7 +1,5 @@
 """The outer steps that the loop can take. Each proposes a move, and changes nothing."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 

@@ -5,8 +5,6 @@ one that is likelier beforehand. One pass then scores the other's features in pl
 that holds the spline as its only curve, and the spline changes if they are the more likely.
 """
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 

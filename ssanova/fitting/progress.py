@@ -1,7 +1,5 @@
 """A progress bar that appears only when a fit is slow."""
 
-from __future__ import annotations
-
 import sys
 import time
 from collections.abc import Callable

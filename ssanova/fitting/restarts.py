@@ -1,7 +1,5 @@
 """Other starts for a criterion, which on few rows can have several minima."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from contextlib import suppress
 

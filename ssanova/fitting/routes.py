@@ -1,7 +1,5 @@
 """From REML's rough optimum to each method's own, with its fallbacks."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
 

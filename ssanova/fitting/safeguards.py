@@ -1,7 +1,5 @@
 """Guards on the choice of lambda, which can fall to interpolation or be ruled by a few rows."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

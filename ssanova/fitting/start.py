@@ -1,7 +1,5 @@
 """Reaching a rough optimum of REML, which has few local minima and starts every other search."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

@@ -1,7 +1,5 @@
 """What does not change during a fit, and the problem that it sets the solver."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property, partial

@@ -1,7 +1,5 @@
 """The algebra of terms, with a limit that is checked before anything large is expanded."""
 
-from __future__ import annotations
-
 from typing import cast
 
 from ssanova.errors import SSANOVAError, warn

@@ -1,7 +1,5 @@
 """R's `cut` and `interaction`, which make factors."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """A formula once it has been read, and whether its terms make an ANOVA decomposition."""
 
-from __future__ import annotations
-
 from collections import Counter
 from dataclasses import dataclass
 

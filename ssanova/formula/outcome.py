@@ -1,7 +1,5 @@
 """Checking a formula's outcome and strata against its likelihood."""
 
-from __future__ import annotations
-
 from ssanova.errors import SSANOVAError
 from ssanova.formula.formula import Formula
 from ssanova.likelihoods.likelihood import Likelihood

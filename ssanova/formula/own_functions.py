@@ -1,7 +1,5 @@
 """Calling a user's own function on columns."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping
 from typing import Any, Literal
 

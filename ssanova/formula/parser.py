@@ -1,7 +1,5 @@
 """From text to a formula: its outcome, and the part that each term plays."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Iterator
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Finding the caller's own functions, and answering for those that cannot be called."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable, Mapping
 from difflib import get_close_matches
 from typing import Any

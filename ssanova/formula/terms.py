@@ -1,7 +1,5 @@
 """The factors that terms are made of, read from their calls."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace

@@ -1,7 +1,5 @@
 """Dates and durations, which are computed with as numbers of days."""
 
-from __future__ import annotations
-
 import datetime
 from dataclasses import dataclass
 from typing import Any

@@ -1,7 +1,5 @@
 """Splitting a formula into tokens, with R's dotted names and backticks."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple

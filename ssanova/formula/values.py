@@ -3,8 +3,6 @@
 A value is a constant, an array, `Times`, or a Categorical; a condition is one of False and True.
 """
 
-from __future__ import annotations
-
 import operator
 from collections.abc import Callable, Iterable
 from functools import reduce

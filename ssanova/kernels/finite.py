@@ -1,7 +1,5 @@
 """Marginals with finitely many functions, which are never truncated."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 

@@ -1,7 +1,5 @@
 """Unpenalised bases of a fixed size, kept as piecewise polynomials so that they can be saved."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 

@@ -1,7 +1,5 @@
 """Where to put knots, and how much prior variance is left between them."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ssanova.arrays import Array, union

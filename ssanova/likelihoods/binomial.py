@@ -1,7 +1,5 @@
 """Binary outcomes and proportions, written in eta so that their tails are exact."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Positive outcomes with a constant coefficient of variation."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

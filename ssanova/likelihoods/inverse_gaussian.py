@@ -1,7 +1,5 @@
 """Positive outcomes whose variance is the cube of their mean."""
 
-from __future__ import annotations
-
 from typing import Any
 
 from ssanova.arrays import Array

@@ -1,7 +1,5 @@
 """What a family provides. A new one is a file in this folder, with a subclass."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """Inverse links, with the derivatives that the fit needs."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

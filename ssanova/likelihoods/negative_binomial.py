@@ -1,7 +1,5 @@
 """Counts with variance ``mu + alpha mu^2``. Alpha is the shape, and may be estimated."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from functools import partial
 from typing import Any, Self

@@ -1,7 +1,5 @@
 """Counts whose variance is their mean, or a multiple of it."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

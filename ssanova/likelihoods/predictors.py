@@ -5,8 +5,6 @@ predictor, as a threshold or a term of the dispersion does, loads on that alone;
 effect loads on all. The solver sees only the sums, and so needs no change.
 """
 
-from __future__ import annotations
-
 from abc import abstractmethod
 from dataclasses import dataclass
 from itertools import combinations_with_replacement

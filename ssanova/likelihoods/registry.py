@@ -1,7 +1,5 @@
 """Families from their names and from statsmodels' objects, which serve as specifications only."""
 
-from __future__ import annotations
-
 from typing import Any
 
 from ssanova.errors import SSANOVAError, nearest

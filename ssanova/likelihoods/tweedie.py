@@ -1,7 +1,5 @@
 """Outcomes that are zero or continuous, with a variance power between 1 and 2."""
 
-from __future__ import annotations
-
 from typing import Any
 
 from ssanova.arrays import Array

@@ -1,7 +1,5 @@
 """Factoring the penalised information, X'WX + S."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cached_property
 

@@ -1,7 +1,5 @@
 """Features that depend on a row only through its code, so that sums over rows are sums by code."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from functools import cached_property
 

@@ -4,8 +4,6 @@ With a rare outcome in small groups it has a false optimum, at a huge variance. 
 own optimum reproduces the share of events once the groups are averaged out, and that one does not.
 """
 
-from __future__ import annotations
-
 import numpy as np
 from scipy.special import logit
 

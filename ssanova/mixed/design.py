@@ -1,7 +1,5 @@
 """The groupings of a model, and the effects at each of their levels."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property

@@ -1,7 +1,5 @@
 """The random effects of a finished fit, and the uncertainty of their variances."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property

@@ -3,8 +3,6 @@
 Both are fitted in the larger model, so they share its columns and its smoothing parameters.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property

@@ -1,7 +1,5 @@
 """Learning the groupings from lme4's terms, and from terms with a smooth of an unordered factor."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any

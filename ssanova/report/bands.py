@@ -1,7 +1,5 @@
 """The plot of one estimate: for a ratio curve, as journals print it."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import Any
 

@@ -1,7 +1,5 @@
 """What all plots share: the layout, the colours, and labels that stay text."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
 from math import ceil

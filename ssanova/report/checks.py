@@ -1,7 +1,5 @@
 """Plots for judging a fit: its criterion, its residuals and its held-out predictions."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

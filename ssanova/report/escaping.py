@@ -1,7 +1,5 @@
 """Users' text, escaped for each output format so that it stays text."""
 
-from __future__ import annotations
-
 import csv
 import html
 import io

@@ -1,7 +1,5 @@
 """The table of a paper: one exposure's ratios or differences, with a column for each model."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from typing import Any
 

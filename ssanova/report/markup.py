@@ -1,7 +1,5 @@
 """A table of text in each output format."""
 
-from __future__ import annotations
-
 import io
 import re
 from collections.abc import Sequence

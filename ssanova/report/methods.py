@@ -1,7 +1,5 @@
 """A paragraph for the methods section of a paper, written from the fit."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ssanova._version import __version__

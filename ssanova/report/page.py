@@ -1,7 +1,5 @@
 """The self-contained HTML report."""
 
-from __future__ import annotations
-
 import base64
 import html
 import io

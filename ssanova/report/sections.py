@@ -1,7 +1,5 @@
 """The fitted mean along one variable or over two, at stated values of the rest."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from itertools import product
 from typing import Any

@@ -1,7 +1,5 @@
 """The summary of a fit."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from itertools import compress
 from textwrap import fill

@@ -4,8 +4,6 @@ Each gives a value in units of log likelihood, for the search, with its partial 
 a value to report, on the scale of the papers. H is the inverse Hessian in eta, and A = WH.
 """
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from typing import ClassVar, NamedTuple, Self

@@ -1,7 +1,5 @@
 """Shortening a step until it descends, which every iteration here does in this one way."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from contextlib import suppress
 from typing import TypeVar

@@ -1,7 +1,5 @@
 """Minimising an objective with a converged fit at every trial rho."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ssanova.arrays import TINY, Array

@@ -1,7 +1,5 @@
 """A start for the simplex from a Latin hypercube: Lin et al. (2000), sections 5.4 and 6.3."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ssanova.arrays import Array

@@ -1,7 +1,5 @@
 """Leaving out whole clusters without refitting: one Newton step gives each left-out fit."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ssanova.arrays import Array

@@ -1,7 +1,5 @@
 """An outer step for rho: minimise the criterion on the working model, and then refresh W."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Criteria evaluated on a converged fit, including those that need each row's own influence."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from functools import partial

@@ -1,7 +1,5 @@
 """Penalised iteratively reweighted least squares: the coefficients at given penalties."""
 
-from __future__ import annotations
-
 from enum import Enum
 
 import numpy as np

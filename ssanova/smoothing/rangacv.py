@@ -1,7 +1,5 @@
 """Randomised GACV."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

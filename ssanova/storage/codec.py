@@ -4,8 +4,6 @@ The table below is the file format, and only what it names can be read back. A c
 may be renamed freely, as ``saved_name=attribute``. Any other change needs a step in `migration`.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping
 from typing import Any
 

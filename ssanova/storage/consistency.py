@@ -1,7 +1,5 @@
 """Checking the parts of a loaded model against each other."""
 
-from __future__ import annotations
-
 from math import prod
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Bringing the JSON of an older format up to the present one, before it is decoded."""
 
-from __future__ import annotations
-
 from typing import Any
 
 from ssanova.storage.old_expressions import keep_meaning

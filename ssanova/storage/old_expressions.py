@@ -4,8 +4,6 @@ There ``%%`` bound as ``%`` does, ``~`` as ``!`` does, and ``%in%`` was a compar
 value was. ``c()`` kept lists within it apart. Variables keep the names that they were saved with.
 """
 
-from __future__ import annotations
-
 import re
 from typing import Any
 

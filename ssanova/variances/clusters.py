@@ -1,7 +1,5 @@
 """Independent clusters of rows."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ssanova.data.source import SampleInfo, Source

@@ -1,7 +1,5 @@
 """The estimators of variance, by the value of cov_type."""
 
-from __future__ import annotations
-
 from ssanova.seams import subclasses
 from ssanova.variances.variance import Variance
 

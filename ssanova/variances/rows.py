@@ -1,7 +1,5 @@
 """Independent rows: the model's own variance, and White's sandwich."""
 
-from __future__ import annotations
-
 from ssanova.data.source import SampleInfo, Source
 from ssanova.variances.spread import Spread
 from ssanova.variances.variance import Variance

@@ -1,7 +1,5 @@
 """Each row's part in the score, and the totals of those by sampling unit."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """A survey's own variance: by linearisation, or by refitting with each replicate's weights."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
 from statistics import mean

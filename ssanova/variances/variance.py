@@ -1,7 +1,5 @@
 """What an estimator of variance provides. A new one is a file in this folder, with a subclass."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from functools import partial
 from typing import ClassVar

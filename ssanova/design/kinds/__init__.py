@@ -1,7 +1,5 @@
 """The kinds of term, a file for each. They are found by scanning this folder."""
 
-from __future__ import annotations
-
 from ssanova.data.schema import Schema
 from ssanova.design.smooths import Kind
 from ssanova.formula.terms import Smooth

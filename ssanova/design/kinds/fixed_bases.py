@@ -1,7 +1,5 @@
 """poly, bs, cr and cc as formulaic makes them, and ns and rcs with R's and Harrell's knots."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial

@@ -1,7 +1,5 @@
 """s(g) for a factor: levels shrunk to their mean, or to their neighbours if they have an order."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ssanova.data.source import Source

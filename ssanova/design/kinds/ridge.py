@@ -1,7 +1,5 @@
 """ridge(a, b, c): slopes that are shrunk to zero with one lambda."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ssanova.data.source import Source

@@ -1,7 +1,5 @@
 """The syntax of s(), which is a spline, a surface or shrunk levels according to its variables."""
 
-from __future__ import annotations
-
 from typing import Any
 
 from ssanova.errors import SSANOVAError, check_choice, check_count, check_positive, nearest

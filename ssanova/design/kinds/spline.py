@@ -1,7 +1,5 @@
 """s(x) for a number: a polynomial smoothing spline, or a periodic one."""
 
-from __future__ import annotations
-
 import re
 from dataclasses import dataclass
 

@@ -1,7 +1,5 @@
 """s(x, y): a thin-plate spline, which treats a unit of each variable alike."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ssanova.arrays import Array

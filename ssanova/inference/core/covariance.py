@@ -1,7 +1,5 @@
 """The covariance of the coefficients: Bayesian, or robust to the variance and to clustering."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy.linalg import lapack
 

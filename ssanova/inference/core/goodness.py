@@ -1,7 +1,5 @@
 """Deviance, likelihood and residuals, with statsmodels' definitions unless a family says not."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from functools import partial
 

@@ -1,7 +1,5 @@
 """What a likelihood works out from the rows for itself, and keeps in a saved model."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping
 
 from ssanova.likelihoods.likelihood import Likelihood

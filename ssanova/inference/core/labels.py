@@ -1,7 +1,5 @@
 """What a model's numbers are called."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 from ssanova.design.design import Term

@@ -1,7 +1,5 @@
 """Where a curve is lowest, on an interval or around a cycle."""
 
-from __future__ import annotations
-
 from typing import Any, NamedTuple
 
 import numpy as np

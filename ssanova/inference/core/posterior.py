@@ -1,7 +1,5 @@
 """The distribution of the coefficients. Every output is a linear function of them."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property

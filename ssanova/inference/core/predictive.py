@@ -1,7 +1,5 @@
 """The distribution of a new observation."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The facts of a fit, which are saved with it."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field
 from typing import NamedTuple
 

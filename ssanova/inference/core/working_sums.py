@@ -1,7 +1,5 @@
 """The working linear model of a finished fit, as the sums that the tests of terms start from."""
 
-from __future__ import annotations
-
 from functools import partial
 from typing import Any, NamedTuple
 

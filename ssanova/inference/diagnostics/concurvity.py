@@ -1,7 +1,5 @@
 """Concurvity: the share of each term's fitted component that the other terms can reproduce."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from functools import partial
 

@@ -1,7 +1,5 @@
 """The criterion along each smoothing parameter, with the others held."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 
 import numpy as np

@@ -4,8 +4,6 @@ The fit centres a product over the domain. Centring it on the data moves a part 
 terms below, and that part's degrees of freedom move with it.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from ssanova.arrays import Array

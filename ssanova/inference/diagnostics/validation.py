@@ -1,7 +1,5 @@
 """Judging a fit against outcomes: held-out loss, calibration, discrimination and residuals."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial

@@ -1,7 +1,5 @@
 """Estimates of terms, and of sums of terms."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial

@@ -1,7 +1,5 @@
 """Differences between sets of rows, and ratio curves built from them."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from functools import partial
 from typing import Any

@@ -5,8 +5,6 @@ residual, the estimate is ``b + r'(y - mu) / r'Wa``. For the coefficient c'beta,
 lambdas, and r'Wa is then 1.
 """
 
-from __future__ import annotations
-
 from functools import cached_property
 from itertools import compress
 

@@ -1,7 +1,5 @@
 """Values of the predictors that a user names, and grids of rows made from them."""
 
-from __future__ import annotations
-
 from collections.abc import Collection, Mapping, Sequence
 from itertools import islice, product
 from typing import Any, NamedTuple

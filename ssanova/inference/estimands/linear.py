@@ -1,7 +1,5 @@
 """Linear functions of the coefficients, evaluated a few rows at a time."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from functools import partial
 

@@ -1,7 +1,5 @@
 """The rows at which something is estimated: the fitted ones, or new ones."""
 
-from __future__ import annotations
-
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial

@@ -1,7 +1,5 @@
 """Predictions, with and without their intervals."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial

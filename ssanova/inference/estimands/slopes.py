@@ -1,7 +1,5 @@
 """Derivatives of the linear predictor in one column."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from functools import partial
 from typing import Any

@@ -1,7 +1,5 @@
 """Predictions averaged over a sample, after each of some changes to its rows."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial

@@ -1,7 +1,5 @@
 """A fit that has its rows, and works out from them what it is asked when first needed."""
 
-from __future__ import annotations
-
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property

@@ -1,7 +1,5 @@
 """What must agree between fits to imputed data, if they are to be pooled."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any

@@ -1,7 +1,5 @@
 """Fits to several imputed data sets, as one."""
 
-from __future__ import annotations
-
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import astuple, replace

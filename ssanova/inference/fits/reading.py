@@ -1,7 +1,5 @@
 """Reading the final state of a fit into its posterior and its record."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

@@ -1,7 +1,5 @@
 """A fit's tables, as data frames."""
 
-from __future__ import annotations
-
 from collections import Counter
 
 import numpy as np

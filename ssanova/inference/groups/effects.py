@@ -1,7 +1,5 @@
 """Predicted effects and the variance between groups, whether eliminated or fitted as s(g)."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 

@@ -1,7 +1,5 @@
 """Tests in a model with random effects: of its smooths, and of the effects themselves."""
 
-from __future__ import annotations
-
 from contextlib import suppress
 from itertools import cycle
 

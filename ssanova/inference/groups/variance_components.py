@@ -1,7 +1,5 @@
 """The standard deviations and correlations of groups, whether eliminated or fitted as s(g)."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from itertools import combinations
 from typing import NamedTuple

@@ -1,7 +1,5 @@
 """The upper tail of a weighted sum of chi-squares."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ssanova.arrays import Array

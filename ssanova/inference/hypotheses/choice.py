@@ -1,7 +1,5 @@
 """Which test a hypothesis gets, and with what degrees of freedom."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace

@@ -1,7 +1,5 @@
 """Comparing fits: their rows, their size, and the terms that one adds to another."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any

@@ -1,7 +1,5 @@
 """Which terms say that one column's effect depends on another."""
 
-from __future__ import annotations
-
 from collections.abc import Collection
 from dataclasses import replace
 

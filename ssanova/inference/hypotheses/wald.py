@@ -1,7 +1,5 @@
 """Tests of linear hypotheses on the parametric coefficients."""
 
-from __future__ import annotations
-
 from contextlib import suppress
 from typing import Any
 

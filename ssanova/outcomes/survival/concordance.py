@@ -1,7 +1,5 @@
 """Harrell's concordance within strata, with late entry and weights, in n log n time."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ssanova.arrays import Array, run_starts

@@ -4,8 +4,6 @@ A set with one case is a stratum of Cox's likelihood with one event time. Sets w
 are left to `several_cases`.
 """
 
-from __future__ import annotations
-
 from dataclasses import KW_ONLY, dataclass, field, fields, replace
 from functools import partial
 from typing import Any, Self

@@ -4,8 +4,6 @@ It says nothing of the intercept. So the solver is given a term that holds the m
 zero, which leaves every other estimate as it is and makes a prediction relative to the average row.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Self

@@ -1,7 +1,5 @@
 """Cumulative hazards and survival curves of given rows."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from functools import partial
 from typing import Any

@@ -1,7 +1,5 @@
 """Telling the people of a start-stop outcome from the rows that continue their follow-up."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ssanova.arrays import Array

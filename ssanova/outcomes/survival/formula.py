@@ -1,7 +1,5 @@
 """What a formula means under a partial likelihood, whose baseline absorbs time and the constant."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 from ssanova.errors import SSANOVAError

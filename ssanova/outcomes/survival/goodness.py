@@ -1,7 +1,5 @@
 """The log likelihood, expected events and residuals under a partial likelihood."""
 
-from __future__ import annotations
-
 from functools import partial
 
 import numpy as np

@@ -6,8 +6,6 @@ is the slope of that step in the row's weight. A sum of steps with weights a the
 follow-up. So two or three numbers a row hold all of it, and they add within units.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial

@@ -1,7 +1,5 @@
 """Checking the sets of a matched study."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

@@ -1,7 +1,5 @@
 """A Cox model's risk and restricted mean survival, averaged over a sample."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 

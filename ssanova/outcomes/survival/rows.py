@@ -1,7 +1,5 @@
 """Reading the events, times and strata of a partial likelihood, and learning its risk sets."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial

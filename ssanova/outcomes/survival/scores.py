@@ -1,7 +1,5 @@
 """The rows' parts in the score of a partial likelihood."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 from ssanova.arrays import Array

@@ -10,8 +10,6 @@ number. The product vanishes beyond t = 9 / sd. So at most 30 angles give it to 
 whatever the size of the set.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

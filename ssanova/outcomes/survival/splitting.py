@@ -4,8 +4,6 @@ Each piece takes the mean time of the events in its interval. With few distinct 
 an interval of its own, and the fit is exact. An interval also ends wherever a variable steps.
 """
 
-from __future__ import annotations
-
 from collections import ChainMap
 from dataclasses import replace
 from typing import Any

@@ -1,7 +1,5 @@
 """The sets within which a partial likelihood compares rows, and the variables that they absorb."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from functools import partial
 from typing import Any

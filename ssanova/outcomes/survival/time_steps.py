@@ -3,8 +3,6 @@
 A change between two times is halved again and again. A smooth one soon fades, and a step does not.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The times at which a Cox model is asked for a risk, checked against its follow-up."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

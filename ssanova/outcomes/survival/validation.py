@@ -1,7 +1,5 @@
 """Judging a partial likelihood's fit against outcomes."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

@@ -1,7 +1,5 @@
 """How a Cox model and a matched study are spoken of."""
 
-from __future__ import annotations
-
 from ssanova.errors import joined
 from ssanova.inference.core.interface import Inference
 from ssanova.inference.core.labels import Words, weighted_total, words_of
