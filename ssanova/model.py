@@ -167,10 +167,8 @@ class SSANOVA:
                 if subset is not None and parsed.times and event is None:
                     check_no_third_status(self._source.schema, as_frame(self._frame, used))
         check_codings(self._source.schema, self._contrasts)
-        self._cautions = (
-            *stacked_imputations(frame, used),
-            *doubtful_counts(self._source.schema, self._source.info.totals),
-        )
+        doubts = doubtful_counts(self._source.schema, self._source.info.totals)
+        self._cautions = (*stacked_imputations(frame, used), *doubts)
         for message in self._cautions:
             warn(message)
         self._titles = read_titles(labels or {}, column_names(self._frame))
@@ -281,9 +279,9 @@ class SSANOVA:
         """
         search = (alpha, scale, optimizer, hypercube, replicates, multistep, folds)
         options = Options(method, lambdas, basis, cov_type, seed, *search, use_t)
+        schema = self._source.schema
         options = options.resolved(
-            self._request.family,
-            bool(self._source.schema.groupings or self._source.schema.formula.random),
+            self._request.family, bool(schema.groupings or schema.formula.random)
         )
         if self._request.sampling_weights:
             options = _by_design(options, cov_kwds or groups is not None, self._source)

@@ -66,10 +66,8 @@ class ColumnSummary:
 
     def share(self, x: Array) -> Array:
         """Undo `along`."""
-        low, high, x = (
-            np.log(np.maximum(item, TINY)) if self.log else item
-            for item in (*self.percentiles[[0, -1]], x)
-        )
+        values = (*self.percentiles[[0, -1]], x)
+        low, high, x = (np.log(np.maximum(item, TINY)) if self.log else item for item in values)
         return (x - low) / ((high - low) or 1)
 
     @property
@@ -135,10 +133,8 @@ class Profile:
 def _axis(variable: Variable, schema: Schema, table: Table) -> str:
     """A transformed column is shown in its own units."""
     columns = variable.expression.columns
-    numeric = (
-        schema.variables[variable.name].kind != "factor"
-        and schema.columns[columns[0]].kind != "factor"
-    )
+    kinds = schema.variables[variable.name].kind, schema.columns[columns[0]].kind
+    numeric = "factor" not in kinds
     alone = numeric and len(columns) == 1 and not is_missing(table.columns[columns[0]]).any()
     return columns[0] if alone else variable.name
 
@@ -175,10 +171,8 @@ def _histogram(summary: ColumnSummary, values: Array, totals: Array) -> tuple[Ar
         and np.allclose(gaps / step, np.round(gaps / step), 0, 0.01)
     ):
         if summary.log:
-            edges = union(
-                values[0] + step * (np.round((edges - values[0]) / step + 1e-9) - 0.5),
-                edges[-1:] + step / 2,
-            )
+            between = values[0] + step * (np.round((edges - values[0]) / step + 1e-9) - 0.5)
+            edges = union(between, edges[-1:] + step / 2)
             edges = np.maximum(edges, values[0] / 2)
         else:
             width = step * max(round(np.ptp(edges) / step / _BARS), 1)

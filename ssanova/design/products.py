@@ -49,10 +49,8 @@ class Product:
         self, out: Array, marginals: Mapping[str, Marginal], values: Mapping[str, Array]
     ) -> Array:
         """Write the columns as rows of `out`, given each marginal's functions."""
-        factors = [
-            values[key][marginals[key].start(part) :]
-            for key, part in zip(self.keys, self.parts, strict=True)
-        ]
+        parts = zip(self.keys, self.parts, strict=True)
+        factors = [values[key][marginals[key].start(part) :] for key, part in parts]
         if self.mixing is not None:
             sections = np.ones((self.mixing.shape[1], out.shape[1]))
             for anchor, factor in zip(self.anchors, factors, strict=True):

@@ -56,10 +56,8 @@ def row_quantiles(values: Array, counts: Array, shares: Array) -> Array:
     """Return R's default quantiles, of sorted values that each stand for some rows."""
     total = np.cumsum(counts)
     position = shares * (total[-1] - 1)
-    below, above = (
-        values[np.searchsorted(total, np.floor(position) + step, "right").clip(max=len(values) - 1)]
-        for step in (0, 1)
-    )
+    places = (np.searchsorted(total, np.floor(position) + step, "right") for step in (0, 1))
+    below, above = (values[place.clip(max=len(values) - 1)] for place in places)
     return below + position % 1 * (above - below)
 
 

@@ -79,6 +79,7 @@ class Likelihood(ABC):
     positive: ClassVar[bool] = False  # so that an outcome of 0 is refused
     events: ClassVar[bool] = False  # an outcome of 1 is an event, and 0 its absence
     by_row: ClassVar[bool] = True  # it is a product over rows, so that any of them can be fitted
+    holds_weights: ClassVar[bool] = False  # lambda is chosen as if W did not move with beta
     absorbed: ClassVar[tuple[str, ...]] = ()  # terms that it says nothing of, as a baseline's
     set_name: ClassVar[str] = "stratum or risk set"  # within which it may compare rows
     separation_name: ClassVar[str] = "Separation"
@@ -192,6 +193,8 @@ class Likelihood(ABC):
 
     def weight_gradient(self, rows: Rows, beta: Array, adjoint: Adjoint) -> Array:
         """Make one pass for the gradient in beta that a criterion has by way of the weights."""
+        if self.holds_weights:
+            return np.zeros(len(beta))
         return rows.sum(partial(self._block_gradient, beta=beta, adjoint=adjoint))
 
     def _block_gradient(self, block: Block, beta: Array, adjoint: Adjoint) -> Array:

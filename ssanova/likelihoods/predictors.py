@@ -12,8 +12,8 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from ssanova.arrays import Array
-from ssanova.likelihoods.likelihood import Adjoint, Likelihood, Sums
-from ssanova.linalg.rows import Block, Rows
+from ssanova.likelihoods.likelihood import Likelihood, Sums
+from ssanova.linalg.rows import Block
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +29,7 @@ class LoadedBlock(Block):
 class SeveralPredictors(Likelihood):
     """Its rows are `LoadedBlock`s, on the exact X."""
 
-    canonical, approximate_cv, can_bin = True, False, False
+    canonical, holds_weights, approximate_cv, can_bin = True, True, False, False
 
     @abstractmethod
     def joint_derivatives(self, y: Array, eta: Array) -> tuple[Array, Array, Array]:
@@ -49,7 +49,3 @@ class SeveralPredictors(Likelihood):
             shared = np.outer(loadings[j], loadings[k])
             total += (shared + shared.T * (j != k)) * x.gram(weight * information[j, k])
         return Sums(float(weight @ loss), float(weight.sum()), 0.0, score, total if gram else None)
-
-    def weight_gradient(self, rows: Rows, beta: Array, adjoint: Adjoint) -> Array:
-        """The smoothing parameters are chosen with the information held."""
-        return np.zeros(len(beta))

@@ -14,7 +14,7 @@ from ssanova.data.table import Table
 from ssanova.design import latent
 from ssanova.design.design import Design
 from ssanova.design.held import HeldTable
-from ssanova.likelihoods.likelihood import Adjoint, Likelihood, RowDerivatives, Sums
+from ssanova.likelihoods.likelihood import Likelihood, RowDerivatives, Sums
 from ssanova.likelihoods.links import Link
 from ssanova.linalg.rows import Rows
 from ssanova.mixed.design import RandomDesign
@@ -61,6 +61,7 @@ class Mixed(Likelihood):
     curvature: Array | None = None
     restarted: bool = False
 
+    holds_weights = True
     can_bin = approximate_cv = fixed_weights = has_own_hessian = False
     canonical = quadratic = is_bounded = has_units = False  # until they are the base family's
 
@@ -120,10 +121,6 @@ class Mixed(Likelihood):
             mode.loss, pearson, 0.0, block.x.project(mode.residual), schur if gram else None, None
         )
 
-    def weight_gradient(self, rows: Rows, beta: Array, adjoint: Adjoint) -> Array:
-        """The smoothing parameters are chosen with the weights held."""
-        return np.zeros(len(beta))
-
     def restricted(self, block: GroupedRows, mode: Mode, beta: Array, penalty: Array) -> Restricted:
         """Return the restricted likelihood of the working linear model at a mode."""
         response = mode.rows.standardised + self.z.sparse @ mode.effects
@@ -167,10 +164,8 @@ class Mixed(Likelihood):
         self, block: GroupedRows, mode: Mode, beta: Array, penalty: Array, tolerance: float
     ) -> tuple[Mixed, Array, float]:
         restricted, count = self.restricted(block, mode, beta, penalty), len(self.theta)
-        levels = np.repeat(
-            [shape[0] for shape in self.design.shapes],
-            [len(item.slopes) for item in self.design.groupings],
-        )
+        counts = [len(item.slopes) for item in self.design.groupings]
+        levels = np.repeat([shape[0] for shape in self.design.shapes], counts)
         fresh = np.diag(1 / levels)
         function: Callable[[Array], tuple[float, Array]] = restricted
         start, curvature = self.theta, fresh if self.curvature is None else self.curvature

@@ -45,10 +45,8 @@ class Precision:
     @cached_property
     def _sparse_root(self) -> sparse.csr_array:
         pairs = zip(self.roots, self.gram.blocks, strict=True)
-        whole = [
-            block_diagonal(np.ascontiguousarray(np.broadcast_to(root, own.shape)))
-            for root, own in pairs
-        ]
+        repeated = (np.broadcast_to(root, own.shape) for root, own in pairs)
+        whole = [block_diagonal(np.ascontiguousarray(blocks)) for blocks in repeated]
         return sparse.csr_array(sparse.block_diag(whole, format="csr"))
 
     @cached_property

@@ -195,10 +195,8 @@ def _add_subspace(parts: _Parts, subspace: Subspace, structure: Structure) -> No
         product = ranking.leading(min(rank, len(ranking)))[0]
     for key, item in expansions.items():
         joint = min(item.marginal.sizes[JOINT], _FEATURES[1])
-        parts.marginals[key], parts.inputs[key] = (
-            item.marginal.truncated(0, joint),
-            structure.inputs[key],
-        )
+        parts.marginals[key] = item.marginal.truncated(0, joint)
+        parts.inputs[key] = structure.inputs[key]
     whitening = np.eye(len(product)) / np.sqrt(parts.second_moments(grouping, (product,)).trace())
     label = effect_label(subspace.name, nominal)
     parts.add(

@@ -44,10 +44,8 @@ _TICK_ROOM = 0.068  # the least share of an axis between ticks: about the height
 def plain(text: object, width: int = 42) -> str:
     """Escape a user's text, which matplotlib would otherwise read as mathematics or TeX."""
     # A long interaction breaks between its terms, and not inside a name.
-    words = (
-        word.replace(":", ": ") if len(word) > width else word
-        for word in printable(str(text)).split(" ")
-    )
+    words = printable(str(text)).split(" ")
+    words = [word.replace(":", ": ") if len(word) > width else word for word in words]
     text = fill(" ".join(words), width, max_lines=4, placeholder="...", break_on_hyphens=False)
     if mpl.rcParams["text.usetex"]:
         return "\n".join(map(latex_text, text.split("\n")))

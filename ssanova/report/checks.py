@@ -25,17 +25,13 @@ def plot_criterion(curves: list[CriterionCurve], method: str, ax: Any, fig: Any)
             curve.log_lambda[curve.chosen], curve.values[curve.chosen], "o", color=canvas.colour(1)
         )
         own.set_title(canvas.plain(curve.name, 36), fontsize="medium")
-        own.set(
-            xlabel=r"$\log_{10}\lambda$",
-            ylabel={"bayes": "REML", "auto": "REML and prior"}.get(method, METHODS[method].label),
-        )
+        label = {"bayes": "REML", "auto": "REML and prior"}.get(method, METHODS[method].label)
+        own.set(xlabel=r"$\log_{10}\lambda$", ylabel=label)
         own.ticklabel_format(axis="y", useOffset=False)
         # The steep side towards interpolation would otherwise flatten the minimum from view.
         lowest, after = np.nanmin(curve.values), np.nanmax(curve.values[max(curve.chosen - 6, 0) :])
-        if (
-            lowest < after < lowest + (np.nanmax(curve.values) - lowest) / 3
-            and curve.chosen < len(curve.values) - 1
-        ):
+        is_steep = lowest < after < lowest + (np.nanmax(curve.values) - lowest) / 3
+        if is_steep and curve.chosen < len(curve.values) - 1:
             own.set_ylim(lowest - 0.15 * (after - lowest), lowest + 3 * (after - lowest))
     return canvas.figure_of(axes[0])
 

@@ -76,10 +76,8 @@ class _Component:
         summaries = list(
             {summary.name: summary for summary in map(self._summary, term.variables)}.values()
         )
-        factors = sorted(
-            (summary for summary in summaries if summary.is_factor),
-            key=lambda summary: -len(summary.counts),
-        )
+        factors = [summary for summary in summaries if summary.is_factor]
+        factors.sort(key=lambda summary: -len(summary.counts))
         numeric = [summary for summary in summaries if not summary.is_factor]
         ridges = {key for key, marginal in design.marginals.items() if marginal.is_linear}
         ridged = [name for key in term.smooths if key in ridges for name in design.inputs[key]]
@@ -169,10 +167,8 @@ class _Component:
 
     def _slopes(self, ax: Axes) -> None:
         names, size = self.term.variables, len(self.term.variables)
-        unit, zero = (
-            Table.of(dict(zip(names, rows, strict=True)), size)
-            for rows in (np.eye(size), np.zeros((size, size)))
-        )
+        unit = Table.of(dict(zip(names, np.eye(size), strict=True)), size)
+        zero = Table.of(dict.fromkeys(names, np.zeros(size)), size)
         band = self.fitted.estimate(partial(component_band, [self.term], unit, "data", zero))
         first = self._summary(names[0])
         kind = replace(
@@ -205,10 +201,8 @@ class _Component:
     def _surface(self, plane: Plane, values: Array, levels: Array, where: str, ax: Axes) -> None:
         plane.draw(ax, values, plane.remoteness, levels, "RdBu_r", effect_name(self.fitted))
         assert plane.occupied is not None
-        dots = [
-            canvas.positions(view.shown, x)
-            for view, x in zip(plane.views, plane.occupied, strict=True)
-        ]
+        pairs = zip(plane.views, plane.occupied, strict=True)
+        dots = [canvas.positions(view.shown, x) for view, x in pairs]
         ax.plot(*dots, ".", color="black", markersize=1, alpha=0.3, scalex=False, scaley=False)
         self._title(ax, where)
 

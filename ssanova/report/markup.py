@@ -46,10 +46,8 @@ class Grid(SimpleTable):
                 head = f"{name + ':':{indent}}"
                 lines += wrap(value, WIDTH, initial_indent=head, subsequent_indent=" " * indent)
         split = (len(short) + 1) // 2
-        return lines + [
-            f"{left:{half + 4}}{right}".rstrip()
-            for left, right in zip(short[:split], [*short[split:], ""], strict=False)
-        ]
+        columns = zip(short[:split], [*short[split:], ""], strict=False)
+        return lines + [f"{left:{half + 4}}{right}".rstrip() for left, right in columns]
 
     def _columns(self, headers: Sequence[str]) -> list[str]:
         rows = [list(map(printable, row)) for row in (headers, *self.rows)]
@@ -59,10 +57,8 @@ class Grid(SimpleTable):
         room, lines = max(WIDTH - sum(widths), 0), []
         for name, *cells in rows:
             own = wrap(name, WIDTH) if len(name) > room else []
-            lines += [
-                *own,
-                f"{'' if own else name:{room}}" + "".join(map(str.rjust, cells, widths)),
-            ]
+            numbers = "".join(map(str.rjust, cells, widths))
+            lines += [*own, f"{'' if own else name:{room}}{numbers}"]
         return [line.rstrip() for line in (lines[0], "-" * WIDTH, *lines[1:])]
 
     def as_html(self, **formats: Any) -> str:
@@ -83,10 +79,8 @@ class Grid(SimpleTable):
 
     def as_latex_tabular(self, center: bool = True, **formats: Any) -> str:
         def line(cells: Sequence[str]) -> str:
-            return (
-                " & ".join(re.sub(r"^-(?=[0-9])", "$-$", latex_text(cell)) for cell in cells)
-                + r" \\"
-            )
+            texts = (re.sub(r"^-(?=[0-9])", "$-$", latex_text(cell)) for cell in cells)
+            return " & ".join(texts) + r" \\"
 
         layout = "l" + "r" * (len(self.headers) - 1) if self.headers else r"lp{0.65\linewidth}"
         head = [line(self.headers), r"\midrule"] if self.headers else []

@@ -50,10 +50,7 @@ class View:
 
     @property
     def is_cut(self) -> bool:
-        return (
-            bool(len(self.whole.percentiles))
-            and (self.whole.percentiles != self.shown.percentiles).any()
-        )
+        return bool((self.whole.percentiles != self.shown.percentiles).any())
 
     def points(self, size: int) -> Array:
         """Return where to draw a curve: evenly, and more closely where the data crowd."""

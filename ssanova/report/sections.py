@@ -34,10 +34,8 @@ _MOST_PANELS = 36  # six by six, beyond which a page cannot be read
 
 def numeric_columns(fitted: Inference, widest_first: bool = False) -> list[str]:
     """Return the numeric predictors, those in smooth terms first."""
-    terms = sorted(
-        fitted.design.fitted_terms,
-        key=lambda term: (not term.smooths, -len(term.variables) * widest_first),
-    )
+    terms = list(fitted.design.fitted_terms)
+    terms.sort(key=lambda term: (not term.smooths, -len(term.variables) * widest_first))
     variables = [fitted.schema.variable(name) for term in terms for name in term.variables]
     numeric = (item for item in variables if fitted.schema.variables[item.name].kind != "factor")
     names = [name for item in numeric for name in item.expression.columns]
@@ -67,10 +65,8 @@ def _layout(
         raise SSANOVAError(
             f"The plot uses a column twice among {names}. Give each argument a different one."
         )
-    settings = [
-        dict(zip(names[len(varied) :], values, strict=True))
-        for values in product(*(levels for _, levels in found))
-    ]
+    cells = product(*(levels for _, levels in found))
+    settings = [dict(zip(names[len(varied) :], values, strict=True)) for values in cells]
     if len(settings) > _MOST_PANELS:
         raise SSANOVAError(
             f"That makes {len(settings)} panels; the limit is {_MOST_PANELS}. Choose values, as "
@@ -98,10 +94,8 @@ def _titles(
         )
     for ax, setting in zip(axes, settings, strict=True):
         text = _settings_text(fitted, setting if together else setting | held)
-        ax.set_title(
-            canvas.plain(text, 44 if len(axes) > 1 else 66),
-            fontsize="medium" if together else "small",
-        )
+        size = "medium" if together else "small"
+        ax.set_title(canvas.plain(text, 44 if len(axes) > 1 else 66), fontsize=size)
 
 
 def _first(fitted: Inference, given: list[Any], purpose: str) -> list[ColumnSummary]:

@@ -33,10 +33,8 @@ class Plane:
     @classmethod
     def of(cls, fitted: Inference, names: tuple[str, str], xlim: Any) -> Plane:
         design, profile = fitted.design, fitted.profile
-        is_map = any(
-            item.is_isotropic and set(design.inputs[key]) == set(names)
-            for key, item in design.marginals.items()
-        )
+        planes = (design.inputs[key] for key, item in design.marginals.items() if item.is_isotropic)
+        is_map = set(names) in map(set, planes)
         xlim = "all" if is_map and xlim is None else xlim
         views = [View.of(profile.summaries[name], xlim) for name in names]
         return cls(views, profile.occupied(names), is_map)
@@ -78,10 +76,8 @@ class Plane:
         if values.count() and ((levels > values.min()) & (levels < values.max())).any():
             style: Any = {"colors": "black", "linewidths": 0.3, "alpha": 0.6, "linestyles": "solid"}
             drawn.append(ax.contour(x, y, values, levels, **style))
-        across, up = (
-            np.asarray(axis.convert_units(own), dtype=float)
-            for axis, own in ((ax.xaxis, x), (ax.yaxis, y))
-        )
+        across = np.asarray(ax.xaxis.convert_units(x), dtype=float)
+        up = np.asarray(ax.yaxis.convert_units(y), dtype=float)
         polygons = contour_generator(across, up, remoteness.T, fill_type="OuterCode").filled(-1, 1)
         outline = Path.make_compound_path(*map(Path, *polygons))
         for item in drawn:

@@ -95,10 +95,8 @@ def _array(archive: zipfile.ZipFile, number: int) -> Array:
     content = io.BytesIO(_member(archive, f"arrays/{number}.npy"))
     np.lib.format.read_magic(content)
     shape, _, dtype = np.lib.format.read_array_header_1_0(content)
-    if (
-        dtype.kind not in "fiub"
-        or prod(shape) * dtype.itemsize != len(content.getvalue()) - content.tell()
-    ):
+    size = len(content.getvalue()) - content.tell()
+    if dtype.kind not in "fiub" or prod(shape) * dtype.itemsize != size:
         raise ValueError(f"array {number} is not what its header says")
     content.seek(0)
     return np.load(content, allow_pickle=False)

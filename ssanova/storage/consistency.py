@@ -49,10 +49,8 @@ def check_model(schema: Schema, posterior: Posterior, record: Record, digest: Di
         )
         terms += random.design.terms
     named = {term.name for term in (*design.terms, *terms)}
-    written = {
-        *map(term_name, schema.formula.terms),
-        *(item.name for item in schema.formula.random),
-    }
+    written = set(map(term_name, schema.formula.terms))
+    written |= {item.name for item in schema.formula.random}
     _require(named == written, "list of terms")
     _require(record.rho.shape == record.fixed.shape == (len(design.penalised),), "lambda")
     _require(set(record.edf) == {term.name for term in terms}, "table of edf")

@@ -36,7 +36,7 @@ def test_a_local_cluster_agrees_with_pandas(tmp_path, monkeypatch):
     with LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster, Client(cluster):
         lazy = fit(formula, dd.read_parquet(tmp_path), "binomial")
         with monkeypatch.context() as patch:
-            patch.setattr("ssanova.inference.hypotheses.working_sums._EXACT_ROWS", 0)
+            patch.setattr("ssanova.inference.core.working_sums._EXACT_ROWS", 0)
             tests = lazy.anova()
     results = fit(formula, data, "binomial")
     plain = results.get_prediction(rows, "linear")

@@ -128,7 +128,7 @@ def test_a_binned_fit_ends_on_the_exact_score_equations(terms, method, control):
 def test_term_tests_on_rounded_rows_match_the_exact_ones(formula, family, monkeypatch):
     model = ssanova.SSANOVA(formula, mixed_data(30_000), family)
     exact = model.fit("reml").anova()
-    monkeypatch.setattr("ssanova.inference.hypotheses.working_sums._EXACT_ROWS", 0)
+    monkeypatch.setattr("ssanova.inference.core.working_sums._EXACT_ROWS", 0)
     rounded = model.fit("reml").anova()
     assert not rounded.equals(exact)
     assert_allclose(rounded["statistic"], exact["statistic"], rtol=0.05, atol=0.3)

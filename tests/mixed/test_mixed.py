@@ -271,6 +271,7 @@ def test_sparse_counts_that_the_groups_fit_perfectly_are_called_separated():
 def test_random_effects_leave_what_describes_a_row_as_it_is(base):
     mixed = Mixed(base, None, None, None, np.zeros(1), np.zeros(1))
     own = {"estimate_shape", "can_bin", "approximate_cv", "fixed_weights", "has_own_hessian"}
+    own.add("holds_weights")
     flags = [name for name in dir(base) if isinstance(getattr(base, name), bool)]
     for name in {*flags, "name", "link", "shape"} - own:
         assert getattr(mixed, name) == getattr(base, name), name

@@ -32,20 +32,16 @@ class Degrees(NamedTuple):
     def of(cls, record: Record, family: Likelihood) -> Degrees:
         options, totals, edf = record.options, record.info.totals, sum(record.edf.values())
         variance = options.variance
-        residual, units = (
-            variance.observations(record.info) - edf,
-            variance.df(record.info, record.groups),
-        )
+        residual = variance.observations(record.info) - edf
+        units = variance.df(record.info, record.groups)
         # cov_type="cluster" keeps statsmodels' normal, unless the default has left out clusters.
         allows = options.leaves_out_clusters or not variance.is_chosen
         intervals = (units or residual) if options.use_t or allows else None
         dispersion = residual if options.scale is None else None
         is_estimated = family.has_scale and dispersion is not None and not variance.is_empirical
         complete = max(family.sample_size(totals.nobs, totals.outcome) - edf, 1)
-        joint, score = (
-            intervals if allows else None,
-            max(residual, 1e-3) if is_estimated else intervals,
-        )
+        joint = intervals if allows else None
+        score = max(residual, 1e-3) if is_estimated else intervals
         return cls(residual, complete, units, intervals, joint, dispersion, score)
 
 

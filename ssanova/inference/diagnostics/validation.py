@@ -179,10 +179,8 @@ def measure_held_out(
     if family.proportions:
         loss = np.average(by_row.loss - saturated_binomial(table.y), weights=weight)
     else:
-        loss = -np.average(
-            family.log_likelihood(table.y, by_row, table.weight, fitted.record.scale),
-            weights=table.freq,
-        )
+        each = family.log_likelihood(table.y, by_row, table.weight, fitted.record.scale)
+        loss = -np.average(each, weights=table.freq)
     binary = is_binary(fitted) and table.y.max() <= 1
     ranked, table_of_bins = _calibration_of(fitted, table, by_row.mean, bins)
     common = (float(table.freq.sum()), dropped, float(loss), table_of_bins, threshold)

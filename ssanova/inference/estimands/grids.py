@@ -124,10 +124,8 @@ def grid_table(fitted: Inference, coded: Mapping[str, Any]) -> Table:
         name: decoded(fitted.profile.summaries[name], x)
         for name, x in zip(coded, arrays, strict=True)
     }
-    return Table.of(
-        fitted.schema.values(columns, fitted.schema.formula.variables, len(arrays[0])),
-        len(arrays[0]),
-    )
+    size, schema = len(arrays[0]), fitted.schema
+    return Table.of(schema.values(columns, schema.formula.variables, size), size)
 
 
 def subgroups(fitted: Inference, by: Any, varied: str) -> tuple[ColumnSummary, Array]:

@@ -137,10 +137,8 @@ def measure_of(
     name, unit = mean_name(fitted), None
     if rates:
         exposure = schema.title(schema.arguments.get("exposure") or "exposure")
-        name, unit = (
-            f"Rate of {schema.title(schema.outcome_name)}",
-            (f"unit of {exposure}", exposure),
-        )
+        name = f"Rate of {schema.title(schema.outcome_name)}"
+        unit = f"unit of {exposure}", exposure
     elif has_exposure and kind != "ratio":
         unit = "row (not a rate)", "rows (not a rate)"
     link = {"mean": family.link, "rate": LOG, "ratio": LOG}.get(kind, IDENTITY)

@@ -120,10 +120,8 @@ class ScoreTests:
         for product, span in design.spans[: len(design.unpenalised)]:
             if key in product.keys:
                 columns[span] = product.index[:, product.keys.index(key)] > 0
-        subspaces = [
-            dict(zip(item.keys, item.parts, strict=True)).get(key, NULL) != NULL
-            for item in design.penalised
-        ]
+        parts = (dict(zip(item.keys, item.parts, strict=True)) for item in design.penalised)
+        subspaces = [own.get(key, NULL) != NULL for own in parts]
         return self._test(columns & design.aliasing.kept, np.array(subspaces))[1]
 
     def _rotation(self, columns: Array) -> Array:

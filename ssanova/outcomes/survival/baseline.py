@@ -52,10 +52,8 @@ class Baseline:
         rows = StreamedRows(source, design.block, design.block_rows)
         sets = family.risk_sets(rows, posterior.beta)
         drift = sets.drift(sets.sums(rows, True)[3], timeline.stratum)
-        hazard, variance = (
-            padded(cumulative(item, timeline.stratum))
-            for item in (sets.steps.hazard, sets.steps.variance)
-        )
+        hazard = padded(cumulative(sets.steps.hazard, timeline.stratum))
+        variance = padded(cumulative(sets.steps.variance, timeline.stratum))
         middles, periods = getattr(source, "middles", np.zeros(1)), source.whole.sum(Periods.of)
         end = float(periods.stop.max())
         shift = float(sets.shift)
@@ -122,10 +120,8 @@ def _agrees(family: Cox, kept: Mapping[str, object], size: int) -> bool:
         return False
     slots, drift, influence = len(baseline.timeline) + 1, baseline.drift, baseline.influence
     by_slot = (baseline.hazard, baseline.variance, drift.group_of, drift.to_come)
-    shapes = [
-        (drift.total, (drift.group_of[-1] + 1, size)),
-        *((item, (slots,)) for item in by_slot),
-    ]
+    shapes: list[tuple[Array, tuple[int, ...]]] = [(item, (slots,)) for item in by_slot]
+    shapes += [(drift.total, (drift.group_of[-1] + 1, size))]
     if influence is not None:
         shapes += [(influence.shared.total, drift.total.shape)]
         shapes += [(influence.matrix, (len(influence.factors), 2 * (slots - 1)))]

@@ -38,10 +38,8 @@ def concordance(table: Table, eta: Array, family: Partial) -> float:
     """Return the share of comparable pairs whose event has the higher eta; a tie counts half."""
     rows, (member, count) = table.follow_up, family.sets(table.follow_up)
     weight = table.freq * table.weight * (member < count)
-    time, events = (
-        2 * (rows.exit if isinstance(family, Cox) else member) + (table.y == 0),
-        weight * table.y,
-    )
+    time = 2 * (rows.exit if isinstance(family, Cox) else member) + (table.y == 0)
+    events = weight * table.y
     order = np.argsort(eta)
     order = order[np.argsort(member[order], kind="stable")]
     rank = np.empty(len(eta), dtype=np.int64)

@@ -12,7 +12,7 @@ import numpy as np
 
 from ssanova.arrays import TINY, Array
 from ssanova.errors import check_choice
-from ssanova.likelihoods.likelihood import Adjoint, Likelihood, RowDerivatives, Sums
+from ssanova.likelihoods.likelihood import Likelihood, RowDerivatives, Sums
 from ssanova.likelihoods.links import LOG
 from ssanova.linalg.rows import Block, FollowUp, Rows
 from ssanova.outcomes.survival.risk_sets import RiskSets, padded
@@ -35,7 +35,7 @@ class Partial(Likelihood):
     shift: float = field(default=0.0, compare=False)
 
     discrete, events, by_row, absorbed = True, True, False, ("Intercept",)
-    canonical, approximate_cv = True, False
+    canonical, approximate_cv, holds_weights = True, False, True
     separation_name = "Separation (a monotone likelihood)"
 
     def approximated(self) -> Self:
@@ -103,18 +103,12 @@ class Partial(Likelihood):
         loss = sets.loss + hold * sets.level**2 / 2
         return Sums(float(loss), sets.count, 0.0, score, information, None)
 
-    def weight_gradient(self, rows: Rows, beta: Array, adjoint: Adjoint) -> Array:
-        """The smoothing parameters are chosen with the information held."""
-        return np.zeros(len(beta))
-
     def on_sample(self, block: Block, eta: Array) -> RowDerivatives:
         """Take the rows as Poisson counts, given the hazard that they themselves show."""
         rows, size, weight = block.follow_up, len(self.timeline), block.count * block.precision
         risk = np.exp(np.clip(eta - np.median(eta), -_WIDEST, _WIDEST))
-        leaving, events, dying = (
-            np.bincount(rows.exit, weight * item, size + 1)
-            for item in (risk, block.y, risk * block.y)
-        )
+        summed = (risk, block.y, risk * block.y)
+        leaving, events, dying = (np.bincount(rows.exit, weight * v, size + 1) for v in summed)
         if rows.entry is not None:
             leaving -= np.bincount(rows.entry, weight * risk, size + 1)
         at_risk = cumulative(leaving[:size], self.timeline.segment, backwards=True)

@@ -47,10 +47,8 @@ def by_interval(
     interval = baseline.timeline.interval(grid)
     for k in np.unique(interval):
         time = np.full(len(table), baseline.middles[k])
-        yield (
-            np.flatnonzero(interval == k),
-            at_time(schema, table, time) if schema.formula.clock else table,
-        )
+        rows = at_time(schema, table, time) if schema.formula.clock else table
+        yield np.flatnonzero(interval == k), rows
 
 
 def _own_deviations(slots: Array, steps: Array, places: Array, scales: Array, size: int) -> Any:
@@ -81,10 +79,8 @@ def _log_hazards(fitted: OneFit, table: Table, times: Array, sign: int) -> Part:
         risk[:, steps] = np.exp(eta + table.offset - baseline.shift)[:, None]
         deviations[:, steps] += own.T[:, None] * hazard[:, steps, None]
     noise = risk * np.sqrt(np.maximum(steps_of(baseline.variance[slots]), 0))
-    total, nominal, deviations = (
-        np.cumsum(item, axis=1)[:, places]
-        for item in (risk * hazard, noise**2, risk[:, :, None] * deviations)
-    )
+    gains = (risk * hazard, noise**2, risk[:, :, None] * deviations)
+    total, nominal, deviations = (np.cumsum(item, axis=1)[:, places] for item in gains)
     total, variance = np.maximum(total, TINY), nominal
     if baseline.influence is not None:
         cross = np.cumsum(risk[:, :, None] * steps_of(baseline.influence.shared.at(slots)), axis=1)

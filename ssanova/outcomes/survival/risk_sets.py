@@ -295,10 +295,8 @@ class RiskSets:
         risk, group = self.risk(rows, block.eta(self.beta)), self.group_of.take(rows.exit)
         group, placed = np.minimum(group, len(means.centre) - 1), rows.exit < len(self.timeline)
         centre, tilt = means.centre[group], means.tilt[group]
-        tied, lean, squares = (
-            padded(item).take(rows.exit)[:, None]
-            for item in (steps.tied, steps.tied / steps.weight, steps.tied_squares)
-        )
+        by_slot = (steps.tied, steps.tied / steps.weight, steps.tied_squares)
+        tied, lean, squares = (padded(item).take(rows.exit)[:, None] for item in by_slot)
         met = drift.at(rows.exit) - y[:, None] * (tied * centre + squares * tilt)
         exposure = self.exposure(rows, y)[:, None]
         if rows.entry is not None:

@@ -114,10 +114,8 @@ def _check_column(fitted: Inference, name: str) -> None:
     design, formula = fitted.design, fitted.schema.formula
     if name == formula.clock:
         raise SSANOVAError(f"{name} is the outcome's time. Pass it as time=, and name an exposure.")
-    aliased, variables = (
-        design.null_terms[~design.aliasing.kept],
-        {v.name for v in formula.using(name)},
-    )
+    aliased = design.null_terms[~design.aliasing.kept]
+    variables = {item.name for item in formula.using(name)}
     dropped = (t for t in design.terms if t not in design.fitted_terms or t.name in aliased)
     in_strata = name in columns_of(item.expression for item in formula.strata)
     if in_strata or any(variables & set(term.variables) for term in dropped):
