@@ -200,6 +200,8 @@ class Mixed(Likelihood):
         )
         if isinstance(function, Laplace):
             mixed, beta = replace(mixed, u=function.u), function.beta(found)
+        elif not self.base.quadratic:  # u is in units of the spread, so the old one can be far out
+            mixed = replace(mixed, u=restricted.at(mixed.theta).gain[:, -1])
         return mixed, beta, (first if before is None else before) - last
 
 

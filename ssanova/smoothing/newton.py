@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from ssanova.arrays import Array
 from ssanova.control import Tolerance
 from ssanova.linalg.cholesky import BreakdownError
 from ssanova.smoothing.criteria import Criterion
+from ssanova.smoothing.descent import shortened
 from ssanova.smoothing.pirls import Status, descended, pirls, rounding_error
 from ssanova.smoothing.problem import Fit
 from ssanova.smoothing.secant import Secant
@@ -60,8 +62,15 @@ class NewtonStep:
         if kept and (canonical or self.rough):
             return after, Status.CONVERGED
         # Under a log link the usual fault is a step too long for a few rows in a tail.
-        best = descended(before, after.beta - before.beta, after, promised / 2) or before
-        inner = _ROUGH if self.rough else _INNER[canonical]
+        step, inner = after.beta - before.beta, _ROUGH if self.rough else _INNER[canonical]
+        if self.rough:  # PIRLS will hardly polish it, so go back until the objective stops falling
+            at = cache(lambda share: before.objective_at(before.beta + share * step))
+            share = shortened(
+                float, lambda t: at(t) if at(t) < at(t / 2) else np.inf, before.objective
+            )
+            best = before.with_beta(before.beta + share * step) if share else before
+        else:
+            best = descended(before, step, after, promised / 2) or before
         return pirls(best, Tolerance(inner * max(self.length, 1), np.inf))
 
 
