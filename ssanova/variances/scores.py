@@ -84,6 +84,7 @@ def scores_of(
     family: Likelihood, source: Source, build: HeldEta, x: Matrix | None = None
 ) -> Scores:
     """Return the scores of some rows, at the coefficients that `build` holds."""
+    assert family.by_row, "a likelihood whose rows are not independent must register its own"
     return Scores(family, build, x)
 
 

@@ -63,6 +63,7 @@ def centred_sums(
     family: Likelihood, fitted: OneFit, centres: Centres, bins: Bins | None
 ) -> WorkingSums:
     """Sum over the rows, with columns centred on the data so that each term holds its component."""
+    assert family.by_row, "a likelihood whose rows are not independent must register its own"
     source, posterior, design = fitted.pieces("a test"), fitted.posterior, fitted.design
     if bins is None:
         return source.sum(
