@@ -25,6 +25,7 @@ class Control:
     exact: float = 1e-7  # for beta with no lambda to choose, to compare a fit digit by digit
     rough: float = 0.5  # for a fit that only gives another its start
     averaged: float = 0.3  # for an average over lambda, which needs the weights and not the mode
+    averaged_eta: float = 0.05  # for eta after it: well under the step of 1 that separation takes
     sweep: float = 0.2  # for each sweep of that average over the subspaces, and for beta after it
     negligible: float = 1e-4  # if Newton's steps stall here, it is at rounding error or infinity
     at_limit: float = 0.2  # for beta, as it slides along a limit of the mean

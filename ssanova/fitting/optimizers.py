@@ -120,6 +120,9 @@ def sample(state: FitState, tolerance: float, last: Step | None) -> Step:
 def integrate(state: FitState, tolerance: float, last: Step | None) -> Step:
     """Average over lambda by quadrature, on the working model."""
     fit, control = state.fit, state.task.control
+    if not fit.family.quadratic:
+        # Far from the mode an outlying row has a score and no weight, which reads as signal.
+        fit = pirls(fit, Tolerance(control.informed(fit.problem.count), np.inf))[0]
     fit, shape_move = with_best_shape(fit, control.search)
     state = replace(state, fit=fit, mixture=None, status=Status.CONVERGED)
     noise, damping = dispersions(state), 1.0 if last is None else last.damping

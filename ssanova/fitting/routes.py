@@ -72,7 +72,8 @@ def _averaged(start: FitState, splines: Sequence[str]) -> FitState:
     if splines and start.converged:
         start = with_best_penalties(start, splines)
     control = start.task.control
-    found = refine(start, Goal(integrate, control.averaged, Tolerance(control.large_last_step)))
+    last_step = Tolerance(control.large_last_step, control.averaged_eta)
+    found = refine(start, Goal(integrate, control.averaged, last_step))
     if found.converged and overshoots(found):
         found = replace(found, status=Status.STALLED)
     if found.status.is_final:
