@@ -25,6 +25,9 @@ _RETREAT = 3  # what a step that fails is divided by
 _LEAST_CURVATURE = 1e-3  # the least eigenvalue of the Hessian, once that has a unit diagonal
 _FLAT = 1e-2  # the curvature that a flat direction is given, over its slope across the box
 
+# A whole step shorter than the first about squares what is left to gain, so the search ends if it
+# gained under the second times the root of the tolerance. Named methods' results depend on these.
+_QUADRATIC_STEP, _QUADRATIC_GAIN = 0.5, 0.03
 _MOST_STEPS = 100  # only ends a cycle
 _NO_EDF, _NO_ROOM = 1e-12, 1e-9  # degrees of freedom, and a distance to a bound, that are rounding
 _BELOW_ONE = 1 - np.finfo(float).epsneg  # keeps the logarithm of what a step leaves finite
@@ -186,18 +189,21 @@ class WorkingModel:
             if not gain > tolerance:
                 break
             along = partial(self._along, rho, step, weak, (lower, upper))
-            trial = shortened(along, lambda found: found.value, point.value, divisor=_RETREAT)
+            trial = shortened(along, lambda found: found[0].value, point.value, divisor=_RETREAT)
             if trial is None:
                 break
-            point, slopes = trial, None
+            (point, share), slopes = trial, None
+            is_full = share == 1 and np.abs(step).max() < _QUADRATIC_STEP
+            if is_full and gain < _QUADRATIC_GAIN * np.sqrt(tolerance):
+                break
         return point, slopes
 
     def _along(
         self, rho: Array, step: Array, weak: Array, bounds: tuple[Array, Array], share: float
-    ) -> Point:
+    ) -> tuple[Point, float]:
         """Take a share of a step, whose `weak` entries are in exp(-rho)."""
         moved = np.where(weak, -np.log1p(-np.minimum(share * step, _BELOW_ONE)), share * step)
-        return self.at(np.clip(rho + moved, *bounds))
+        return self.at(np.clip(rho + moved, *bounds)), share
 
 
 def _boxed_step(gradient: Array, hessian: Array, down: Array, up: Array) -> tuple[Array, float]:
