@@ -277,12 +277,23 @@ class SSANOVA:
         -------
         SSANOVAResults
         """
-        search = (alpha, scale, optimizer, hypercube, replicates, multistep, folds)
-        options = Options(method, lambdas, basis, cov_type, seed, *search, use_t)
         schema = self._source.schema
-        options = options.resolved(
-            self._request.family, bool(schema.groupings or schema.formula.random)
-        )
+        has_groups = bool(schema.groupings or schema.formula.random)
+        options = Options(
+            method,
+            lambdas,
+            basis,
+            cov_type,
+            seed,
+            alpha,
+            scale,
+            optimizer,
+            hypercube,
+            replicates,
+            multistep,
+            folds,
+            use_t,
+        ).resolved(self._request.family, has_groups)
         if self._request.sampling_weights:
             options = _by_design(options, cov_kwds or groups is not None, self._source)
         groups = _groups(options, cov_kwds, groups)
