@@ -132,6 +132,10 @@ class Design:
     def term_named(self) -> dict[str, Term]:
         return {term.name: term for term in self.terms}
 
+    def has_groups(self, keys: tuple[str, ...]) -> bool:
+        """Whether any of some marginals has groups for its levels."""
+        return any(self.marginals[key].exchangeable for key in keys)
+
     def evaluate(self, table: Table, keys: Iterable[str]) -> dict[str, Array]:
         """Return the functions of some marginals."""
         return {key: self.marginals[key].evaluate(*table.of_each(self.inputs[key])) for key in keys}

@@ -53,8 +53,7 @@ def concurvity(centring: Centring, posterior: Posterior, source: Source) -> dict
     amount, whichever column was dropped.
     """
     design, count = centring.design, source.info.totals.observations
-    groups = {key for key, marginal in design.marginals.items() if marginal.exchangeable}
-    terms = [t for t in design.fitted_terms if t.variables and groups.isdisjoint(t.smooths)]
+    terms = [t for t in design.fitted_terms if t.variables and not design.has_groups(t.smooths)]
     if not terms:
         return {}
     owners = np.array([item.term for item, _ in design.spans for _ in range(len(item))])

@@ -41,8 +41,7 @@ class Debiasing:
         self._gram = gram[size:, size:] - gram[size:, :size] @ self._explained
         count = fit.task.source.info.totals.observations - size + 1
         # The shrinking of random effects is no bias: they keep their lambdas, and add variance.
-        groups = {key for key, marginal in design.marginals.items() if marginal.exchangeable}
-        self._random = np.array([groups & set(item.keys) for item in design.penalised], dtype=bool)
+        self._random = np.array([design.has_groups(item.keys) for item in design.penalised], bool)
         held = np.where(self._random, fit.rho, np.nan)
         self._problem = Problem(HeldRows([]), design.subspace_of[size:], count, held)
         self._prior = design.penalty(fit.rho) * np.append(self._random, False)[design.subspace_of]

@@ -72,7 +72,7 @@ def _directions(source: Source, posterior: Posterior) -> dict[str, Array]:
     owners = np.array([*(item.term for item in design.penalised), ""])[design.subspace_of]
     result = {}
     for term in design.fitted_terms:
-        frailty = any(design.marginals[key].exchangeable for key in term.smooths)
+        frailty = design.has_groups(term.smooths)
         if term.variables and not frailty and frozenset(term.variables) - timed not in varying:
             curve = [posterior.beta * (owners == term.name)] * bool(term.smooths)
             result[term.name] = np.vstack([null[design.null_terms[kept] == term.name], *curve])
