@@ -118,12 +118,6 @@ class Design:
         """Which subspaces belong to a product of smooths."""
         return np.array([len(self.term_named[item.term].smooths) > 1 for item in self.penalised])
 
-    @cached_property
-    def local(self) -> Array:
-        """Which subspaces are a curve with the local penalty."""
-        own = (self.marginals[item.keys[0]] for item in self.penalised)
-        return np.array([item.has_local_penalty for item in own]) & ~self.interactions
-
     def penalty(self, rho: Array) -> Array:
         """Return the penalty on each column of X."""
         return np.append(np.exp(rho), 0.0)[self.subspace_of]

@@ -70,6 +70,20 @@ class Product:
             np.multiply(lead, last, out=out[start:stop])
         return out
 
+    def covariance(self, covariances: Mapping[str, Array]) -> Array:
+        """Return that of the columns' coefficients, given some marginals'; the rest are white."""
+        result: Array = np.ones(())
+        for place, key in enumerate(self.keys):
+            own = covariances.get(key)
+            if self.mixing is None:
+                index = self.index[:, place]
+                result = result * (index[:, None] == index if own is None else own[index][:, index])
+            else:
+                anchor, size = self.anchors[place], self.anchors[place].shape[1]
+                weighted = anchor if own is None else anchor @ own[:size, :size]
+                result = result * (weighted @ anchor.T)
+        return result if self.mixing is None else self.mixing @ result @ self.mixing.T
+
     def columns(
         self, marginals: Mapping[str, Marginal], values: Mapping[str, Array], size: int
     ) -> Array:

@@ -17,6 +17,7 @@ from ssanova.data.source import Source
 from ssanova.data.table import Table
 from ssanova.errors import SSANOVAError, joined
 from ssanova.formula.terms import Smooth, Syntax
+from ssanova.kernels.curvature import Curvature
 from ssanova.kernels.local import Bandwidth
 from ssanova.kernels.marginal import Expansion, Marginal
 
@@ -112,6 +113,10 @@ class Recipe:
         """Return the leading features, on the knots of an expansion under the other penalty."""
         assert rival.repenalised is not None
         return rival.repenalised(self.bandwidth if self.local else None, False, most)
+
+    def curvature(self, marginal: Marginal, part: int) -> Curvature | None:
+        """Return that of the features in one part of its marginal, if its penalty is on f''."""
+        return None
 
     @property
     def inputs(self) -> tuple[str, ...]:

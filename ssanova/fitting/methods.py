@@ -11,7 +11,6 @@ from ssanova.data.table import Table
 from ssanova.design.design import Design
 from ssanova.errors import SSANOVAError
 from ssanova.likelihoods.likelihood import Likelihood
-from ssanova.smoothing.averaging import prior_rho
 from ssanova.smoothing.criteria import Criterion, Gacv, Gacv2, Gcv, Reml, Ubr
 from ssanova.smoothing.objectives import (
     Converged,
@@ -22,6 +21,7 @@ from ssanova.smoothing.objectives import (
     deal_folds,
 )
 from ssanova.smoothing.problem import Fit
+from ssanova.smoothing.quadrature import prior_rho
 from ssanova.smoothing.rangacv import RandomGacv
 
 

@@ -2,12 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from ssanova.arrays import Array
 from ssanova.control import Tolerance
 from ssanova.design.basis import Demand
+from ssanova.fitting.kernels import other_kernels
 from ssanova.fitting.methods import make_objective
 from ssanova.fitting.noise import dispersions
 from ssanova.fitting.state import FitState, demand_of
@@ -128,7 +130,8 @@ def integrate(state: FitState, tolerance: float, last: Step | None) -> Step:
     noise, damping = dispersions(state), 1.0 if last is None else last.damping
     if last is not None and last.state.mixture is not None:
         noise = noise**damping * last.state.mixture.dispersion ** (1 - damping)
-    mixture = averaging.average(fit, noise, state.basis.design.interactions, control.sweep)
+    kernels = partial(other_kernels, state.basis, state.compared)
+    mixture = averaging.average(fit, noise, state.basis.design.interactions, control.sweep, kernels)
     state, fit = replace(state, fit=mixture.fit, mixture=mixture), mixture.fit
     length = fit.distance(fit.scoring_step) * float(np.sqrt(fit.dispersion / noise.max()))
     # The weights hardly move the average; an empirical noise or a shape can.

@@ -23,8 +23,8 @@ from ssanova.formula.terms import Smooth
 from ssanova.formula.tokens import match_name
 from ssanova.kernels.marginal import SOLO
 from ssanova.linalg.cholesky import cholesky, invert
-from ssanova.smoothing.averaging import Conditional, Quadrature, conditionals, prior_rho
 from ssanova.smoothing.problem import Fit
+from ssanova.smoothing.quadrature import Conditional, Quadrature, conditionals, prior_rho
 
 # The ratios of the widest bandwidth to the narrowest at which the two penalties are all but the
 # same, and at which they are equally likely beforehand. Both are tuned.

@@ -1,6 +1,7 @@
 """From REML's rough optimum to each method's own, with its fallbacks."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -12,8 +13,10 @@ from ssanova.fitting.methods import make_objective
 from ssanova.fitting.optimizers import Direct, Newton, Optimizer, integrate, sample
 from ssanova.fitting.penalties import with_best_penalties
 from ssanova.fitting.restarts import other_minima
-from ssanova.fitting.safeguards import at_lower_bound, bounded, gacv_failure, overshoots
+from ssanova.fitting.safeguards import at_lower_bound, bounded, gacv_failure
 from ssanova.fitting.state import FitState
+from ssanova.linalg.cholesky import BreakdownError
+from ssanova.smoothing.averaging import Average
 from ssanova.smoothing.criteria import Gacv, Reml
 from ssanova.smoothing.pirls import Status, pirls
 
@@ -74,12 +77,20 @@ def _averaged(start: FitState, splines: Sequence[str]) -> FitState:
     control = start.task.control
     last_step = Tolerance(control.large_last_step, control.averaged_eta)
     found = refine(start, Goal(integrate, control.averaged, last_step))
-    if found.converged and overshoots(found):
-        found = replace(found, status=Status.STALLED)
+    if found.converged and not found.fit.family.quadratic:
+        found = _at_its_own_weights(found)
     if found.status.is_final:
         return found
     note = f"Averaging over lambda stopped because {found.status.value}, so REML was used."
     return _minimise(replace(start, mixture=None).after(found, note).using("reml"))
+
+
+def _at_its_own_weights(state: FitState) -> FitState:
+    assert isinstance(state.mixture, Average)
+    with suppress(BreakdownError):
+        if mixture := state.mixture.solved(state.task.control.large_last_step):
+            return replace(state, fit=mixture.fit, mixture=mixture)
+    return replace(state, status=Status.STALLED)
 
 
 def _search(

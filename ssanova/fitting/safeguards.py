@@ -65,5 +65,5 @@ def overshoots(state: FitState) -> bool:
     fit = state.fit
     if fit.family.quadratic:
         return False
-    rise = (fit.objective_at(state.beta) - fit.objective) / fit.dispersion
+    rise = (fit.scored_at(state.beta).objective - fit.objective) / fit.dispersion
     return not rise < fit.distance(state.beta - fit.beta) ** 2 + state.task.control.overshoot

@@ -18,6 +18,9 @@ from ssanova.kernels.knots import gap_mass, thinned
 _SHARE = 0.2
 # Where the windows start: one at every 1.25% of the rows, so that h changes little between two.
 _STARTS = np.linspace(0, 1 - _SHARE, 65)
+# From a logarithm's origin to the nearest value, over that value's distance from the median. It
+# keeps the logarithm finite, and is a rule of thumb.
+_LEAST_GAP = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +53,17 @@ class Bandwidth:
             np.concatenate([self.starts[:1], (self.starts + self.ends) / 2, self.ends[-1:]])
         )
         return float(widths.max() / widths.min())
+
+    def logarithmic(self, x: Array) -> Array:
+        """Return the distance from the origin whose logarithm would make the values symmetric.
+
+        It is judged by the median and the outer 2.5%, and lies beyond the shorter tail.
+        """
+        points = np.array([self.starts[2], self.starts[40], self.ends[-3]])
+        edge, sign = (self.starts[0], 1) if points @ [1, -2, 1] > 0 else (self.ends[-1], -1)
+        near, middle, far = np.sort(sign * (points - edge))
+        gap = (middle**2 - near * far) / max(near + far - 2 * middle, self.least)
+        return max(gap, _LEAST_GAP * middle, self.least) + np.maximum(sign * (x - edge), 0)
 
     def __call__(self, x: Array) -> Array:
         # The nearest window is one of the two whose centres lie either side of x.

@@ -33,7 +33,7 @@ class Sampled(Mixture):
     spread: Array
     gram: Array
 
-    def between(self, local: Array) -> Array:
+    def between(self) -> Array:
         return self.spread
 
     def sandwich(self, meat: Array, scale: float) -> Array:

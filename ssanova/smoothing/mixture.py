@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
 from ssanova.arrays import Array
+from ssanova.seams import saved
 from ssanova.smoothing.problem import Fit
 
 _INTERACTION = 0.5  # the prior scale of an interaction's amplitude; tuned, as `Prior`'s values are
@@ -41,6 +42,51 @@ class Prior(NamedTuple):
         return np.log(dispersion * squares / size)
 
 
+class Ridge(NamedTuple):
+    """The `penalty` that gives a subspace its mixture's mean and variance within priors.
+
+    Each row of `pulls` is the change in the score that would give one prior's mean instead, times
+    the root of that prior's weight.
+    """
+
+    penalty: Array
+    pulls: Array
+
+
+@saved("normal_mixture", "first weights means deviations")
+@dataclass(frozen=True, eq=False)
+class NormalMixture:
+    """The shape of the posterior of some coefficients, from the `first` on: a row for each prior.
+
+    Where a curve may or may not bend, its tails are far longer than a normal's, and a simultaneous
+    band depends on them. Each coefficient is scaled to a mean of 0 and a variance of 1.
+    """
+
+    first: int
+    weights: Array
+    means: Array
+    deviations: Array
+
+    @classmethod
+    def of(cls, first: int, weights: Array, means: Array, deviations: Array) -> NormalMixture:
+        weights = weights / weights.sum()
+        means = means - weights @ means
+        size = np.sqrt(weights @ (means**2 + deviations**2))
+        return cls(first, weights, means / size, deviations / size)
+
+    @property
+    def columns(self) -> slice:
+        return slice(self.first, self.first + self.means.shape[1])
+
+    def whitened_draws(self, size: int, rng: np.random.Generator) -> Array:
+        """Return draws (rows) whose covariance is the identity."""
+        between = self.means.T * self.weights @ self.means
+        values, vectors = np.linalg.eigh(between + np.diag(self.weights @ self.deviations**2))
+        priors = rng.choice(len(self.weights), size, p=self.weights)
+        noise = self.deviations[priors] * rng.standard_normal((size, len(values)))
+        return (self.means[priors] + noise) @ (vectors / np.sqrt(values) @ vectors.T)
+
+
 @dataclass(frozen=True, eq=False)
 class Mixture(ABC):
     """The mixture over rho, on the working model at a fit."""
@@ -51,14 +97,16 @@ class Mixture(ABC):
     edf: Array
     rho: Array  # the centre of the posterior, to report
     typical: Array  # the one rho that asks as much of the basis as the mixture does
+    ridges: dict[int, Ridge] = field(default_factory=dict, kw_only=True)  # by subspace, if known
+    shapes: tuple[NormalMixture, ...] = field(default=(), kw_only=True)
 
     def at(self, fit: Fit) -> Mixture:
         """Return it on the working model at a fit nearby, if that is cheap."""
         return self
 
     @abstractmethod
-    def between(self, local: Array) -> Array:
-        """Return what the uncertainty of rho, and of any `local` penalty, adds to beta's."""
+    def between(self) -> Array:
+        """Return what the uncertainty of the prior adds to the covariance of beta."""
 
     @abstractmethod
     def sandwich(self, meat: Array, scale: float) -> Array:

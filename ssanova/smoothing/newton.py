@@ -62,7 +62,7 @@ class NewtonStep:
         # Under a log link the usual fault is a step too long for a few rows in a tail.
         step, inner = after.beta - before.beta, _ROUGH if self.rough else _INNER[canonical]
         if self.rough:  # PIRLS will hardly polish it, so go back until the objective stops falling
-            at = cache(lambda share: before.objective_at(before.beta + share * step))
+            at = cache(lambda share: before.scored_at(before.beta + share * step).objective)
             share = shortened(
                 float, lambda t: at(t) if at(t) < at(t / 2) else np.inf, before.objective
             )

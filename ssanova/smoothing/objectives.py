@@ -11,10 +11,10 @@ from ssanova.arrays import Array
 from ssanova.control import Tolerance
 from ssanova.likelihoods.likelihood import Adjoint, Likelihood
 from ssanova.linalg.rows import Block, HeldRows
-from ssanova.smoothing.averaging import PRIOR
 from ssanova.smoothing.criteria import Criterion
 from ssanova.smoothing.pirls import pirls
 from ssanova.smoothing.problem import Fit
+from ssanova.smoothing.quadrature import PRIOR
 from ssanova.smoothing.working import WorkingModel
 
 _FOLD_TOLERANCE = Tolerance(1e-6, np.inf)  # a held-out loss has the error of beta, not its square

@@ -177,8 +177,7 @@ class Fit:
     def with_beta(self, beta: Array) -> Fit:
         if not (self.family.quadratic or self.family.fixed_weights):
             return Fit.at(self.problem, self.family, beta, self.rho, self.correction)
-        fit = Fit.at(self.problem, self.family, beta, self.rho, self.correction, self.sums.gram)
-        return replace(fit, factor=self.factor)
+        return replace(self.scored_at(beta), factor=self.factor)
 
     def with_rho(self, rho: Array) -> Fit:
         if (rho == self.rho).all():
@@ -207,11 +206,9 @@ class Fit:
         value = self.sums.loss + self.beta @ (self.penalty * self.beta) / 2
         return float(value) if np.isfinite(value + self.sums.gram.trace()) else np.inf
 
-    def objective_at(self, beta: Array) -> float:
-        """Return the objective of other coefficients, by a pass that makes no X'WX."""
-        return Fit.at(
-            self.problem, self.family, beta, self.rho, self.correction, self.sums.gram
-        ).objective
+    def scored_at(self, beta: Array) -> Fit:
+        """Return it at other coefficients, by a pass that keeps the present X'WX."""
+        return Fit.at(self.problem, self.family, beta, self.rho, self.correction, self.sums.gram)
 
     @cached_property
     def observed(self) -> Factor:

@@ -40,6 +40,9 @@ def check_model(schema: Schema, posterior: Posterior, record: Record, digest: Di
     _check_design(design)
     _require(posterior.beta.shape == (size,) and np.isfinite(posterior.beta).all(), "estimate")
     _require(posterior.root.shape == (size, size), "covariance")
+    for shape in posterior.shapes:
+        table = (len(shape.weights), len(range(size)[shape.columns]))
+        _require(shape.means.shape == shape.deviations.shape == table, "mixture")
 
     terms, random = list(design.fitted_terms), posterior.random
     if random is not None:

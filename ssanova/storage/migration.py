@@ -4,7 +4,7 @@ from typing import Any
 
 from ssanova.storage.old_expressions import keep_meaning
 
-VERSION = 3
+VERSION = 4
 # The fields that each version added, by record, with what they are for an older model.
 _ADDED: dict[int, dict[str, dict[str, Any]]] = {
     2: {
@@ -38,6 +38,7 @@ _ADDED: dict[int, dict[str, dict[str, Any]]] = {
         },
     },
     3: {"baseline": {"periods": None, "influence": None}, "census": {"outside": 0}},
+    4: {"posterior": {"shapes": []}},
 }
 
 

@@ -7,14 +7,18 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
-from scipy.special import expit, logsumexp
+from scipy.linalg import block_diag
+from scipy.special import expit, ndtri, softmax
 
 import ssanova
+from ssanova.fitting.kernels import other_kernels
 from ssanova.kernels.local import Bandwidth
+from ssanova.kernels.marginal import SOLO
 from ssanova.linalg.cholesky import Factor
-from ssanova.smoothing import averaging
 from ssanova.smoothing.jackknife import influential_axes, left_out_residuals
+from ssanova.smoothing.quadrature import PRIOR
 from tests.studies import claims
+from tests.studies import skewed as skewed_study
 from tests.studies.designs import DESIGNS
 from tests.support import assert_same_fit, fit, unit
 
@@ -31,26 +35,96 @@ def study(name, seed=0):
     return DESIGNS[name](np.random.default_rng(seed))
 
 
-def test_quadrature_equals_a_dense_sum_over_lambda(data, monkeypatch):
-    monkeypatch.setattr(averaging, "_CAUTION", 0)
-    results = fit("y ~ s(z)", data, scale=0.5)
-    x = results._fitted.design.matrix(results._fitted.source.overview).dense.T
-    y, own = data["y"].to_numpy(), results._fitted.design.subspace_of == 0
-    rhos, density, means, variances = np.linspace(-20, 40, 1500), [], [], []
-    prior = np.log(0.5 * np.mean((x[:, own] ** 2).sum(axis=1)) / (1.4**2 * 0.5**2 * 0.5))
-    for rho in rhos:
-        inverse = np.linalg.inv(x.T @ x + np.diag(own * np.exp(rho)))
-        beta = inverse @ x.T @ y
-        logdet = np.linalg.slogdet(inverse)[1] + own.sum() * rho
-        density.append(y @ x @ beta + logdet / 2 + averaging.PRIOR.log_density((prior - rho) / 2))
-        means.append(x @ beta), variances.append(0.5 * np.sum(x @ inverse * x, axis=1))
-    weights = np.exp(density - logsumexp(density))
-    mean = weights @ means
-    se = np.sqrt(weights @ (variances + (means - mean) ** 2))
+def dense_mixture(results, y, scale):
+    """The weight, mean and covariance of beta under each kernel and rho, for one subspace."""
+    fitted = results._fitted
+    x = fitted.design.matrix(fitted.source.overview).dense.T
+    own, rhos = fitted.design.subspace_of == 0, np.linspace(-20, 40, 600)
+    kernels = other_kernels(fitted.linearised.basis, fitted.record.compared, 0)
+    gram, density, means, covariances = x.T @ x, [], [], []
+    for odds, kernel in [(0, np.eye(own.sum())), *kernels]:
+        squares = np.mean(np.sum(x[:, own] @ kernel * x[:, own], axis=1))
+        unit = np.log(squares / (PRIOR.main_effect * 0.5) ** 2)
+        for rho in rhos:
+            penalty = block_diag(np.zeros((2, 2)), np.exp(rho) * np.linalg.inv(kernel))
+            inverse = np.linalg.inv(gram + penalty)
+            logdet = np.linalg.slogdet(inverse)[1] + np.linalg.slogdet(penalty[2:, 2:])[1]
+            means.append(inverse @ x.T @ y), covariances.append(scale * inverse)
+            fitness = y @ x @ means[-1] / scale + logdet
+            density.append(fitness / 2 + PRIOR.log_density((unit - rho) / 2) + odds)
+    mode = rhos[np.argmax(density[: len(rhos)])]
+    return x, softmax(density), np.array(means), np.array(covariances), mode
+
+
+@pytest.mark.parametrize(("x", "kernels"), [("z, penalty='uniform'", 2), ("exp(3*z)", 4)])
+def test_quadrature_equals_a_dense_sum_over_lambda_and_kernels(data, x, kernels):
+    results = fit(f"y ~ s({x})", data, scale=0.5)
+    x, weights, means, covariances, mode = dense_mixture(results, data["y"].to_numpy(), 0.5)
+    mean, within = weights @ means @ x.T, np.tensordot(weights, covariances, 1)
+    se = np.sqrt(np.sum(x @ within * x, axis=1) + weights @ (means @ x.T - mean) ** 2)
     found = results.get_prediction()
+    assert len(weights) == 600 * kernels
     assert_allclose((found.predicted - mean) / se, 0, atol=0.01)
     assert_allclose(found.se, se, rtol=0.01)
-    assert np.log(results.lambdas.item() * 300) == pytest.approx(rhos[np.argmax(density)], abs=0.1)
+    assert np.log(results.lambdas.iloc[0] * 300) == pytest.approx(mode, abs=0.1)
+
+
+def test_a_simultaneous_band_has_the_tails_of_the_mixture(tmp_path):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": np.linspace(0, 1, 100), "y": rng.normal(size=100)})
+    results = fit("y ~ s(x)", data, scale=1.0)
+    x, weights, means, covariances, _ = dense_mixture(results, data["y"].to_numpy(), 1.0)
+    priors = rng.choice(len(weights), 20_000, p=weights)
+    noise = np.linalg.cholesky(covariances[priors]) @ rng.normal(size=(20_000, x.shape[1], 1))
+    draws = (means[priors] + noise[:, :, 0]) @ (x[1:] - x[:-1]).T
+    errors = (draws - draws.mean(axis=0)) / draws.std(axis=0)
+    normal = rng.multivariate_normal(0 * errors[0], np.cov(errors.T), 20_000)
+    expected, too_short = (np.quantile(np.abs(e).max(axis=1), 0.95) for e in (errors, normal))
+    results.save(tmp_path / "model")
+    for model in (results, ssanova.load(tmp_path / "model")):
+        steps = model.contrast(data[1:], data[:-1])
+        found = np.ptp(steps.conf_int(simultaneous=True), axis=1) / steps.se / 2
+        assert_allclose(found, expected, rtol=0.03)
+    assert expected > 1.08 * too_short
+    assert_allclose(results.sample(40_000).std(axis=0), results.get_prediction().se, rtol=0.05)
+
+
+@pytest.mark.parametrize("penalty", ["uniform", "local"])
+def test_kernels_equal_the_double_integrals_of_their_curvature(penalty, monkeypatch):
+    monkeypatch.setattr("ssanova.kernels.curvature._LEADING", np.inf)
+    data = skewed(np.log, 150).assign(x=lambda d: d["x"] ** 0.7)
+    fitted = fit(f"y ~ s(x, penalty='{penalty}')", data, method="reml", basis="exact")._fitted
+    recipe = fitted.linearised.basis.structure.recipes["s(x)"]
+    spline = fitted.design.marginals["s(x)"]
+    curvature, x = recipe.curvature(spline, SOLO), data["x"].to_numpy()
+    features, edges = spline.evaluate(x)[1:], np.linspace(x.min(), x.max(), 1500)
+    t, line = (edges[1:] + edges[:-1]) / 2, np.linalg.qr(np.column_stack([x**0, x]))[0]
+    ramps = np.maximum(x[:, None] - t, 0)
+    ramps -= line @ (line.T @ ramps)
+    for bandwidth in (None, recipe.bandwidth):
+        h, g = (bandwidth(t), bandwidth.logarithmic(t)) if bandwidth else (t**0, t**0)
+        places = np.cumsum(1 / g) / np.sum(1 / g)
+        lags = np.sqrt(3) * np.abs(places[:, None] - places) / 0.16
+        for prior, bends in (
+            (curvature.rough, np.diag(h**-2)),
+            (curvature.smooth, (1 + lags) * np.exp(-lags) / np.outer(g, g) ** 2),
+        ):
+            found, expected = features.T @ prior(bandwidth) @ features, ramps @ bends @ ramps.T
+            assert_allclose(found / found.max(), expected / expected.max(), atol=0.005)
+
+
+def test_a_logarithms_origin_is_that_of_log_normal_values_on_either_side():
+    values = 7 + np.exp(0.5 * ndtri((np.arange(4000) + 0.5) / 4000))
+    for sign in (1, -1):
+        bandwidth = Bandwidth.of(np.sort(sign * values), np.ones(4000))
+        assert_allclose(bandwidth.logarithmic(sign * values), values - 7, atol=0.01)
+
+
+def test_the_average_takes_no_row_to_the_wrong_side():
+    """Under one kernel the last rows are sure events, with no weight; another bends down there."""
+    data = skewed_study.sample(0, 429)
+    results = fit("y ~ s(x)", data, "binomial")
+    assert results.method == "auto" and np.abs(results.resid_deviance).max() < 4
 
 
 def test_the_local_penalty_equals_its_dense_kernel():
@@ -73,7 +147,9 @@ def test_the_local_penalty_equals_its_dense_kernel():
 
 
 @pytest.mark.parametrize("terms", ["s(x) + z", "s(x)*s(z)", "C(z > 0) + s(x):C(z > 0)"])
-def test_the_data_choose_the_penalty_and_the_lambdas_come_back(terms, tmp_path):
+def test_the_data_choose_the_penalty_and_the_lambdas_come_back(terms, tmp_path, monkeypatch):
+    # The lambdas are those of a penalty's own kernel, and give the average under that.
+    monkeypatch.setattr("ssanova.fitting.optimizers.other_kernels", lambda *_: ())
     for shape, local in ((lambda x: np.cos(2 * np.log(x)), True), (lambda x: np.sin(2 * x), False)):
         model = ssanova.SSANOVA(f"y ~ {terms}", skewed(shape))
         results, named = model.fit(), model.fit("reml")

@@ -50,7 +50,7 @@ def test_a_wide_curve_is_summed_by_value_exactly(daily):
 
 def test_a_sharp_subspace_needs_no_axes(daily, monkeypatch):
     fast = fit("y ~ s(day) + s(x)", daily, "poisson")
-    monkeypatch.setattr("ssanova.smoothing.averaging._SHARP_EDF", np.inf)
+    monkeypatch.setattr("ssanova.smoothing.quadrature._SHARP_EDF", np.inf)
     slow = fit("y ~ s(day) + s(x)", daily, "poisson").get_prediction(which="linear")
     found = fast.get_prediction(which="linear")
     assert fast.edf["s(day)"] > 50

@@ -16,7 +16,9 @@ from ssanova.design.kinds.s import WrittenAsS
 from ssanova.design.smooths import Kind, Recipe
 from ssanova.errors import SSANOVAError, quoted, warn
 from ssanova.formula.terms import Smooth
-from ssanova.kernels.marginal import Expansion
+from ssanova.kernels.curvature import Curvature
+from ssanova.kernels.marginal import NULL, Expansion, Marginal
+from ssanova.kernels.spline import Spline
 from ssanova.kernels.spline_space import expand_spline
 
 _DEGREES = {1: "linear", 2: "cubic", 3: "quintic"}  # by order
@@ -48,6 +50,12 @@ class _Curve(Recipe):
             joint=self.joint,
             bandwidth=self.bandwidth if self.local else None,
         )
+
+    def curvature(self, marginal: Marginal, part: int) -> Curvature | None:
+        assert isinstance(marginal, Spline)
+        if self.order != 2 or part == NULL:
+            return None
+        return Curvature.of(marginal, part, self.bandwidth if self.local else None)
 
 
 class SmoothingSpline(WrittenAsS, Kind):

@@ -75,7 +75,7 @@ class Band:
     `keep` places those values among the rows of `index`; the other rows are NaN. `baseline` is the
     value that means no effect. `captions` gives lines for a plot, and is called only then. `redraw`
     gives the same curve at other points. Results are multiplied by `per`. A rate's `unit` is what
-    it is per: one of it, and many.
+    it is per: one of it, and many. `shaped` turns draws of the shared normals into the posterior's.
     """
 
     pieces: tuple[Piece, ...]
@@ -94,6 +94,7 @@ class Band:
     per: float = 1.0
     unit: tuple[str, str] | None = None
     qualifier: str = ""
+    shaped: Callable[[Array, np.random.Generator], Array] = lambda normals, _: normals
 
     @property
     def title(self) -> str:
@@ -168,7 +169,7 @@ class Band:
         for piece in self.pieces:
             part = piece()
             if normals is None:
-                normals = rng.standard_normal((size, len(part.deviations)))
+                normals = self.shaped(rng.standard_normal((size, len(part.deviations))), rng)
             se, rows = part.se, part.own_rows
             for start in range(0, max(len(se), 1), _ROWS_AT_ONCE):
                 span = slice(start, start + _ROWS_AT_ONCE)

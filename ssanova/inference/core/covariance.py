@@ -69,7 +69,7 @@ def covariance_root(state: FitState, scale: float, edf: float) -> Array:
         return np.sqrt(scale) * fit.factor.root.T
     if (refitted := variance.by_refitting(source, design, fit, state.beta)) is not None:
         return square_root(refitted)
-    inverse, between = bread_of(state), mixture.between(design.local) if mixture else 0.0
+    inverse, between = bread_of(state), mixture.between() if mixture else 0.0
     if not variance.is_empirical:
         return square_root(between + scale * inverse)
     if mixture and state.options.is_default:

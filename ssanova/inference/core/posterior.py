@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ssanova.arrays import Array
+from ssanova.arrays import TINY, Array
 from ssanova.data.table import Table
 from ssanova.design.design import Design, Term
 from ssanova.design.piecewise import PiecewiseDesign
@@ -16,6 +16,7 @@ from ssanova.inference.core.degrees import Df, satterthwaite
 from ssanova.likelihoods.likelihood import Likelihood
 from ssanova.likelihoods.links import IDENTITY, Link
 from ssanova.mixed.effects import RandomEffects
+from ssanova.smoothing.mixture import NormalMixture
 
 ENTRIES = 1_000_000  # of a working array for a block of rows: 8 MB, whatever the size of the data
 # Rows whose linear predictors make up some values: each table has its multipliers, and may name
@@ -47,6 +48,7 @@ class Posterior:
     """Coefficients with covariance ``root root'``.
 
     If `averaged`, predicted means are posterior means. `df` is set if intervals use Student's t.
+    Some subspaces have the `shapes` of a mixture, and the rest are normal.
     """
 
     design: Design
@@ -56,6 +58,7 @@ class Posterior:
     averaged: bool = False
     df: float | None = None
     random: RandomEffects | None = None
+    shapes: tuple[NormalMixture, ...] = ()
 
     @cached_property
     def _moments(self) -> Array:
@@ -68,6 +71,20 @@ class Posterior:
         """
         both = self._moments.T @ self.design.orthonormalised(raw)
         return both[0], both[1:]
+
+    def shaped(self, normals: Array, rng: np.random.Generator) -> Array:
+        """Give draws (rows) of independent normals the posterior's shape, and no other covariance.
+
+        Each subspace's part of them is replaced by draws from its mixture.
+        """
+        own = normals[:, : self.root.shape[1]]
+        for shape in self.shapes:
+            rows = self.root[shape.columns]
+            rows = rows / (np.linalg.norm(rows, axis=1, keepdims=True) + TINY)
+            left, _, right = np.linalg.svd(rows, full_matrices=False)
+            axes = left @ right  # the orthonormal rows that are nearest to the coefficients'
+            own += (shape.whitened_draws(len(own), rng) - own @ axes.T) @ axes
+        return normals
 
     def in_groups(self, raw: Array, groups: Callable[[], Combination]) -> tuple[Array, Array, Any]:
         """Return what `linear` does with some random effects added, and their sparse deviations."""

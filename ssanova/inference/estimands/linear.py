@@ -72,7 +72,7 @@ def linear_band(
         warn_inestimable(np.concatenate(list(blanks)), design)
     evaluated = partial(_evaluated, posterior, weights, shift, check, combination)
     pieces = tuple(partial(evaluated, span) for span in spans)
-    return Band(pieces, pd.RangeIndex(len(shift)), label, df=posterior.df)
+    return Band(pieces, pd.RangeIndex(len(shift)), label, df=posterior.df, shaped=posterior.shaped)
 
 
 def at_rows(whole: Combination, span: slice) -> Combination:

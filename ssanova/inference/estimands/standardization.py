@@ -219,7 +219,8 @@ def standardize(
             deviations = (deviations[:, :-1] - deviations[:, -1:]) * (x != base)
         piece = partial(Part, linear, deviations, None, fit.posterior.instability)
         index = pd.Index(labels, name=summary.name)
-        return Band((piece,), index, measure.name + measure.when, measure.link, fit.posterior.df)
+        label, posterior = measure.name + measure.when, fit.posterior
+        return Band((piece,), index, label, measure.link, posterior.df, shaped=posterior.shaped)
 
     axis = Axis(summary, x, period=grids.period_of(fitted, summary.name))
     band = replace(fitted.estimate(averaged), axis=axis, unit=measure.unit)

@@ -64,6 +64,7 @@ def read_fit(state: FitState, groups: int) -> tuple[Posterior, Record, Working |
     root = found.family.identified(covariance_root(state, scale, sum(edf.values())), fit.sums.gram)
     averaged = mixture is not None and not options.is_default
     df = Degrees.of(record, found.family).intervals
-    posterior = Posterior(design, found.family, beta, root, averaged, df, found.effects)
+    shapes = mixture.shapes if mixture else ()
+    posterior = Posterior(design, found.family, beta, root, averaged, df, found.effects, shapes)
     icc = intraclass_correlation(posterior, record, source.sample)
     return posterior, replace(record, icc=icc), found.working

@@ -153,4 +153,5 @@ def _curves(
         fitted.posterior.df,
         np.repeat(keep, len(x)),
         Axis(summary, np.tile(x, len(table)), names, steps=not chosen),
+        shaped=fitted.posterior.shaped,
     )
