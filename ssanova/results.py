@@ -510,6 +510,7 @@ class SSANOVAResults:
         values: Any = None,
         at: Mapping[str, Any] | None = None,
         by: Any = None,
+        debiased: bool = False,
     ) -> Estimate:
         """Estimate the odds, risk or rate ratio against a reference value.
 
@@ -526,12 +527,16 @@ class SSANOVAResults:
         by : str or dict, optional
             A curve for each level or quartile of a column, or for the values in ``{column:
             values}``.
+        debiased : bool
+            Remove the bias that smoothing a confounder leaves in the curve, as `debiased` does for
+            a coefficient. `summary` says when this matters.
 
         Returns
         -------
         Estimate
         """
-        return Estimate(effect_curve(self._fitted, variable, reference, values, at, by, True))
+        request = variable, reference, values, at, by
+        return Estimate(effect_curve(self._fitted, *request, True, bool(debiased)))
 
     def effect_curve(
         self,
@@ -541,6 +546,7 @@ class SSANOVAResults:
         values: Any = None,
         at: Mapping[str, Any] | None = None,
         by: Any = None,
+        debiased: bool = False,
     ) -> Estimate:
         """Estimate the difference from a reference value on the link scale, for any family.
 
@@ -550,7 +556,8 @@ class SSANOVAResults:
         -------
         Estimate
         """
-        return Estimate(effect_curve(self._fitted, variable, reference, values, at, by, False))
+        request = variable, reference, values, at, by
+        return Estimate(effect_curve(self._fitted, *request, False, bool(debiased)))
 
     def standardize(
         self,
@@ -637,7 +644,7 @@ class SSANOVAResults:
         offset: Any = None,
         exposure: Any = None,
     ) -> np.ndarray:
-        """Draw predictions from the normal approximation to the posterior.
+        """Draw predictions from the posterior: a normal, or the default's mixture of them.
 
         Parameters
         ----------

@@ -1,6 +1,6 @@
 """The learnt design: all that is needed to turn rows into the matrix X."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -117,6 +117,15 @@ class Design:
     def interactions(self) -> Array:
         """Which subspaces belong to a product of smooths."""
         return np.array([len(self.term_named[item.term].smooths) > 1 for item in self.penalised])
+
+    @cached_property
+    def random(self) -> Array:
+        """Which subspaces are effects of groups."""
+        return np.array([self.has_groups(item.keys) for item in self.penalised], dtype=bool)
+
+    def subspaces_of(self, terms: Collection[str]) -> Array:
+        """Mark the subspaces of some terms."""
+        return np.array([item.term in terms for item in self.penalised], dtype=bool)
 
     def penalty(self, rho: Array) -> Array:
         """Return the penalty on each column of X."""

@@ -26,7 +26,7 @@ def other_kernels(basis: Basis, compared: Mapping[str, float], j: int) -> Iterat
         if key in recipes
     }
     curves = {key: item for key, item in found.items() if item is not None}
-    if not curves or design.has_groups(product.keys):
+    if not curves or design.random[j]:
         return
 
     def covariance(prior: Callable[..., Array], swapped: bool) -> Array:

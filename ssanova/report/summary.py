@@ -150,6 +150,12 @@ def _bias_notes(fitted: Inference) -> Iterator[str]:
             f"coefficient of {values[j]:.3g}. debiased() gives {values[j] + shift:.3g} (std err "
             f"{se:.3g}): if it is the exposure, report that."
         )
+    method = "ratio_curve" if ratio_name(fitted) else "effect_curve"
+    for column in fitted.biased_curves:
+        yield (
+            f"The curve of {column} may be biased, because {column} follows another smooth term. "
+            f"If it is the exposure, report {method}({column!r}, debiased=True)."
+        )
 
 
 def separate_levels(fitted: Inference, term: Term) -> list[str]:

@@ -5,7 +5,7 @@ import io
 import json
 import zipfile
 import zlib
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import replace
 from functools import cache, partial
 from math import prod
@@ -45,7 +45,7 @@ _DAMAGE = (
 )
 
 
-def _parts(fitted: OneFit) -> tuple[Any, ...]:
+def _parts(fitted: OneFit, debiased: Collection[str]) -> tuple[Any, ...]:
     if any(product.anchors for product in fitted.design.penalised):
         raise SSANOVAError(
             f"With basis={fitted.record.options.basis!r}, an interaction is built on rows of the "
@@ -53,13 +53,14 @@ def _parts(fitted: OneFit) -> tuple[Any, ...]:
         )
     record = replace(fitted.record, edf=fitted.edf)
     names: Any = dict.fromkeys(fitted.schema.functions)
-    return replace(fitted.schema, functions=names), fitted.posterior, record, Digest.of(fitted)
+    digest = Digest.of(fitted, debiased)
+    return replace(fitted.schema, functions=names), fitted.posterior, record, digest
 
 
 def save(fitted: Inference, path: str | PathLike[str]) -> None:
     """Write a fit's four parts; or for a pool, a list of those."""
     arrays: list[Array] = []
-    parts = tuple(map(_parts, fitted.fits))
+    parts = tuple(_parts(item, fitted.biased_curves) for item in fitted.fits)
     model, members = encode(parts if parts[1:] else parts[0], arrays), {}
     for number, array in enumerate(arrays):
         content = io.BytesIO()

@@ -63,7 +63,7 @@ _RECORDS = {
     "digest": _layout(
         Digest,
         "means goodness term_tests column_tests interaction_tests profile debiased biased "
-        "concurvity kept",
+        "concurvity kept debiased_curves biased_curves",
     ),
     "survey": _layout(SurveyInfo, "description df population"),
     "event": _layout(Event, "action criterion step features"),

@@ -31,18 +31,8 @@ def check_model(schema: Schema, posterior: Posterior, record: Record, digest: Di
     _check_schema(schema)
     _require(family.link.kind in LINKS, "family")
     _require((family.name, family.link) == (schema.family.name, schema.family.link), "family")
-    for key, marginal in design.marginals.items():
-        levels = [len(schema.variables[name].levels) for name in design.inputs[key]]
-        _require(marginal.is_consistent(levels), f"basis of {key}")
-    for smooth in schema.formula.smooths:
-        own = design.marginals.get(smooth.name)
-        _require(not own or own.has_order(kind_of(smooth, schema).order), f"basis of {smooth.name}")
-    _check_design(design)
-    _require(posterior.beta.shape == (size,) and np.isfinite(posterior.beta).all(), "estimate")
-    _require(posterior.root.shape == (size, size), "covariance")
-    for shape in posterior.shapes:
-        table = (len(shape.weights), len(range(size)[shape.columns]))
-        _require(shape.means.shape == shape.deviations.shape == table, "mixture")
+    for item in (posterior, *digest.debiased_curves.values()):
+        _check_posterior(item, schema)
 
     terms, random = list(design.fitted_terms), posterior.random
     if random is not None:
@@ -66,6 +56,22 @@ def check_model(schema: Schema, posterior: Posterior, record: Record, digest: Di
         _require(mean.shape == (sum(design.marginals[key].sizes),), f"centring of {key}")
     _require(kept_agrees(family, digest.kept, size), "likelihood's own part")
     _check_profile(digest.profile, schema)
+
+
+def _check_posterior(posterior: Posterior, schema: Schema) -> None:
+    design, size = posterior.design, len(posterior.design.subspace_of)
+    for key, marginal in design.marginals.items():
+        levels = [len(schema.variables[name].levels) for name in design.inputs[key]]
+        _require(marginal.is_consistent(levels), f"basis of {key}")
+    for smooth in schema.formula.smooths:
+        own = design.marginals.get(smooth.name)
+        _require(not own or own.has_order(kind_of(smooth, schema).order), f"basis of {smooth.name}")
+    _check_design(design)
+    _require(posterior.beta.shape == (size,) and np.isfinite(posterior.beta).all(), "estimate")
+    _require(posterior.root.shape == (size, size), "covariance")
+    for shape in posterior.shapes:
+        table = (len(shape.weights), len(range(size)[shape.columns]))
+        _require(shape.means.shape == shape.deviations.shape == table, "mixture")
 
 
 def _check_schema(schema: Schema) -> None:

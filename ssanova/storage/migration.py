@@ -38,7 +38,10 @@ _ADDED: dict[int, dict[str, dict[str, Any]]] = {
         },
     },
     3: {"baseline": {"periods": None, "influence": None}, "census": {"outside": 0}},
-    4: {"posterior": {"shapes": []}},
+    4: {
+        "posterior": {"shapes": []},
+        "digest": {"debiased_curves": {"pairs": []}, "biased_curves": []},
+    },
 }
 
 

@@ -192,19 +192,67 @@ def test_a_skewed_fit_ignores_row_order_units_and_the_seed():
 def test_debiased_is_the_regression_on_a_smoothed_exposures_residual(tmp_path):
     data = study("confounded").data
     data["y"] = np.sin(0.9 * data["x"]) / 4 + np.random.default_rng(1).normal(size=len(data))
-    results = fit("y ~ a + s(x)", data)
     r = fit("a ~ s(x)", data, method="reml").resid_response
-    expected = results.params["a"] + r @ results.resid_response / (r @ data["a"])
-    se = np.sqrt(results.scale * r @ r) / (r @ data["a"])
-    found = results.debiased()
-    assert list(found) == ["coef", "se", "lower", "upper", "p"]
-    assert_allclose(found.loc["a", ["coef", "se"]], [expected, se], atol=0.01 * se)
+    for method in ("reml", "auto"):
+        results = fit("y ~ a + s(x)", data, method=method)
+        expected = results.params["a"] + r @ results.resid_response / (r @ data["a"])
+        se = np.sqrt(results.scale * r @ r) / (r @ data["a"])
+        found = results.debiased()
+        assert list(found) == ["coef", "se", "lower", "upper", "p"]
+        assert_allclose(found.at["a", "coef"], expected, atol=0.01 * se)
+        if method == "reml":
+            assert_allclose(found.at["a", "se"], se, rtol=0.01)
+        curve = results.effect_curve("a", 0, values=[1], debiased=True)
+        assert_allclose(curve.conf_int()[0], found.loc["a", ["lower", "upper"]], atol=0.01 * se)
     results.save(tmp_path / "model")
     results.report(tmp_path / "report.html")
     loaded = ssanova.load(tmp_path / "model")
     pd.testing.assert_frame_equal(loaded.debiased(), found)
     for text in (loaded.summary().extra_txt, (tmp_path / "report.html").read_text()):
         assert "a follows a smooth term" in text and "debiased()" in text
+
+
+def test_the_debiased_error_is_that_of_its_dense_linear_map():
+    """The estimate is l'y, and its error is that of l on the noise and on the prior's curves."""
+    data = study("confounded").data.assign(y=lambda d: np.sin(d["x"]) + d["y"])
+    results = fit("y ~ a + s(x)", data, scale=0.25)
+    fitted, exposure = results._fitted, fit("a ~ s(x)", data, method="reml")
+    x, r = fitted.design.matrix(fitted.source.overview).dense.T, exposure.resid_response.to_numpy()
+    penalty = fitted.design.penalty(fitted.linearised.rho)
+    smoother, r = np.linalg.solve(x.T @ x + np.diag(penalty), x.T), r / (r @ data["a"])
+    coefficient = np.linalg.lstsq(x, np.column_stack([r**0, data["a"], data["x"]]), rcond=None)[0]
+    c = np.linalg.pinv(coefficient)[1]
+    loadings = c @ smoother + r - r @ x @ smoother
+    bias = (loadings @ x - c)[penalty > 0]
+    se = np.sqrt(0.25 * (loadings @ loadings + bias**2 @ (1 / penalty[penalty > 0])))
+    assert results.debiased().at["a", "se"] == pytest.approx(se, rel=0.005)
+    assert se > results.bse["a"]
+
+
+def test_a_confounded_curve_has_a_note_and_a_correction(tmp_path):
+    rng = np.random.default_rng(3)
+    c, noise = rng.uniform(0, 10, 500), rng.normal(size=(2, 500))
+    data = pd.DataFrame({"c": c, "x": np.sin(2 * c) + 0.4 * noise[0], "g": np.arange(500) % 25})
+    data["y"] = 0.35 * np.sin(2 * c) + noise[1]
+    results, request = fit("y ~ s(x) + s(c)", data), {"reference": -1, "values": [1]}
+    plain, corrected = (
+        results.effect_curve("x", **request, debiased=flag) for flag in (False, True)
+    )
+    # With the confounder's true shape as a column, nothing is left to leak.
+    oracle = fit("y ~ s(x) + sin(2*c)", data).effect_curve("x", **request)
+    assert abs(corrected.predicted - oracle.predicted) < 0.5 * oracle.se
+    assert abs(plain.predicted - oracle.predicted) > oracle.se
+    assert corrected.se == pytest.approx(oracle.se, rel=0.15) and "debiased" in repr(corrected)
+    results.save(tmp_path / "model")
+    loaded = ssanova.load(tmp_path / "model")
+    assert "effect_curve('x', debiased=True)" in loaded.summary().extra_txt
+    assert_allclose(
+        loaded.effect_curve("x", **request, debiased=True).conf_int(), corrected.conf_int()
+    )
+    with pytest.raises(ssanova.SSANOVAError, match="population's curve of x"):
+        fit(
+            "y ~ s(x) + s(c) + (x|g)", data.assign(y=data["y"] + data["x"] * data["g"] / 9)
+        ).effect_curve("x", at={"g": 3}, debiased=True)
 
 
 def test_debiasing_finds_features_that_the_outcome_did_not_need():
@@ -277,7 +325,9 @@ def test_the_summary_warns_of_a_wrong_variance(name, text):
 def test_claims_hold_on_a_few_runs():
     """Of some 500 claims at 5%, more than 8.5% are wrong about once in a thousand."""
     names = ["mild bend", "log-normal", "confounded", "40 clusters"]
-    runs = pd.DataFrame([claims.one_run(name, 500, seed) for name in names for seed in range(14)])
+    runs = pd.DataFrame(
+        [claims.one_run(name, 500, seed)[0] for name in names for seed in range(14)]
+    )
     assert runs.drop(columns=["bias note", "warned"]).astype(float).mean().mean() < 0.085
     assert runs["bias note"].groupby(np.repeat(names, 14)).mean().round().to_dict() == {
         name: name == "confounded" for name in names

@@ -108,6 +108,9 @@ COMPARISONS = {
     "contrast": lambda r: pair(r.results.contrast(r.new[1:], r.new[:1])),
     "derivative": lambda r: pair(r.results.derivative("x", r.new), 1 / r.unit),
     "effect_curve": lambda r: pair(curve(r)),
+    "effect_curve debiased": lambda r: pair(
+        r.results.effect_curve("z", 0, values=[1], debiased=True)
+    ),
     "ratio_curve": lambda r: pair(r.results.ratio_curve("g", "b", values=["a", "c"])),
     "table": lambda r: ssanova.table(r.results, "x", r.x([0.2, 0.8]), r.x(0.5)).estimates.values,
     "standardize a ratio": lambda r: r.standardized("ratio", reference=0, data=r.new.assign(g="b")),
@@ -203,6 +206,7 @@ def refusal(name, study):
             "without obs=True",
         ),
         (["evaluate", "evaluate with intervals"], has("pooled"), "each of those that you pooled"),
+        (["effect_curve debiased"], has("loaded"), "Fit it again"),
         (NEED_ROWS, has("loaded"), r"predict\(data\)|as data="),
     ]
     return next((remedy for names, applies, remedy in table if name in names and applies), None)

@@ -127,6 +127,11 @@ class Inference(ABC):
     def biased(self) -> tuple[int, ...]:
         """The parameters that differ materially from their debiased values."""
 
+    @cached_property
+    @abstractmethod
+    def biased_curves(self) -> tuple[str, ...]:
+        """The columns whose curves differ materially from their debiased ones."""
+
     def facts(self) -> dict[str, str]:
         """Return lines for the head of a summary, on how several fits were made one."""
         return {}
@@ -281,3 +286,12 @@ class OneFit(Inference):
     def debiased(self, j: int) -> tuple[float, float]:
         is_plain = j not in self.debiasable
         return (0.0, float(np.linalg.norm(self.parameters[1][j]))) if is_plain else self.debias(j)
+
+    def has_confounders(self, column: str) -> bool:
+        """Whether a column has a term, and the model has a smooth that is free of it."""
+        terms = self.terms_using(column)
+        return bool(terms) and any(~self.design.subspaces_of(terms) & ~self.design.random)
+
+    @abstractmethod
+    def debias_curves(self, column: str) -> Posterior:
+        """Return a posterior for a column's curves, without the bias of the other smooths."""

@@ -1,5 +1,6 @@
 """Differences between sets of rows, and ratio curves built from them."""
 
+from copy import copy
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -11,7 +12,7 @@ from ssanova.arrays import Array
 from ssanova.data.profile import ColumnSummary
 from ssanova.data.table import Table
 from ssanova.design.identification import confounded_terms
-from ssanova.errors import SSANOVAError
+from ssanova.errors import SSANOVAError, muted
 from ssanova.inference.core.band import Axis, Band
 from ssanova.inference.core.interface import Inference, OneFit
 from ssanova.inference.core.labels import link_scale_name, p_text, ratio_name
@@ -64,8 +65,22 @@ def _between_rows(data: Any, reference: Any, fitted: OneFit) -> Band:
     return replace(_difference(fitted, table[both[keep]], base), index=frame.index, keep=both)
 
 
-def _against(coded: dict[str, Any], base: dict[str, Any], fitted: OneFit) -> Band:
-    return _difference(fitted, grid_table(fitted, coded), grid_table(fitted, coded | base))
+def _against(coded: dict[str, Any], base: dict[str, Any], debiased: bool, fitted: OneFit) -> Band:
+    tables, (column,) = (grid_table(fitted, coded), grid_table(fitted, coded | base)), base
+    band = _difference(fitted, *tables)
+    if not (debiased and fitted.has_confounders(column)):
+        return band
+    if any(np.any(piece().own_variance) for piece in band.pieces):
+        raise SSANOVAError(
+            f"debiased=True is for the population's curve of {column}. Leave the group out."
+        )
+    corrected = copy(fitted)
+    corrected.posterior = fitted.debias_curves(column)
+    corrected.design = corrected.posterior.design
+    df = band.degrees
+    with muted():  # the plain curve has said it all
+        band = _difference(corrected, *tables)
+    return replace(band, df=df if df is None else float(np.nanmedian(df)))
 
 
 def labelled_tests(fitted: Inference, column: str) -> dict[str, float]:
@@ -95,7 +110,14 @@ def _captions(fitted: Inference, column: str, by: str | None, held: list[str]) -
 
 
 def effect_curve(
-    fitted: Inference, variable: str, reference: Any, values: Any, at: Any, by: Any, as_ratio: bool
+    fitted: Inference,
+    variable: str,
+    reference: Any,
+    values: Any,
+    at: Any,
+    by: Any,
+    as_ratio: bool,
+    debiased: bool = False,
 ) -> Band:
     if as_ratio and ratio_name(fitted) is None:
         raise SSANOVAError(
@@ -109,13 +131,20 @@ def effect_curve(
         x = np.union1d(summary.grid(_CURVE_POINTS), [base])
     else:
         x = coded_values(summary, values)
-    band = _curve(fitted, summary, base, at, by, as_ratio, x)
-    redraw = partial(_curve, fitted, summary, base, at, by, as_ratio)
+    redraw = partial(_curve, fitted, summary, base, at, by, as_ratio, debiased)
+    band = redraw(x)
     return band if values is not None or summary.is_factor else replace(band, redraw=redraw)
 
 
 def _curve(
-    fitted: Inference, summary: ColumnSummary, base: Any, at: Any, by: Any, as_ratio: bool, x: Array
+    fitted: Inference,
+    summary: ColumnSummary,
+    base: Any,
+    at: Any,
+    by: Any,
+    as_ratio: bool,
+    debiased: bool,
+    x: Array,
 ) -> Band:
     splits = [] if by is None else [subgroups(fitted, by, summary.name)]
     varied, curve_names = curves(summary, x, splits)
@@ -126,7 +155,7 @@ def _curve(
         )
     held = held_values(fitted, at, varied)
     against = {summary.name: np.full(len(index), base)}
-    band = fitted.estimate(partial(_against, held | varied, against))
+    band = fitted.estimate(partial(_against, held | varied, against, debiased))
 
     own, summaries = set(fitted.terms_using(summary.name)), fitted.profile.summaries
     matter = {
@@ -134,7 +163,7 @@ def _curve(
     }
     texts = [setting_text(summaries[column], value) for column, value in matter.items()]
     name = (ratio_name(fitted) or "").capitalize() if as_ratio else band.label
-    label = f"{name} against {setting_text(summary, base)}"
+    label = f"{name} against {setting_text(summary, base)}" + ", debiased" * debiased
     axis = Axis(summary, varied[summary.name], curve_names, base, period_of(fitted, summary.name))
     labels = {key: labels_of(summaries[key], np.array([value])) for key, value in matter.items()}
     stated = {column: pd.Series(value).tolist()[0] for column, value in labels.items()}

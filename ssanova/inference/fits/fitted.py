@@ -2,14 +2,16 @@
 
 from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
+from ssanova.arrays import Array
 from ssanova.data.profile import Profile, make_profile
 from ssanova.data.source import Source
 from ssanova.design.centring import Centring
+from ssanova.design.design import Design
 from ssanova.errors import SSANOVAError, muted
 from ssanova.fitting.driver import no_valid_fit, solve_model
 from ssanova.fitting.progress import Progress
@@ -20,10 +22,11 @@ from ssanova.inference.core.goodness import Goodness, measure_goodness
 from ssanova.inference.core.interface import OneFit, TestResult
 from ssanova.inference.core.kept import findings
 from ssanova.inference.core.linearised import Linearised
+from ssanova.inference.core.posterior import Posterior
 from ssanova.inference.core.working_sums import working_sums
 from ssanova.inference.diagnostics.concurvity import concurvity
 from ssanova.inference.diagnostics.edf import edf_transfers
-from ssanova.inference.estimands.debiasing import MATERIAL, Debiasing
+from ssanova.inference.estimands.debiasing import MATERIAL, Debiasing, leading_directions
 from ssanova.inference.fits.reading import read_fit
 from ssanova.inference.groups.tests import test_eliminated
 from ssanova.inference.hypotheses.choice import curvature_key, excusing_breakdown, tests_for
@@ -91,11 +94,15 @@ class Fitted(OneFit):
 
     @cached_property
     def _debiasing(self) -> Debiasing:
-        return Debiasing(self.linearised, self.centring)
+        return Debiasing(self.linearised)
+
+    def _parametric_weights(self, which: Any, design: Design) -> Array:
+        centring = self.centring if design is self.design else Centring.on(design, self.source)
+        return design.orthonormalised(centring.parametric_map()[:, self.shown][:, which])
 
     def _shift(self, j: int) -> tuple[float, float]:
         with suppress(BreakdownError):  # the fit is separated, and has said so
-            return self._debiasing.shift(np.flatnonzero(self.shown)[j])
+            return self._debiasing.shift(partial(self._parametric_weights, [j]))
         return np.nan, np.nan
 
     def debias(self, j: int) -> tuple[float, float]:
@@ -108,8 +115,49 @@ class Fitted(OneFit):
         limit = MATERIAL * np.linalg.norm(self.parameters[1], axis=1)
         suspect = np.ones(len(limit), dtype=bool)  # the rough shifts only save work
         with one_blas_thread(), suppress(BreakdownError):
-            suspect = np.abs(self._debiasing.rough_shifts()[self.shown]) > limit / 2
+            weights = self._parametric_weights(slice(None), self.design)
+            suspect = np.abs(self._debiasing.rough_shifts(weights)) > limit / 2
         return tuple(j for j in self.debiasable if suspect[j] and abs(self.debias(j)[0]) > limit[j])
+
+    def _debiased_curves(self, column: str) -> Posterior:
+        terms = self.terms_using(column)
+        try:
+            design, beta, root = Debiasing(self.linearised, terms).coefficients()
+        except BreakdownError as error:
+            raise SSANOVAError(
+                f"The curve of {column} cannot be debiased: the other terms leave no information "
+                "about it. See concurvity(), and remove a term."
+            ) from error
+        own, shapes = design.subspaces_of(terms), []
+        for shape in self.posterior.shapes:
+            if own[j := self.design.subspace_of[shape.first]]:
+                shapes.append(replace(shape, first=int(np.searchsorted(design.subspace_of, j))))
+        return Posterior(design, self.family, beta, root, shapes=tuple(shapes))
+
+    def debias_curves(self, column: str) -> Posterior:
+        return self._once(Fitted._debiased_curves, column)
+
+    def _is_biased(self, column: str) -> bool:
+        directions = partial(leading_directions, self.terms_using(column))
+        plain, other = self.posterior, self.debias_curves(column)
+        weights = directions(plain.design)
+        shifts = other.beta @ directions(other.design) - plain.beta @ weights
+        return any(np.abs(shifts) > MATERIAL * np.linalg.norm(weights.T @ plain.root, axis=1))
+
+    @cached_property
+    def biased_curves(self) -> tuple[str, ...]:
+        terms = {name: self.terms_using(name) for name in self.schema.predictors}
+        curves = ~self.design.random
+        terms = {
+            name: own
+            for name, own in terms.items()
+            if self.design.subspaces_of(own)[curves].any() and self.has_confounders(name)
+        }
+        if not terms or not self.record.converged:
+            return ()
+        with one_blas_thread(), np.errstate(all="ignore"), suppress(BreakdownError, SSANOVAError):
+            return tuple(filter(self._is_biased, self._debiasing.suspects(terms)))
+        return ()
 
     @cached_property
     def _score_tests(self) -> ScoreTests:

@@ -77,6 +77,12 @@ def _mean(values: Iterable[Any]) -> Any:
     return first if all(item == first for item in others) else float(np.mean([first, *others]))
 
 
+def _in_most(lists: Sequence[Iterable[Any]]) -> tuple[Any, ...]:
+    """Return the items that at least half of some lists have."""
+    found = Counter(item for own in lists for item in own)
+    return tuple(item for item in sorted(found) if 2 * found[item] >= len(lists))
+
+
 def _info(variance: Variance, infos: Sequence[SampleInfo]) -> SampleInfo:
     columns = sorted({name for item in infos for name in item.missing})
     return replace(
@@ -236,8 +242,11 @@ class Pooled(Inference):
 
     @cached_property
     def biased(self) -> tuple[int, ...]:
-        found = Counter(j for item in self.fits for j in item.biased)
-        return tuple(j for j in sorted(found) if 2 * found[j] >= len(self.fits))
+        return _in_most([item.biased for item in self.fits])
+
+    @cached_property
+    def biased_curves(self) -> tuple[str, ...]:
+        return _in_most([item.biased_curves for item in self.fits])
 
     def _test(self, names: list[str], test: Callable[[OneFit], TestResult]) -> TestResult:
         if names and self.is_parametric(names):

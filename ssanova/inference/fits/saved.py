@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
@@ -37,9 +38,12 @@ class Digest:
     biased: tuple[int, ...]
     concurvity: dict[str, float]
     kept: dict[str, Any]
+    debiased_curves: dict[str, Posterior]
+    biased_curves: tuple[str, ...]
 
     @classmethod
-    def of(cls, fit: OneFit) -> Digest:
+    def of(cls, fit: OneFit, debiased: Collection[str]) -> Digest:
+        """Each `debiased` curve is as large as the model, so only those in its notes are kept."""
         if isinstance(fit, Saved):  # an older file may lack some of it
             return fit.digest
         columns = fit.schema.predictors
@@ -55,6 +59,8 @@ class Digest:
             fit.biased,
             fit.concurvity,
             {name: fit.kept(name) for name in findings(fit.family)},
+            {column: fit.debias_curves(column) for column in debiased},
+            fit.biased_curves,
         )
 
 
@@ -102,6 +108,15 @@ class Saved(OneFit):
     @cached_property
     def biased(self) -> tuple[int, ...]:
         return self.digest.biased
+
+    @cached_property
+    def biased_curves(self) -> tuple[str, ...]:
+        return self.digest.biased_curves
+
+    def debias_curves(self, column: str) -> Posterior:
+        if column not in self.digest.debiased_curves:
+            raise _no_rows(f"debiasing the curve of {column}", "Fit it again.")
+        return self.digest.debiased_curves[column]
 
     def column_test(self, column: str) -> TestResult:
         return self.digest.column_tests[column]

@@ -108,7 +108,7 @@ class ScoreTests:
         """Return a scaled statistic and p for terms together, less the linear part of `lines`."""
         design = self.design
         columns = np.isin(design.null_terms, list(names)) & design.aliasing.kept
-        subspaces = np.array([product.term in names for product in design.penalised], dtype=bool)
+        subspaces = design.subspaces_of(names)
         return self._test(
             columns & (design.curved | ~np.isin(design.null_terms, list(lines))), subspaces
         )
