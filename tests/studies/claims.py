@@ -15,7 +15,7 @@ from tests.studies.common import command, replicate
 from tests.studies.designs import DESIGNS, HELD_BACK
 
 ALL = DESIGNS | HELD_BACK
-TESTS = ("term", "non-linearity", "interaction")
+OF_THE_CURVE = ("ratio", "band", "slope", "kink", "minimum", "standardised")
 _STEP = 1e-4
 
 
@@ -25,71 +25,86 @@ def misses(estimate, truth, simultaneous=False):
     return (truth < low - slack) | (truth > high + slack)
 
 
+def judged(estimate, truth, simultaneous=False):
+    """Whether a band misses anywhere, or the share of intervals that do; and their mean width."""
+    missed = misses(estimate, truth, simultaneous)
+    width = np.ptp(estimate.conf_int(simultaneous=simultaneous), axis=1).mean()
+    return missed.any() if simultaneous else missed.mean(), width
+
+
+def interval(lower, upper, truth):
+    return not lower <= truth <= upper, upper - lower
+
+
 def claims(study, results):
-    """Whether each claim of one fit is wrong; for a ratio or a slope, the share of places."""
+    """Whether each claim of one fit is wrong, with its width; for a test, whether it finds s(x)."""
     data, curve = study.data, study.curve
-    x, tests, wrong = data["x"], results.anova(), {}
-    wrong["term"] = tests.at["s(z)", "p"] < 0.05
-    wrong["non-linearity"] = tests.at["s(w)", "p_nonlinear"] < 0.05
-    low, high = results.conf_int().loc["a"]
-    wrong["coefficient"] = not low <= study.slope <= high
+    x, found, rejected = data["x"], {}, results.anova()[["p", "p_nonlinear"]] < 0.05
+    found["term"] = rejected.at["s(z)", "p"], rejected.at["s(x)", "p"]
+    found["non-linearity"] = rejected.at["s(w)", "p_nonlinear"], rejected.at["s(x)", "p_nonlinear"]
+    found["coefficient"] = interval(*results.conf_int().loc["a"], study.slope)
+    found["debiased"] = interval(*results.debiased().loc["a", ["lower", "upper"]], study.slope)
 
-    def against_median(values):
-        rows = data.iloc[[0] * len(values)].assign(w=1.0, z=1.0, a=0.0)
-        return results.contrast(rows.assign(x=values), rows[:1].assign(x=x.median()))
+    def against_median(values, simultaneous=False, debiased=False):
+        estimate = results.effect_curve("x", x.median(), values=values, debiased=debiased)
+        return judged(estimate, curve(values) - curve(x.median()), simultaneous)
 
-    ends, grid = (
-        np.quantile(x.dropna(), [0.1, 0.9]),
-        np.quantile(x.dropna(), np.linspace(0.01, 0.99, 30)),
-    )
-    truth = curve(ends) - curve(x.median())
-    wrong["ratio"] = misses(against_median(ends), truth).mean()
+    ends, grid = np.quantile(x, [0.1, 0.9]), np.quantile(x, np.linspace(0.01, 0.99, 30))
     grid = np.union1d(grid, np.linspace(grid[0], grid[-1], 30))
-    band = against_median(grid)
-    wrong["band"] = misses(band, curve(grid) - curve(x.median()), True).any()
-    inner = np.quantile(x.dropna(), [0.25, 0.5, 0.75, 0.9])
+    found["ratio"] = against_median(ends)
+    found["debiased ratio"] = against_median(ends, debiased=True)
+    found["band"] = against_median(grid, simultaneous=True)
+    inner = np.quantile(x, [0.25, 0.5, 0.75, 0.9])
     slopes = (curve(inner + _STEP) - curve(inner - _STEP)) / (2 * _STEP)
-    wrong["slope"] = misses(results.derivative("x", {"x": inner}), slopes).mean()
+    found["slope"] = judged(results.derivative("x", {"x": inner}), slopes)
+    if study.kink is not None:
+        found["kink"] = against_median(np.array([study.kink]))
     if study.lowest is not None:
-        found = results.get_component("s(x)", {"x": grid}).minimum()
-        wrong["minimum"] = not found.lower <= study.lowest <= found.upper
+        lowest = results.get_component("s(x)", {"x": grid}).minimum()
+        found["minimum"] = interval(lowest.lower, lowest.upper, study.lowest)
     if study.family != "conditional_logistic":
         risks = results.standardize("x", ends, time=1 if study.family == "cox" else None)
-        wrong["standardised"] = misses(risks, study.standardised(ends)).mean()
+        found["standardised"] = judged(risks, study.standardised(ends))
     if study.family == "cox" and "survey" not in study.options:
-        wrong["hazards"] = results.test_proportional_hazards().at["GLOBAL", "p"] < 0.05
-    return wrong
+        found["hazards"] = results.test_proportional_hazards().at["GLOBAL", "p"] < 0.05, np.nan
+    return found
 
 
 def one_run(name, first_seed, seed):
+    """Return which claims are wrong with no warning, and their widths or power."""
     study = ALL[name](np.random.default_rng([first_seed + seed, sum(name.encode())]))
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", ssanova.SSANOVAWarning)
         results = study.fit("s(x) + s(z) + s(w) + a")
         notes = results.summary().extra_txt or ""
         warned = bool(caught) or "Warning" in notes
-        wrong = claims(study, results)
-        wrong["interaction"] = study.fit("s(x)*s(w) + a").anova().at["s(x):s(w)", "p"] < 0.05
-    flagged = "debiased()" in notes
-    if flagged:  # the note is about the coefficient and the curve that it follows
-        wrong |= {key: False for key in wrong if key not in TESTS}
-    low, high = results.debiased().loc["a", ["lower", "upper"]]
-    wrong["debiased"] = not low <= study.slope <= high
-    return {key: value * (not warned) for key, value in wrong.items()} | {
-        "bias note": flagged,
-        "warned": warned,
+        found = claims(study, results)
+        tests = study.fit("s(x)*s(w) + a").anova()
+        found["interaction"] = tests.at["s(x):s(w)", "p"] < 0.05, np.nan
+    # The note on a coefficient is about the curve that it follows, too.
+    of_coefficient, of_curve = "debiased()" in notes, "The curve of x " in notes
+    excused = {"coefficient": of_coefficient} | dict.fromkeys(
+        OF_THE_CURVE, of_coefficient or of_curve
+    )
+    wrong = {
+        key: value * (not warned and not excused.get(key)) for key, (value, _) in found.items()
     }
+    sizes = {key: size for key, (_, size) in found.items()}
+    return wrong | {"bias note": of_coefficient or of_curve, "warned": warned}, sizes
 
 
 def main(runs, folder, names=(), first_seed=100_000):
-    """Per cent wrong with no warning, where 5 is claimed; and per cent with a note or a warning."""
-    rows = {
-        name: pd.DataFrame(replicate(partial(one_run, name, first_seed), runs)).astype(float).mean()
-        for name in names or ALL
-    }
-    table = pd.DataFrame(rows).T
+    """Per cent wrong with no warning, where 5 is claimed; then the power, or the mean width."""
+    wrong, sizes = {}, {}
+    for name in names or ALL:
+        both = zip(*replicate(partial(one_run, name, first_seed), runs), strict=True)
+        wrong[name], sizes[name] = (pd.DataFrame(item).astype(float).mean() for item in both)
+    wrong, sizes = (pd.DataFrame(item.values(), list(item)) for item in (wrong, sizes))
     last = ["bias note", "warned"]
-    return [(100 * table[[*table.columns.drop(last), *last]]).round(1)]
+    return [
+        (100 * wrong[[*wrong.columns.drop(last), *last]]).round(1),
+        sizes.dropna(axis=1, how="all"),
+    ]
 
 
 if __name__ == "__main__":

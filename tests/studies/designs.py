@@ -29,10 +29,12 @@ class Study:
     lowest: float | None = None
     options: dict = field(default_factory=dict)
     imputations: list = field(default_factory=list)
+    confounders: str = ""
+    kink: float | None = None
 
     def fit(self, terms):
         formula = {"cox": "Surv(time, y) ~ {}", "conditional_logistic": "y ~ {} + strata(g)"}
-        formula = formula.get(self.family, "y ~ {}").format(terms)
+        formula = formula.get(self.family, "y ~ {}").format(terms + self.confounders)
         fits = [
             fit(formula, one, self.family, **self.options)
             for one in self.imputations or [self.data]
@@ -72,6 +74,7 @@ EXPOSURES = {
     ),
     "receptor": (quantile_of("rotterdam", "pgr"), lambda x: 0.8 - 0.25 * np.log(x + 10), None),
     "BMI": (quantile_of("nhanes", "bmi"), lambda x: 9 * np.log(x / 25) ** 2 / (x / 25) ** 2, 25),
+    "threshold": (lambda z: 10 * ndtr(z), lambda x: 0.3 * np.maximum(x - 7, 0), None),
     "plateau": (lambda z: 10 * ndtr(z), lambda x: 0.5 * np.tanh((x - 4) / 2), None),
 }
 
@@ -106,6 +109,20 @@ def confounded(size, family, frequency, rng):
     rest = (0.5 * (data["w"] - 1) - 0.5).to_numpy()
     data["y"] = draw(curve(data["x"].to_numpy()) + rest, family, rng)
     return Study(data, family, curve, rest, 0.0)
+
+
+def confounded_curve(size, family, frequency, rng):
+    """x follows the wave that c has."""
+    data = predictors("mild bend", rng.standard_normal((3, size)), rng)
+    data["c"] = rng.uniform(0, 10, size)
+    wave = np.sin(frequency * data["c"].to_numpy() / 10)
+    data["x"] = 27 + 4.5 * wave + 0.6 * (data["x"] - 27)
+    found = study("mild bend", data, family, 0.4 * wave - 0.5, lambda eta: draw(eta, family, rng))
+    return replace(found, confounders=" + s(c)")
+
+
+def threshold(rng):
+    return replace(independent("threshold", 4000, "gaussian", 0, rng), kink=7)
 
 
 def followed_up(data, eta, noise):
@@ -239,6 +256,9 @@ DESIGNS = {
     "heaped": partial(independent, "heaped", 500, "gaussian", 0),
     "zero-inflated": partial(independent, "zero-inflated", 800, "poisson", -0.5),
     "confounded": partial(confounded, 600, "binomial", 9),
+    "confounded curve": partial(confounded_curve, 1000, "binomial", 9),
+    "two dozen rows": partial(independent, "mild bend", 24, "gaussian", 0),
+    "threshold": threshold,
     "rare events": partial(independent, "mild bend", 2500, "binomial", -4.2),
     "40 clusters": partial(clustered, "mild bend", [25] * 40, "binomial", 0.3),
     "unequal variances": partial(unequal_variances, "U", 0.2, {}),
@@ -258,6 +278,7 @@ HELD_BACK = {
     "BMI": partial(independent, "BMI", 1500, "poisson", -1.5),
     "plateau, 150 rows": partial(independent, "plateau", 150, "gaussian", 0),
     "confounded counts": partial(confounded, 400, "poisson", 6),
+    "confounded curve, Gaussian": partial(confounded_curve, 300, "gaussian", 14),
     "25 unequal clusters": partial(
         clustered, "log-normal", np.geomspace(8, 120, 25).astype(int), "gaussian", 0.6
     ),
