@@ -269,7 +269,8 @@ class SSANOVA:
         groups : str or array, optional
             Groups that "kfold" leaves out whole. By default, those in `cov_kwds`.
         use_t : bool
-            Use Student's t for intervals and parametric tests, not the normal.
+            Use Student's t for intervals and parametric tests, not the normal. The default
+            method does so anyway where it has a smooth and estimates the dispersion.
         start_params : optional
             Accepted for statsmodels' MICE. The result does not depend on it.
 

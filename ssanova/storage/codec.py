@@ -88,7 +88,7 @@ _RECORDS = {
         "method lambdas basis cov_type seed alpha scale optimizer hypercube replicates "
         "multistep folds use_t automatic",
     ),
-    "posterior": _layout(Posterior, "design family beta root averaged df random shapes"),
+    "posterior": _layout(Posterior, "design family beta root averaged df random shapes changes"),
     "product": _layout(Product, "name term keys parts index anchors mixing"),
     "profile": _layout(Profile, "spreads=summaries axes support central_support"),
     "record": _layout(

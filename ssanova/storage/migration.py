@@ -39,7 +39,7 @@ _ADDED: dict[int, dict[str, dict[str, Any]]] = {
     },
     3: {"baseline": {"periods": None, "influence": None}, "census": {"outside": 0}},
     4: {
-        "posterior": {"shapes": []},
+        "posterior": {"shapes": [], "changes": None},
         "digest": {"debiased_curves": {"pairs": []}, "biased_curves": []},
     },
 }

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from numpy.testing import assert_allclose
 from scipy import stats
 
 import ssanova
@@ -58,3 +59,31 @@ def test_more_coefficients_than_the_design_has_df_get_no_test():
 def test_statsmodels_test_is_flagged_where_it_rejects_too_often(units, warned):
     results = fit("y ~ x + g", balanced(units, 5), **CLUSTERED)
     assert ("the p of g is too small" in said(results)) == warned
+
+
+@pytest.mark.parametrize("terms", ["arm + x", "arm + s(x)"])
+@pytest.mark.parametrize("method", ["auto", "reml"])
+def test_a_smooth_of_few_groups_has_the_intervals_of_a_random_intercept(terms, method, tmp_path):
+    rng, g = np.random.default_rng(1), np.repeat(np.arange(8), np.arange(8, 16))
+    data = {"g": g.astype(str), "arm": g % 2, "x": rng.uniform(size=len(g))}
+    data["y"] = rng.normal(size=8)[g] + np.sin(4 * data["x"]) + rng.normal(size=len(g))
+    smooth, bar = (fit(f"y ~ {terms} + {own}", data, method=method) for own in ("s(g)", "(1|g)"))
+    smooth.save(tmp_path / "model")
+    for results in (smooth, ssanova.load(tmp_path / "model")):
+        assert_allclose(results.conf_int(), bar.conf_int(), atol=0.03 * bar.bse.min())
+        assert results.summary().parametric.at["arm", "df"] == pytest.approx(6, abs=0.2)
+    assert smooth.anova().at["s(g)", "p"] < 1e-4
+
+
+def test_the_default_uses_students_t_with_a_smooth_and_an_estimated_dispersion(data):
+    def critical(terms, family="gaussian", **options):
+        results = fit(terms, data[:24], family, **options)
+        return np.ptp(results.conf_int().loc["z"]) / results.bse["z"] / 2, results.df_resid
+
+    found, df = critical("y ~ s(x) + z")
+    assert found == pytest.approx(stats.t.ppf(0.975, df))
+    others = [critical("y ~ x + z"), critical("count ~ s(x) + z", "poisson")]
+    others += [
+        critical("y ~ s(x) + z", **options) for options in ({"method": "reml"}, {"scale": 1})
+    ]
+    assert_allclose([item[0] for item in others], stats.norm.ppf(0.975))

@@ -59,6 +59,7 @@ class Posterior:
     df: float | None = None
     random: RandomEffects | None = None
     shapes: tuple[NormalMixture, ...] = ()
+    changes: Array | None = None  # as random effects have, for groups that are among the features
 
     @cached_property
     def _moments(self) -> Array:
@@ -131,11 +132,11 @@ class Posterior:
     @cached_property
     def instability(self) -> Array | None:
         """What each error of the variance components does to the covariance, whitened."""
-        if self.random is None:
+        if (changes := self.random.changes if self.random else self.changes) is None:
             return None
         size = np.linalg.norm(self.root, axis=1)
         inverse = np.linalg.pinv(self.root / size[:, None]) / size
-        return inverse @ self.random.changes @ inverse.T
+        return inverse @ changes @ inverse.T
 
     def degrees(self, deviations: Array) -> Df:
         """Return the degrees of freedom of each estimate (columns); None for the normal."""

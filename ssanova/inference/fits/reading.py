@@ -42,8 +42,11 @@ def read_fit(state: FitState, groups: int) -> tuple[Posterior, Record, Working |
     for product, share in zip(design.penalised, state.demand.edf, strict=True):
         edf[product.term] += float(share)
     found = read_groups(fit.family, state, scale, edf)
+    # With no smooth the default is statsmodels' GLM, and so has its normal distribution.
+    is_estimated = fit.family.has_scale and options.scale is None
+    use_t = options.use_t or (options.automatic and is_estimated and bool(design.penalised))
     record = Record(
-        options=replace(options, lambdas=None),
+        options=replace(options, lambdas=None, use_t=use_t),
         info=source.whole.info,
         rho=mixture.rho if mixture else fit.rho,
         fixed=fit.problem.fixed,
@@ -65,6 +68,8 @@ def read_fit(state: FitState, groups: int) -> tuple[Posterior, Record, Working |
     averaged = mixture is not None and not options.is_default
     df = Degrees.of(record, found.family).intervals
     shapes = mixture.shapes if mixture else ()
-    posterior = Posterior(design, found.family, beta, root, averaged, df, found.effects, shapes)
+    posterior = Posterior(
+        design, found.family, beta, root, averaged, df, found.effects, shapes, found.changes
+    )
     icc = intraclass_correlation(posterior, record, source.sample)
     return posterior, replace(record, icc=icc), found.working

@@ -24,6 +24,12 @@ from ssanova.smoothing.criteria import Reml
 from ssanova.smoothing.problem import Fit
 from ssanova.smoothing.working import WorkingModel
 
+# With more, the normal's interval is within 5% of Student's, and a named method keeps it.
+_FEW_LEVELS = 30
+_LEAST_CURVATURE = (
+    1 / 9
+)  # in a log standard deviation: an error by a factor of 20 is as good as any
+
 
 def _parameters(
     covariance: Covariance, matrix: Array, noise: Array
@@ -104,6 +110,31 @@ def _smooth_components(
     return tuple(components)
 
 
+def _changes(state: FitState, scale: float) -> Array | None:
+    """Return what an error in each variance does to beta's covariance, for Satterthwaite's rule.
+
+    It is for an s(g) that is fitted as (1|g) would be, by REML with an estimated dispersion.
+    """
+    fit, options, design = state.fit, state.options, state.basis.design
+    found = [item for item in smooths_of_groups(design) if fit.problem.chosen[item[0]]]
+    is_few = any(design.marginals[key].sizes[1] < _FEW_LEVELS for _, _, key in found)
+    by_reml = options.automatic or not (options.procedure.cross_validates or state.mixture)
+    is_estimated = fit.family.has_scale and not (options.scale or options.variance.is_empirical)
+    if not (is_few and by_reml and is_estimated and state.converged):
+        return None
+    model, own = WorkingModel(fit, Reml(scale)), [j for j, _, _ in found]
+    gradient, hessian = model.slopes(point := model.at(fit.rho))
+    penalties, inverse = (fit.problem.members[:, own].T * fit.penalty), fit.factor.inverse
+    df = max(fit.problem.count - fit.problem.null_size, 1)
+    in_scale = penalties @ point.beta**2 / (scale * df)
+    # In the standard deviations, with the dispersion profiled out.
+    hessian = 4 * hessian[np.ix_(own, own)] - 2 * df * np.outer(in_scale, in_scale)
+    values, vectors = np.linalg.eigh(hessian + np.diag(2 * gradient[own]))
+    moves = (vectors / np.sqrt(np.maximum(values, _LEAST_CURVATURE))).T
+    slopes = 2 * (inverse * penalties[:, None] @ inverse - in_scale[:, None, None] * inverse)
+    return scale * np.concatenate([np.tensordot(moves, slopes, 1), np.sqrt(2 / df) * inverse[None]])
+
+
 def variance_components(record: Record, alpha: float = 0.05) -> pd.DataFrame:
     components, critical = record.components, float(critical_value(alpha, None))
     index = pd.MultiIndex.from_tuples(
@@ -121,15 +152,15 @@ class Groups(NamedTuple):
     edf: dict[str, float]
     effects: RandomEffects | None = None
     working: Working | None = None
+    changes: Array | None = None
 
 
 @seam
 def read_groups(family: Likelihood, state: FitState, scale: float, edf: dict[str, float]) -> Groups:
     rho = state.mixture.rho if state.mixture else state.fit.rho
     schema = state.task.source.schema
-    return Groups(
-        family, _smooth_components(state.fit, state.basis.design, schema, rho, scale), edf
-    )
+    components = _smooth_components(state.fit, state.basis.design, schema, rho, scale)
+    return Groups(family, components, edf, changes=_changes(state, scale))
 
 
 @read_groups.register

@@ -50,7 +50,8 @@ def curvature_key(fitted: Inference, column: str) -> str | None:
 
 def tests_for(fitted: OneFit, tests: ScoreTests, names: list[str]) -> ScoreTests:
     """Where estimates have their own degrees of freedom, give a test those of its terms' curves."""
-    if fitted.posterior.instability is None:
+    design = fitted.design
+    if fitted.posterior.instability is None or design.random[design.subspaces_of(names)].any():
         return tests
     sample = fitted.rows("a test").sample
     rows = sample[:: max(len(sample) // _DF_ROWS, 1)]
