@@ -9,6 +9,7 @@ from ssanova.arrays import Array
 from ssanova.data.titles import as_written
 from ssanova.design.identification import confounded_terms
 from ssanova.design.latent import divergence, inadequacy
+from ssanova.fitting.dependence.findings import dependence_warning
 from ssanova.fitting.dispersion import variance_findings
 from ssanova.fitting.offsets import misread_offset
 from ssanova.fitting.routes import GCV_FALLBACK
@@ -128,7 +129,8 @@ def judged(state: FitState) -> tuple[FitState, tuple[str, ...], tuple[str, ...]]
             state = replace(state, status=Status.SEPARATED)
     findings = list(variance_findings(state))
     found += [*_of_the_basis(state), *(text for text, grave in findings if grave)]
-    return state, tuple(found), tuple(f"Warning: {text}" for text, grave in findings if not grave)
+    notes = [*(text for text, grave in findings if not grave), dependence_warning(state)]
+    return state, tuple(found), tuple(f"Warning: {text}" for text in notes if text)
 
 
 def _diverging(state: FitState) -> str:

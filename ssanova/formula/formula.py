@@ -1,6 +1,7 @@
 """A formula once it has been read, and whether its terms make an ANOVA decomposition."""
 
 from collections import Counter
+from collections.abc import Collection
 from dataclasses import dataclass
 
 from ssanova.errors import SSANOVAError
@@ -62,6 +63,16 @@ class Formula:
     @property
     def functions(self) -> list[str]:
         return [name for expression in self.expressions for name in expression.functions]
+
+    def groupings(self, levels: Collection[Variable]) -> dict[tuple[Variable, ...], list[Variable]]:
+        """Return the sets of groups among some variables' `levels`, with what varies by each."""
+        found: dict[tuple[Variable, ...], list[Variable]] = {}
+        for term in map(variables_of, self.terms):
+            if groups := tuple(item for item in term if item in levels):
+                found.setdefault(groups, []).extend(term)
+        for bar in self.random:
+            found.setdefault(bar.groups, []).extend(bar.variables)
+        return found
 
     def using(self, column: str) -> list[Variable]:
         """Return the variables that are computed from a column."""

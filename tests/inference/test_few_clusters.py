@@ -65,7 +65,7 @@ def test_statsmodels_test_is_flagged_where_it_rejects_too_often(units, warned):
 @pytest.mark.parametrize("method", ["auto", "reml"])
 def test_a_smooth_of_few_groups_has_the_intervals_of_a_random_intercept(terms, method, tmp_path):
     rng, g = np.random.default_rng(1), np.repeat(np.arange(8), np.arange(8, 16))
-    data = {"g": g.astype(str), "arm": g % 2, "x": rng.uniform(size=len(g))}
+    data = {"g": pd.Categorical(g), "arm": g % 2, "x": rng.uniform(size=len(g))}
     data["y"] = rng.normal(size=8)[g] + np.sin(4 * data["x"]) + rng.normal(size=len(g))
     smooth, bar = (fit(f"y ~ {terms} + {own}", data, method=method) for own in ("s(g)", "(1|g)"))
     smooth.save(tmp_path / "model")

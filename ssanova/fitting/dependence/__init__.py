@@ -1,0 +1,1 @@
+"""Noticing rows that depend on one another in ways that the model leaves out."""

@@ -1,0 +1,127 @@
+"""The orders and groupings of the rows in which the model's own columns suggest a dependence."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ssanova.arrays import Array, ties
+from ssanova.data.columns import codes_of
+from ssanova.data.schema import Schema
+from ssanova.data.table import Table
+from ssanova.fitting.dependence.patterns import Groups, Series
+
+_FEWEST_GROUPS = 10  # with fewer, the remedy would be a factor, and no sign of persons or places
+_TIMES = re.compile(
+    r"(.*[._ ])?(t|time|date|day|week|month|quarter|year|visit|wave|period)s?([._ ].*)?", re.I
+)
+# Rules of thumb. Values are evenly spaced if most gaps are within this share of the median, as
+# months are. Most times have one row in a series, and most neighbours are in order if sorted.
+_UNEVEN, _MOST = 0.12, 0.9
+_STEADY = 0.4  # of the way from chance to certainty that neighbours agree: pairs of rows give 0.5
+
+
+def _chance_of_differing(codes: Array) -> float:
+    return 1 - np.square(np.bincount(codes) / len(codes)).sum()
+
+
+class Suspect(NamedTuple):
+    """A pattern, the `columns` that show it, and all those that would let a curve follow it."""
+
+    pattern: Series | Groups
+    columns: tuple[str, ...]
+    following: tuple[str, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Suspects:
+    """What some rows suggest."""
+
+    schema: Schema
+    table: Table
+
+    @cached_property
+    def numbers(self) -> dict[str, Array]:
+        """The predictors that are not factors."""
+        names = (name for name in self.schema.predictors if not self.schema.columns[name].levels)
+        return {name: np.nan_to_num(self.table.columns[name]) for name in names}
+
+    @cached_property
+    def _ties(self) -> dict[str, tuple[Array, Array]]:
+        factors = (name for name in self.schema.predictors if name not in self.numbers)
+        codes = {name: codes_of(self.table.columns[name]).astype(np.intp) for name in factors}
+        return {name: ties(values) for name, values in (self.numbers | codes).items()}
+
+    @cached_property
+    def contrasts(self) -> dict[str, Array]:
+        """The predictors that one slope describes: numbers, and factors of two levels."""
+        pairs = ((name, codes) for name, (values, codes) in self._ties.items() if len(values) == 2)
+        return dict(pairs) | self.numbers
+
+    def _is_time(self, name: str) -> bool:
+        gaps = np.diff(self._ties[name][0])
+        if len(gaps) < 2:
+            return False
+        if self.schema.columns[name].is_time or _TIMES.fullmatch(name):
+            return True
+        usual = np.partition(gaps, len(gaps) // 2)[len(gaps) // 2]
+        return bool(np.mean(np.abs(gaps / usual - 1) < _UNEVEN) > _MOST)
+
+    def in_time(self, within: Array | None = None) -> Iterator[Suspect]:
+        """Yield the orders of time-like columns: as one series, or one for each group or level."""
+        factors = (codes for name, (_, codes) in self._ties.items() if name not in self.numbers)
+        size = len(self.table)
+        members = [np.zeros(size, np.intp), *factors] if within is None else [within]
+        for name in filter(self._is_time, self.numbers):
+            values, times = self._ties[name]
+            for member in members:
+                if len(values) * (member.max() + 1) < _MOST * size:
+                    continue
+                order = np.argsort(keys := member * len(values) + times, kind="stable")
+                if np.count_nonzero(np.diff(keys[order])) > _MOST * (size - 1):
+                    yield Suspect(Series.of(order, member), (name,), (name,))
+                    break
+
+    @cached_property
+    def _is_sorted(self) -> bool:
+        """Whether the rows were sorted by their outcome, which makes neighbours alike."""
+        y, steps = self.table.y, np.diff(self.table.y)
+        turns = min(np.count_nonzero(steps > 0), np.count_nonzero(steps < 0))
+        if turns > (1 - _MOST) * len(y) / 2:  # which saves a sort
+            return False
+        return bool(turns <= (1 - _MOST) * len(y) / 2 * _chance_of_differing(ties(y)[1]))
+
+    def in_row_order(self, within: Array | None = None) -> Iterator[Suspect]:
+        """Yield the order of the frame; within groups, if their rows are together."""
+        slow = (
+            name
+            for name, (_, codes) in self._ties.items()
+            if np.square(np.diff(codes)).mean() < codes.var()  # so it correlates by over a half
+        )
+        series = Series.of(np.arange(len(self.table)), within)
+        if len(series.later) > len(self.table) / 2 and not self._is_sorted:
+            yield Suspect(series, (), (*slow,))
+
+    def in_runs(self) -> Iterator[Suspect]:
+        """Yield the runs of adjacent rows in which some columns stay the same."""
+        steady = {}
+        for name, (_, codes) in self._ties.items():
+            changes = codes[1:] != codes[:-1]
+            if changes.mean() < (1 - _STEADY) * _chance_of_differing(codes):
+                steady[name] = changes
+        if steady and not self._is_sorted:
+            runs = Groups(np.cumsum(np.append(False, np.any(list(steady.values()), axis=0))))
+            if np.count_nonzero(runs.sizes > 1) >= _FEWEST_GROUPS:
+                yield Suspect(runs, (*steady,), (*steady,))
+
+    def in_ties(self) -> Iterator[Suspect]:
+        """Yield the rows that repeat each numeric column's values, wherever they stand."""
+        for name in self.numbers:
+            groups = Groups(self._ties[name][1])
+            if np.count_nonzero(groups.sizes > 1) >= _FEWEST_GROUPS:
+                yield Suspect(groups, (name,), (name,))
