@@ -1,23 +1,24 @@
 """The kernels that the default averages over, beside the one that a subspace's penalty stands for.
 
-A cubic spline is rough or smooth, in its own units or locally. A product of splines is rough in
-all of them or smooth in all, under the penalties that they have.
+A cubic spline is rough or smooth, in its own units or locally; or it is two lines that meet. A
+product of splines is rough in all of them or smooth in all, under the penalties that they have.
 """
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
 from ssanova.arrays import Array
 from ssanova.design.basis import Basis
 from ssanova.kernels.curvature import Curvature
-from ssanova.smoothing.averaging import Kernel
+from ssanova.smoothing.kernels import Kernel, Kernels
 
-_SMOOTH = np.log(30.0)  # the prior log odds of a smooth kernel against a rough one; tuned
+# The prior log odds of a smooth kernel, and of a kink anywhere, against a rough one; tuned.
+_SMOOTH, _KINK = np.log(30.0), np.log(6.0)
 
 
-def other_kernels(basis: Basis, compared: Mapping[str, float], j: int) -> Iterator[Kernel]:
-    """Yield those of a subspace; `compared` has the prior log odds of each open local penalty."""
+def other_kernels(basis: Basis, compared: Mapping[str, float], j: int) -> Kernels | None:
+    """Return those of a subspace; `compared` has the prior log odds of each open local penalty."""
     design, recipes = basis.design, basis.structure.recipes
     product = design.penalised[j]
     found = {
@@ -27,15 +28,20 @@ def other_kernels(basis: Basis, compared: Mapping[str, float], j: int) -> Iterat
     }
     curves = {key: item for key, item in found.items() if item is not None}
     if not curves or design.random[j]:
-        return
+        return None
 
     def covariance(prior: Callable[..., Array], swapped: bool) -> Array:
         local = {key: recipes[key].bandwidth for key in curves if recipes[key].local != swapped}
         return product.covariance({key: prior(curves[key], local.get(key)) for key in curves})
 
-    yield Kernel(_SMOOTH, covariance(Curvature.smooth, False))
-    key, *others = curves
+    kernels = [Kernel(_SMOOTH, covariance(Curvature.smooth, False))]
+    (key, *others), odds, kinks = curves, -np.inf, np.zeros((len(product), 0))
     if key in compared and not others:
         odds = -compared[key] if recipes[key].local else compared[key]
-        yield Kernel(odds, covariance(Curvature.rough, True))
-        yield Kernel(odds + _SMOOTH, covariance(Curvature.smooth, True))
+        kernels.append(Kernel(odds, covariance(Curvature.rough, True)))
+        kernels.append(Kernel(odds + _SMOOTH, covariance(Curvature.smooth, True)))
+    if product.keys == (key,) and product.mixing is None and not curves[key].periodic:
+        least, _, *places, _, greatest = recipes[key].bandwidth.percentiles
+        inside = np.array([place for place in places if least < place < greatest])
+        kinks = curves[key].kinks(inside)[product.index[:, 0]]
+    return Kernels(kernels, kinks, _KINK + np.logaddexp(0, odds))

@@ -3,7 +3,8 @@ r"""Priors on a cubic spline's curvature, as covariances of the coefficients of 
 A *rough* curve has white noise for :math:`h f''`, as its penalty says: h(x) is the local
 half-width, or 1. A *smooth* one keeps bending as it has been: :math:`g^2 f''` is a Matern process
 of order 3/2 in the distance :math:`\int dx / g`. Here g(x) is 1, or in place of the local
-half-width the distance from an origin, which makes the curve smooth in a logarithm.
+half-width the distance from an origin, which makes the curve smooth in a logarithm. A
+*kink* has all its curvature at one place.
 
 Features are orthonormal in their own penalty, so the coefficient of a feature :math:`\phi` is
 :math:`\int h^2 \phi'' f''`. Any of these priors can thus be written on any spline's features.
@@ -21,8 +22,8 @@ from ssanova.kernels.local import Bandwidth
 from ssanova.kernels.spline import Spline
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)  # exact for the penalty of a quartic piece
-_CORRELATION_LENGTH = 0.16  # as a share of the whole distance; tuned
-# The features after which a smooth kernel fades out. The later ones are straight where the data are
+_CORRELATION_LENGTH = 0.18  # as a share of the whole distance; tuned
+# The features after which the other priors fade out. The later ones are straight where the data are
 # sparse, so hundreds would add up to a bend there, and a fit would depend on how many it had.
 _LEADING = 16
 
@@ -56,12 +57,21 @@ class Curvature:
         steps = self.weights / widths
         places = (np.cumsum(steps) - steps / 2) / steps.sum()
         distance = np.abs(places[:, None] - places)
-        scaled = self.coefficients / widths**2
+        scaled = _faded(self.coefficients / widths**2)
         if self.periodic:  # chords give a valid covariance on a circle, and arcs do not
             distance = np.sin(np.pi * distance) / np.pi
         lags = np.sqrt(3) * distance / _CORRELATION_LENGTH
-        scaled /= 1 + (np.arange(len(scaled))[:, None] / _LEADING) ** 4
         return scaled @ ((1 + lags) * np.exp(-lags)) @ scaled.T
+
+    def kinks(self, places: Array) -> Array:
+        """Return the coefficients (columns) of lines that turn at each of some places."""
+        position = np.interp(places, self.x, np.arange(len(self.x)))
+        nearness = np.maximum(1 - np.abs(np.arange(len(self.x))[:, None] - position), 0)
+        return _faded(self.coefficients / self.weights @ nearness)
+
+
+def _faded(coefficients: Array) -> Array:
+    return coefficients / (1 + (np.arange(len(coefficients))[:, None] / _LEADING) ** 4)
 
 
 def _relative(width: Callable[[Array], Array] | None, x: Array) -> Array:

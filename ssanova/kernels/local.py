@@ -54,13 +54,18 @@ class Bandwidth:
         )
         return float(widths.max() / widths.min())
 
+    @property
+    def percentiles(self) -> Array:
+        """The values at every 2.5% of the rows, from the least to the greatest."""
+        return np.concatenate([self.starts[:40:2], self.ends[24::2]])
+
     def logarithmic(self, x: Array) -> Array:
         """Return the distance from the origin whose logarithm would make the values symmetric.
 
         It is judged by the median and the outer 2.5%, and lies beyond the shorter tail.
         """
-        points = np.array([self.starts[2], self.starts[40], self.ends[-3]])
-        edge, sign = (self.starts[0], 1) if points @ [1, -2, 1] > 0 else (self.ends[-1], -1)
+        least, *points, greatest = self.percentiles[[0, 1, 20, -2, -1]]
+        edge, sign = (least, 1) if np.dot(points, [1, -2, 1]) > 0 else (greatest, -1)
         near, middle, far = np.sort(sign * (points - edge))
         gap = (middle**2 - near * far) / max(near + far - 2 * middle, self.least)
         return max(gap, _LEAST_GAP * middle, self.least) + np.maximum(sign * (x - edge), 0)

@@ -8,17 +8,16 @@ added to the covariance.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
-from scipy.special import softmax
 
 from ssanova.arrays import Array
 from ssanova.linalg.cholesky import cholesky, invert, solve
 from ssanova.smoothing.descent import shortened
+from ssanova.smoothing.kernels import Kernels, Priors, one_kernel, several_kernels
 from ssanova.smoothing.mixture import Mixture, NormalMixture, Ridge
 from ssanova.smoothing.problem import Fit
 from ssanova.smoothing.quadrature import Quadrature, conditionals, prior_rho
@@ -28,47 +27,6 @@ _OFF_THE_SPIKE = 6.0  # in rho: a vanished subspace starts at a twentieth of its
 # Of a subspace whose rho is well determined. With more it is plainly rough, and its other kernels
 # would cost more than the rest of the fit.
 _MOST_FEATURES = 200
-_LEAST_WEIGHT = 2e-4  # of a prior that is kept for draws, of which it would give two in 10,000
-
-
-class Kernel(NamedTuple):
-    """A `covariance` of a subspace's coefficients, with its prior log `odds` against white ones."""
-
-    odds: float
-    covariance: Array
-
-
-def _one_kernel(found: Quadrature, k: int) -> Ridge:
-    """All its priors are diagonal along the same axes, and so is the ridge."""
-    (_, score, axes), own = found.parts[k], found.place(k)
-    excess = found.variance[:, own] / found.mean_variance[own] - 1
-    pulls = score * excess * np.sqrt(found.weights[:, [k]])
-    if axes is None:
-        return Ridge(np.diag(found.penalty[own]), pulls)
-    return Ridge(axes * found.penalty[own] @ axes.T, pulls @ axes.T)
-
-
-def _several_kernels(
-    found: Quadrature, members: Array, odds: Array, first: int, dispersion: float
-) -> tuple[Ridge, NormalMixture]:
-    """Mix some parts of a quadrature: a subspace under its own kernel, and then under others."""
-    information, score, features = found.parts[members[0]]
-    assert features is not None
-    shares = softmax(found.evidence[members] + odds)
-    variance, means, variances = np.zeros_like(features), [], []
-    for k, share in zip(members, shares, strict=True):
-        part, place = found.parts[k], found.place(k)
-        axes = np.eye(len(score)) if k == members[0] else np.asarray(part.axes)
-        variance += axes * (share * found.mean_variance[place]) @ axes.T
-        means.append(found.variance[:, place] * part.score @ axes.T)
-        variances.append(found.variance[:, place] @ np.square(features @ axes).T)
-    precision = invert(cholesky(variance, 0.0))
-    weights, centres = (found.weights[:, members] * shares).T.ravel(), np.vstack(means)
-    pulls = (centres @ precision - score) * np.sqrt(weights)[:, None]
-    ridge = Ridge(features @ (precision - np.diag(information)) @ features.T, pulls @ features.T)
-    kept = weights > _LEAST_WEIGHT
-    deviations = np.sqrt(dispersion * np.vstack(variances)[kept])
-    return ridge, NormalMixture.of(first, weights[kept], centres[kept] @ features.T, deviations)
 
 
 def _along(fit: Fit, step: Array, share: float) -> Fit:
@@ -148,7 +106,7 @@ def average(
     dispersion: Array,
     interactions: Array,
     tolerance: float,
-    other_kernels: Callable[[int], Iterable[Kernel]],
+    other_kernels: Callable[[int], Kernels | None],
 ) -> Average:
     """Average over the chosen entries of rho; `dispersion` is the noise in each subspace."""
     problem, chosen = fit.problem, np.flatnonzero(fit.problem.chosen)
@@ -168,24 +126,27 @@ def average(
             break
     fit, mode = fit.with_rho(rho), rho.copy()
     mode[chosen] = centre
-    owners, odds, under_each = [], [], []
+    others, owners, under_each = {}, [], []
     for j, part in zip(chosen.tolist(), parts, strict=True):
-        gram = fit.sums.gram[problem.spans[j], problem.spans[j]]
-        kernels = [] if part.axes is None and len(gram) > _MOST_FEATURES else list(other_kernels(j))
-        part = conditionals(swept, [j])[0] if kernels and part.axes is None else part
-        # Each has the mean square of the subspace's own, so that one prior on rho serves all.
-        scaled = (item * gram.trace() / np.vdot(item, gram) for _, item in kernels)
-        under_each += [part, *map(part.under, scaled)]
-        owners += [j] * (1 + len(kernels))
-        odds += [0.0, *(item.odds for item in kernels)]
-    if len(under_each) > len(parts):
+        own, rivals = problem.spans[j], []
+        is_rough = part.axes is None and len(part.score) > _MOST_FEATURES
+        if not is_rough and (kernels := other_kernels(j)):
+            others[j] = kernels.scaled(fit.sums.gram[own, own])
+            part = conditionals(swept, [j])[0] if part.axes is None else part
+            rivals = [part.under(item.covariance) for item in others[j].kernels]
+        under_each += [part, *rivals]
+        owners += [j] * (1 + len(rivals))
+    if others:
         found = Quadrature(under_each, *(item[owners] for item in (dispersion, unit, lower, mode)))
     ridges, shapes = {}, {}
     for j in chosen.tolist():
-        members, first = np.flatnonzero(np.equal(owners, j)), problem.spans[j].start
-        if len(members) == 1:
-            ridges[j] = _one_kernel(found, members[0])
-        else:
-            own = np.take(odds, members)
-            ridges[j], shapes[j] = _several_kernels(found, members, own, first, dispersion[j])
+        part = under_each[k := owners.index(j)]
+        if j not in others:
+            ridges[j] = one_kernel(found, k)
+            continue
+        priors = [Priors.on_grid(found, k, np.eye(len(part.score)), 0.0)]
+        for place, (odds, _) in enumerate(others[j].kernels, k + 1):
+            priors.append(Priors.on_grid(found, place, np.asarray(under_each[place].axes), odds))
+        priors.append(Priors.of_kinks(part, others[j], unit[j], dispersion[j]))
+        ridges[j], shapes[j] = several_kernels(part, priors, problem.spans[j].start, dispersion[j])
     return Average.of(fit, dispersion, mode, ridges, tuple(shapes.values()))

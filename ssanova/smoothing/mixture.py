@@ -45,8 +45,7 @@ class Prior(NamedTuple):
 class Ridge(NamedTuple):
     """The `penalty` that gives a subspace its mixture's mean and variance within priors.
 
-    Each row of `pulls` is the change in the score that would give one prior's mean instead, times
-    the root of that prior's weight.
+    ``pulls' pulls`` is the covariance over priors of the score that would give each its mean.
     """
 
     penalty: Array

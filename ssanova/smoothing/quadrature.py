@@ -17,9 +17,11 @@ from ssanova.linalg.cholesky import cholesky, invert
 from ssanova.smoothing.mixture import Prior
 from ssanova.smoothing.problem import Fit
 
-PRIOR = Prior(spike=0.43, main_effect=2.5)  # tuned, for the figures in docs/calibration.md
+PRIOR = Prior(spike=0.42, main_effect=2.5)  # tuned, for the figures in docs/calibration.md
 
-_STEPS = 0.2 * np.arange(-20, 21)  # the grid is their sinh: fine at the mode, and 27 units each way
+# The grid is the sinh of these steps: fine at the mode, and 27 units each way.
+_STEP = 0.2
+_STEPS = _STEP * np.arange(-20, 21)
 _WIDEST = 2.4  # the grid's unit in rho, for a vague posterior; it is then spaced by 0.5 at the mode
 # In log amplitude, the prior ends at 5 (150 times its scale), or 3 past a mode that is near that.
 _LARGEST, _MARGIN = 5.0, 3.0
@@ -122,7 +124,7 @@ class Quadrature:
         # The prior's tail is tapered, or a direction with no data would have no finite variance.
         density -= np.exp(np.minimum(unit - 2 * _LARGEST, self.mode - 2 * _MARGIN) - grid)
         top = density.max(axis=0)
-        mass = np.exp(density - top) * np.cosh(_STEPS)[:, None] * width
+        mass = np.exp(density - top) * np.cosh(_STEPS)[:, None] * width * _STEP
         self.evidence = top + np.log(mass.sum(axis=0))
         self.weights = mass / mass.sum(axis=0)
         weighted = self.weights[:, self.owner] * self.variance

@@ -40,18 +40,21 @@ def dense_mixture(results, y, scale):
     fitted = results._fitted
     x = fitted.design.matrix(fitted.source.overview).dense.T
     own, rhos = fitted.design.subspace_of == 0, np.linspace(-20, 40, 600)
-    kernels = other_kernels(fitted.linearised.basis, fitted.record.compared, 0)
-    gram, density, means, covariances = x.T @ x, [], [], []
-    for odds, kernel in [(0, np.eye(own.sum())), *kernels]:
-        squares = np.mean(np.sum(x[:, own] @ kernel * x[:, own], axis=1))
-        unit = np.log(squares / (PRIOR.main_effect * 0.5) ** 2)
-        for rho in rhos:
-            penalty = block_diag(np.zeros((2, 2)), np.exp(rho) * np.linalg.inv(kernel))
-            inverse = np.linalg.inv(gram + penalty)
-            logdet = np.linalg.slogdet(inverse)[1] + np.linalg.slogdet(penalty[2:, 2:])[1]
-            means.append(inverse @ x.T @ y), covariances.append(scale * inverse)
-            fitness = y @ x @ means[-1] / scale + logdet
-            density.append(fitness / 2 + PRIOR.log_density((unit - rho) / 2) + odds)
+    kernels, kinks, kink_odds = other_kernels(fitted.linearised.basis, fitted.record.compared, 0)
+    density, means, covariances = [], [], []
+    roots = [(0, np.eye(own.sum())), *((odds, np.linalg.cholesky(c)) for odds, c in kernels)]
+    roots += [(kink_odds - np.log(kinks.shape[1]), kink[:, None]) for kink in kinks.T]
+    for odds, root in roots:
+        root = block_diag(np.eye(2), root)
+        z, size = x @ root, root.shape[1] - 2
+        unit = np.log(np.mean(z[:, 2:] ** 2) * size / (PRIOR.main_effect * 0.5) ** 2)
+        grid = rhos if size > 1 else unit + np.arange(-4, 7, 2)
+        for rho in grid:
+            inverse = np.linalg.inv(z.T @ z + np.diag([0, 0, *[np.exp(rho)] * size]))
+            beta, logdet = inverse @ z.T @ y, np.linalg.slogdet(inverse)[1] + size * rho
+            means.append(root @ beta), covariances.append(scale * root @ inverse @ root.T)
+            prior = PRIOR.log_density((unit - rho) / 2) + odds + np.log(grid[1] - grid[0])
+            density.append((y @ z @ beta / scale + logdet) / 2 + prior)
     mode = rhos[np.argmax(density[: len(rhos)])]
     return x, softmax(density), np.array(means), np.array(covariances), mode
 
@@ -63,7 +66,7 @@ def test_quadrature_equals_a_dense_sum_over_lambda_and_kernels(data, x, kernels)
     mean, within = weights @ means @ x.T, np.tensordot(weights, covariances, 1)
     se = np.sqrt(np.sum(x @ within * x, axis=1) + weights @ (means @ x.T - mean) ** 2)
     found = results.get_prediction()
-    assert len(weights) == 600 * kernels
+    assert len(weights) == 600 * kernels + 6 * 37
     assert_allclose((found.predicted - mean) / se, 0, atol=0.01)
     assert_allclose(found.se, se, rtol=0.01)
     assert np.log(results.lambdas.iloc[0] * 300) == pytest.approx(mode, abs=0.1)
@@ -75,7 +78,9 @@ def test_a_simultaneous_band_has_the_tails_of_the_mixture(tmp_path):
     results = fit("y ~ s(x)", data, scale=1.0)
     x, weights, means, covariances, _ = dense_mixture(results, data["y"].to_numpy(), 1.0)
     priors = rng.choice(len(weights), 20_000, p=weights)
-    noise = np.linalg.cholesky(covariances[priors]) @ rng.normal(size=(20_000, x.shape[1], 1))
+    noise = np.linalg.cholesky(covariances + 1e-9 * np.eye(x.shape[1]))[priors] @ rng.normal(
+        size=(20_000, x.shape[1], 1)
+    )
     draws = (means[priors] + noise[:, :, 0]) @ (x[1:] - x[:-1]).T
     errors = (draws - draws.mean(axis=0)) / draws.std(axis=0)
     normal = rng.multivariate_normal(0 * errors[0], np.cov(errors.T), 20_000)
@@ -104,13 +109,15 @@ def test_kernels_equal_the_double_integrals_of_their_curvature(penalty, monkeypa
     for bandwidth in (None, recipe.bandwidth):
         h, g = (bandwidth(t), bandwidth.logarithmic(t)) if bandwidth else (t**0, t**0)
         places = np.cumsum(1 / g) / np.sum(1 / g)
-        lags = np.sqrt(3) * np.abs(places[:, None] - places) / 0.16
+        lags = np.sqrt(3) * np.abs(places[:, None] - places) / 0.18
         for prior, bends in (
             (curvature.rough, np.diag(h**-2)),
             (curvature.smooth, (1 + lags) * np.exp(-lags) / np.outer(g, g) ** 2),
         ):
             found, expected = features.T @ prior(bandwidth) @ features, ramps @ bends @ ramps.T
             assert_allclose(found / found.max(), expected / expected.max(), atol=0.005)
+    kink, expected = features.T @ curvature.kinks(t[[300]])[:, 0], ramps[:, 300]
+    assert_allclose(kink / kink.max(), expected / expected.max(), atol=0.02)
 
 
 def test_a_logarithms_origin_is_that_of_log_normal_values_on_either_side():
@@ -149,7 +156,7 @@ def test_the_local_penalty_equals_its_dense_kernel():
 @pytest.mark.parametrize("terms", ["s(x) + z", "s(x)*s(z)", "C(z > 0) + s(x):C(z > 0)"])
 def test_the_data_choose_the_penalty_and_the_lambdas_come_back(terms, tmp_path, monkeypatch):
     # The lambdas are those of a penalty's own kernel, and give the average under that.
-    monkeypatch.setattr("ssanova.fitting.optimizers.other_kernels", lambda *_: ())
+    monkeypatch.setattr("ssanova.fitting.optimizers.other_kernels", lambda *_: None)
     for shape, local in ((lambda x: np.cos(2 * np.log(x)), True), (lambda x: np.sin(2 * x), False)):
         model = ssanova.SSANOVA(f"y ~ {terms}", skewed(shape))
         results, named = model.fit(), model.fit("reml")
