@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +30,7 @@ from ssanova.mixed.design import cells_of
 _SERIAL, _GROUPED, _SLOPES = 0.015, 0.005, 0.015
 _MATERIAL = 1.2  # a ratio of variances at which a 95% interval covers 92.6%
 _NOTABLE = 0.1  # a correlation that gives that ratio in a series, or in groups of three
+_FAINT = 0.01  # and one that gives it only in groups of 20 or more; a refit is for stronger ones
 _HIDDEN = 2  # times its edf: a generous bound on what a curve can swallow, to save a refit
 _MOST_ROWS, _MOST_ENTRIES = 20_000, 4_000_000  # enough to see either clearly; and of their X
 _SMOOTH_TREND = 0.4  # a correlation of neighbouring groups, beyond which they lie on a curve
@@ -83,13 +85,16 @@ class _Residuals:
         x = (design.orthonormalised(design.raw(self.rows)) * self.root).T
         return np.column_stack([x, x @ (self.state.beta * (design.subspace_of >= 0)) + self.values])
 
-    def correlation(self, suspect: Suspect, level: float) -> float:
-        """Return it if it is clear and large enough to matter, and otherwise 0."""
+    def left(self, suspect: Suspect, level: float) -> float:
+        """Return the correlation in the residuals if it is clear and matters, and otherwise 0."""
+        excess = suspect.pattern.excess(self.values)
+        return excess.correlation * _is_clear(excess, level)
+
+    def swallowed(self, suspect: Suspect, level: float) -> float:
+        """Return the correlation of a model that has it, if that is clearly the likelier."""
         excess, fit = suspect.pattern.excess(self.values), self.state.fit
-        if _is_clear(excess, level):
-            return excess.correlation
-        hidden = excess.restored(_HIDDEN * (1 + sum(self.spent(suspect.following))))
-        if _is_clear(hidden, level) and not rows_depend(fit.family):
+        most = excess.restored(_HIDDEN * (1 + sum(self.spent(suspect.following))))
+        if most.correlation > _FAINT and _is_clear(most, level) and not rows_depend(fit.family):
             problem = replace(fit.problem, rows=HeldRows([]), count=len(self.rows))
             with suppress(BreakdownError):  # these rows alone do not identify the model
                 found, p = likelihood_ratio(
@@ -181,10 +186,11 @@ def _between_rows(residuals: _Residuals, suspects: Suspects, serial: float) -> s
     rows = [] if any(item.pattern.is_row_order for item in times) else rows
     runs, tied = list(suspects.in_runs()), list(suspects.in_ties())
     serial, grouped = serial / max(len(times + rows), 1), _GROUPED / max(len(runs + tied), 1)
-    checks = ((times, serial, _in_time), (runs, grouped, _in_runs), (tied, grouped, _in_ties))
-    for found, level, words in (*checks, (rows, serial, _in_row_order)):
+    checks = [(times, serial, _in_time), (runs, grouped, _in_runs), (tied, grouped, _in_ties)]
+    checks.append((rows, serial, _in_row_order))
+    for test, (found, level, words) in product((residuals.left, residuals.swallowed), checks):
         for suspect in found:
-            if correlation := residuals.correlation(suspect, level):
+            if correlation := test(suspect, level):
                 finding = f"are correlated ({correlation:.2f}), {_TOO_SMALL}"
                 return words(suspect, finding, residuals)
     return None
@@ -232,5 +238,6 @@ def _in_ties(suspect: Suspect, finding: str, residuals: _Residuals) -> str:
 def _in_row_order(suspect: Suspect, finding: str, residuals: _Residuals) -> str:
     return (
         f"The residuals of adjacent rows {finding}. If rows come in groups, {_PERSONS}. If they "
-        f"are a series, {_BLOCKS}. If they are sorted by some variable, add a smooth of that."
+        f"are a series, {_BLOCKS}. If they were sorted by a predictor, add a smooth of it; if by "
+        "something that follows from the outcome, nothing is wrong."
     )

@@ -101,7 +101,9 @@ class Series(Pattern):
 
     def excess(self, residuals: Array) -> Excess:
         own = 2 * residuals[self.earlier] * residuals[self.later]
-        return Excess(own.sum(), own @ own, 2 * len(own), residuals @ residuals, len(residuals))
+        return Excess(
+            own.sum(), own @ own, 2 * len(own), float(residuals @ residuals), len(residuals)
+        )
 
     def models(self, columns: Array, gram: Array) -> Iterator[tuple[float, Array, float]]:
         earlier, later = columns[self.earlier], columns[self.later]
@@ -132,7 +134,7 @@ class Groups(Pattern):
         totals, own = self.totals(residuals), self.totals(squares)
         shared, pairs = self.sizes > 1, float(self.sizes @ (self.sizes - 1))
         variance = 2 * (own**2 - self.totals(squares**2)) @ shared
-        return Excess((totals**2 - own) @ shared, variance, pairs, own.sum(), len(squares))
+        return Excess((totals**2 - own) @ shared, variance, pairs, float(own.sum()), len(squares))
 
     def models(self, columns: Array, gram: Array) -> Iterator[tuple[float, Array, float]]:
         size = len(columns)

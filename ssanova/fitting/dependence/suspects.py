@@ -16,7 +16,7 @@ from ssanova.data.schema import Schema
 from ssanova.data.table import Table
 from ssanova.fitting.dependence.patterns import Groups, Series
 
-_FEWEST_GROUPS = 10  # with fewer, the remedy would be a factor, and no sign of persons or places
+_FEWEST_GROUPS = 8  # fewer are the levels of a factor, and no sign of persons or places
 _TIMES = re.compile(
     r"(.*[._ ])?(t|time|date|day|week|month|quarter|year|visit|wave|period)s?([._ ].*)?", re.I
 )
@@ -28,6 +28,12 @@ _STEADY = 0.4  # of the way from chance to certainty that neighbours agree: pair
 
 def _chance_of_differing(codes: Array) -> float:
     return 1 - np.square(np.bincount(codes) / len(codes)).sum()
+
+
+def _are_many(groups: Groups) -> bool:
+    """Count them by their sizes, so that one heap of zeros among small groups is about one."""
+    sizes = groups.sizes[groups.sizes > 1]
+    return bool(sizes.sum() ** 2 > _FEWEST_GROUPS * (sizes @ sizes))
 
 
 class Suspect(NamedTuple):
@@ -87,14 +93,13 @@ class Suspects:
                     yield Suspect(Series.of(order, member), (name,), (name,))
                     break
 
-    @cached_property
-    def _is_sorted(self) -> bool:
+    def _is_sorted(self, series: Series) -> bool:
         """Whether the rows were sorted by their outcome, which makes neighbours alike."""
-        y, steps = self.table.y, np.diff(self.table.y)
+        y = self.table.y
+        steps = y[series.later] - y[series.earlier]
         turns = min(np.count_nonzero(steps > 0), np.count_nonzero(steps < 0))
-        if turns > (1 - _MOST) * len(y) / 2:  # which saves a sort
-            return False
-        return bool(turns <= (1 - _MOST) * len(y) / 2 * _chance_of_differing(ties(y)[1]))
+        few = (1 - _MOST) * len(steps) / 2
+        return bool(turns <= few and turns <= few * _chance_of_differing(ties(y)[1]))
 
     def in_row_order(self, within: Array | None = None) -> Iterator[Suspect]:
         """Yield the order of the frame; within groups, if their rows are together."""
@@ -104,7 +109,7 @@ class Suspects:
             if np.square(np.diff(codes)).mean() < codes.var()  # so it correlates by over a half
         )
         series = Series.of(np.arange(len(self.table)), within)
-        if len(series.later) > len(self.table) / 2 and not self._is_sorted:
+        if len(series.later) > len(self.table) / 2 and not self._is_sorted(series):
             yield Suspect(series, (), (*slow,))
 
     def in_runs(self) -> Iterator[Suspect]:
@@ -114,14 +119,14 @@ class Suspects:
             changes = codes[1:] != codes[:-1]
             if changes.mean() < (1 - _STEADY) * _chance_of_differing(codes):
                 steady[name] = changes
-        if steady and not self._is_sorted:
+        if steady and not self._is_sorted(Series.of(np.arange(len(self.table)))):
             runs = Groups(np.cumsum(np.append(False, np.any(list(steady.values()), axis=0))))
-            if np.count_nonzero(runs.sizes > 1) >= _FEWEST_GROUPS:
+            if _are_many(runs):
                 yield Suspect(runs, (*steady,), (*steady,))
 
     def in_ties(self) -> Iterator[Suspect]:
         """Yield the rows that repeat each numeric column's values, wherever they stand."""
         for name in self.numbers:
             groups = Groups(self._ties[name][1])
-            if np.count_nonzero(groups.sizes > 1) >= _FEWEST_GROUPS:
+            if _are_many(groups):
                 yield Suspect(groups, (name,), (name,))
