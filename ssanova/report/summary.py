@@ -13,6 +13,7 @@ from ssanova.data.cleaning import describe_missing
 from ssanova.data.titles import as_written
 from ssanova.design.design import Term
 from ssanova.design.kinds import kind_of
+from ssanova.errors import joined
 from ssanova.inference.core.degrees import hotelling, tail
 from ssanova.inference.core.interface import Inference
 from ssanova.inference.core.labels import count, ratio_name, varies_with_time, words_of
@@ -150,11 +151,13 @@ def _bias_notes(fitted: Inference) -> Iterator[str]:
             f"coefficient of {values[j]:.3g}. debiased() gives {values[j] + shift:.3g} (std err "
             f"{se:.3g}): if it is the exposure, report that."
         )
-    method = "ratio_curve" if ratio_name(fitted) else "effect_curve"
-    for column in fitted.biased_curves:
+    if columns := fitted.biased_curves:
+        method = "ratio_curve" if ratio_name(fitted) else "effect_curve"
+        each = "each of " * (len(columns) > 1)
         yield (
-            f"The curve of {column} may be biased, because {column} follows another smooth term. "
-            f"If it is the exposure, report {method}({column!r}, debiased=True)."
+            f"The curve of {each}{joined(columns)} may be biased, because that variable follows "
+            f"another smooth term. For an exposure, report its debiased curve, as in "
+            f"{method}({columns[0]!r}, debiased=True)."
         )
 
 
