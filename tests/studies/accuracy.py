@@ -98,11 +98,11 @@ def sample(name, seed):
 
 
 def scores(truth, eta, se):
-    return kl_loss(truth, eta), np.mean(np.abs(eta - truth) <= 1.959964 * se)
+    return kl_loss(truth, eta), np.mean(np.abs(eta - truth) <= 1.959964 * se), np.median(se)
 
 
 def judged(data, results):
-    """The loss and the coverage of the linear predictor."""
+    """The loss of the linear predictor, and the coverage and median error of its intervals."""
     link = results.get_prediction(which="linear")
     return scores(data["truth"], link.predicted, link.se)
 
@@ -120,20 +120,21 @@ def mgcv(frames, terms):
         data.frame(truth = d$truth, eta = p$fit, se = p$se.fit)""",
     )
     if fits is None:
-        return np.full((len(frames), 2), np.nan)
+        return np.full((len(frames), 3), np.nan)
     return [scores(f["truth"], f["eta"], f["se"]) for _, f in fits.groupby("run")]
 
 
 def main(runs, folder, peer=mgcv):
-    """The mean KL loss over mgcv's, and the coverage of 95% intervals."""
+    """The mean KL loss over mgcv's, the coverage of 95% intervals, and their width over mgcv's."""
     rows = {}
     for name in ALL:
-        loss, coverage = np.mean(replicate(partial(one_run, name), runs), axis=0).T
+        loss, coverage, width = np.mean(replicate(partial(one_run, name), runs), axis=0).T
         theirs = np.mean(peer([sample(name, seed) for seed in range(runs)], ALL[name][2]), axis=0)
         rows[name] = pd.concat(
             {
                 "loss": pd.Series(loss / theirs[0], METHODS),
                 "coverage": pd.Series([*coverage, theirs[1]], [*METHODS, "mgcv"]),
+                "width": pd.Series(width / theirs[2], METHODS),
             }
         )
     table = pd.DataFrame(rows).T

@@ -82,10 +82,11 @@ def one_run(name, first_seed, seed):
         tests = study.fit("s(x)*s(w) + a").anova()
         found["interaction"] = tests.at["s(x):s(w)", "p"] < 0.05, np.nan
     # The note on a coefficient is about the curve that it follows, too.
-    of_coefficient, of_curve = "debiased()" in notes, "The curve of x " in notes
+    of_coefficient, of_curve = "debiased()" in notes, "x" in results._fitted.biased_curves
     excused = {"coefficient": of_coefficient} | dict.fromkeys(
         OF_THE_CURVE, of_coefficient or of_curve
     )
+    excused["debiased ratio"] = of_coefficient  # it corrects for the other smooths, not for its own
     wrong = {
         key: value * (not warned and not excused.get(key)) for key, (value, _) in found.items()
     }

@@ -27,6 +27,7 @@ def one_run(name, seed):
         study.data[column] = (liking + rng.gumbel(size=liking.shape)).argmax(axis=1).astype(str)
     results = study.fit("s(x) + w + a + five + nine")
     p = {f"{column} levels": results.anova().at[column, "p"] for column in ("five", "nine")}
+    p["power: a and w"] = results.wald_test("a = 0, w = 0").pvalue
     if study.family == "cox":
         tests = study.fit("s(x) + w + a").test_proportional_hazards()["p"]
         p |= {f"hazards: {term}": tests[term] for term in ("s(x)", "a", "GLOBAL")}
@@ -34,7 +35,7 @@ def one_run(name, seed):
 
 
 def main(runs, folder):
-    """Per cent of true nulls rejected at 5%."""
+    """Per cent of true nulls rejected at 5%, and of a false one about two coefficients."""
     rows = {
         name: 100 * (pd.DataFrame(replicate(partial(one_run, name), runs)) < 0.05).mean()
         for name in CASES

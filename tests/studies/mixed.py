@@ -43,20 +43,24 @@ def one_run(name, family, groups, seed):
         if tested in results.params
         else results._fitted.column_test(tested[2:-1])[1]
     )
-    return p, results.converged
+    column = tested.removeprefix("s(").removesuffix(")")
+    quartiles = data[column].quantile([0.25, 0.75]).tolist()
+    width = np.ptp(results.effect_curve(column, quartiles[0], values=quartiles[1:]).conf_int())
+    return p, results.converged, width
 
 
 def main(runs, folder):
-    """Per cent of true nulls rejected at 5%, and the fits that did not converge."""
+    """Per cent of true nulls rejected at 5%, the width of an interquartile effect, and failures."""
     cells = [(name, "gaussian") for name in CASES] + [
         ("group-level z", "binomial"),
         ("mean slope", "binomial"),
     ]
     rows = {}
     for (name, family), groups in product(cells, (20, 200)):
-        p, converged = np.transpose(replicate(partial(one_run, name, family, groups), runs))
+        p, converged, width = np.transpose(replicate(partial(one_run, name, family, groups), runs))
         rows[name, family, groups] = {
             "rejected": 100 * np.mean(p < 0.05),
+            "width": width.mean(),
             "failed": runs - converged.sum(),
         }
     return [pd.DataFrame(rows).T.unstack()]

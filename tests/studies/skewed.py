@@ -52,17 +52,18 @@ def one_run(first_seed, number):
 
 
 def main(runs, folder, peer=mgcv, first_seed=1000):
-    """The geometric mean over cells of the loss over mgcv's, and the mean coverage."""
+    """Geometric means over cells of the loss and the width over mgcv's, and the mean coverage."""
     count = runs * len(CELLS)
     ours = replicate(partial(one_run, first_seed), count)
     theirs = peer([sample(first_seed, number) for number in range(count)], "s(x)")
-    ours, theirs = (np.reshape(item, (runs, -1, 2)).mean(axis=0).T for item in (ours, theirs))
+    ours, theirs = (np.reshape(item, (runs, -1, 3)).mean(axis=0).T for item in (ours, theirs))
     table = pd.DataFrame(CELLS, columns=["variable", "shape", "n"]).assign(
         all="all", loss=np.log(ours[0] / theirs[0]), coverage=ours[1], mgcv=theirs[1]
     )
-    columns = ["loss", "coverage", "mgcv"]
+    table["width"] = np.log(ours[2] / theirs[2])
+    columns = ["loss", "width", "coverage", "mgcv"]
     means = pd.concat(table.groupby(by)[columns].mean() for by in ("shape", "variable", "all"))
-    return [means.assign(loss=np.exp(means["loss"]))]
+    return [means.assign(loss=np.exp(means["loss"]), width=np.exp(means["width"]))]
 
 
 if __name__ == "__main__":

@@ -33,12 +33,12 @@ def test_a_papers_study_gives_numbers_and_a_figure(study, tmp_path):
 
 
 def test_accuracy_study(tmp_path):
-    (table,) = accuracy.main(1, tmp_path, lambda frames, terms: [(1.0, 0.95)])
+    (table,) = accuracy.main(1, tmp_path, lambda frames, terms: [(1.0, 0.95, 1.0)])
     assert table["loss", "auto"].between(0, 0.1).all()
 
 
 def test_the_default_covers_skewed_exposures(tmp_path):
-    (table,) = skewed.main(1, tmp_path, lambda frames, terms: [(1.0, 0.95)] * len(frames))
+    (table,) = skewed.main(1, tmp_path, lambda frames, terms: [(1.0, 0.95, 1.0)] * len(frames))
     assert table.at["all", "coverage"] > 0.93
 
 
