@@ -237,8 +237,8 @@ class SSANOVA:
         method : str
             The criterion: "gacv", "rangacv", "acv", "gacv2", "ubr", "gcv", "reml" (or "gml"),
             "press" or "kfold"; or "bayes", which averages over lambda. "auto" averages by
-            quadrature, and lets the data choose each spline's penalty; it may improve between
-            releases, so name a method to keep a result fixed.
+            quadrature, over each spline's kind of roughness too; it may improve between releases,
+            so name a method to keep a result fixed.
         lambdas : mapping, optional
             Smoothing parameters to fix, by subspace. The rest are chosen.
         basis : {"eigen", "cluster", "exact"}

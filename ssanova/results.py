@@ -182,7 +182,8 @@ class SSANOVAResults:
     def lambdas(self) -> pd.Series:
         """The smoothing parameter of each subspace; the mode, or under "bayes" the median.
 
-        A key such as ``local(x)`` says that the values for `x` are for the local penalty.
+        A key such as ``local(x)`` says that the values for `x` are for the local penalty. The
+        default's are those of the penalty alone, without the other kernels that it averages over.
         """
         return tables.lambdas(self._fitted)
 

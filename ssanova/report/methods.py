@@ -65,9 +65,11 @@ def _smoothing(fitted: Inference) -> list[str]:
     if options.procedure.averages:
         robust = options.is_default and options.variance.is_empirical
         source = "leaving out whole clusters" if options.variance.is_clustered else "the residuals"
+        kernels = "Cubic splines were also averaged over rough, smooth and kinked priors."
         return [
             f"{subject} were given weakly informative priors, and the fit was averaged over their "
-            "posterior" + f", with the noise in each term estimated from {source}" * robust + "."
+            "posterior" + f", with the noise in each term estimated from {source}" * robust + ".",
+            *[kernels] * any(item.posterior.shapes for item in fitted.fits),
         ]
     phrase = options.procedure.phrase.format(folds=options.folds)
     phrase += " of whole groups" * bool(record.groups and options.procedure.follows_clusters)
@@ -101,6 +103,7 @@ def methods_paragraph(fitted: Inference) -> str:
         *_smoothing(fitted),
         *group_sentences(fitted),
         variance.sentence(info, record.groups, smooth, options.leaves_out_clusters)
+        + ", with Student's t" * (options.use_t and not variance.is_clustered)
         + "; smoothness was chosen as if rows were independent" * ignored
         + ".",
     ]
