@@ -20,7 +20,7 @@ from ssanova.smoothing.descent import shortened
 from ssanova.smoothing.kernels import Kernels, Priors, one_kernel, several_kernels
 from ssanova.smoothing.mixture import Mixture, NormalMixture, Ridge
 from ssanova.smoothing.problem import Fit
-from ssanova.smoothing.quadrature import Quadrature, conditionals, prior_rho
+from ssanova.smoothing.quadrature import Conditional, Quadrature, conditionals, prior_rho
 
 _MOST_SWEEPS = 30  # over the subspaces; it only ends a cycle
 _OFF_THE_SPIKE = 6.0  # in rho: a vanished subspace starts at a twentieth of its prior scale
@@ -126,20 +126,33 @@ def average(
             break
     fit, mode = fit.with_rho(rho), rho.copy()
     mode[chosen] = centre
+    places = dispersion, unit, lower, mode
+    return Average.of(fit, dispersion, mode, *_over_kernels(swept, parts, other_kernels, *places))
+
+
+def _over_kernels(
+    fit: Fit,
+    parts: list[Conditional],
+    other_kernels: Callable[[int], Kernels | None],
+    dispersion: Array,
+    unit: Array,
+    *bound_and_mode: Array,
+) -> tuple[dict[int, Ridge], tuple[NormalMixture, ...]]:
+    """Mix each chosen subspace's priors, given its conditional likelihood under its own kernel."""
+    problem, chosen = fit.problem, np.flatnonzero(fit.problem.chosen).tolist()
     others, owners, under_each = {}, [], []
-    for j, part in zip(chosen.tolist(), parts, strict=True):
+    for j, part in zip(chosen, parts, strict=True):
         own, rivals = problem.spans[j], []
         is_rough = part.axes is None and len(part.score) > _MOST_FEATURES
         if not is_rough and (kernels := other_kernels(j)):
             others[j] = kernels.scaled(fit.sums.gram[own, own])
-            part = conditionals(swept, [j])[0] if part.axes is None else part
+            part = conditionals(fit, [j])[0] if part.axes is None else part
             rivals = [part.under(item.covariance) for item in others[j].kernels]
         under_each += [part, *rivals]
         owners += [j] * (1 + len(rivals))
-    if others:
-        found = Quadrature(under_each, *(item[owners] for item in (dispersion, unit, lower, mode)))
+    found = Quadrature(under_each, *(item[owners] for item in (dispersion, unit, *bound_and_mode)))
     ridges, shapes = {}, {}
-    for j in chosen.tolist():
+    for j in chosen:
         part = under_each[k := owners.index(j)]
         if j not in others:
             ridges[j] = one_kernel(found, k)
@@ -149,4 +162,4 @@ def average(
             priors.append(Priors.on_grid(found, place, np.asarray(under_each[place].axes), odds))
         priors.append(Priors.of_kinks(part, others[j], unit[j], dispersion[j]))
         ridges[j], shapes[j] = several_kernels(part, priors, problem.spans[j].start, dispersion[j])
-    return Average.of(fit, dispersion, mode, ridges, tuple(shapes.values()))
+    return ridges, tuple(shapes.values())
