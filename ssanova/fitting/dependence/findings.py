@@ -186,9 +186,10 @@ def _between_rows(residuals: _Residuals, suspects: Suspects, serial: float) -> s
     rows = [] if any(item.pattern.is_row_order for item in times) else rows
     runs, tied = list(suspects.in_runs()), list(suspects.in_ties())
     serial, grouped = serial / max(len(times + rows), 1), _GROUPED / max(len(runs + tied), 1)
-    checks = [(times, serial, _in_time), (runs, grouped, _in_runs), (tied, grouped, _in_ties)]
-    checks.append((rows, serial, _in_row_order))
-    for test, (found, level, words) in product((residuals.left, residuals.swallowed), checks):
+    specific = [(times, serial, _in_time), (runs, grouped, _in_runs)]
+    general = [(tied, grouped, _in_ties), (rows, serial, _in_row_order)]
+    tests = residuals.left, residuals.swallowed  # the second refits, so it comes after
+    for test, (found, level, words) in (*product(tests, specific), *product(tests, general)):
         for suspect in found:
             if correlation := test(suspect, level):
                 finding = f"are correlated ({correlation:.2f}), {_TOO_SMALL}"
