@@ -256,6 +256,8 @@ def test_a_confounded_curve_has_a_note_and_a_correction(tmp_path):
     assert_allclose(
         loaded.effect_curve("x", **request, debiased=True).conf_int(), corrected.conf_int()
     )
+    groups = fit("y ~ s(c) + s(C(g))", data, method="reml")
+    assert_allclose(*(groups.effect_curve("g", debiased=flag).se for flag in (False, True)))
     with pytest.raises(ssanova.SSANOVAError, match="population's curve of x"):
         fit(
             "y ~ s(x) + s(c) + (x|g)", data.assign(y=data["y"] + data["x"] * data["g"] / 9)

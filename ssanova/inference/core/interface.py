@@ -288,8 +288,8 @@ class OneFit(Inference):
         return (0.0, float(np.linalg.norm(self.parameters[1][j]))) if is_plain else self.debias(j)
 
     def has_confounders(self, column: str) -> bool:
-        """Whether a column has a term, and the model has a smooth that is free of it."""
-        terms = self.terms_using(column)
+        """Whether a column has a fixed effect, and the model has a smooth that is free of it."""
+        terms = [] if column in self.schema.grouping_columns else self.terms_using(column)
         return bool(terms) and any(~self.design.subspaces_of(terms) & ~self.design.random)
 
     @abstractmethod

@@ -34,10 +34,12 @@ Directions = Callable[[Design], Array]  # the weights of X's columns (rows) in s
 
 
 def leading_directions(terms: Collection[str], design: Design) -> Array:
-    """Return what holds most of some terms' effect: their lines, and their first bends."""
-    columns = np.flatnonzero(np.isin(design.null_terms, list(terms)) & design.aliasing.kept)
+    """Return what holds most of some terms' effect: the lines and first bends of the simplest."""
+    order = {name: len(design.term_named[name].variables) for name in terms}
+    simplest = [name for name in terms if order[name] == min(order.values())]
+    columns = np.flatnonzero(np.isin(design.null_terms, simplest) & design.aliasing.kept)
     spans = (span for _, span in design.spans[len(design.unpenalised) :])
-    bends = compress(spans, design.subspaces_of(terms) & ~design.random)
+    bends = compress(spans, design.subspaces_of(simplest) & ~design.random)
     chosen = [*columns.tolist(), *(span.start for span in bends)]
     return design.orthonormalised(1.0 * (np.arange(design.raw_size)[:, None] == chosen))
 
