@@ -125,3 +125,10 @@ def test_the_subjects_of_the_sleep_study_are_found():
     sleep = ssanova.datasets.load("sleepstudy")
     assert "(Days|Subject)" in warning_of(fit("Reaction ~ Days + (1|Subject)", sleep))
     assert "adjacent rows" in warning_of(fit("Reaction ~ Days", sleep))
+
+
+def test_a_slight_correlation_down_the_frame_matters_only_if_a_predictor_shares_it():
+    rng = np.random.default_rng(0)
+    y, slow, fast = (dependence.autoregression(rho, 3000, rng) for rho in (0.17, 0.9, 0))
+    assert "adjacent rows" in warning_of(fit("y ~ x", {"y": y, "x": slow}))
+    assert not warning_of(fit("y ~ x", {"y": y, "x": fast}))

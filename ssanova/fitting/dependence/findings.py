@@ -88,13 +88,14 @@ class _Residuals:
     def left(self, suspect: Suspect, level: float) -> float:
         """Return the correlation in the residuals if it is clear and matters, and otherwise 0."""
         excess = suspect.pattern.excess(self.values)
-        return excess.correlation * _is_clear(excess, level)
+        return excess.correlation * _is_clear(excess, level, suspect.share)
 
     def swallowed(self, suspect: Suspect, level: float) -> float:
         """Return the correlation of a model that has it, if that is clearly the likelier."""
         excess, fit = suspect.pattern.excess(self.values), self.state.fit
         most = excess.restored(_HIDDEN * (1 + sum(self.spent(suspect.following))))
-        if most.correlation > _FAINT and _is_clear(most, level) and not rows_depend(fit.family):
+        is_possible = most.correlation > _FAINT and _is_clear(most, level, suspect.share)
+        if is_possible and not rows_depend(fit.family):
             problem = replace(fit.problem, rows=HeldRows([]), count=len(self.rows))
             with suppress(BreakdownError):  # these rows alone do not identify the model
                 found, p = likelihood_ratio(
@@ -104,8 +105,9 @@ class _Residuals:
         return 0.0
 
 
-def _is_clear(excess: Excess, level: float) -> bool:
-    return (excess.inflation > _MATERIAL or excess.correlation > _NOTABLE) and excess.p < level
+def _is_clear(excess: Excess, level: float, share: float = 1.0) -> bool:
+    felt = excess._replace(products=share * excess.products)
+    return (felt.inflation > _MATERIAL or felt.correlation > _NOTABLE) and excess.p < level
 
 
 def dependence_warning(state: FitState) -> str | None:
@@ -166,7 +168,7 @@ def _within_groups(residuals: _Residuals, suspects: Suspects, grouping: _Groupin
     found = list(suspects.in_time(groups.member)) or list(suspects.in_row_order(groups.member))
     centred = groups.centred(residuals.values)
     taken = 2 * groups.totals(centred**2) @ (1 / groups.sizes)
-    for pattern, columns, _ in found:
+    for pattern, columns, *_ in found:
         excess = pattern.excess(centred)
         excess = excess._replace(products=excess.products + taken)
         if _is_clear(excess, _SERIAL / 2 / len(found)):

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ssanova.arrays import Array, ties
+from ssanova.arrays import TINY, Array, ties
 from ssanova.data.columns import codes_of
 from ssanova.data.schema import Schema
 from ssanova.data.table import Table
@@ -23,6 +23,9 @@ _TIMES = re.compile(
 # Rules of thumb. Values are evenly spaced if most gaps are within this share of the median, as
 # months are. Most times have one row in a series, and most neighbours are in order if sorted.
 _UNEVEN, _MOST = 0.12, 0.9
+# Of a correlation down the frame, that counts where no predictor has it: it then reaches only the
+# intercept, which is a part of each prediction's error and none of an effect's.
+_LEAST_SHARE = 0.4
 _STEADY = 0.4  # of the way from chance to certainty that neighbours agree: pairs of rows give 0.5
 
 
@@ -37,11 +40,15 @@ def _are_many(groups: Groups) -> bool:
 
 
 class Suspect(NamedTuple):
-    """A pattern, the `columns` that show it, and all those that would let a curve follow it."""
+    """A pattern, the `columns` that show it, and all those that would let a curve follow it.
+
+    A correlation reaches an effect only so far as its predictor has the pattern too: the `share`.
+    """
 
     pattern: Series | Groups
     columns: tuple[str, ...]
     following: tuple[str, ...]
+    share: float = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,14 +110,14 @@ class Suspects:
 
     def in_row_order(self, within: Array | None = None) -> Iterator[Suspect]:
         """Yield the order of the frame; within groups, if their rows are together."""
-        slow = (
-            name
-            for name, (_, codes) in self._ties.items()
-            if np.square(np.diff(codes)).mean() < codes.var()  # so it correlates by over a half
-        )
         series = Series.of(np.arange(len(self.table)), within)
         if len(series.later) > len(self.table) / 2 and not self._is_sorted(series):
-            yield Suspect(series, (), (*slow,))
+            shares = {
+                name: 1 - np.square(np.diff(codes)).mean() / (2 * codes.var() + TINY)
+                for name, (_, codes) in self._ties.items()
+            }
+            slow = tuple(name for name, share in shares.items() if share > _LEAST_SHARE)
+            yield Suspect(series, (), slow, max([_LEAST_SHARE, *shares.values()]))
 
     def in_runs(self) -> Iterator[Suspect]:
         """Yield the runs of adjacent rows in which some columns stay the same."""
