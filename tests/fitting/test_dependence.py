@@ -132,3 +132,11 @@ def test_a_slight_correlation_down_the_frame_matters_only_if_a_predictor_shares_
     y, slow, fast = (dependence.autoregression(rho, 3000, rng) for rho in (0.17, 0.9, 0))
     assert "adjacent rows" in warning_of(fit("y ~ x", {"y": y, "x": slow}))
     assert not warning_of(fit("y ~ x", {"y": y, "x": fast}))
+
+
+def test_a_pool_gives_the_warning_once():
+    formula, data, _ = sample("400 days")
+    noise = np.random.default_rng(0).normal(size=(4, 400)) * (np.arange(400) % 3 == 0)
+    fits = [fit(formula, data.assign(y=data["y"] + k * noise[k] / 5)) for k in range(4)]
+    assert len(set(map(warning_of, fits))) > 1
+    assert ssanova.pool(fits).summary().extra_txt.count("are correlated") == 1

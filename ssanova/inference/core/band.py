@@ -56,6 +56,10 @@ class Part(NamedTuple):
 Piece = Callable[[], Part]
 
 
+def _as_drawn(normals: Array, rng: np.random.Generator) -> Array:
+    return normals
+
+
 @dataclass(frozen=True, eq=False)
 class Axis:
     """The variable that estimates run along. `curve_names` says which curve each is on."""
@@ -94,7 +98,7 @@ class Band:
     per: float = 1.0
     unit: tuple[str, str] | None = None
     qualifier: str = ""
-    shaped: Callable[[Array, np.random.Generator], Array] = lambda normals, _: normals
+    shaped: Callable[[Array, np.random.Generator], Array] = _as_drawn
 
     @property
     def title(self) -> str:

@@ -1,5 +1,6 @@
 """Fits to several imputed data sets, as one."""
 
+import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import astuple, replace
@@ -97,7 +98,9 @@ def _record(members: Sequence[OneFit]) -> Record:
     records = [item.record for item in members]
 
     def told(name: str) -> tuple[str, ...]:
-        return tuple(sorted({text for item in records for text in getattr(item, name)}))
+        """Messages that differ only in their estimates are told once."""
+        texts = sorted(text for item in records for text in getattr(item, name))
+        return tuple({re.sub(r"\b\d+(\.\d+\b|%)", "", text): text for text in texts}.values())
 
     means: Any = {
         name: np.mean([getattr(item, name) for item in records], axis=0)
