@@ -13,6 +13,7 @@ from tests.studies import (
     findings,
     lin_2000,
     osullivan_1986,
+    sharpness,
     skewed,
     stress,
     term_tests,
@@ -45,6 +46,16 @@ def test_the_default_covers_skewed_exposures(tmp_path):
 def test_term_test_study(tmp_path):
     (table,) = term_tests.main(1, tmp_path, lambda *arguments: np.ones((1, 3)))
     assert table.loc["ssanova", "power"].mean() > table.loc["ssanova", "size"].mean()
+
+
+def test_sharpness_study(tmp_path):
+    def off_by_one(cell, first_seed, runs):
+        return sharpness.true_values(cell)[None, :, None] + np.array([1, 2])
+
+    (table,) = sharpness.main(1, tmp_path, off_by_one)
+    assert (table.xs("mgcv", axis=1, level=1) == 100).all(axis=None)
+    assert table.loc["all"].xs("missed", axis=1, level=1).max(axis=None) < 20
+    assert_allclose(sharpness.judged(np.array([[[1.0, 2.0]]]), np.zeros(1)).ravel(), [1, 41, 1])
 
 
 def test_stress_study():
