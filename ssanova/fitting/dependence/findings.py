@@ -37,6 +37,12 @@ _SMOOTH_TREND = 0.4  # a correlation of neighbouring groups, beyond which they l
 
 _BY_CLUSTER = "cov_type='cluster'"
 _TOO_SMALL = "so standard errors and p-values may be too small"
+_BLOCKS = (
+    f"pass {_BY_CLUSTER} with 20 or more blocks of time as the groups, each far longer than the "
+    "correlation lasts"
+)
+_PERSONS = f"add (1|id), where the column id names the person or place, or pass {_BY_CLUSTER}"
+_SORTED = "If they were sorted by something that follows from the outcome, nothing is wrong."
 
 
 class _Grouping(NamedTuple):
@@ -172,12 +178,13 @@ def _within_groups(residuals: _Residuals, suspects: Suspects, grouping: _Groupin
         excess = pattern.excess(centred)
         excess = excess._replace(products=excess.products + taken)
         if _is_clear(excess, _SERIAL / 2 / len(found)):
-            time = _written(columns[0]) if columns else "time"
+            (time,), caveat = columns or ("time",), f" {_SORTED}" * (not columns)
             return (
-                f"Within a level of {group}, the residuals of neighbours in "
-                f"{columns[0] if columns else 'the order of the rows'} are correlated "
-                f"({excess.correlation:.2f}), {_TOO_SMALL}. Give each level its own curve, with "
-                f"s({time})*s(C({group})); or in place of the random effects pass {_BY_CLUSTER}."
+                f"Within a level of {group}, the residuals of "
+                f"{f'neighbours in {time}' if columns else 'adjacent rows'} are correlated "
+                f"({excess.correlation:.2f}), {_TOO_SMALL}. If they are a series, give each level "
+                f"its own curve, as in s({_written(time)})*s(C({group})); or in place of the "
+                f"random effects pass {_BY_CLUSTER}.{caveat}"
             )
     return None
 
@@ -197,13 +204,6 @@ def _between_rows(residuals: _Residuals, suspects: Suspects, serial: float) -> s
                 finding = f"are correlated ({correlation:.2f}), {_TOO_SMALL}"
                 return words(suspect, finding, residuals)
     return None
-
-
-_BLOCKS = (
-    f"pass {_BY_CLUSTER} with 20 or more blocks of time as the groups, each far longer than the "
-    "correlation lasts"
-)
-_PERSONS = f"add (1|id), where the column id names the person or place, or pass {_BY_CLUSTER}"
 
 
 def _is_smoothed(column: str, residuals: _Residuals) -> bool:
@@ -241,6 +241,6 @@ def _in_ties(suspect: Suspect, finding: str, residuals: _Residuals) -> str:
 def _in_row_order(suspect: Suspect, finding: str, residuals: _Residuals) -> str:
     return (
         f"The residuals of adjacent rows {finding}. If rows come in groups, {_PERSONS}. If they "
-        f"are a series, {_BLOCKS}. If they were sorted by a predictor, add a smooth of it; if by "
-        "something that follows from the outcome, nothing is wrong."
+        f"are a series, {_BLOCKS}. If they were sorted by a predictor, add a smooth of it. "
+        f"{_SORTED}"
     )
