@@ -257,6 +257,7 @@ DESIGNS = {
     "zero-inflated": partial(independent, "zero-inflated", 800, "poisson", -0.5),
     "confounded": partial(confounded, 600, "binomial", 9),
     "confounded curve": partial(confounded_curve, 1000, "binomial", 9),
+    "plateau, 150 rows": partial(independent, "plateau", 150, "gaussian", 0),
     "two dozen rows": partial(independent, "mild bend", 24, "gaussian", 0),
     "threshold": threshold,
     "rare events": partial(independent, "mild bend", 2500, "binomial", -4.2),
@@ -276,7 +277,6 @@ DESIGNS = {
 HELD_BACK = {
     "receptor": partial(independent, "receptor", 1500, "binomial", -0.5),
     "BMI": partial(independent, "BMI", 1500, "poisson", -1.5),
-    "plateau, 150 rows": partial(independent, "plateau", 150, "gaussian", 0),
     "confounded counts": partial(confounded, 400, "poisson", 6),
     "confounded curve, Gaussian": partial(confounded_curve, 300, "gaussian", 14),
     "25 unequal clusters": partial(
