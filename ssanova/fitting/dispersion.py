@@ -15,7 +15,7 @@ from ssanova.fitting.noise import dispersions
 from ssanova.fitting.state import FitState
 from ssanova.likelihoods.poisson import Poisson
 
-_MATERIAL = 1.2  # a ratio of variances at which a 95% interval covers 92.6%
+MATERIAL = 1.2  # a ratio of variances at which a 95% interval covers 92.6%
 _GRAVE = 1.75  # and at which it covers 86%
 _CLEAR = 3.0  # standard errors, which chance exceeds once in 700
 _GROSS, _GROSSLY_CLEAR = 1.5, 6  # the same for Pearson's statistic: 89%, and wide for its long tail
@@ -79,12 +79,12 @@ def _doubtful_weights(state: FitState) -> Finding | None:
     ratio = np.average(weights * squares, weights=counts)
     spreads = (np.average((item - 1) ** 2, weights=counts) for item in (weights, squares))
     margin = _CLEAR * np.sqrt(prod(spreads) / counts.sum())
-    if ratio < max(_MATERIAL, 1 + margin):
+    if ratio < max(MATERIAL, 1 + margin):
         return None
     return Finding(
         "Rows with larger var_weights vary more than those weights imply, so the standard errors "
         f"are about {1 - ratio**-0.5:.0%} too small.",
-        ratio > _MATERIAL + margin,
+        ratio > MATERIAL + margin,
     )
 
 
@@ -95,7 +95,7 @@ def _count_excess(state: FitState) -> float:
     total = counts @ weights
     error = np.sqrt(counts @ (2 * weights**2 + weights)) / total
     ratio = (counts * weights) @ np.minimum(squares, _WILD + 1 / weights) / total
-    return ratio * (ratio > max(_MATERIAL, 1 + _CLEAR * error))
+    return ratio * (ratio > max(MATERIAL, 1 + _CLEAR * error))
 
 
 def _gross_excess(state: FitState) -> float:
@@ -140,7 +140,7 @@ def _parts(x: Array) -> list[Array]:
 def _unequal(state: FitState) -> Iterator[Finding]:
     source, (squares, counts, _) = state.task.source, _squared_residuals(state)
     squares, total = squares / (np.average(squares, weights=counts) + TINY), counts.sum()
-    powers, (ratio, worst) = counts * squares ** np.arange(3)[:, None], (_MATERIAL, "")
+    powers, (ratio, worst) = counts * squares ** np.arange(3)[:, None], (MATERIAL, "")
     for name, x in source.sample.values.items():
         for size, first, second in ((powers @ rows).tolist() for rows in _parts(x)):
             if min(size, total - size) >= _FEWEST_ROWS and (mean := first / size) > ratio:

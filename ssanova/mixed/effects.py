@@ -22,7 +22,7 @@ from ssanova.smoothing.problem import Fit
 
 _ENTRIES = 1_000_000  # of a product made at once, which bounds it to 8 MB
 _STEP = 1e-4  # in theta, to difference a gradient that has about eight digits
-_WIDEST = 3.0  # the greatest standard error of theta: a factor of 20, as good as unknown
+WIDEST_ERROR = 3.0  # the greatest standard error of theta: a factor of 20, as good as unknown
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,7 +116,7 @@ class Working:
         )
         hessian = hessian[:, :count] - hessian[:, count:] @ hessian[:, count:].T  # beta is whitened
         values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
-        moves = (vectors / np.sqrt(np.maximum(values, _WIDEST**-2))).T
+        moves = (vectors / np.sqrt(np.maximum(values, WIDEST_ERROR**-2))).T
         errors = np.column_stack([moves, moves @ in_scale])
         changes = np.tensordot(moves, changes, 1)
         if model.scale is None:

@@ -19,6 +19,7 @@ from ssanova.design.latent import latent_eta, rows_depend
 from ssanova.errors import joined
 from ssanova.fitting.dependence.patterns import Excess, Groups, likelihood_ratio, unequal_slopes
 from ssanova.fitting.dependence.suspects import Suspect, Suspects
+from ssanova.fitting.dispersion import MATERIAL
 from ssanova.fitting.state import FitState
 from ssanova.formula.terms import Variable
 from ssanova.linalg.cholesky import BreakdownError
@@ -28,9 +29,8 @@ from ssanova.mixed.design import cells_of
 # The chance of a false alarm from each check, which its suspects share. Beside random effects the
 # first two are cautious, because those take a share of any correlation.
 _SERIAL, _GROUPED, _SLOPES = 0.015, 0.005, 0.015
-_MATERIAL = 1.2  # a ratio of variances at which a 95% interval covers 92.6%
-_NOTABLE = 0.1  # a correlation that gives that ratio in a series, or in groups of three
-_FAINT = 0.01  # and one that gives it only in groups of 20 or more; a refit is for stronger ones
+_NOTABLE = 0.1  # a correlation that is material in a series, or in groups of three
+_FAINT = 0.01  # and one that is so only in groups of 20 or more; a refit is for stronger ones
 _HIDDEN = 2  # times its edf: a generous bound on what a curve can swallow, to save a refit
 _MOST_ROWS, _MOST_ENTRIES = 20_000, 4_000_000  # enough to see either clearly; and of their X
 _SMOOTH_TREND = 0.4  # a correlation of neighbouring groups, beyond which they lie on a curve
@@ -113,7 +113,7 @@ class _Residuals:
 
 def _is_clear(excess: Excess, level: float, share: float = 1.0) -> bool:
     felt = excess._replace(products=share * excess.products)
-    return (felt.inflation > _MATERIAL or felt.correlation > _NOTABLE) and excess.p < level
+    return (felt.inflation > MATERIAL or felt.correlation > _NOTABLE) and excess.p < level
 
 
 def dependence_warning(state: FitState) -> str | None:
@@ -159,7 +159,7 @@ def _of_slopes(residuals: _Residuals, suspects: Suspects, groupings: list[_Group
     ]
     level = _SLOPES / max(sum(p < 1 for _, p, _, _ in tests), 1)
     inflation, _, group, name = max((item for item in tests if item[1] < level), default=(0,) * 4)
-    if inflation < _MATERIAL:
+    if inflation < MATERIAL:
         return None
     return (
         f"The slope of {name} differs between levels of {group}, so the standard errors of terms "

@@ -17,7 +17,7 @@ from ssanova.inference.core.record import ONE, ZERO, Component, Record
 from ssanova.inference.groups.effects import smooths_of_groups
 from ssanova.likelihoods.likelihood import Likelihood
 from ssanova.mixed.design import Covariance, effect_label
-from ssanova.mixed.effects import RandomEffects, Working
+from ssanova.mixed.effects import WIDEST_ERROR, RandomEffects, Working
 from ssanova.mixed.likelihood import Mixed
 from ssanova.seams import seam
 from ssanova.smoothing.criteria import Reml
@@ -26,9 +26,6 @@ from ssanova.smoothing.working import WorkingModel
 
 # With more, the normal's interval is within 5% of Student's, and a named method keeps it.
 _FEW_LEVELS = 30
-_LEAST_CURVATURE = (
-    1 / 9
-)  # in a log standard deviation: an error by a factor of 20 is as good as any
 
 
 def _parameters(
@@ -130,7 +127,7 @@ def _changes(state: FitState, scale: float) -> Array | None:
     # In the standard deviations, with the dispersion profiled out.
     hessian = 4 * hessian[np.ix_(own, own)] - 2 * df * np.outer(in_scale, in_scale)
     values, vectors = np.linalg.eigh(hessian + np.diag(2 * gradient[own]))
-    moves = (vectors / np.sqrt(np.maximum(values, _LEAST_CURVATURE))).T
+    moves = (vectors / np.sqrt(np.maximum(values, WIDEST_ERROR**-2))).T
     slopes = 2 * (inverse * penalties[:, None] @ inverse - in_scale[:, None, None] * inverse)
     return scale * np.concatenate([np.tensordot(moves, slopes, 1), np.sqrt(2 / df) * inverse[None]])
 
