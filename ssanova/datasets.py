@@ -28,8 +28,8 @@ def load(name: str) -> pd.DataFrame:
     Parameters
     ----------
     name : str
-        "wesdr", "nhefs", "colocan", "lakes", "ozone", "sleepstudy", "rotterdam", "nhanes" or
-        "beaver_dam_simulated".
+        "wesdr", "nhefs", "colocan", "lakes", "ozone", "sleepstudy", "rotterdam", "mgus2",
+        "nhanes" or "beaver_dam_simulated".
 
     Returns
     -------

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from textwrap import fill
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -162,4 +163,5 @@ class Estimate:
 
     def __repr__(self) -> str:
         held = "".join(f", at {name} = {value}" for name, value in self.held.items())
-        return f"{self._band.title}{held}\n{self.summary_frame()!r}"
+        notes = "".join(f"\n{fill(f'Note: {note}', 88)}" for note in self._band.notes)
+        return f"{self._band.title}{held}\n{self.summary_frame()!r}{notes}"

@@ -4,6 +4,7 @@ import sys
 from collections import ChainMap
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -64,7 +65,7 @@ class SSANOVA:
         A pandas, polars or Dask frame, or a dict of columns. It is never changed.
     family : str or statsmodels family
         "gaussian", "binomial", "poisson", "gamma", "inverse_gaussian", "negative_binomial",
-        "quasibinomial", "quasipoisson", "cox", "conditional_logistic", or a
+        "quasibinomial", "quasipoisson", "cox", "fine_gray", "conditional_logistic", or a
         statsmodels family object with its link.
     offset, exposure : str or array, optional
         Added to the linear predictor; the exposure as its logarithm.
@@ -73,7 +74,8 @@ class SSANOVA:
     var_weights : str or array, optional
         The precision of each row; for a binomial proportion, its number of trials.
     event : optional
-        The value of a binary outcome that counts as 1.
+        The value of a binary outcome that counts as 1; or among competing risks, the cause of
+        interest.
     missing : {"drop", "raise"}
         What to do with rows that have a missing value.
     functions : dict, optional
@@ -88,6 +90,9 @@ class SSANOVA:
     labels : dict, optional
         What plots and printed tables call each column: a label, or a label and its unit, as in
         ``{"bmi": ("Body-mass index", "kg/m²")}``.
+    censored : optional
+        The value of a status that marks censoring, or a list of them; by default a numeric 0. Every
+        value but these and `event` is a competing cause.
 
     Attributes
     ----------
@@ -120,6 +125,7 @@ class SSANOVA:
         subset: Any = None,
         survey: Survey | None = None,
         labels: Mapping[str, Any] | None = None,
+        censored: Any = None,
     ) -> None:
         check_choice("missing", missing, ("drop", "raise"))
         resolved = resolve_family(family)
@@ -146,7 +152,7 @@ class SSANOVA:
         self._contrasts = {name: scope[name] for name in coding_names(parsed) if name in scope}
         own = find_functions(parsed.functions, scope)
         self._request = Request(
-            parsed, resolved, arguments, own, event, missing, survey is not None
+            parsed, resolved, arguments, own, event, missing, survey is not None, censored
         )
         self._frame = frame
         self._source: Source
@@ -164,8 +170,8 @@ class SSANOVA:
                     frame = self._narrowed(frame, subset)
                 self._reading = read_frame(self._request, frame)
                 self._source = self._in_memory(None, design)
-                if subset is not None and parsed.times and event is None:
-                    check_no_third_status(self._source.schema, as_frame(self._frame, used))
+                if subset is not None and parsed.times and censored is None:
+                    check_no_third_status(self._source.schema, as_frame(self._frame, used), event)
         check_codings(self._source.schema, self._contrasts)
         doubts = doubtful_counts(self._source.schema, self._source.info.totals)
         self._cautions = (*stacked_imputations(frame, used), *doubts)
@@ -192,6 +198,7 @@ class SSANOVA:
             source.join(design, self._rows, self._reading.extras["freq_weights"])
         outside = len(self._index) - len(source.index) - source.info.dropped
         source.offered, source.info = self._index, replace(source.info, outside=outside)
+        source.frame, source.read = self._frame, self._rows
         return source
 
     def _grouped(self, groups: Any) -> Source:
@@ -245,7 +252,8 @@ class SSANOVA:
             Eigenfunctions with automatic rank; representers chosen by k-means; or all of them.
         cov_type : {"bayes", "HC0", "HC1", "cluster"}
             The covariance behind every interval and test. The default method and "kfold" allow
-            for it in choosing the smoothness; the others take the rows as independent.
+            for it in choosing the smoothness; the others take the rows as independent. Fine
+            and Gray's model has no variance of its own, so there "bayes" gives "HC0".
         cov_kwds : dict, optional
             ``{"groups": column or array}``, for ``cov_type="cluster"``.
         seed : int
@@ -297,17 +305,20 @@ class SSANOVA:
         ).resolved(self._request.family, has_groups)
         if self._request.sampling_weights:
             options = _by_design(options, cov_kwds or groups is not None, self._source)
+        if self._request.family.needs_sandwich and not options.variance.is_empirical:
+            options = replace(options, cov_type="HC0")
         groups = _groups(options, cov_kwds, groups)
         source = self._source if groups is None else self._grouped(groups)
         count = count_groups(source, options.variance.takes_groups)
         bar = Progress(progress)
+        solve = partial(solve_model, scope=self._contrasts, options=options, control=self._control)
         try:
             # Trial steps may overflow; the solver rejects any whose loss is not finite.
             with one_blas_thread(), np.errstate(all="ignore"):
-                state = solve_model(source, self._contrasts, options, self._control, bar)
-                fitted = Fitted(state, count)
+                fitted = Fitted(solve(source, progress=bar), count)
         finally:
             bar.close()
+        fitted.solve = partial(solve, progress=Progress(False))
         for message in fitted.record.warnings:
             warn(message)
         fitted.record = replace(fitted.record, warnings=(*self._cautions, *fitted.record.warnings))

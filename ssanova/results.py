@@ -26,13 +26,14 @@ from ssanova.inference.diagnostics.criterion_curves import criterion_curves
 from ssanova.inference.diagnostics.validation import diagnose, measure_held_out, observed_rows
 from ssanova.inference.estimands import components, contrasts, predictions, slopes
 from ssanova.inference.estimands.contrasts import effect_curve
-from ssanova.inference.estimands.standardization import standardize
+from ssanova.inference.estimands.population import questions
+from ssanova.inference.estimands.population.questions import Where
 from ssanova.inference.fits import tables
 from ssanova.inference.fits.imputations import check_imputations
 from ssanova.inference.fits.pooled import Pooled
 from ssanova.inference.groups.variance_components import variance_components
 from ssanova.inference.hypotheses import wald
-from ssanova.outcomes.survival.curves import hazard_curves
+from ssanova.outcomes.survival.curves import row_curves
 from ssanova.outcomes.survival.proportional import proportional_hazards
 from ssanova.parallel import one_blas_thread
 from ssanova.storage import archive
@@ -569,35 +570,145 @@ class SSANOVAResults:
         measure: str = "mean",
         data: Any = None,
         time: Any = None,
+        start: Any = None,
+        by: str | None = None,
+        population: str | None = None,
     ) -> Estimate:
         """Average the predictions over the sample, with one variable set to each value.
-
-        The intervals treat the sample's other variables as fixed.
 
         Parameters
         ----------
         variable : str
+            A predictor, or a column of a Cox model's strata.
         values : array_like
         reference : optional
-            For a difference or a ratio. By default the median, or a factor's first level.
-        measure : {"mean", "difference", "ratio", "rate", "rate_difference", "rmst"}
-            With an exposure, a mean is the events in a row, which depends on how follow-up was
-            split. A rate is the expected events over the total exposure, and does not. For a Cox
-            model a mean is the risk by `time`, and "rmst" the restricted mean survival; with a
-            `reference`, or as "rmst_difference", its difference.
+            For a comparison. By default the median, or a factor's first level.
+        measure : str
+            "mean"; or against the reference "difference", "ratio" or "attributable_fraction",
+            which is one less the reference over the mean. With an exposure, a mean is the events
+            in a row, which depends on how follow-up was split; "rate" and "rate_difference" are
+            per unit of exposure, and do not. For time to event, a mean is the risk of the event by
+            `time`, "survival" is freedom from every cause, and "rmst" the restricted mean of that;
+            with a `reference`, or as "rmst_difference", its difference.
         data : DataFrame, optional
             Another population to average over.
-        time : optional
-            For a Cox model, in the units of its outcome.
+        time : scalar or array_like, optional
+            For time to event, in the units of its outcome.
+        start : optional
+            Take the risk from this time on, given no event by then.
+        by : str, optional
+            Average within each level of a column, which need not be in the model.
+        population : {"sampled", "fixed"}, optional
+            Whether intervals count the sampling of the rows, and so are for the population that
+            they came from. By default they do for the fitted rows, and do not for `data`.
+
+        Returns
+        -------
+        Estimate
+            Indexed by any `by`, the variable, and any list of times.
+        """
+        where = Where(by, data, time, start, population)
+        return Estimate(
+            questions.standardize(self._fitted, variable, values, reference, measure, where)
+        )
+
+    def scenarios(
+        self,
+        scenarios: Mapping[Any, Mapping[str, Any]],
+        reference: Any = None,
+        *,
+        measure: str = "mean",
+        by: str | None = None,
+        data: Any = None,
+        time: Any = None,
+        start: Any = None,
+        population: str | None = None,
+    ) -> Estimate:
+        """Average the predictions over the sample, under each of some changes to its columns.
+
+        Parameters
+        ----------
+        scenarios : dict
+            By name, a dict of the columns to change: each to a value, or by a function that takes
+            the whole column as a Series. ``{}`` leaves the rows as they were observed.
+        reference : optional
+            The name of the scenario to compare with. For a difference or a ratio it is by default
+            the first; for an attributable fraction, name the one without the exposure.
+        measure, by, data, time, start, population
+            As in `standardize`.
+
+        Returns
+        -------
+        Estimate
+            Indexed by any `by`, the scenario, and any list of times.
+        """
+        where = Where(by, data, time, start, population)
+        return Estimate(questions.scenarios(self._fitted, scenarios, reference, measure, where))
+
+    def average_slope(
+        self,
+        variable: str,
+        by: str | None = None,
+        *,
+        data: Any = None,
+        time: Any = None,
+        start: Any = None,
+        population: str | None = None,
+    ) -> Estimate:
+        """Average the slope of the mean, or of the risk by a time, over the sample.
+
+        With ``population="fixed"`` this is statsmodels' ``get_margeff``.
+
+        Parameters
+        ----------
+        variable : str
+        by, data, time, start, population
+            As in `standardize`.
 
         Returns
         -------
         Estimate
         """
-        return Estimate(standardize(self._fitted, variable, values, reference, measure, data, time))
+        where = Where(by, data, time, start, population)
+        return Estimate(questions.average_slope(self._fitted, variable, where))
 
-    def survival(self, data: Any, times: Any = None) -> Estimate:
-        """Estimate a Cox model's survival curves, with intervals on the log-log scale.
+    def additive_interaction(
+        self,
+        exposures: Mapping[str, Sequence[Any]],
+        *,
+        alpha: float = 0.05,
+        data: Any = None,
+        time: Any = None,
+        start: Any = None,
+        population: str | None = None,
+    ) -> pd.DataFrame:
+        """Measure how far two exposures together raise the risk beyond the sum of each alone.
+
+        With standardised risks R: ``RERI = (R11 - R10 - R01 + R00) / R00``, ``AP = RERI R00 / R11``
+        and ``S = (R11 - R00) / (R10 + R01 - 2 R00)``. Matched sets have odds in place of risks,
+        and a Cox model that is given no `time` has hazards.
+
+        Parameters
+        ----------
+        exposures : dict
+            Two columns, each with its values as ``(unexposed, exposed)``.
+        alpha : float
+            One minus the coverage.
+        data, time, start, population
+            As in `standardize`.
+
+        Returns
+        -------
+        DataFrame
+            For ``RERI``, ``AP`` and ``S``: ``value``, ``lower`` and ``upper``.
+        """
+        where = Where(None, data, time, start, population)
+        return questions.additive_interaction(self._fitted, exposures, alpha, where)
+
+    def survival(self, data: Any, times: Any = None, *, start: Any = None) -> Estimate:
+        """Estimate the chance of having had no event, with intervals on the log-log scale.
+
+        With competing risks it is freedom from every cause.
 
         Parameters
         ----------
@@ -605,22 +716,44 @@ class SSANOVAResults:
             A curve for each row, whose values are held throughout.
         times : array_like, optional
             By default the event times, or 2,000 of them.
+        start : optional
+            Begin the curve at this time, given no event by then.
 
         Returns
         -------
         Estimate
             Indexed by row and time.
         """
-        return Estimate(hazard_curves(self._fitted, data, times, True))
+        return Estimate(row_curves(self._fitted, "survival", data, times, start))
 
-    def cumulative_hazard(self, data: Any, times: Any = None) -> Estimate:
-        """Estimate a Cox model's cumulative hazards. The arguments are those of `survival`.
+    def cumulative_incidence(self, data: Any, times: Any = None, *, start: Any = None) -> Estimate:
+        """Estimate the risk of the event, allowing for any causes that compete with it.
+
+        The arguments are those of `survival`.
 
         Returns
         -------
         Estimate
         """
-        return Estimate(hazard_curves(self._fitted, data, times, False))
+        return Estimate(row_curves(self._fitted, "incidence", data, times, start))
+
+    def cumulative_hazard(self, data: Any, times: Any = None, *, start: Any = None) -> Estimate:
+        """Estimate the event's cumulative hazard. The arguments are those of `survival`.
+
+        Returns
+        -------
+        Estimate
+        """
+        return Estimate(row_curves(self._fitted, "hazard", data, times, start))
+
+    @property
+    def causes(self) -> dict[Any, SSANOVAResults]:
+        """For competing risks, the results of the same model with each cause as the event.
+
+        The other causes are fitted when first needed. It is empty for any other model.
+        """
+        fitted = self._fitted
+        return {cause: SSANOVAResults(fitted.for_cause(cause)) for cause in fitted.schema.causes}
 
     def test_proportional_hazards(self) -> pd.DataFrame:
         """Test that each term's hazard ratio is constant in time, as R's ``cox.zph`` does.

@@ -35,7 +35,7 @@ def mixed_data(size=300, seed=0):
 def fit(formula, data, family="gaussian", control=DEFAULT, **options):
     """Fit, passing each option to the model or to its `fit`."""
     names = ("offset", "exposure", "freq_weights", "var_weights", "event", "missing")
-    names += ("ties", "subset", "survey", "labels")
+    names += ("ties", "subset", "survey", "labels", "censored")
     arguments = {name: options.pop(name) for name in names if name in options}
     model = ssanova.SSANOVA(formula, data, family, **arguments)
     model._control = control

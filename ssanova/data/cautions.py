@@ -5,9 +5,10 @@ from collections.abc import Collection, Iterator
 import pandas as pd
 
 from ssanova.data.frames import column_names, get_column
+from ssanova.data.outcome import eventfulness, folded
 from ssanova.data.schema import Schema
 from ssanova.data.source import Totals
-from ssanova.errors import SSANOVAError
+from ssanova.errors import SSANOVAError, warn
 
 SAMPLING_WEIGHTS = (
     "For sampling weights, or inverse-probability weights, pass survey=Survey(weights), or "
@@ -41,14 +42,21 @@ def stacked_imputations(frame: pd.DataFrame, used: Collection[str]) -> Iterator[
             )
 
 
-def check_no_third_status(schema: Schema, frame: pd.DataFrame) -> None:
-    """Refuse to read a subset's 1 and 2 as censored and event, if the whole frame has a 0 too."""
-    status = schema.formula.outcome[0]
-    is_read_as_r = schema.labels == (1, 2) and status.expression.is_column
-    if is_read_as_r and (get_column(frame, status.expression.columns[0]) == 0).any():
+def check_no_third_status(schema: Schema, frame: pd.DataFrame, event: object) -> None:
+    """Doubt a subset's two values of a status, if the whole frame shows that both may be causes."""
+    status, labels = schema.formula.outcome[0], schema.labels
+    if len(labels) != 2 or not status.expression.is_column:
+        return
+    column = get_column(frame, status.expression.columns[0])
+    if event is None and labels == (1, 2) and (column == 0).any():
         raise SSANOVAError(
             f"{status.name} is 1 or 2 in the subset, but 0 in other rows, so 1 and 2 may be two "
-            f"causes. Say which is the event, as in Surv(time, {status.name} == 1)."
+            "causes. Say which is the event, as in event=1, censored=0."
+        )
+    if column.nunique() > 2 and labels[0] and eventfulness(folded(labels[0])) >= 0:
+        warn(
+            f"{status.name} = {labels[0]!r} is taken as censoring, but other rows have a third "
+            "value. Name the censoring as censored=, and any other value then competes."
         )
 
 

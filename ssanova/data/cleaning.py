@@ -20,7 +20,7 @@ from ssanova.data.columns import (
 from ssanova.data.follow_up import empty_intervals, time_type
 from ssanova.data.frames import as_column, as_frame, get_column
 from ssanova.data.levels import distinct_labels, warn_of_lookalikes
-from ssanova.data.outcome import censoring_doubt, find_labels, is_one_and_two
+from ssanova.data.outcome import Outcome, Status, censoring_doubt, read_status
 from ssanova.data.schema import WEIGHTS, Schema, read_argument
 from ssanova.data.table import Table, constant
 from ssanova.data.text import look_like_codes
@@ -46,6 +46,7 @@ class Request:
     event: Any = None
     missing: str = "drop"
     sampling_weights: bool = False
+    censored: Any = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -178,7 +179,8 @@ def _check_rowwise(expression: Expression, columns: Columns, types: Types, calls
 def _doubts(request: Request, reading: Reading, labels: tuple[Any, ...]) -> Iterator[str]:
     """Ask about columns that may mean something else, unless the formula says how to read them."""
     formula = request.formula
-    is_bare = formula.times and request.event is None and formula.outcome[0].expression.is_column
+    is_said = request.event is not None or request.censored is not None
+    is_bare = formula.times and not is_said and formula.outcome[0].expression.is_column
     if is_bare and (doubt := censoring_doubt(formula.outcome[0].name, labels)):
         yield doubt
     for item in formula.variables:
@@ -190,6 +192,24 @@ def _doubts(request: Request, reading: Reading, labels: tuple[Any, ...]) -> Iter
                 f"which is read as numbers on a scale. Write C({name}) if these are codes for "
                 f"categories, or as.numeric({name}) if they are numbers."
             )
+
+
+def _status(
+    request: Request, rows: Complete, columns: Columns, types: Types, outcome: Column
+) -> Status:
+    variable = request.formula.outcome[0]
+    (name, *others), is_column = variable.expression.columns, variable.expression.is_column
+    if is_column and types[name].kind == "date":
+        raise SSANOVAError(
+            f"The outcome {name} holds dates. Subtract a start date to get a duration."
+        )
+    own = list(getattr(outcome, "categories", ()))
+    kept = name in rows.reading.declared and own == list(types[name].levels)
+    declared = kept or getattr(outcome, "ordered", False)
+    whole = rows.whole[name] if is_column else outcome
+    source = None if is_column or others else columns[name]
+    given = request.event, request.censored, declared
+    return read_status(request.family, Outcome(variable.name, outcome, whole, source, *given))
 
 
 def learn(request: Request, rows: Complete) -> tuple[Schema, Table, list[str]]:
@@ -226,22 +246,8 @@ def learn(request: Request, rows: Complete) -> tuple[Schema, Table, list[str]]:
         if set(expression.functions) & set(request.functions):
             _check_rowwise(expression, columns, types, replace(calls, weights=None))
 
-    labels: tuple[Any, ...] = ()
-    if len(outcome) == 1:
-        variable = formula.outcome[0]
-        source, is_column = variable.expression.columns[0], variable.expression.is_column
-        if is_column and types[source].kind == "date":
-            raise SSANOVAError(
-                f"The outcome {source} holds dates. Subtract a start date to get a duration."
-            )
-        own = list(getattr(outcome[0], "categories", ()))
-        kept = source in reading.declared and own == list(types[source].levels)
-        declared = kept or getattr(outcome[0], "ordered", False)
-        labels = find_labels(request.family, outcome[0], variable.name, request.event, declared)
-        if not labels and formula.times and is_one_and_two(outcome[0]):
-            # As in R, a 0 in a row that was dropped shows that 1 and 2 are two causes.
-            labels = (1, 2) if not is_column or is_one_and_two(rows.whole[source]) else ()
-    for doubt in _doubts(request, reading, labels):
+    status = _status(request, rows, columns, types, outcome[0]) if len(outcome) == 1 else Status()
+    for doubt in _doubts(request, reading, status.labels):
         warn(doubt)
         notes.append(f"Warning: {doubt}")
     arguments = {
@@ -254,12 +260,14 @@ def learn(request: Request, rows: Complete) -> tuple[Schema, Table, list[str]]:
         types,
         variables,
         arguments,
-        labels,
+        status.labels,
         calls.learnt,
         request.functions,
         tuple(map(factor_type, strata)),
         time_type(formula, types),
         request.sampling_weights,
+        causes=status.causes,
+        passed_over=status.passed_over,
     )
     table = schema.table(
         columns, reading.extras, size, formula.variables, offsets=True, outcome=True

@@ -1,7 +1,7 @@
 """The outcome: which level is the event, and which values a family allows."""
 
 import re
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -34,7 +34,7 @@ def censoring_doubt(name: str, labels: tuple[Any, ...]) -> str | None:
     words = re.findall(r"[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
     if _NEGATIONS & set(words) or not any(map(_CENSORING.fullmatch, words)):
         return None
-    other, event = labels or (0, 1)
+    other, event = labels[:2] or (0, 1)
     if folded(event) not in {"2", *AFFIRMATIVE}:  # its labels say what they mean
         return None
     return (
@@ -44,7 +44,7 @@ def censoring_doubt(name: str, labels: tuple[Any, ...]) -> str | None:
     )
 
 
-def _eventfulness(label: str) -> int:
+def eventfulness(label: str) -> int:
     """Return 1 for a label that reads as an event, -1 as its absence, and otherwise 0."""
     words = set(re.findall(r"[^\W\d_]+", label))
     return -1 if words & set(_NONEVENTS.split()) else int(bool(words & set(_EVENTS.split())))
@@ -56,10 +56,8 @@ def folded(label: object) -> str:
     return str(label).strip().casefold()
 
 
-def is_one_and_two(column: Column) -> bool:
-    """Whether a status is in the coding that R's Surv reads as 1 censored and 2 the event."""
-    values = levels_present(column) if isinstance(column, pd.Categorical) else pd.unique(column)
-    return set(pd.Series(values).dropna()) == {1, 2}
+def whole_number(label: Any) -> Any:
+    return int(label) if isinstance(label, float) and label.is_integer() else label
 
 
 def distinct_values(column: Column) -> tuple[list[Any], bool]:
@@ -70,14 +68,46 @@ def distinct_values(column: Column) -> tuple[list[Any], bool]:
     return levels, all(isinstance(v, int | float) and not isinstance(v, bool) for v in levels)
 
 
-@seam
-def find_labels(
-    family: Likelihood, column: Column, name: str, event: Any, declared: bool
-) -> tuple[Any, ...]:
-    """Return the nonevent and the event of a binary outcome, or nothing if it is numeric.
+class Outcome(NamedTuple):
+    """An outcome's `column`, with the arguments that say how to read it.
 
+    `whole` has the rows that were dropped too. An expression of one column has that `source`.
     `declared` says that the user made the column categorical, and so chose its order.
     """
+
+    name: str
+    column: Column
+    whole: Column
+    source: Column | None
+    event: Any
+    censored: Any
+    declared: bool
+
+    def check_not_censored(self, family: Likelihood) -> None:
+        if self.censored is not None:
+            raise SSANOVAError(
+                f"censored= is for Surv(time, status), and this model is {family.name}. Leave it "
+                "out."
+            )
+
+
+class Status(NamedTuple):
+    """What was learnt of an outcome's values; see `Schema`."""
+
+    labels: tuple[Any, ...] = ()
+    causes: tuple[Any, ...] = ()
+    passed_over: tuple[Any, ...] = ()
+
+
+@seam
+def read_status(family: Likelihood, outcome: Outcome) -> Status:
+    outcome.check_not_censored(family)
+    return Status(binary_labels(family, outcome))
+
+
+def binary_labels(family: Likelihood, outcome: Outcome) -> tuple[Any, ...]:
+    """Return the nonevent and the event of a binary outcome, or nothing if it is numeric."""
+    column, name, event, declared = outcome.column, outcome.name, outcome.event, outcome.declared
     if not isinstance(column, pd.Categorical) and event is None:
         return ()
     levels, numeric = distinct_values(column)
@@ -109,15 +139,13 @@ def find_labels(
                 f"with event={levels[-1]!r} for example."
             )
         order = known[0] if known else (first, second)
-        if not known and _eventfulness(second) < _eventfulness(first):
+        if not known and eventfulness(second) < eventfulness(first):
             warn(
                 f"The event is {name} = {labels[second]!r}, the second level of the categorical, "
                 f"but that looks like the nonevent. Pass event={labels[first]!r}, or "
                 f"event={labels[second]!r} to keep it."
             )
-    return tuple(
-        int(v) if isinstance(v, float) and v.is_integer() else v for v in map(labels.get, order)
-    )
+    return tuple(whole_number(labels[key]) for key in order)
 
 
 def constant_outcome(name: str, value: object) -> SSANOVAError:
@@ -133,7 +161,7 @@ def encode_outcome(
     """Return the outcome as numbers, and the numbers of trials if it came from cbind."""
     if labels:
         column = pd.Categorical(parts[0])
-        codes = {folded(label): float(code) for code, label in enumerate(labels)}
+        codes = {folded(label): float(code == 1) for code, label in enumerate(labels)}
         if unseen := [level for level in levels_present(column) if folded(level) not in codes]:
             raise SSANOVAError(
                 f"The outcome {name} has the value {quoted(unseen)}. Use {quoted(labels)}."

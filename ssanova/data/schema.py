@@ -50,9 +50,13 @@ class Schema:
     """A formula with the types and levels of its columns and variables.
 
     `arguments` maps each of offset, exposure and the weights that was given to its column, or to
-    None if it was an array. `labels` are the nonevent and event of a labelled outcome. `learnt`
-    holds summaries such as ``mean(x)``. `strata` and `time` are the types of those. If the
-    frequency weights are `sampling_weights`, they count no repeats, and are scaled to average 1.
+    None if it was an array. `learnt` holds summaries such as ``mean(x)``. `strata` and `time` are
+    the types of those. If the frequency weights are `sampling_weights`, they count no repeats, and
+    are scaled to average 1.
+
+    `labels` are the nonevent and the event of a labelled outcome, and then any other values. If
+    several events compete, `causes` has them all. If the event was picked from a column by an
+    expression, `passed_over` has that column's other values, unless there is only one.
     """
 
     formula: Formula
@@ -67,6 +71,8 @@ class Schema:
     time: ColumnType | None = None
     sampling_weights: bool = False
     titles: Titles = field(default_factory=dict)
+    causes: tuple[Any, ...] = ()
+    passed_over: tuple[Any, ...] = ()
 
     def title(self, name: str) -> str:
         """Return a name with the user's labels in it."""
@@ -76,6 +82,10 @@ class Schema:
     def outcome_name(self) -> str:
         names = ", ".join(variable.name for variable in self.formula.outcome)
         return names if len(self.formula.outcome) == 1 else f"cbind({names})"
+
+    @property
+    def competing(self) -> list[Any]:
+        return [cause for cause in self.causes if cause != self.labels[1]]
 
     @property
     def predictors(self) -> list[str]:
@@ -145,6 +155,18 @@ class Schema:
                 values[variable.name] = as_numbers(result, variable.name)
         return values
 
+    def outcome(self, columns: Mapping[str, Column]) -> tuple[Array, Array | None]:
+        """Return the outcome as numbers, with any trials."""
+        parts = [
+            compute(variable.expression, columns, self.columns, self.calls)
+            for variable in self.formula.outcome
+        ]
+        return encode_outcome(parts, self.outcome_name, self.labels, self.family)
+
+    def with_event(self, cause: Any) -> "Schema":
+        first, *others = self.labels
+        return replace(self, labels=(first, cause, *(item for item in others if item != cause)))
+
     def table(
         self,
         columns: Mapping[str, Column],
@@ -179,11 +201,7 @@ class Schema:
             table = replace(table, exposure=extras["exposure"])
         weight = extras.get("var_weights", constant(1, size))
         if outcome:
-            results = [
-                compute(variable.expression, columns, self.columns, self.calls)
-                for variable in self.formula.outcome
-            ]
-            y, trials = encode_outcome(results, self.outcome_name, self.labels, self.family)
+            y, trials = self.outcome(columns)
             table, weight = replace(table, y=y), weight if trials is None else weight * trials
         if outcome or strata:
             table = replace(table, follow_up=read_follow_up(self.family, self, table, outcome))

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, Self, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -15,9 +15,10 @@ import pandas as pd
 from ssanova.arrays import Array
 from ssanova.control import Control
 from ssanova.data.cleaning import Reading, Request, complete_rows, learn
+from ssanova.data.frames import as_frame, get_column
 from ssanova.data.outcome import constant_outcome
 from ssanova.data.sampling import thin
-from ssanova.data.schema import Schema
+from ssanova.data.schema import Schema, read_follow_up
 from ssanova.data.table import Table
 from ssanova.errors import SSANOVAError
 from ssanova.formula.formula import Formula
@@ -123,6 +124,18 @@ class Source(ABC):
         other.schema = replace(self.schema, formula=formula)
         return other
 
+    def with_event(self, cause: Any) -> Source:
+        """Return the same rows, with another of the causes as the event."""
+        other, schema = copy(self), self.schema.with_event(cause)
+        vars(other).pop("sample", None)
+        table = replace(self.overview, y=schema.outcome(self.overview.columns)[0])
+        table = replace(table, follow_up=read_follow_up(schema.family, schema, table, True))
+        other.schema, other.overview = schema, table
+        totals = other.sum(totals_of)._replace(nobs=self.info.totals.nobs)
+        other.info = replace(self.info, totals=totals)
+        check_outcome(schema.family, other)
+        return other
+
     @property
     def described(self) -> Table:
         """The rows whose distribution plots and default values follow."""
@@ -164,9 +177,11 @@ def map_blocks(
 
 
 class MemorySource(Source):
-    """Rows in memory, with their index in the user's frame, and all that frame's as `offered`."""
+    """Rows in memory, with their index in the user's `frame`, and all that frame's as `offered`."""
 
     offered: pd.Index | None = None
+    frame: Any = None
+    read: Array  # the positions in the frame of the rows that were read
     kept: Array  # marks them among the rows that were read
 
     def __init__(self, schema: Schema, table: Table, index: pd.Index, info: SampleInfo) -> None:
@@ -196,6 +211,10 @@ class MemorySource(Source):
 
     def in_memory(self, purpose: str) -> MemorySource:
         return self
+
+    def column(self, name: str) -> pd.Series:
+        """Return any column of the user's frame, at these rows."""
+        return get_column(as_frame(self.frame, [name]), name).iloc[self.read[self.kept]]
 
 
 def weightless_note(count: int) -> list[str]:

@@ -126,7 +126,7 @@ def check_codings(schema: Schema, scope: Mapping[str, Any]) -> None:
         kind = schema.variables.get(variable.name)
         levels: Sequence[Any] = ()
         if variable in formula.outcome:
-            levels = schema.labels or (0, 1) * schema.family.events
+            levels = schema.labels[:2] or (0, 1) * schema.family.events
         elif kind and kind.ordered:
             levels = kind.levels
         asked, contrast = read_coding(variable, levels, scope) if levels else (list(levels), None)

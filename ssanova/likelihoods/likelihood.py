@@ -80,6 +80,7 @@ class Likelihood(ABC):
     events: ClassVar[bool] = False  # an outcome of 1 is an event, and 0 its absence
     by_row: ClassVar[bool] = True  # it is a product over rows, so that any of them can be fitted
     holds_weights: ClassVar[bool] = False  # lambda is chosen as if W did not move with beta
+    needs_sandwich: ClassVar[bool] = False  # its information is not the variance of its score
     absorbed: ClassVar[tuple[str, ...]] = ()  # terms that it says nothing of, as a baseline's
     set_name: ClassVar[str] = "stratum or risk set"  # within which it may compare rows
     separation_name: ClassVar[str] = "Separation"

@@ -21,6 +21,7 @@ _ELSEWHERE = dict.fromkeys(NAMED, "") | {
     "binomial": "logistic logit bernoulli binary",
     "negative_binomial": "nb negbin nbinom nbinom2 negativebinomial",
     "cox": "cox_ph coxph survival phreg",
+    "fine_gray": "finegray fine_and_gray crr subdistribution",
     "conditional_logistic": "clogit",
 }
 

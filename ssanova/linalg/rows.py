@@ -16,7 +16,10 @@ T = TypeVar("T")
 
 @dataclass(frozen=True, eq=False)
 class FollowUp:
-    """Each row's stratum and times, and its slots once it is placed. `row` is its position."""
+    """Each row's stratum and times, and its slots once it is placed. `row` is its position.
+
+    If some rows end in an event that `competes`, they are also placed `among` all the events.
+    """
 
     stratum: Array
     stop: Array
@@ -24,6 +27,8 @@ class FollowUp:
     entry: Any = None
     exit: Any = None
     row: Any = None
+    competes: Any = None
+    among: Any = None
 
     def __getitem__(self, rows: Any) -> FollowUp:
         parts = (getattr(self, item.name) for item in fields(self))

@@ -58,9 +58,14 @@ def _parts(fitted: OneFit, debiased: Collection[str]) -> tuple[Any, ...]:
 
 
 def save(fitted: Inference, path: str | PathLike[str]) -> None:
-    """Write a fit's four parts; or for a pool, a list of those."""
+    """Write a fit's four parts; or a list of those, by imputation and then by cause."""
     arrays: list[Array] = []
-    parts = tuple(_parts(item, fitted.biased_curves) for item in fitted.fits)
+    causes = [fitted, *map(fitted.for_cause, fitted.schema.competing)]
+    parts = tuple(
+        _parts(own.fits[number], own.biased_curves)
+        for number in range(len(fitted.fits))
+        for own in causes
+    )
     model, members = encode(parts if parts[1:] else parts[0], arrays), {}
     for number, array in enumerate(arrays):
         content = io.BytesIO()
@@ -135,10 +140,19 @@ def _read(archive: zipfile.ZipFile, name: str) -> Inference:
         arrays = (_member(archive, f"arrays/{number}.npy") for number in range(count))
         if _checksum(model, arrays) != manifest["sha256"]:
             raise ValueError("it has changed since it was saved")
-    parts, members = decode(migrate(model, version), cache(partial(_array, archive))), []
+    parts = decode(migrate(model, version), cache(partial(_array, archive)))
+    members: list[OneFit] = []
     for schema, posterior, record, digest in parts if isinstance(parts[0], tuple) else [parts]:
         check_model(schema, posterior, record, digest)
         members.append(Saved(schema, posterior, record, digest))
+    if causes := members[0].schema.causes:
+        for start in range(0, len(members), len(causes)):
+            by_cause = {item.schema.labels[1]: item for item in members[start:][: len(causes)]}
+            if by_cause.keys() != set(causes):
+                raise ValueError("it lacks a cause")
+            for item in by_cause.values():
+                item.by_cause = by_cause
+        members = members[:: len(causes)]
     return members[0] if len(members) == 1 else Pooled(members)
 
 

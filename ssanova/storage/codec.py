@@ -100,7 +100,7 @@ _RECORDS = {
     "schema": _layout(
         Schema,
         "formula family columns variables arguments labels learnt functions strata time "
-        "survey=sampling_weights titles",
+        "survey=sampling_weights titles causes passed_over",
     ),
     "spread": _layout(ColumnSummary, "name type counts percentiles log title central histograms"),
     "tally": _layout(

@@ -85,7 +85,7 @@ def _check_schema(schema: Schema) -> None:
         _require(kind.kind in ("number", "factor", "date", "duration"), f"type of {name}")
         _require(len(set(kind.levels)) == len(kind.levels), f"list of levels of {name}")
         _require(bool(kind.levels) == (kind.kind == "factor"), f"list of levels of {name}")
-    _require(len(schema.labels) in (0, 2), "outcome")
+    _require(len(schema.labels) != 1 and {*schema.causes} <= {*schema.labels[1:]}, "outcome")
 
 
 def _check_design(design: Design) -> None:

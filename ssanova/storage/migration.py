@@ -4,7 +4,7 @@ from typing import Any
 
 from ssanova.storage.old_expressions import keep_meaning
 
-VERSION = 4
+VERSION = 5
 # The fields that each version added, by record, with what they are for an older model.
 _ADDED: dict[int, dict[str, dict[str, Any]]] = {
     2: {
@@ -42,6 +42,7 @@ _ADDED: dict[int, dict[str, dict[str, Any]]] = {
         "posterior": {"shapes": [], "changes": None},
         "digest": {"debiased_curves": {"pairs": []}, "biased_curves": []},
     },
+    5: {"schema": {"causes": [], "passed_over": []}, "influence": {"lingering": None}},
 }
 
 

@@ -59,8 +59,11 @@ class Scores:
             score = score / (1 - np.minimum(information * x.quadratic(inverse), MOST_LEVERAGE))
         return scored.gram(table.freq * score**2)
 
-    def by_unit(self, table: Table, axes: Array | None = None) -> Array:
-        """Return the score of each of `groups`; given `axes`, at the fit that leaves it out."""
+    def by_unit(self, table: Table, axes: Array | None = None, along: Array | None = None) -> Array:
+        """Return the score of each of `groups`, or its parts `along` some directions (columns).
+
+        Given `axes`, it is at the fit that leaves that group out.
+        """
         groups = np.asarray(table.groups)
 
         def totals(rows: Array) -> Array:
@@ -68,7 +71,7 @@ class Scores:
             scored, score, x, information = self.of(own, rows)
             found = scored.group_totals(own.freq * score, member)
             if axes is None:
-                return found
+                return found if along is None else found @ along
             root = np.sqrt(own.freq * information)
             extra = left_out_residuals((x.predict(axes.T) * root).T, member, found @ axes)
             return found + x.group_totals(root * extra, member)

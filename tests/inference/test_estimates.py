@@ -35,12 +35,14 @@ def test_standardised_risks_equal_statsmodels(data, pair):
     ours, theirs = pair
     logit = smf.logit("binary ~ x*z + g", data).fit(disp=0)
     expected = logit.get_prediction(data.assign(g="b"), average=True)
-    risks = ours.standardize("g", ["a", "b"])
+    risks = ours.standardize("g", ["a", "b"], population="fixed")
     assert_allclose(
         [risks.predicted[1], risks.se[1]], np.ravel([expected.predicted, expected.se]), rtol=1e-6
     )
     for measure, combine in (("difference", np.subtract), ("ratio", np.divide)):
-        compared = ours.standardize("g", ["a", "b"], reference="b", measure=measure)
+        compared = ours.standardize(
+            "g", ["a", "b"], reference="b", measure=measure, population="fixed"
+        )
         assert_allclose(compared.predicted, combine(risks.predicted, risks.predicted[1]))
         assert compared.se[1] == 0 < compared.se[0]
     elsewhere = ours.standardize("g", ["b"], data=data[["x", "z"]][:20])

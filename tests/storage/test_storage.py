@@ -75,7 +75,8 @@ def test_what_needs_rows_asks_for_them(data, tmp_path):
         with pytest.raises(ssanova.SSANOVAError, match="data="):
             call()
     assert_allclose(
-        loaded.standardize("x", [0.5], data=data).se, results.standardize("x", [0.5]).se
+        loaded.standardize("x", [0.5], data=data).se,
+        results.standardize("x", [0.5], population="fixed").se,
     )
     curves = [
         figure.axes[0].lines[0].get_ydata()

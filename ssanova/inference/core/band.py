@@ -80,6 +80,8 @@ class Band:
     value that means no effect. `captions` gives lines for a plot, and is called only then. `redraw`
     gives the same curve at other points. Results are multiplied by `per`. A rate's `unit` is what
     it is per: one of it, and many. `shaped` turns draws of the shared normals into the posterior's.
+    No interval leaves the `bounds`. `notes` go wherever it is printed or drawn. `at_risk` counts
+    the rows under observation at some times, by group.
     """
 
     pieces: tuple[Piece, ...]
@@ -99,6 +101,9 @@ class Band:
     unit: tuple[str, str] | None = None
     qualifier: str = ""
     shaped: Callable[[Array, np.random.Generator], Array] = _as_drawn
+    bounds: tuple[float, float] | None = None
+    notes: tuple[str, ...] = ()
+    at_risk: Callable[[Array], dict[str, Array]] | None = None
 
     @property
     def title(self) -> str:
@@ -207,7 +212,7 @@ class Band:
             is_negative = (self.moments[0] < 0).any() and self.link.value == -1
             eta = eta if is_negative else np.maximum(eta, 1e-320)
         eta = np.minimum(eta, -1e-320) if self.link.kind == "nbinom" else eta
-        return self.per * self.link.mean(eta)
+        return self.per * self.link.mean(eta).clip(*self.bounds or (-np.inf, np.inf))
 
     def interval(self, alpha: float, simultaneous: bool = False, obs: bool = False) -> Array:
         critical, (values, se) = critical_value(alpha, self.degrees), self.moments

@@ -68,6 +68,10 @@ class Inference(ABC):
     def with_schema(self, **changes: Any) -> Self:
         """Return the same model with other labels or functions."""
 
+    @abstractmethod
+    def for_cause(self, cause: Any) -> Inference:
+        """Return the same model with any of the schema's `causes` as the event."""
+
     @cached_property
     @abstractmethod
     def profile(self) -> Profile: ...
@@ -201,12 +205,14 @@ class OneFit(Inference):
     source: Source | None = None
     working: Working | None = None
     control: Control = DEFAULT
+    bread: Any = None  # turns a score into a change in beta, under a robust covariance
 
     def __init__(self, schema: Schema, posterior: Posterior, record: Record) -> None:
         self.schema, self.posterior, self.record = schema, posterior, record
         self.design, self.family = posterior.design, posterior.family
         named = {term.name: term for term in posterior.terms}
         self.terms = [named[name] for name in record.edf]
+        self.by_cause: dict[Any, OneFit] = {}  # those fitted so far, which all share this table
 
     @abstractmethod
     def pieces(self, purpose: str, remedy: str = "Pass them as data=.") -> Source:
@@ -246,6 +252,12 @@ class OneFit(Inference):
         other.schema = replace(self.schema, **changes)
         vars(other).pop("profile", None)
         return other
+
+    def for_cause(self, cause: Any) -> OneFit:
+        other, schema = self.by_cause[cause], self.schema
+        if (other.schema.titles, other.schema.functions) == (schema.titles, schema.functions):
+            return other
+        return other.with_schema(titles=schema.titles, functions=schema.functions)
 
     @cached_property
     def profile(self) -> Profile:

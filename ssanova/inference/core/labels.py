@@ -32,7 +32,7 @@ class Words:
     fitted: Inference
 
     @property
-    def _is_risk(self) -> bool:
+    def is_risk(self) -> bool:
         """A binary outcome with an exposure is a rate."""
         fitted = self.fitted
         return fitted.family.proportions or (is_binary(fitted) and not fitted.schema.has_offsets)
@@ -42,13 +42,13 @@ class Words:
         family = self.fitted.family
         if family.link.kind != "log":
             return {"logit": "odds ratio", "cloglog": "hazard ratio"}.get(family.link.kind)
-        if self._is_risk:
+        if self.is_risk:
             return "risk ratio"
         return "rate ratio" if family.counts and family.discrete else "mean ratio"
 
     def mean(self) -> str:
         schema = self.fitted.schema
-        if not self._is_risk:
+        if not self.is_risk:
             return f"Mean {outcome_title(self.fitted)}"
         level = f" = {schema.labels[1]}" if schema.labels else ""
         return f"Probability of {schema.title(schema.formula.outcome[0].name)}{level}"

@@ -117,9 +117,9 @@ def axis_of(fitted: Inference, points: Points, variables: Collection[str]) -> Ax
     return Axis(first, codes[first.name], names[codes[factor.name]])
 
 
-def in_population(schema: Schema, table: Table, keep: str | None = None) -> Table:
-    """Return rows that are in no group, except by the column to `keep`."""
-    names = [item.name for item in schema.groupings if keep not in item.expression.columns]
+def in_population(schema: Schema, table: Table, keep: Collection[str] = ()) -> Table:
+    """Return rows that are in no group, except by the columns to `keep`."""
+    names = [item.name for item in schema.groupings if not {*keep} & {*item.expression.columns}]
     return replace(table, values={**table.values, **dict.fromkeys(names, np.full(len(table), -1))})
 
 

@@ -1,5 +1,6 @@
 """Derivatives of the linear predictor in one column."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -47,7 +48,7 @@ def _warn_if_rough(schema: Schema, column: str, order: int) -> None:
             )
 
 
-def _steps(summary: ColumnSummary, x: Array, transformed: bool, order: int) -> Array:
+def _steps(summary: ColumnSummary, transformed: bool, order: int, x: Array) -> Array:
     """Return steps that are small beside the bulk of the data, and exact in binary."""
     gaps = np.diff(np.unique(summary.percentiles))
     width = 50 * np.median(gaps) if len(gaps) > 20 else np.ptp(summary.percentiles) or 1.0
@@ -58,27 +59,45 @@ def _steps(summary: ColumnSummary, x: Array, transformed: bool, order: int) -> A
     return np.fmax(steps, 4 * np.spacing(np.abs(x)))
 
 
-def derivative(fitted: Inference, variable: str, data: Any, order: int) -> Band:
-    summary, schema = summary_of(fitted, variable), fitted.schema
+def step_rule(
+    fitted: Inference, summary: ColumnSummary, order: int, otherwise: str
+) -> Callable[[Array], Array]:
+    """Return the steps for a derivative at some values, or refuse a column that has none."""
+    schema = fitted.schema
     users = schema.formula.using(summary.name)
-    if summary.is_factor or any(schema.variables[item.name].kind == "factor" for item in users):
+    is_factor = any(schema.variables[item.name].kind == "factor" for item in users)
+    if summary.is_factor or is_factor or not users:
         raise SSANOVAError(
-            f"{summary.name} enters the model as a factor, so it has no slope. Use contrast()."
+            f"{summary.name} enters the model as a factor, so it has no slope. Use {otherwise}."
         )
     if isinstance(order, bool) or order not in (1, 2):
         raise SSANOVAError(
             f"order={order!r} is not available. Choose 1 for the slope or 2 for the curvature."
         )
     _warn_if_rough(schema, summary.name, order)
+    return partial(_steps, summary, any(not item.expression.is_column for item in users), order)
+
+
+def derivative(fitted: Inference, variable: str, data: Any, order: int) -> Band:
+    summary, schema = summary_of(fitted, variable), fitted.schema
+    users, rule = (
+        schema.formula.using(summary.name),
+        step_rule(fitted, summary, order, "contrast()"),
+    )
     terms = (term for term in fitted.terms if {item.name for item in users} & set(term.variables))
     needed = dict.fromkeys(item for term in terms for item in term.variables)
     fixed = [name for name in needed if schema.variable(name) not in schema.groupings]
     data = common_rows(fitted, data, fixed, "derivative()")
-    return fitted.estimate(partial(_derivative, summary, needed, data, order))
+    return fitted.estimate(partial(_derivative, summary, needed, data, order, rule))
 
 
 def _derivative(
-    summary: ColumnSummary, needed: dict[str, None], data: Any, order: int, fitted: OneFit
+    summary: ColumnSummary,
+    needed: dict[str, None],
+    data: Any,
+    order: int,
+    rule: Callable[[Array], Array],
+    fitted: OneFit,
 ) -> Band:
     schema = fitted.schema
     users = schema.formula.using(summary.name)
@@ -93,7 +112,7 @@ def _derivative(
         for name, kind in schema.variables.items()
     }
     table = replace(points.table, values=spare | dict(points.table.values))
-    steps = _steps(summary, x, any(not item.expression.is_column for item in users), order)
+    steps = rule(x)
     shifted = partial(_shifted, schema, table, summary.name, steps, order)
     blank = unknown(fitted.design, table, with_column(schema, table, summary.name, x + steps))
     kind = "Slope" if order == 1 else "Curvature"

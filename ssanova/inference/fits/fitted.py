@@ -1,5 +1,6 @@
 """A fit that has its rows, and works out from them what it is asked when first needed."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, partial
@@ -12,7 +13,7 @@ from ssanova.data.profile import Profile, make_profile
 from ssanova.data.source import Source
 from ssanova.design.centring import Centring
 from ssanova.design.design import Design
-from ssanova.errors import SSANOVAError, muted
+from ssanova.errors import SSANOVAError, muted, warn
 from ssanova.fitting.driver import no_valid_fit, solve_model
 from ssanova.fitting.progress import Progress
 from ssanova.fitting.state import FitState
@@ -38,9 +39,10 @@ from ssanova.parallel import one_blas_thread
 
 
 class Fitted(OneFit):
-    """`bread` turns a score into a change in beta, under a robust covariance."""
+    """`solve` fits the same model to other rows."""
 
     source: Source
+    solve: Callable[[Source], FitState]
 
     def __init__(self, state: FitState, groups: int) -> None:
         self.source, self.control = state.task.source, state.task.control
@@ -62,6 +64,22 @@ class Fitted(OneFit):
 
     def pieces(self, purpose: str, remedy: str = "") -> Source:
         return self.source
+
+    def for_cause(self, cause: Any) -> OneFit:
+        self.by_cause.setdefault(self.schema.labels[1], self)
+        if cause not in self.by_cause:
+            subject = f"For the cause {cause!r}"
+            try:
+                with one_blas_thread(), np.errstate(all="ignore"), muted():
+                    state = self.solve(self.source.whole.with_event(cause))
+                    other = Fitted(state, self.record.groups)
+            except SSANOVAError as error:
+                raise SSANOVAError(f"{subject}: {error} Or merge it with another.") from error
+            for message in other.record.warnings:
+                warn(f"{subject}: {message}")
+            other.solve, other.by_cause = self.solve, self.by_cause
+            self.by_cause[cause] = other.with_schema(titles=self.schema.titles)
+        return super().for_cause(cause)
 
     def kept(self, name: str) -> Any:
         return self._once(findings(self.family)[name])

@@ -28,7 +28,7 @@ def _facts(fitted: OneFit, positional: Sequence[str]) -> dict[str, Any]:
     family = schema.family
     return {
         "formulas": replace(schema.formula, text=""),
-        "families": (family.name, family.link, schema.labels),
+        "families": (family.name, family.link, schema.labels, schema.causes),
         "ties or shapes": (family.shape, family.estimate_shape),
         "offsets or weights": schema.arguments,
         "covariances": fitted.variance.identity(fitted.record.info),

@@ -150,6 +150,10 @@ class Pooled(Inference):
     def with_schema(self, **changes: Any) -> Self:
         return type(self)([item.with_schema(**changes) for item in self.fits])
 
+    def for_cause(self, cause: Any) -> Inference:
+        with unrepeated():
+            return type(self)([item.for_cause(cause) for item in self.fits])
+
     def estimate(self, estimand: Estimand) -> Band:
         with unrepeated():
             bands = list(map(estimand, self.fits))

@@ -178,6 +178,6 @@ def group_sentences(fitted: Inference) -> list[str]:
 def check_not_averaged(fitted: Inference, name: str) -> None:
     if fitted.fits[0].posterior.is_mixed and name in fitted.schema.grouping_columns:
         raise SSANOVAError(
-            f"{name} is a grouping, which standardize() averages over. For each group see "
+            f"{name} is a grouping, which a population's mean averages over. For each group see "
             "random_effects, or name a method, as in fit('reml'), with s(g)."
         )

@@ -2,23 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from ssanova.arrays import Array
+from ssanova.data.schema import Schema
 from ssanova.data.table import Table
 from ssanova.design.rows import StreamedRows
-from ssanova.inference.core.covariance import square_root
 from ssanova.inference.core.interface import OneFit
 from ssanova.inference.core.kept import kept_agrees
 from ssanova.inference.fits.fitted import Fitted
-from ssanova.outcomes.survival.cox import Cox
+from ssanova.outcomes.survival.cox import Cox, Partial
+from ssanova.outcomes.survival.fine_gray import FineGray
 from ssanova.outcomes.survival.influence import Influence, measure_influence
 from ssanova.outcomes.survival.periods import Periods
 from ssanova.outcomes.survival.risk_sets import Drift, padded
+from ssanova.outcomes.survival.splitting import at_time
 from ssanova.outcomes.survival.timeline import Timeline, cumulative
 from ssanova.seams import saved
 
@@ -47,7 +49,7 @@ class Baseline:
         family, source, posterior, influence = fitted.family, fitted.source, fitted.posterior, None
         assert isinstance(family, Cox)
         if fitted.bread is not None:
-            influence = measure_influence(family, source, posterior, fitted.record, fitted.bread)
+            influence = measure_influence(fitted)
         design, timeline = posterior.design, family.timeline
         rows = StreamedRows(source, design.block, design.block_rows)
         sets = family.risk_sets(rows, posterior.beta)
@@ -69,28 +71,35 @@ class Baseline:
         slots = self.timeline.slots(np.repeat(strata, len(grid)), np.tile(grid, len(strata)))
         return slots.reshape(len(strata), len(grid))[member]
 
-    def exposure(self, table: Table) -> Array:
-        """Return the baseline hazard over each row's follow-up."""
+    @property
+    def steps(self) -> Array:
+        """The hazard in each slot."""
+        stratum, hazard = self.timeline.stratum, self.hazard[:-1]
+        return hazard - np.roll(hazard, 1) * np.append(False, stratum[1:] == stratum[:-1])
+
+    def by_interval(
+        self, schema: Schema, table: Table, grid: Array
+    ) -> Iterator[tuple[Array, Table]]:
+        """Yield the steps of a grid in each interval of time, with the rows as they are then."""
+        interval = self.timeline.interval(grid)
+        for k in np.unique(interval):
+            time = np.full(len(table), self.middles[k])
+            rows = at_time(schema, table, time) if schema.formula.clock else table
+            yield np.flatnonzero(interval == k), rows
+
+    def exposure(self, table: Table, family: Partial) -> Array:
+        """Return the baseline hazard over the follow-up of some rows, whose `family` is given."""
         rows, timeline = table.follow_up, self.timeline
         before = 0 if rows.start is None else self.hazard[timeline.slots(rows.stratum, rows.start)]
-        return self.hazard[timeline.slots(rows.stratum, rows.stop)] - before
-
-    def deviations(self, root: Array, gradients: Array, masses: Array) -> Array:
-        """Return the deviations of some values (columns) in independent normals.
-
-        They have `gradients` in beta with the hazard held, and `masses` on its total at each slot.
-        """
-        stratum = self.timeline.stratum
-        shared = root.T @ (gradients - self.drift.weighted(masses))
-        weights = cumulative(masses[:-1], stratum, backwards=True)
-        if self.influence is None:
-            follows = np.append(False, stratum[1:] == stratum[:-1])
-            steps = self.variance[:-1] - np.roll(self.variance[:-1], 1) * follows
-            own = (weights.T * steps) @ weights
-        else:
-            cross = self.influence.shared.weighted(masses)
-            shared, own = shared + cross, self.influence.covariance(weights) - cross.T @ cross
-        return np.vstack([shared, square_root(own).T])
+        exposure = self.hazard[timeline.slots(rows.stratum, rows.stop)] - before
+        if not isinstance(family, FineGray):
+            return exposure
+        # After a competing event, a row's weight is taken at the next event of any cause.
+        ends, observed = family.ends, family.censoring.observed
+        totals = self.hazard[timeline.slots(ends.stratum, ends.time)]
+        gains = np.diff(totals, prepend=0) * (np.diff(ends.stratum, prepend=-1) == 0) * observed
+        later = padded((cumulative(gains, ends.stratum, backwards=True) - gains) / observed)
+        return exposure + rows.competes * later[rows.among.exit]
 
     @cached_property
     def _robust_variance(self) -> Array:
@@ -124,5 +133,6 @@ def _agrees(family: Cox, kept: Mapping[str, object], size: int) -> bool:
     shapes += [(drift.total, (drift.group_of[-1] + 1, size))]
     if influence is not None:
         shapes += [(influence.shared.total, drift.total.shape)]
-        shapes += [(influence.matrix, (len(influence.factors), 2 * (slots - 1)))]
+        ends = len(influence.lingering.risk) + slots - 1 if influence.lingering else 0
+        shapes += [(influence.matrix, (len(influence.factors), 2 * (slots - 1 + ends)))]
     return all(item.shape == shape for item, shape in shapes)

@@ -15,7 +15,7 @@ from ssanova.errors import check_choice
 from ssanova.likelihoods.likelihood import Likelihood, RowDerivatives, Sums
 from ssanova.likelihoods.links import LOG
 from ssanova.linalg.rows import Block, FollowUp, Rows
-from ssanova.outcomes.survival.risk_sets import RiskSets, padded
+from ssanova.outcomes.survival.risk_sets import RiskSets, Shift, padded
 from ssanova.outcomes.survival.timeline import Timeline, cumulative
 
 TIES = {"efron": 1.0, "breslow": 0.0}
@@ -75,13 +75,16 @@ class Partial(Likelihood):
     def risk_sets(self, rows: Rows, beta: Array, gram: bool = False) -> RiskSets:
         timeline = self.timeline
         with np.errstate(all="ignore"):
-            sets = RiskSets.at(timeline, rows, beta, self.shape, self.shift)
+            sets = self.sets_at(rows, beta, self.shift)
             if (np.abs(np.log(sets.at_risk)) < _WIDEST).all():
                 return sets
             # A far outlier has taken the mean of eta, or its own, out of range.
             total, count = rows.sum(partial(_event_totals, beta=beta, size=len(timeline) + 1))
             shift = self.origin(total / np.maximum(count, 1))
-            return RiskSets.at(timeline, rows, beta, self.shape, shift)
+            return self.sets_at(rows, beta, shift)
+
+    def sets_at(self, rows: Rows, beta: Array, shift: Shift) -> RiskSets:
+        return RiskSets.at(self.timeline, rows, beta, self.shape, shift)
 
     def origin(self, eta: Array) -> Array | float:
         """Return what to measure risks from, given the mean eta of each slot's events."""
@@ -143,7 +146,6 @@ class Cox(Partial):
 
     def refusal(self, y: Array) -> tuple[Array, str]:
         return (y != 0) & (y != 1), (
-            "An event is 1, and its absence 0. For two other codes say which is the event with "
-            "event=. With several causes, fit each cause-specific hazard, as in "
-            "Surv(time, status == 1)."
+            "An event is 1, and its absence 0. For other codes, or for several causes, say which "
+            "is the event with event=."
         )

@@ -1,6 +1,7 @@
-"""Cumulative hazards and survival curves of given rows."""
+"""The survival, cumulative incidence and cumulative hazard of given rows."""
 
-from collections.abc import Iterator
+from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -10,25 +11,30 @@ from scipy import sparse
 
 from ssanova.arrays import TINY, Array
 from ssanova.data.columns import shown
-from ssanova.data.schema import Schema
 from ssanova.data.table import Table
-from ssanova.errors import SSANOVAError, muted
+from ssanova.errors import SSANOVAError, muted, warn
 from ssanova.inference.core.band import Axis, Band, Part
 from ssanova.inference.core.interface import Inference, OneFit
 from ssanova.inference.core.posterior import ENTRIES
 from ssanova.inference.estimands.points import warn_outside
+from ssanova.inference.estimands.population.comparisons import LEAST_RISK
 from ssanova.likelihoods.links import LOG, Link
-from ssanova.outcomes.survival.baseline import Baseline, baseline_of
-from ssanova.outcomes.survival.splitting import at_time
+from ssanova.outcomes.survival.baseline import baseline_of
+from ssanova.outcomes.survival.fine_gray import FineGray
+from ssanova.outcomes.survival.hazards import HazardErrors
+from ssanova.outcomes.survival.influence import cause_fits
+from ssanova.outcomes.survival.states import States
+from ssanova.outcomes.survival.status import event_name, risk_notes
 from ssanova.outcomes.survival.times import (
+    Window,
     check_cox,
     check_times,
     event_times,
-    origin_of,
-    origin_text,
-    read_times,
     time_summary,
 )
+
+# For one cause, all three are the logarithm of its cumulative hazard, up to a sign.
+_LINKS = {"survival": Link("loglog"), "incidence": Link("cloglog"), "hazard": LOG}
 
 
 def with_any_time(fitted: OneFit, frame: pd.DataFrame) -> pd.DataFrame:
@@ -40,17 +46,6 @@ def with_any_time(fitted: OneFit, frame: pd.DataFrame) -> pd.DataFrame:
     )
 
 
-def by_interval(
-    schema: Schema, baseline: Baseline, table: Table, grid: Array
-) -> Iterator[tuple[Array, Table]]:
-    """Yield the steps of a grid in each interval of time, with the rows as they are then."""
-    interval = baseline.timeline.interval(grid)
-    for k in np.unique(interval):
-        time = np.full(len(table), baseline.middles[k])
-        rows = at_time(schema, table, time) if schema.formula.clock else table
-        yield np.flatnonzero(interval == k), rows
-
-
 def _own_deviations(slots: Array, steps: Array, places: Array, scales: Array, size: int) -> Any:
     """Return each value's weight on each independent step of the baseline."""
     place, step = np.nonzero(np.arange(slots.shape[1]) <= places[:, None])
@@ -59,31 +54,34 @@ def _own_deviations(slots: Array, steps: Array, places: Array, scales: Array, si
     return sparse.csr_array((entries, (rows, slots[:, step].ravel())), (scales.size, size))
 
 
-def steps_of(totals: Array) -> Array:
+def _steps_of(totals: Array) -> Array:
     """Return what running totals gain at each time (the second axis)."""
     return np.diff(totals, axis=1, prepend=0)
 
 
 def _log_hazards(fitted: OneFit, table: Table, times: Array, sign: int) -> Part:
-    """Return the logarithm of each row's cumulative hazard at each time, times a sign."""
+    """Return the logarithm of each row's cumulative hazard at each time, times a sign.
+
+    For one Cox hazard from the origin, this gives what `States` does at a cost linear in the times.
+    """
     baseline, posterior = baseline_of(fitted), fitted.posterior
     grid = baseline.grid(times)
     slots, places = baseline.slots(table.follow_up.stratum, grid), np.searchsorted(grid, times)
-    hazard, risk = steps_of(baseline.hazard[slots]), np.empty((len(table), len(grid)))
+    hazard, risk = _steps_of(baseline.hazard[slots]), np.empty((len(table), len(grid)))
     distinct, which = np.unique(slots.ravel(), return_inverse=True)
-    deviations = -steps_of(
+    deviations = -_steps_of(
         (baseline.drift.at(distinct) @ posterior.root)[which.reshape(slots.shape)]
     )
-    for steps, rows in by_interval(fitted.schema, baseline, table, grid):
+    for steps, rows in baseline.by_interval(fitted.schema, table, grid):
         eta, own = posterior.linear(fitted.design.raw(rows))
         risk[:, steps] = np.exp(eta + table.offset - baseline.shift)[:, None]
         deviations[:, steps] += own.T[:, None] * hazard[:, steps, None]
-    noise = risk * np.sqrt(np.maximum(steps_of(baseline.variance[slots]), 0))
+    noise = risk * np.sqrt(np.maximum(_steps_of(baseline.variance[slots]), 0))
     gains = (risk * hazard, noise**2, risk[:, :, None] * deviations)
     total, nominal, deviations = (np.cumsum(item, axis=1)[:, places] for item in gains)
     total, variance = np.maximum(total, TINY), nominal
     if baseline.influence is not None:
-        cross = np.cumsum(risk[:, :, None] * steps_of(baseline.influence.shared.at(slots)), axis=1)
+        cross = np.cumsum(risk[:, :, None] * _steps_of(baseline.influence.shared.at(slots)), axis=1)
         variance = baseline.robust_variance(risk, slots, grid) - np.square(cross).sum(axis=2)
         deviations, variance = deviations + cross[:, places], np.maximum(variance[:, places], 0)
     # Draws take their correlation over time from the model's steps, and their size from `variance`.
@@ -108,17 +106,55 @@ def _row_names(fitted: OneFit, frame: pd.DataFrame, columns: list[str]) -> Array
     return np.array(list(map(", ".join, zip(*cells, strict=True))))
 
 
-def hazard_curves(fitted: Inference, data: Any, times: Any, survival: bool) -> Band:
+def check_defined(fitted: Inference, quantity: str, window: Window) -> None:
+    if isinstance(fitted.family, FineGray) and (
+        window.is_chosen or quantity in ("survival", "area")
+    ):
+        raise SSANOVAError(
+            "Fine and Gray's model gives only the event's own risk, from the origin: see "
+            "cumulative_incidence(). For survival, a restricted mean or start=, use family='cox'."
+        )
+
+
+def states_of(fit: OneFit, quantity: str, times: Array, window: Window, size: int) -> States:
+    """A "hazard" is the event's own, and is found from the risk that it would give alone."""
+    fits, quantity = ([fit], "incidence") if quantity == "hazard" else (cause_fits(fit), quantity)
+    return States.along(fits, quantity, times, window.start, window.origin, size)
+
+
+def _from_states(states: States, errors: HazardErrors, table: Table) -> Part:
+    values, gradients = states.by_row(table)
+    link = _LINKS[states.quantity]
+    linear = link(values.clip(LEAST_RISK, 1 - LEAST_RISK))
+    return Part(linear, errors(gradients).scaled() / link.derivatives(linear)[1])
+
+
+def row_curves(fitted: Inference, quantity: str, data: Any, times: Any, start: Any) -> Band:
+    """Estimate the "survival", the "incidence" or the cumulative "hazard" of some rows."""
     check_cox(fitted, "A survival curve")
     if data is None:
         raise SSANOVAError("A survival curve is for given rows. Pass data=, or use standardize().")
+    check_defined(fitted, quantity, window := Window.of(fitted, start))
     if times is None:
         with muted():  # the curves will say the same
-            x = event_times(fitted, np.unique(_rows(fitted.fits[0], data)[1].follow_up.stratum))
+            strata = np.unique(_rows(fitted.fits[0], data)[1].follow_up.stratum)
+        x = event_times(fitted, strata, window)
     else:
-        x = read_times(fitted, times)
-    return fitted.estimate(
-        partial(_curves, data, x, times is not None, origin_of(fitted), survival)
+        x = window.read(fitted, times)
+    notes = () if quantity == "hazard" else risk_notes(fitted.schema)
+    for note in notes:
+        warn(note)
+    band = fitted.estimate(partial(_curves, quantity, data, x, times is not None, window))
+    return replace(band, label=_label(fitted, quantity) + window.text(fitted), notes=notes)
+
+
+def _label(fitted: Inference, quantity: str) -> str:
+    schema = fitted.schema
+    if quantity == "survival":
+        return "Event-free survival" if schema.causes else "Survival"
+    kind = "subdistribution " * (isinstance(fitted.family, FineGray) and quantity == "hazard")
+    return f"Cumulative {kind}{quantity}" + f" of {schema.title(event_name(schema))}" * bool(
+        schema.causes
     )
 
 
@@ -130,26 +166,42 @@ def _rows(fitted: OneFit, data: Any) -> tuple[pd.DataFrame, Table, Array]:
     return frame, table, keep
 
 
+def _evaluation(
+    fitted: OneFit, quantity: str, x: Array, window: Window, size: int
+) -> tuple[Callable[[Table], Part], int]:
+    """Return the function that gives some rows' curves, and the entries that it holds for each."""
+    is_alone = not fitted.schema.causes or (
+        quantity == "hazard" and not isinstance(fitted.family, FineGray)
+    )
+    if is_alone and not window.is_chosen:
+        entries = len(baseline_of(fitted).grid(x)) * len(fitted.posterior.beta)
+        return partial(
+            _log_hazards, fitted, times=x, sign=-1 if quantity == "survival" else 1
+        ), entries
+    states = states_of(fitted, quantity, x, window, size)
+    entries = sum(len(h.runs) + h.runs.steps + len(h.posterior.beta) for h in states.hazards)
+    return partial(_from_states, states, HazardErrors(fitted, states.hazards)), entries * len(x)
+
+
 def _curves(
-    data: Any, x: Array, chosen: bool, origin: float, survival: bool, fitted: OneFit
+    quantity: str, data: Any, x: Array, chosen: bool, window: Window, fitted: OneFit
 ) -> Band:
     frame, table, keep = _rows(fitted, data)
-    check_times(fitted, np.unique(table.follow_up.stratum), x, origin, chosen)
+    check_times(fitted, np.unique(table.follow_up.stratum), x, window.origin, chosen)
     warn_outside(fitted, table)
-    size = max(ENTRIES // (len(baseline_of(fitted).grid(x)) * len(fitted.posterior.beta)), 1)
-    spans = (span for span in table.spans(size) if span.stop > span.start)
+    evaluate, entries = _evaluation(fitted, quantity, x, window, len(table))
+    spans = (span for span in table.spans(max(ENTRIES // entries, 1)) if span.stop > span.start)
     summary, names = time_summary(fitted), None
     if len(table) > 1:
         names = np.repeat(
             _row_names(fitted, frame[keep].rename(columns=str), list(table.columns)), len(x)
         )
     levels = [frame.index.to_flat_index(), shown(x, summary.type)]
-    log_hazards = partial(_log_hazards, fitted, times=x, sign=-1 if survival else 1)
     return Band(
-        tuple(partial(log_hazards, table[span]) for span in spans),
+        tuple(partial(evaluate, table[span]) for span in spans),
         pd.MultiIndex.from_product(levels, names=[frame.index.name or "row", "time"]),
-        ("Survival" if survival else "Cumulative hazard") + origin_text(fitted, origin),
-        Link("loglog") if survival else LOG,
+        "",
+        _LINKS[quantity],
         fitted.posterior.df,
         np.repeat(keep, len(x)),
         Axis(summary, np.tile(x, len(table)), names, steps=not chosen),

@@ -4,7 +4,6 @@ import numpy as np
 
 from ssanova.arrays import Array
 from ssanova.data.source import Source
-from ssanova.data.table import Table
 from ssanova.errors import warn
 
 # The share of rows that must continue another, beyond chance, for a warning. With fewer, counting
@@ -12,8 +11,8 @@ from ssanova.errors import warn
 _CONTINUED = 0.1
 
 
-def first_rows(source: Source) -> Table | None:
-    """Return each person's first row, if follow-up is split and everyone entered together.
+def first_rows(source: Source) -> Array | None:
+    """Mark each person's first row, if follow-up is split and everyone entered together.
 
     If it is split and people cannot be told apart, warn.
     """
@@ -28,17 +27,17 @@ def first_rows(source: Source) -> Table | None:
     )
     if (starting <= stopping).all() and not source.info.sampled:
         warn(
-            f"{late.sum():,} rows start where another stops, and standardize() counts each row as "
+            f"{late.sum():,} rows start where another stops, and an average counts each row as "
             f"a person. So it has averaged over the {(~late).sum():,} first rows alone. To choose "
             "the people, pass them as data=."
         )
-        return table[~late]
+        return ~late
     # Rounded times coincide by chance, so each sign is set against one that only chance can give.
     following = np.sum(start[1:] == stop[:-1]) - np.sum(start[:-1] == stop[1:])
     matching = np.minimum(starting, stopping).sum() - _a_step_apart(times, starting, stopping)
     if max(abs(following), matching) > _CONTINUED * len(table):
         warn(
-            "Many rows start where another stops, and standardize() counts each row as a person. "
+            "Many rows start where another stops, and an average counts each row as a person. "
             "If people have several rows, pass their first ones as data=."
         )
     return None

@@ -9,6 +9,7 @@ from ssanova.formula.outcome import for_family, mismatched_outcome
 from ssanova.formula.terms import RandomTerm, Smooth, Variable
 from ssanova.outcomes.survival.conditional_logistic import ConditionalLogistic
 from ssanova.outcomes.survival.cox import Cox
+from ssanova.outcomes.survival.fine_gray import FineGray
 
 
 @for_family.register
@@ -16,6 +17,17 @@ def _for_cox(family: Cox, formula: Formula) -> Formula:
     if not formula.times:
         raise mismatched_outcome(family, formula)
     return _absorbing(formula)
+
+
+@for_family.register
+def _for_fine_gray(family: FineGray, formula: Formula) -> Formula:
+    formula = _for_cox(family, formula)
+    if formula.clock:
+        raise SSANOVAError(
+            f"family='fine_gray' has no terms that vary with {formula.clock}. Use strata(), or "
+            "family='cox', whose cumulative_incidence() allows them."
+        )
+    return formula
 
 
 @for_family.register

@@ -12,15 +12,17 @@ from functools import partial
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from ssanova.arrays import TINY, Array, run_starts
-from ssanova.data.source import Source
 from ssanova.data.table import Table
 from ssanova.design.rows import HeldEta
-from ssanova.inference.core.posterior import Posterior
-from ssanova.inference.core.record import Record
+from ssanova.inference.core.interface import OneFit
 from ssanova.linalg.lookup import summing
+from ssanova.outcomes.survival.censoring import Lingering
 from ssanova.outcomes.survival.cox import Cox
+from ssanova.outcomes.survival.fine_gray import FineGray
+from ssanova.outcomes.survival.operators import running, times
 from ssanova.outcomes.survival.risk_sets import Drift, RiskSets, padded
 from ssanova.outcomes.survival.scores import RiskScores, risk_scores
 from ssanova.outcomes.survival.timeline import cumulative
@@ -32,14 +34,15 @@ from ssanova.variances.spread import Spread
 _RANK = 1e-7  # of the largest singular value: a covariance from few clusters has none below this
 
 
-@saved("influence", "matrix factors noise stratum shared scarce")
+@saved("influence", "matrix factors noise stratum shared scarce lingering")
 @dataclass(frozen=True, eq=False)
 class Influence:
     """The rows of a `Spread` of the units' influence, with its `factors`.
 
     For slot s, column 2s of the `matrix` holds e, and column 2s + 1 the w r that leaves after it.
     `noise` is dH / S. `shared` is the hazard's covariance with each of the posterior's normals.
-    The `scarce` strata have too few clusters to show their variance.
+    The `scarce` strata have too few clusters to show their variance. Any further columns are for
+    the rows that are `lingering` after a competing event.
     """
 
     matrix: sparse.csr_array
@@ -48,13 +51,12 @@ class Influence:
     stratum: Array
     shared: Drift
     scarce: Array
+    lingering: Lingering | None
 
-    def covariance(self, weights: Array) -> Array:
-        """Return the covariance of some sums of the steps (rows), with beta held."""
-        both = np.empty((2 * len(weights), weights.shape[1]))
-        both[::2], both[1::2] = weights, -cumulative(weights * self.noise[:, None], self.stratum)
-        rows = self.matrix @ both
-        return (rows.T * self.factors) @ rows
+    @property
+    def operator(self) -> LinearOperator:
+        """Takes weights on the hazard's steps to the influence on that sum, with beta held."""
+        return _operator(self.matrix, self.noise, self.stratum, self.lingering)
 
     def running_variance(self, weights: Array) -> Array:
         """Return the variance of the weighted sum of each stratum's steps, up to each slot.
@@ -83,6 +85,17 @@ class Influence:
         )
 
 
+def _operator(
+    matrix: sparse.csr_array, noise: Array, stratum: Array, lingering: Lingering | None
+) -> LinearOperator:
+    size = 2 * len(noise)
+    events, leaving = (aslinearoperator(matrix[:, first:size:2]) for first in (0, 1))
+    plain = events - leaving @ running(stratum) @ times(noise)
+    return (
+        plain + aslinearoperator(matrix[:, size:]) @ lingering.basis(noise) if lingering else plain
+    )
+
+
 def _entries(table: Table, scores: RiskScores) -> sparse.csr_array:
     """Return the units' influence, in the columns of `Influence.matrix`."""
     sets = scores.sets
@@ -103,19 +116,60 @@ def _entries(table: Table, scores: RiskScores) -> sparse.csr_array:
     values = np.array([event, risk * lasting, -risk * late]) * weight
     columns = np.array([2 * last, 2 * last + 1, 2 * first - 1])
     units, used = np.broadcast_to(unit[placed], values.shape), values != 0
-    return sparse.csr_array((values[used], (units[used], columns[used])), (count, 2 * size))
+    matrix = sparse.csr_array((values[used], (units[used], columns[used])), (count, 2 * size))
+    if scores.lingering is None:
+        return matrix
+    further = scores.lingering.entries(table.follow_up, table.y, sets.risk(table.follow_up, eta))
+    further = summing(unit, table.freq * table.weight, count) @ further
+    return sparse.csr_array(sparse.hstack([matrix, further]))
 
 
-def _by_group(matrix: sparse.csr_array, sets: RiskSets, scores: Array) -> Array:
-    """Return three sums of the units' scores by group of slots: at events, at exits, and within.
+def _scores(fit: OneFit) -> RiskScores:
+    assert isinstance(fit.family, Cox)
+    return risk_scores(fit.family, fit.pieces("a risk"), HeldEta(fit.design, fit.posterior.beta))
+
+
+def unit_influences(fit: OneFit) -> LinearOperator:
+    """Return what `Influence.operator` is for the units themselves."""
+    scores = _scores(fit)
+    matrix, sets = _entries(as_units(fit.pieces("a risk").overview), scores), scores.sets
+    return _operator(matrix, sets.steps.variance, sets.timeline.stratum, scores.lingering)
+
+
+def _by_group(matrix: sparse.csr_array, scores: RiskScores, columns: Array) -> Array:
+    """Return three sums of the units' `columns` by group of slots: at events, at exits, and within.
 
     The last is weighted by the noise from the start of the group to the exit.
     """
-    group, count = sets.timeline.group, len(sets.timeline.group_starts)
-    ones, within = np.ones(len(group)), cumulative(sets.steps.variance, group)
-    events, leaving = matrix[:, ::2].T, matrix[:, 1::2].T
+    timeline, noise = scores.sets.timeline, scores.sets.steps.variance
+    group, count, size = timeline.group, len(timeline.group_starts), 2 * len(timeline)
+    ones, within = np.ones(len(group)), cumulative(noise, group)
+    events, leaving = matrix[:, :size:2].T, matrix[:, 1:size:2].T
     pairs = ((ones, events), (ones, leaving), (within, leaving))
-    return np.array([(summing(group, by, count) @ entries) @ scores for by, entries in pairs])
+    sums = np.array([(summing(group, by, count) @ entries) @ columns for by, entries in pairs])
+    if scores.lingering:
+        by_slot = scores.lingering.basis(noise).T @ (matrix[:, size:].T @ columns)
+        sums[0] += summing(group, ones, count) @ by_slot
+    return sums
+
+
+def _shared(sets: RiskSets, sums: Array) -> Drift:
+    """Return the hazard's covariance with the columns whose `_by_group` sums are given."""
+    timeline, starts = sets.timeline, sets.timeline.group_starts
+    strata, (events, leaving, within) = timeline.stratum[starts], sums
+    noise, hazard = (
+        np.add.reduceat(item, starts)[:, None] for item in (sets.steps.variance, sets.steps.hazard)
+    )
+    shared = events - within - noise * (cumulative(leaving, strata, backwards=True) - leaving)
+    rates = (shared / hazard)[: len(shared) * timeline.coarse]
+    return Drift(sets.group_of, sets.to_come, padded(cumulative(shared, strata)), padded(rates))
+
+
+def _whitening(fit: OneFit) -> Array:
+    """Return the map from a score to the posterior's normals."""
+    root = fit.posterior.root[1:]  # the baseline absorbs the intercept, which is first
+    size = np.linalg.norm(root, axis=1) + TINY
+    return (fit.bread[:, 1:] / size) @ np.linalg.pinv(root / size[:, None], _RANK).T
 
 
 def _part(
@@ -125,24 +179,18 @@ def _part(
     totals = scores.by_unit(table)
     form = spread(len(totals))
     matrix = sparse.csr_array(form.matrix @ _entries(table, scores))
-    crossed = _by_group(matrix, scores.sets, form.factors[:, None] * (form.matrix @ totals))
+    crossed = _by_group(matrix, scores, form.factors[:, None] * (form.matrix @ totals))
     return [matrix], [form.factors], crossed
 
 
-def measure_influence(
-    family: Cox, source: Source, posterior: Posterior, record: Record, bread: Array
-) -> Influence:
-    """Give the rows' influence to the variance estimator of the coefficients.
-
-    `bread` turns a score into a change in beta.
-    """
-    variance, edf = record.options.variance, sum(record.edf.values())
-    scores = risk_scores(family, source, HeldEta(posterior.design, posterior.beta))
-    scarce = np.zeros(0, dtype=int)
-    if variance.is_by_row(source):
+def measure_influence(fit: OneFit) -> Influence:
+    """Give the rows' influence to the variance estimator of the coefficients."""
+    source, scores, variance = fit.pieces("a risk"), _scores(fit), fit.variance
+    scarce, edf = np.zeros(0, dtype=int), sum(fit.record.edf.values())
+    if variance.is_by_row(source) and not scores.lingering:
         factor = variance.spread(source, 1, edf).factors[0]
         part = partial(_part, scores=scores, spread=partial(Spread.about_zero, factor=factor))
-        matrices, factors, crossed = source.sum(part, posterior.design.block_rows)
+        matrices, factors, crossed = source.sum(part, fit.design.block_rows)
     else:
         spread = partial(variance.spread, source, edf=edf)
         table = source.overview
@@ -158,20 +206,38 @@ def measure_influence(
                 rows = replace(table, groups=None, freq=repeats, weight=weights)
                 matrices.append(_entries(as_units(rows[lone]), scores))
                 factors.append(np.ones(matrices[-1].shape[0]))
-    sets = scores.sets
-    timeline, starts = sets.timeline, sets.timeline.group_starts
-    strata, (events, leaving, within) = timeline.stratum[starts], crossed
-    noise, hazard = (
-        np.add.reduceat(item, starts) for item in (sets.steps.variance, sets.steps.hazard)
-    )
-    staying = cumulative(leaving, strata, backwards=True) - leaving
-    # The baseline absorbs the intercept, which is the first coefficient.
-    cross, root = ((events - within - noise[:, None] * staying) @ bread)[:, 1:], posterior.root[1:]
-    size = np.linalg.norm(root, axis=1) + TINY
-    shared = (cross / size) @ np.linalg.pinv(root / size[:, None], _RANK).T
-    rates = (shared / hazard[:, None])[: len(shared) * timeline.coarse]
-    matrix = sparse.csr_array(sparse.vstack(matrices))
+    matrix, sets = sparse.csr_array(sparse.vstack(matrices)), scores.sets
     matrix.sum_duplicates()
-    drift = Drift(sets.group_of, sets.to_come, padded(cumulative(shared, strata)), padded(rates))
-    noise = sets.steps.variance
-    return Influence(matrix, np.concatenate(factors), noise, timeline.stratum, drift, scarce)
+    shared, by_slot = (
+        _shared(sets, crossed @ _whitening(fit)),
+        (sets.steps.variance, sets.timeline.stratum),
+    )
+    return Influence(matrix, np.concatenate(factors), *by_slot, shared, scarce, scores.lingering)
+
+
+def measure_dependence(fit: OneFit) -> tuple[Array, tuple[Drift, ...]] | None:
+    """Return the correlation of all the causes' normals, and each hazard's covariance with those.
+
+    The fit's own cause is first. Under the model, they are independent.
+    """
+    if not (fit.variance.is_empirical and (fits := cause_fits(fit))[1:]):
+        return None
+    source = fit.pieces("a risk").in_memory("A robust error of competing risks")
+    scores, tables = list(map(_scores, fits)), [as_units(f.pieces("a risk").overview) for f in fits]
+    parts = [
+        s.by_unit(t, along=_whitening(f)) for s, t, f in zip(scores, tables, fits, strict=True)
+    ]
+    form = fit.variance.spread(source, len(parts[0]), sum(fit.record.edf.values()))
+    rows = form.matrix @ np.hstack(parts)
+    weighted = form.factors[:, None] * rows
+    cause = np.repeat(np.arange(len(fits)), [item.shape[1] for item in parts])
+    correlation = np.where(cause == cause[:, None], np.eye(len(cause)), rows.T @ weighted)
+    matrices = (sparse.csr_array(form.matrix @ own) for own in map(_entries, tables, scores))
+    pairs = zip(matrices, scores, strict=True)
+    return correlation, tuple(_shared(s.sets, _by_group(own, s, weighted)) for own, s in pairs)
+
+
+def cause_fits(fit: OneFit) -> list[OneFit]:
+    """Return the fits whose hazards make up a risk. A subdistribution hazard needs no other."""
+    others = [] if isinstance(fit.family, FineGray) else fit.schema.competing
+    return [fit, *map(fit.for_cause, others)]

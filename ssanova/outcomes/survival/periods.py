@@ -39,8 +39,8 @@ class Periods:
         pairs = zip(vars(self).values(), vars(other).values(), strict=True)
         return Periods.merged(*map(np.concatenate, pairs))
 
-    def extent(self, strata: Array, time: float) -> tuple[Array, Array, Array]:
-        """Return some sorted strata's first entry, last exit, and time at risk until a time."""
+    def extent(self, strata: Array, since: float, until: float) -> tuple[Array, Array, Array]:
+        """Return some sorted strata's first entry, last exit, and time at risk in a window."""
         own = np.isin(self.stratum, strata)
         member = np.searchsorted(strata, self.stratum[own])
         start = self.start[own]
@@ -48,5 +48,5 @@ class Periods:
         first, last = np.full(len(strata), np.inf), np.full(len(strata), -np.inf)
         np.minimum.at(first, member, start)
         np.maximum.at(last, member, stop)
-        lengths = np.maximum(np.minimum(stop, time) - start, 0)
+        lengths = np.maximum(np.minimum(stop, until) - np.maximum(start, since), 0)
         return first, last, np.bincount(member, lengths, len(strata))

@@ -29,6 +29,7 @@ from ssanova.inference.hypotheses.choice import excusing_breakdown
 from ssanova.linalg.matrix import Matrix
 from ssanova.outcomes.survival.baseline import Baseline
 from ssanova.outcomes.survival.cox import Cox
+from ssanova.outcomes.survival.influence import measure_dependence
 from ssanova.outcomes.survival.scores import RiskScores, risk_scores
 from ssanova.outcomes.survival.strata import BLOCK_ROWS
 from ssanova.outcomes.survival.timeline import Timeline
@@ -104,7 +105,7 @@ class _TiltedScores(Scores):
 
 @findings.register
 def _findings(family: Cox) -> Mapping[str, Callable[..., object]]:
-    return {"baseline": Baseline.of, "proportional_tests": _tests}
+    return {"baseline": Baseline.of, "proportional_tests": _tests, "dependence": measure_dependence}
 
 
 def proportional_hazards(fitted: Inference) -> pd.DataFrame:

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ssanova.arrays import TINY, Array
-from ssanova.linalg.lookup import summing, weighted_gram
+from ssanova.linalg.lookup import weighted_gram
 from ssanova.linalg.rows import Block, FollowUp, Rows
 from ssanova.outcomes.survival.timeline import Timeline, cumulative
 from ssanova.parallel import add_up
@@ -121,14 +121,21 @@ class RiskSets:
 
     @classmethod
     def at(
-        cls, timeline: Timeline, rows: Rows, beta: Array, efron: float, shift: Shift
+        cls,
+        timeline: Timeline,
+        rows: Rows,
+        beta: Array,
+        efron: float,
+        shift: Shift,
+        change: Shift = 0.0,
     ) -> RiskSets:
+        """`change` is added to S, for rows whose weight changes during their follow-up."""
         size, (slot, share) = len(timeline), timeline.ties
         leaving, entering, dying, (weight, eta), (gained, level, count) = rows.sum(
             partial(_risk_totals, beta=beta, timeline=timeline, shift=shift)
         )
         at_risk = np.maximum(
-            cumulative(leaving - entering, timeline.segment, backwards=True), dying
+            cumulative(leaving - entering, timeline.segment, backwards=True) + change, dying
         )
         ceiling = None
         if weight.any():
@@ -219,12 +226,12 @@ class RiskSets:
                 (rows.entry, -risk, risk * self.to_come.take(rows.entry)),
             ]
         whole, part = (
-            add_up(self._totals(block, side[0], side[j]) for side in sides) for j in (1, 2)
+            add_up(self.totals(block, side[0], side[j]) for side in sides) for j in (1, 2)
         )
         first = x.gram(weight * expected * (rows.exit < len(self.timeline)))
         return score, first, x.project(block.count), whole, part
 
-    def _totals(self, block: Block, slots: Array, values: Array) -> Totals:
+    def totals(self, block: Block, slots: Array, values: Array) -> Totals:
         size, groups = len(self.timeline.group_starts) + 1, self.group_of.take(slots)
         if not values.any():
             return Totals(size, slice(0), np.zeros((0, len(self.beta))))
@@ -263,10 +270,14 @@ class RiskSets:
         score, first, total, whole, part = rows.sum(partial(self._block_sums, gram=gram, pull=pull))
         if not gram:
             return score, None, None, None
-        means = self._means(whole.dense()[:-1], part.dense()[:-1])
+        means = self._means(whole.dense()[:-1], part.dense()[:-1], self.reweighting(rows))
         return score, first - means.squares, total / self.count, means
 
-    def _means(self, leaving: Array, lacking: Array) -> Means:
+    def reweighting(self, rows: Rows) -> Array | None:
+        """Return what any `change` adds to each group's total of the events' means of X."""
+        return None
+
+    def _means(self, leaving: Array, lacking: Array, change: Array | None) -> Means:
         timeline, steps = self.timeline, self.steps
         starts, lone = timeline.group_starts, timeline.group_starts == timeline.group_ends
         if not len(starts):
@@ -274,6 +285,8 @@ class RiskSets:
         weight, hazard = (np.add.reduceat(item, starts) for item in steps[:2])
         centre = cumulative(leaving, timeline.segment[starts], backwards=True)
         centre *= (hazard / (weight + TINY))[:, None]
+        if change is not None:
+            centre += change / (weight + TINY)[:, None]
         lacking /= (weight + TINY)[:, None]
         centre += lacking
         squares, tilt = weighted_gram(centre.T, weight), np.broadcast_to(0.0, centre.shape)
@@ -333,11 +346,3 @@ class Drift:
         if len(self.centre) == 1:
             return self.total[group]
         return self.total[group] - self.to_come[slots, None] * self.centre[group]
-
-    def weighted(self, masses: Array) -> Array:
-        """Return its values at all the slots, summed with each column of `masses`."""
-        count, ones = len(self.total), np.ones(len(masses))
-        result = self.total.T @ (summing(self.group_of, ones, count) @ masses)
-        if len(self.centre) == 1:
-            return result
-        return result - self.centre.T @ (summing(self.group_of, self.to_come, count) @ masses)

@@ -11,41 +11,17 @@ from ssanova.arrays import Array
 from ssanova.data.columns import Column, check_values, shown, with_levels
 from ssanova.data.follow_up import EMPTY
 from ssanova.data.levels import matched
-from ssanova.data.outcome import AFFIRMATIVE, distinct_values, find_labels, folded
 from ssanova.data.schema import Schema, read_follow_up
 from ssanova.data.source import BLOCK_ROWS, Source, check_outcome
 from ssanova.data.table import Table, constant
 from ssanova.data.variables import as_numbers, compute
-from ssanova.errors import SSANOVAError, quoted, warn
-from ssanova.likelihoods.likelihood import Likelihood
+from ssanova.errors import SSANOVAError, warn
 from ssanova.linalg.rows import FollowUp
 from ssanova.outcomes.survival.conditional_logistic import ConditionalLogistic
 from ssanova.outcomes.survival.cox import Cox, Partial
-
-
-def no_events(name: str, value: object) -> SSANOVAError:
-    return SSANOVAError(
-        f"There are no events: {name} is {quoted([value])} in every row used. Check the column, "
-        "event=, and the rows dropped for missing values."
-    )
-
-
-@find_labels.register
-def _labels(family: Partial, column: Column, name: str, event: Any, declared: bool) -> tuple:
-    levels, numeric = distinct_values(column)
-    labels = set(map(folded, levels))
-    if numeric and event is None:
-        return ()
-    if len(labels) > 2:
-        raise SSANOVAError(
-            f"The outcome {name} has the values {quoted(levels)}. {family.refusal(np.zeros(0))[1]}"
-        )
-    if len(labels) == 2:
-        return find_labels.dispatch(Likelihood)(family, column, name, event, declared)
-    # Every row may end in an event.
-    if not labels <= (AFFIRMATIVE if event is None else {folded(event)}):
-        raise no_events(name, levels[0])
-    return (False if isinstance(levels[0], bool) else "censored"), levels[0]
+from ssanova.outcomes.survival.fine_gray import FineGray
+from ssanova.outcomes.survival.status import no_events
+from ssanova.outcomes.survival.timeline import Timeline, cumulative
 
 
 def _strata(schema: Schema, table: Table, recode: Callable[[Column, int], Column]) -> Array:
@@ -90,13 +66,44 @@ def _times(family: Cox, schema: Schema, table: Table, outcome: bool) -> FollowUp
             f"{names[1].name} is before {names[0].name} in {backwards.sum():,} rows, for example "
             f"{stop} and {start}. Correct these, and write Surv(start, stop, event)."
         )
-    return family.placed(FollowUp(stratum, *reversed(times)))
+    rows = FollowUp(stratum, *reversed(times))
+    if isinstance(family, FineGray):
+        ended = (schema.with_event(cause).outcome(table.columns)[0] for cause in schema.competing)
+        rows = replace(rows, competes=sum(ended, 0 * table.y) > 0)
+    return family.placed(rows)
 
 
-def _events(table: Table, schema: Schema) -> list[tuple[Array, ...]]:
-    rows, ended = table.follow_up, table.y > 0
+def _events(table: Table, schema: Schema, also: Any = False) -> list[tuple[Array, ...]]:
+    rows, ended = table.follow_up, (table.y > 0) | also
     columns = (rows.stratum, rows.stop, schema.repeats(table), table.freq * table.weight)
     return [tuple(column[ended] for column in columns)]
+
+
+def _with_censoring(family: FineGray, source: Source) -> FineGray:
+    schema, table = source.schema, source.in_memory("family='fine_gray'").overview
+    assert schema.time is not None
+    if not schema.causes:
+        raise SSANOVAError(
+            f"family='fine_gray' needs a competing event, and {schema.outcome_name} has none. Give "
+            "Surv() the status with all its causes, and name one as event=; or use family='cox'."
+        )
+    (columns,) = _events(table, schema, table.follow_up.competes)
+    family = replace(family, ends=Timeline.of(*columns))
+    rows = family.placed(table.follow_up)
+    family = family.with_censoring(rows, table.y, table.freq * table.weight)
+    censoring, ends = family.censoring, family.ends
+    competed = cumulative(
+        np.bincount(rows.among.exit[rows.competes], None, len(ends)), ends.stratum
+    )
+    if (
+        broken := censoring.emptied & (competed > 0) & (censoring.after < len(censoring.own))
+    ).any():
+        raise SSANOVAError(
+            f"Everybody at risk had an event at {schema.formula.times[-1].name} = "
+            f"{shown(ends.time[broken], schema.time)[-1]}, before others entered, so Fine and "
+            "Gray's weights are not defined. Start follow-up after that, or use family='cox'."
+        )
+    return family
 
 
 def learn_risk_sets(family: Partial, source: Source) -> None:
@@ -107,6 +114,8 @@ def learn_risk_sets(family: Partial, source: Source) -> None:
     events = zip(*source.sum(partial(_events, schema=schema), 16 * BLOCK_ROWS), strict=True)
     family = family.on_events(*map(np.concatenate, events))
     family = replace(family, shift=totals.offset / totals.weight)
+    if isinstance(family, FineGray):
+        family = _with_censoring(family, source)
     source.schema = replace(schema, family=family)
     source.overview = replace(table, follow_up=family.placed(table.follow_up))
 

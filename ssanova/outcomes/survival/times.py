@@ -1,6 +1,6 @@
 """The times at which a Cox model is asked for a risk, checked against its follow-up."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from ssanova.inference.core.interface import Inference, OneFit
 from ssanova.inference.estimands.grids import as_text, coded_values, setting_text
 from ssanova.outcomes.survival.baseline import baseline_of
 from ssanova.outcomes.survival.cox import Cox
+from ssanova.outcomes.survival.influence import cause_fits
 
 MOST_TIMES = 2000  # on a curve or in an area: finer than a page shows, or than moves a third digit
 # The share of a window with nobody at risk that goes unremarked. Strata never start and end quite
@@ -32,8 +33,45 @@ def time_summary(fitted: Inference) -> ColumnSummary:
     return ColumnSummary(name, fitted.schema.time, none, none, title=fitted.schema.titles.get(name))
 
 
-def origin_of(fitted: Inference) -> float:
-    """Return the time from which risks run: the first entry."""
+class Window(NamedTuple):
+    """Risks run from the `origin`: the first entry, or a later time that has been survived.
+
+    Events count after `start`, which is without limit in the first case.
+    """
+
+    origin: float
+    start: float = -np.inf
+
+    @classmethod
+    def of(cls, fitted: Inference, start: Any) -> "Window":
+        if start is None:
+            return cls(_first_entry(fitted))
+        if np.ndim(start):
+            raise SSANOVAError(f"start={start!r} has several values. Give one time.")
+        return cls(*[cls(0.0).read(fitted, start).item()] * 2)
+
+    @property
+    def is_chosen(self) -> bool:
+        return self.start > -np.inf
+
+    def text(self, fitted: Inference) -> str:
+        return f" from {setting_text(time_summary(fitted), self.origin)}" * bool(self.origin)
+
+    def read(self, fitted: Inference, times: Any) -> Array:
+        summary = time_summary(fitted)
+        x = coded_values(summary, times)
+        if not np.isfinite(x).all() or (x.min() < 0 and summary.type.kind != "date"):
+            raise SSANOVAError(f"The times {times!r} must be finite and not negative.")
+        if x.min() < self.start:
+            raise SSANOVAError(
+                f"The time {as_text(x.min(), summary.type)} is before start="
+                f"{as_text(self.start, summary.type)}. Give both on the outcome's own scale: for "
+                "ten years from age 60, write start=60 and a time of 70."
+            )
+        return x
+
+
+def _first_entry(fitted: Inference) -> float:
     if not fitted.schema.formula.times[1:]:
         return 0.0
     baselines = [baseline_of(item) for item in fitted.fits]
@@ -42,25 +80,14 @@ def origin_of(fitted: Inference) -> float:
     )
 
 
-def origin_text(fitted: Inference, origin: float) -> str:
-    return f" from {setting_text(time_summary(fitted), origin)}" * bool(origin)
-
-
-def read_times(fitted: Inference, times: Any) -> Array:
-    summary = time_summary(fitted)
-    x = coded_values(summary, times)
-    if not np.isfinite(x).all() or (x.min() < 0 and summary.type.kind != "date"):
-        raise SSANOVAError(f"The times {times!r} must be finite and not negative.")
-    return x
-
-
-def event_times(fitted: Inference, strata: Array) -> Array:
+def event_times(fitted: Inference, strata: Array, window: Window) -> Array:
     """Return the event times, or many of them, until the last of some strata was followed."""
     known, ends = [], []
-    for baseline in (baseline_of(item) for item in fitted.fits):
+    for baseline in (baseline_of(item) for fit in fitted.fits for item in cause_fits(fit)):
         known.append(baseline.timeline.times)
-        ends.append(baseline.periods.extent(strata, 0)[1].max() if baseline.periods else np.inf)
+        ends.append(baseline.periods.extent(strata, 0, 0)[1].max() if baseline.periods else np.inf)
     times = union(*known)
+    times = times[times > window.start] if times[-1] > window.start else np.array([window.start])
     times = times[: max(np.searchsorted(times, max(ends), "right"), 1)]
     return times[np.unique(np.linspace(0, len(times) - 1, MOST_TIMES).round().astype(int))]
 
@@ -91,7 +118,7 @@ def check_times(
             "time of entry, fit the time since entry as the outcome."
         )
     strata = np.unique(periods.stratum) if strata is None else strata
-    first, last, followed = periods.extent(strata, latest)
+    first, last, followed = periods.extent(strata, origin, latest)
     brief = _BRIEF * max(latest - origin, 0) + tolerance
     if (absent := np.isinf(first)).any():
         warn(f"No row was fitted{_within(fitted, strata[absent])}, so there {unsupported}")

@@ -49,7 +49,8 @@ def _calibration(fitted: OneFit, source: Source, bins: int) -> tuple[Array, Arra
         return chance, chance, calibration(chance, table.y, weight, bins, True, repeats)
     pieces, baseline = source.overview, baseline_of(fitted)
     eta = np.concatenate(list(map_blocks(pieces, posterior.eta, posterior.block_rows)))
-    risk, exposure = np.exp(eta - baseline.shift), baseline.exposure(pieces) + np.sqrt(TINY)
+    risk, exposure = np.exp(eta - baseline.shift), baseline.exposure(pieces, family_of(source))
+    exposure += np.sqrt(TINY)
     # Pieces are ranked one by one, since a row's average depends on how long it lasted.
     repeats = repeats_of(fitted, pieces)
     found = rate_calibration(risk * exposure, replace(pieces, exposure=exposure), bins, repeats)

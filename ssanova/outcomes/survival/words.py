@@ -5,6 +5,8 @@ from ssanova.inference.core.interface import Inference
 from ssanova.inference.core.labels import Words, weighted_total, words_of
 from ssanova.outcomes.survival.conditional_logistic import ConditionalLogistic
 from ssanova.outcomes.survival.cox import Cox
+from ssanova.outcomes.survival.fine_gray import FineGray
+from ssanova.outcomes.survival.status import event_name
 
 
 class _SetWords(Words):
@@ -40,18 +42,44 @@ class _CoxWords(_SetWords):
         fitted, time = self.fitted, self.fitted.schema.time
         unit = " days" * bool(time and time.is_time)
         facts = super().outcome_facts() | {"Events": self._events(), "Ties": self._ties()}
+        if competing := fitted.schema.competing:
+            facts["Competing"] = ", ".join(map(str, competing))
         facts["Person-time"] = weighted_total(fitted, fitted.goodness.person_time, unit)
         return facts | self._strata_facts("Strata")
 
-    def model(self) -> str:
+    def _names(self) -> tuple[str, str]:
+        """Name the hazard and its model."""
+        return "cause-specific " * bool(self.fitted.schema.causes) + "hazard", "a Cox model"
+
+    def _details(self) -> list[str]:
         schema = self.fitted.schema
-        *start, stop = (item.name for item in schema.formula.times)
-        details = [f"{self._ties()}'s rule for ties", *(f"at risk from {name}" for name in start)]
+        details = [f"{self._ties()}'s rule for ties"]
+        details += [f"at risk from {item.name}" for item in schema.formula.times[:-1]]
         details += [f"stratified by {self._strata()}"] * bool(schema.strata)
+        return details + [
+            f"competing with {joined(list(map(str, own)))}" for own in [schema.competing] if own
+        ]
+
+    def model(self) -> str:
+        schema, (hazard, model) = self.fitted.schema, self._names()
         return (
-            f"the hazard of {schema.outcome_name} ({self._events(' events')}) over {stop} with a "
-            f"Cox model ({'; '.join(details)})"
+            f"the {hazard} of {event_name(schema)} ({self._events(' events')}) over "
+            f"{schema.formula.times[-1].name} with {model} ({'; '.join(self._details())})"
         )
+
+
+class _FineGrayWords(_CoxWords):
+    def ratio(self) -> str:
+        return "subdistribution hazard ratio"
+
+    def mean(self) -> str:
+        return "Subdistribution hazard relative to the average row"
+
+    def _names(self) -> tuple[str, str]:
+        return "subdistribution hazard", "Fine and Gray's model"
+
+    def _details(self) -> list[str]:
+        return [*super()._details(), "Kaplan-Meier weights for censoring, whose error is counted"]
 
 
 class _MatchedWords(_SetWords):
@@ -74,6 +102,11 @@ class _MatchedWords(_SetWords):
 @words_of.register
 def _of_cox(family: Cox, fitted: Inference) -> Words:
     return _CoxWords(fitted)
+
+
+@words_of.register
+def _of_fine_gray(family: FineGray, fitted: Inference) -> Words:
+    return _FineGrayWords(fitted)
 
 
 @words_of.register
