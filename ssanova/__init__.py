@@ -2,7 +2,7 @@
 
 from ssanova import datasets
 from ssanova._version import __version__
-from ssanova.comparison import Table, compare, table
+from ssanova.comparison import Table, compare, subgroups, table
 from ssanova.errors import SSANOVAError, SSANOVAWarning
 from ssanova.estimate import Estimate
 from ssanova.evaluation import Evaluation
@@ -30,5 +30,6 @@ __all__ = [
     "load",
     "pool",
     "regularize",
+    "subgroups",
     "table",
 ]

@@ -1,4 +1,4 @@
-"""Several models side by side."""
+"""Several models side by side, and one model in several subgroups."""
 
 from __future__ import annotations
 
@@ -11,23 +11,28 @@ import pandas as pd
 from ssanova.errors import SSANOVAError
 from ssanova.inference.core.interface import Inference
 from ssanova.inference.hypotheses import comparison
-from ssanova.results import SSANOVAResults
+from ssanova.model import SSANOVA
+from ssanova.results import SSANOVAResults, pool
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from ssanova.report.forest import Forest
     from ssanova.report.markup import Grid
 
 
 class Table:
-    """A table of estimates, as returned by `ssanova.table`.
+    """A table of estimates, as returned by `ssanova.table` and `ssanova.subgroups`.
 
     Attributes
     ----------
     estimates : DataFrame
-        The numbers, by model and value: ``estimate``, ``lower`` and ``upper``.
+        The numbers, by model and value: ``estimate``, ``lower`` and ``upper``. For subgroups they
+        are by column and level, with ``rows``, ``events`` and ``p_interaction`` too.
     """
 
-    def __init__(self, grid: Grid, estimates: pd.DataFrame) -> None:
-        self._grid, self.estimates = grid, estimates
+    def __init__(self, grid: Grid, estimates: pd.DataFrame, forest: Forest) -> None:
+        self._grid, self.estimates, self._forest = grid, estimates, forest
 
     def as_frame(self) -> pd.DataFrame:
         """Return the table as it is printed, with a column of text for each model."""
@@ -60,6 +65,20 @@ class Table:
         path : str or Path
         """
         self._grid.write_word(path)
+
+    def plot(self, *, ax: Any = None, fig: Any = None) -> Figure:
+        """Draw a forest plot: each estimate and its interval, beside the table's text.
+
+        Parameters
+        ----------
+        ax, fig : matplotlib Axes or Figure, optional
+            Where to draw. The text goes on either side of the Axes.
+
+        Returns
+        -------
+        Figure
+        """
+        return self._forest.plot(ax, fig)
 
     def __repr__(self) -> str:
         return self.as_text()
@@ -127,6 +146,57 @@ def table(
         models = {f"Model {number}": item for number, item in enumerate(listed, 1)}
     fits = dict(zip(map(str, models), _fits(models.values(), "table()"), strict=True))
     return Table(*estimates_table(fits, variable, values, reference, alpha))
+
+
+def subgroups(
+    model: SSANOVA,
+    variable: str,
+    by: str | Iterable[str],
+    *,
+    value: Any = None,
+    reference: Any = None,
+    alpha: float = 0.05,
+    **options: Any,
+) -> Table:
+    """Tabulate an exposure's ratio, or difference, within each level of some columns.
+
+    For each column the model is fitted again, with that column and its interaction with the
+    exposure. The other terms are shared by the levels.
+
+    Parameters
+    ----------
+    model : SSANOVA
+        A model that has not been fitted; or a list of them, one for each imputed data set.
+    variable : str
+    by : str or list of str
+        Columns of the model's data, which need not be in its formula.
+    value, reference : optional
+        The two values of the exposure to compare. By default they are its two levels; one unit
+        apart, if it is linear; or else the quartiles, rounded.
+    alpha : float
+        One minus the coverage.
+    **options
+        For `SSANOVA.fit`.
+
+    Returns
+    -------
+    Table
+    """
+    from ssanova.report.subgroups import subgroups_table
+
+    models = list(model) if isinstance(model, list | tuple) else [model]
+    if not models or not all(isinstance(item, SSANOVA) for item in models):
+        raise SSANOVAError(
+            "subgroups() fits the model again for each column, so it takes SSANOVA(formula, data) "
+            "itself. Leave out .fit()."
+        )
+
+    def fit(terms: str) -> Inference:
+        found = [(item._extended(terms) if terms else item).fit(**options) for item in models]
+        return (pool(found) if found[1:] else found[0])._fitted
+
+    columns = list(by) if pd.api.types.is_list_like(by) else [by]
+    return Table(*subgroups_table(fit, variable, columns, value, reference, alpha))
 
 
 def compare(*results: SSANOVAResults) -> pd.DataFrame:

@@ -155,6 +155,9 @@ class SSANOVA:
             parsed, resolved, arguments, own, event, missing, survey is not None, censored
         )
         self._frame = frame
+        self._given = {"family": family, "event": event, "missing": missing, "ties": ties}
+        self._given |= {"subset": subset, "survey": survey, "labels": labels, "censored": censored}
+        self._given |= by_role(offset, exposure, freq_weights, var_weights)
         self._source: Source
         used = {*columns_of(parsed.expressions), *named}
         with one_blas_thread():
@@ -200,6 +203,14 @@ class SSANOVA:
         source.offered, source.info = self._index, replace(source.info, outside=outside)
         source.frame, source.read = self._frame, self._rows
         return source
+
+    def _extended(self, terms: str) -> "SSANOVA":
+        """Return the same model, with more terms."""
+        functions = {**self._request.functions, **self._contrasts}
+        with muted():  # the model has warned of its rows already
+            other = SSANOVA(self.formula + terms, self._frame, functions=functions, **self._given)
+        other._control = self._control
+        return other
 
     def _grouped(self, groups: Any) -> Source:
         self._source.in_memory("Grouping rows")

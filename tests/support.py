@@ -32,14 +32,19 @@ def mixed_data(size=300, seed=0):
     return pd.DataFrame(columns | {"events": events, "others": trials - events})
 
 
-def fit(formula, data, family="gaussian", control=DEFAULT, **options):
-    """Fit, passing each option to the model or to its `fit`."""
+def model(formula, data, family="gaussian", control=DEFAULT, **options):
+    """Return a model with the options that are its own, and the rest, which are for its `fit`."""
     names = ("offset", "exposure", "freq_weights", "var_weights", "event", "missing")
     names += ("ties", "subset", "survey", "labels", "censored")
     arguments = {name: options.pop(name) for name in names if name in options}
-    model = ssanova.SSANOVA(formula, data, family, **arguments)
-    model._control = control
-    return model.fit(**options)
+    made = ssanova.SSANOVA(formula, data, family, **arguments)
+    made._control = control
+    return made, options
+
+
+def fit(*arguments, **options):
+    made, options = model(*arguments, **options)
+    return made.fit(**options)
 
 
 def assert_same_fit(one, other, data=None, tolerance=1e-6):

@@ -18,7 +18,7 @@ MODULES = {
 LAYERS = """
     _version errors arrays parallel files control survey habits seams kernels linalg likelihoods
     smoothing formula data design discrete variances mixed fitting inference outcomes report storage
-    estimate evaluation results comparison model standalone sklearn datasets __init__
+    estimate evaluation results model comparison standalone sklearn datasets __init__
 """.split()  # noqa: SIM905
 
 # For each kind: the code that asks for it, its own modules, and the others that may ask, with why.

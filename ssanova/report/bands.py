@@ -11,6 +11,7 @@ from ssanova.arrays import Array
 from ssanova.errors import SSANOVAError
 from ssanova.inference.core.band import Axis, Band
 from ssanova.report import canvas
+from ssanova.report.footnotes import draw_footnotes
 from ssanova.report.ranges import View, vertical_range
 
 _OLD_BARS = 40  # for a saved model that has no histogram; it divides the bins of the rug
@@ -106,6 +107,8 @@ def plot_band(
         *((np.log(values), np.log(limits), 0.0) if is_ratio else (values, limits, band.baseline))
     )
     low, high = low - (high - low) * (0.26 if numeric else 0.06), high + (high - low) * 0.06
+    if band.bounds and axis and not numeric and not len(axis.summary.counts):
+        low = max(low, band.per * band.bounds[0])  # a risk along time starts from its floor
     ax.set_ylim(*(np.exp([low, high]) if is_ratio else (low, high)))
     if is_ratio:
         canvas.log_ticks(ax.yaxis, *ax.get_ylim())
@@ -118,4 +121,5 @@ def plot_band(
         ax.set_title(canvas.plain(text, 62), loc="left", fontsize="small")
     coverage = f"{100 * (1 - alpha):g}% {'simultaneous band' if simultaneous else 'CI'}"
     ax.set_ylabel(canvas.plain(f"{band.title} ({coverage.replace(' ', chr(160))})"))
+    draw_footnotes(ax, band)
     return canvas.figure_of(ax)

@@ -118,8 +118,8 @@ def positions(summary: ColumnSummary, values: Array) -> Any:
     return shown(values, replace(summary.type, zone="")) if summary.type.kind == "date" else values
 
 
-def log_ticks(axis: Any, low: float, high: float) -> None:
-    """Label a logarithmic axis with the finest of the usual ladders that leaves room."""
+def log_ticks(axis: Any, low: float, high: float, room: float = 1) -> None:
+    """Label a logarithmic axis with the finest usual ladder that leaves `room` for its labels."""
     span, locator = np.log(high / low), ticker.LogLocator(numticks=7)
     decades = 10.0 ** np.arange(np.floor(np.log10(low)), np.log10(high) + 1)
     if span < np.log(2):
@@ -128,7 +128,7 @@ def log_ticks(axis: Any, low: float, high: float) -> None:
         ticks = np.outer(decades, ladder).ravel()
         ticks = np.array([float(f"{tick:.3g}") for tick in ticks if low <= tick <= high])
         ticks = ticks[~np.isin(ticks, _ODD_TICKS)] if len(ladder) < 7 else ticks
-        if 2 < len(ticks) <= 9 and np.diff(np.log(ticks)).min() > _TICK_ROOM * span:
+        if 2 < len(ticks) <= 9 and np.diff(np.log(ticks)).min() > room * _TICK_ROOM * span:
             locator = ticker.FixedLocator(ticks.tolist())  # type: ignore[assignment]
             break
     axis.set_major_locator(locator)

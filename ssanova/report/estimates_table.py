@@ -1,6 +1,6 @@
 """The table of a paper: one exposure's ratios or differences, with a column for each model."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -28,6 +28,7 @@ from ssanova.inference.estimands.grids import (
     summary_of,
 )
 from ssanova.inference.hypotheses.comparison import warn_of_different_rows
+from ssanova.report.forest import Forest, Line
 from ssanova.report.markup import Grid
 from ssanova.report.summary import ratio_texts
 
@@ -48,7 +49,7 @@ def _rounded(summary: ColumnSummary, values: Array) -> Array:
     return np.round(values, 1 - int(np.floor(np.log10(spread)))).clip(*summary.percentiles[[0, -1]])
 
 
-def _settings(
+def default_settings(
     fits: list[Inference], summary: ColumnSummary, values: Any, reference: Any
 ) -> tuple[Any, Array, list[str]]:
     """Return the reference, the values, and the name of each one's row."""
@@ -78,18 +79,26 @@ def _events(fitted: Inference) -> str:
     return count(float(np.mean([item.y @ item.weight for item in rows]))) if rows else ""
 
 
+def estimate_text(row: Sequence[float]) -> str:
+    return "{} ({} to {})".format(*ratio_texts(row, 2)) if np.isfinite(row[0]) else "not estimable"
+
+
+def effect_name(fitted: Inference) -> str:
+    return ratio_name(fitted) or f"difference in {link_scale_name(fitted)}"
+
+
 def estimates_table(
     fits: Mapping[str, Inference], variable: str, values: Any, reference: Any, alpha: float
-) -> tuple[Grid, pd.DataFrame]:
-    """Return the table as text, and its estimates as numbers."""
+) -> tuple[Grid, pd.DataFrame, Forest]:
+    """Return the table as text, its estimates as numbers, and its plot."""
     first = (models := list(fits.values()))[0]
     summary = summary_of(first, variable)
-    kinds = [ratio_name(item) or f"difference in {link_scale_name(item)}" for item in models]
+    kinds = list(map(effect_name, models))
     if len({ratio_name(item) is None for item in models}) > 1:
         raise SSANOVAError(
             f"The models give {' and '.join(dict.fromkeys(kinds))}. Make a table of each kind."
         )
-    base, x, names = _settings(models, summary, values, reference)
+    base, x, names = default_settings(models, summary, values, reference)
     against = labels_of(summary, np.array([base]))[0]
     is_ratio, columns, numbers, held = ratio_name(first) is not None, [], {}, {}
     tested = {name: labelled_tests(fitted, summary.name) for name, fitted in fits.items()}
@@ -100,10 +109,7 @@ def estimates_table(
         numbers[name] = pd.DataFrame(
             table, pd.Index(names, name=summary.name), ["estimate", "lower", "upper"]
         )
-        cells = [
-            "{} ({} to {})".format(*ratio_texts(row, 2)) if np.isfinite(row[0]) else "not estimable"
-            for row in table.tolist()
-        ]
+        cells = list(map(estimate_text, table.tolist()))
         cells = [
             f"{is_ratio:d} (reference)" if value == base else cell
             for value, cell in zip(x, cells, strict=True)
@@ -126,4 +132,11 @@ def estimates_table(
     ]
     footer, corner = " ".join(notes), summary.label + f" ({summary.unit})" * bool(summary.unit)
     grid = Grid(rows, [corner, *fits], footer=footer[0].upper() + footer[1:])
-    return grid, pd.concat(numbers, names=["model"])
+    lines = []
+    for name, own, cells in zip(fits, numbers.values(), columns, strict=True):
+        lines += [Line(name, [""])]
+        lines += map(Line, names, ([cell] for cell in cells), own.to_numpy().tolist())
+    label = " or ".join(dict.fromkeys(kinds))
+    headers = [corner, f"Estimate ({100 * (1 - alpha):g}% CI)"]
+    forest = Forest(lines, headers, label[0].upper() + label[1:], is_ratio)
+    return grid, pd.concat(numbers, names=["model"]), forest

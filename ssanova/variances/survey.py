@@ -5,8 +5,9 @@ from dataclasses import replace
 from statistics import mean
 
 import numpy as np
+from scipy import special
 
-from ssanova.arrays import Array
+from ssanova.arrays import TINY, Array
 from ssanova.control import Tolerance
 from ssanova.data.source import SampleInfo, Source, SurveyInfo
 from ssanova.design.design import Design
@@ -70,6 +71,12 @@ class DesignBased(Variance):
                 "errors are not reliable. Merge sparse levels, or remove terms."
             )
         return weighted_gram(replicates.centred(np.array(estimates), beta).T, replicates.scale)
+
+    def cross_term(self, info: SampleInfo, covariance: Array, variances: Array) -> Array:
+        """R's survey leaves it out. Here it counts only so far as it exceeds what chance gives."""
+        df = max(_survey(info).df, 2)
+        chance = special.betaincinv(0.5, (df - 1) / 2, 0.95) * variances  # of a squared correlation
+        return covariance * np.maximum(covariance**2 - chance, 0) / (covariance**2 + TINY)
 
     def df(self, info: SampleInfo, groups: int) -> float:
         return _survey(info).df

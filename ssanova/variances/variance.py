@@ -65,6 +65,13 @@ class Variance:
         """Return the covariance of beta, if it is found by fitting again and not as a sandwich."""
         return None
 
+    def cross_term(self, info: SampleInfo, covariance: Array, variances: Array) -> Array:
+        """Return what counts of the covariance of two totals, which is zero under the model.
+
+        `variances` is the product of theirs.
+        """
+        return covariance
+
     def df(self, info: SampleInfo, groups: int) -> float | None:
         """Return its degrees of freedom, if its units are few enough to count."""
         return None

@@ -17,6 +17,7 @@ from tests.grid.outputs import (
     LIKELIHOOD,
     NUMBERS,
     SURVEYS,
+    TIMED,
 )
 
 DESIGN_BASED = ("robust", "clustered", *SURVEYS)
@@ -53,15 +54,18 @@ def recoded(study):
 
 
 def _split(study, at):
-    if not study.has("cox") or study.has("robust"):  # HC0 takes each row for a person
+    is_by_row = study.has("robust") or (study.has("fine_gray") and not study.has(*DESIGN_BASED))
+    if not study.has(*TIMED) or is_by_row:  # HC0 takes each row for a person
         return None
 
     def change(data):
         cut = at(data["t"])
-        early = data.assign(t=np.minimum(data["t"], cut), died=data["died"] * (data["t"] <= cut))
+        ended = {name: data[name] * (data["t"] <= cut) for name in ("died", "status")}
+        early = data.assign(t=np.minimum(data["t"], cut), **ended)
         return pd.concat([early, data.assign(start=cut)[data["t"] > cut]])
 
-    return study, replace(study, change=change, outcome="Surv(start, t, died)", combine="sum")
+    outcome = study.outcome.replace("(", "(start, ")
+    return study, replace(study, change=change, outcome=outcome, combine="sum")
 
 
 def halved(study):
@@ -129,9 +133,15 @@ IDENTITIES = {
     "frequency weights": Identity(repeated, NUMBERS, 1e-2),
     # The loss of a partial likelihood grows with the size of its risk sets.
     "duplicated rows": Identity(duplicated, ESTIMATES | CENTRED | BY_ROW, 0.03, "evaluate loss"),
-    "rows as PSUs": Identity(partial(surveyed, "robust"), ESTIMATES | CENTRED | BY_ROW, 0.02),
+    # A survey follows svypredmeans in the covariance of its rows' sampling with its coefficients.
+    "rows as PSUs": Identity(
+        partial(surveyed, "robust"), ESTIMATES | CENTRED | BY_ROW, 0.02, "sampled"
+    ),
     # That score does not sum to zero, and only a survey centres the clusters' totals.
     "clusters as PSUs": Identity(
-        partial(surveyed, "clustered"), ESTIMATES | CENTRED | BY_ROW, 0.02, "proportional_hazards"
+        partial(surveyed, "clustered"),
+        ESTIMATES | CENTRED | BY_ROW,
+        0.02,
+        "proportional_hazards|sampled",
     ),
 }

@@ -8,7 +8,7 @@ import statsmodels.api as sm
 from scipy.special import expit
 
 import ssanova
-from tests.support import fit
+from tests.support import model
 
 SIZE, GROUPS = 288, 24
 
@@ -34,6 +34,7 @@ def people():
     columns |= {"count": counts, "spread": rng.poisson(np.exp(eta + 1) * rng.gamma(2, 0.5, SIZE))}
     columns |= {"positive": rng.gamma(8, np.exp(eta / 2) / 8), "amount": rng.gamma(counts, 1.0)}
     columns |= {"t": np.minimum(death, 6), "died": 1 * (death < 6)}
+    columns["status"] = columns["died"] * (1 + (rng.uniform(size=SIZE) < expit(z - 1)))
     columns |= {f"r{k}": columns["w"] * (group % 12 != k) * 12 / 11 for k in range(12)}
     return pd.DataFrame(columns)
 
@@ -50,6 +51,7 @@ FAMILIES = {
     "tweedie": ("amount", {"family": sm.families.Tweedie(var_power=1.5)}),
     # Efron's rule depends on whether tied events are one person's, so repeats would change it.
     "cox": ("Surv(t, died)", {"terms": ("strata(site)",), "ties": "breslow"}),
+    "fine_gray": ("Surv(t, status)", {"terms": ("strata(site)",), "ties": "breslow", "event": 1}),
     "conditional_logistic": ("binary", {"terms": ("strata(set)",)}),
 }
 REPLICATES = ssanova.Survey("w", replicates=[f"r{k}" for k in range(12)], replicate_type="jk1")
@@ -60,6 +62,7 @@ DESIGNS = {
     "replicates": {"survey": REPLICATES},
     "mixed": {"terms": ("(1|rater)",)},
     "pooled": {},
+    "competing": {"outcome": "Surv(t, status)", "event": 1},
 }
 # A family, and then its designs.
 KINDS = [
@@ -82,6 +85,14 @@ KINDS = [
     "cox mixed",
     "cox pooled",
     "cox clustered pooled",
+    "cox competing",
+    "cox competing robust",
+    "cox competing clustered",
+    "cox competing replicates",
+    "cox competing mixed pooled",
+    "fine_gray clustered pooled",
+    "fine_gray survey",
+    "fine_gray mixed",
     "conditional_logistic clustered",
     "conditional_logistic survey",
     "conditional_logistic mixed",
@@ -123,7 +134,7 @@ class Study:
         parts = [{"family": family} | options, *(DESIGNS[name] for name in designs)]
         terms = ("s(x)", "z", "g", *(term for part in parts for term in part.get("terms", ())))
         merged = {key: value for part in parts for key, value in part.items() if key != "terms"}
-        return cls(kind, outcome, terms, merged)
+        return cls(kind, merged.pop("outcome", outcome), terms, merged)
 
     def has(self, *traits):
         return bool(set(traits) & set(self.kind.split()))
@@ -139,13 +150,22 @@ class Study:
     def data(self):
         return self.change(self.base)
 
-    def _fit(self, data):
-        return fit(f"{self.outcome} ~ {' + '.join(self.terms)}", self.change(data), **self.options)
+    def _models(self):
+        """Return a model of each imputation, or of the data, and the arguments of their fits."""
+        seeds = self.imputations * self.has("pooled")
+        frames = [self.change(imputed(self.base, seed)) for seed in seeds] or [self.data]
+        formula = f"{self.outcome} ~ {' + '.join(self.terms)}"
+        models, options = zip(*(model(formula, it, **self.options) for it in frames), strict=True)
+        return models, options[0]
 
     def fitted(self):
-        if not self.has("pooled"):
-            return self._fit(self.base)
-        return ssanova.pool([self._fit(imputed(self.base, seed)) for seed in self.imputations])
+        models, options = self._models()
+        fits = [item.fit(**options) for item in models]
+        return ssanova.pool(fits) if self.has("pooled") else fits[0]
+
+    def subgroups(self):
+        models, options = self._models()
+        return ssanova.subgroups(models, "z", "g", **options)
 
 
 def imputed(data, seed):

@@ -12,6 +12,8 @@ import pandas as pd
 
 import ssanova
 
+TIMED = ("cox", "fine_gray")
+
 
 class Request:
     """A fit, with rows and values to ask it about, in its study's units."""
@@ -20,7 +22,7 @@ class Request:
         self.results, self.study, self.unit = results, study, study.stretch
         rows = study.base.iloc[5:288:24]
         self.new = rows.assign(x=self.x(np.linspace(0.15, 0.85, 12)), t=rows["t"] * self.unit)
-        self.time = {"time": 4 * self.unit} if study.has("cox") else {}
+        self.time = {"time": 4 * self.unit} if study.has(*TIMED) else {}
 
     def x(self, values):
         return np.multiply(values, self.unit)
@@ -82,6 +84,11 @@ def curve(r):
     return r.results.effect_curve("x", r.x(0.5), values=r.x(np.linspace(0.1, 0.9, 9)))
 
 
+def additive(r):
+    exposures = {"z": (-0.5, 1), "x": r.x([0.5, 0.1])}
+    return r.results.additive_interaction(exposures, data=r.new.assign(g="b"), **r.time)
+
+
 def coefficients(r):
     return pd.DataFrame({"value": r.results.params, "se": r.results.bse})
 
@@ -121,7 +128,14 @@ COMPARISONS = {
     "cumulative_hazard": lambda r: pair(r.results.cumulative_hazard(r.new[:2], [3 * r.unit])),
     "standardize": lambda r: r.standardized("mean"),
     "standardize a difference": lambda r: r.standardized("difference", reference=0),
-    "standardize the sample": lambda r: r.standardized("mean", data=None),
+    "standardize the sample": lambda r: r.standardized("mean", data=None, population="fixed"),
+    "scenarios as sampled": lambda r: pair(
+        r.results.scenarios({"capped": {"z": lambda z: z.clip(upper=1)}}, by="site", **r.time)
+    ),
+    "average_slope": lambda r: pair(r.results.average_slope("x", data=r.new, **r.time), 1 / r.unit),
+    "additive_interaction": additive,
+    "cumulative_incidence": lambda r: pair(r.results.cumulative_incidence(r.new[:2], [4 * r.unit])),
+    "causes": lambda r: [own.params["z"] for own in r.results.causes.values()],
 }
 # These depend on how the rows are spread, since they are centred on them, or rank them.
 CENTRED = {
@@ -169,16 +183,20 @@ PICTURES = {
     "plot_criterion": lambda r: len(drawn(r.results.plot_criterion(), r)),
     "plot_diagnostics": lambda r: drawn(r.results.plot_diagnostics(), r),
     "report": report,
+    "subgroups": lambda r: r.study.subgroups().estimates[["estimate", "lower", "upper"]],
 }
 NUMBERS = COEFFICIENTS | COMPARISONS | CENTRED | BY_ROW | LIKELIHOOD | SIZES
 OUTPUTS = NUMBERS | RANDOM | TEXT | PICTURES
 
-PARTIAL = ("cox", "conditional_logistic")
+PARTIAL = (*TIMED, "conditional_logistic")
 SURVEYS = ("survey", "replicates")
 QUASI = ("quasibinomial", "quasipoisson")
-STANDARDIZED = [name for name in OUTPUTS if name.startswith("standardize")]
+STANDARDIZED = [
+    name for name in OUTPUTS if name.startswith(("standardize", "scenarios", "average"))
+]
 NEED_ROWS = [*BY_ROW.keys() - {"get_prediction of an observation"}, "standardize the sample"]
 NEED_ROWS += ["resid_martingale", "resid_response", "plot_criterion", "plot_diagnostics"]
+NEED_ROWS += ["scenarios as sampled"]
 
 
 def refusal(name, study):
@@ -186,8 +204,8 @@ def refusal(name, study):
     has = study.has
     table = [
         (STANDARDIZED, has("conditional_logistic"), "Use ratio_curve"),
-        (["standardize the rmst"], not has("cox"), "Choose from 'mean'"),
-        (["standardize a rate"], has("cox"), "Choose from 'mean'"),
+        (["standardize the rmst"], not has(*TIMED), "Choose from 'mean'"),
+        (["standardize a rate"], has(*TIMED), "Choose from 'mean'"),
         (["standardize a rate"], "exposure" not in study.options, "Use measure='mean'"),
         (["ratio_curve"], has("gaussian"), "Use effect_curve"),
         (
@@ -195,9 +213,15 @@ def refusal(name, study):
                 "survival",
                 "survival at the events",
                 "cumulative_hazard",
+                "cumulative_incidence",
                 "test_proportional_hazards",
             ],
-            not has("cox"),
+            not has(*TIMED),
+            "family='cox'",
+        ),
+        (
+            ["survival", "survival at the events", "standardize the rmst"],
+            has("fine_gray"),
             "family='cox'",
         ),
         (

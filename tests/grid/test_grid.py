@@ -62,7 +62,7 @@ def test_every_cell_has_a_right_answer_or_a_listed_refusal(kind, tmp_path):
     own = answers(study, OUTPUTS, results)
     results.save(tmp_path / "model")
     loaded = replace(study, kind=f"{kind} loaded")
-    names = [name for name in OUTPUTS if name not in ("report", "plot_surface")]
+    names = [name for name in OUTPUTS if name not in ("report", "plot_surface", "subgroups")]
     pairs = [("loaded", own, answers(loaded, names, ssanova.load(tmp_path / "model")), 1e-9, "^$")]
     for title, (studies, names, tolerance, ignored) in IDENTITIES.items():
         if both := studies(study):
@@ -89,10 +89,11 @@ def test_the_grid_has_every_method_and_every_kind():
     assert public == {name.split()[0] for name in OUTPUTS}
     assert {*NAMED, *LIKELIHOODS} == set(FAMILIES)
     # Each pair of designs, and each design with each sort of likelihood, is fitted or refused.
-    sorts = {"cox": "cox", "conditional_logistic": "matched"}
+    sorts = {"cox": "cox", "fine_gray": "cox", "conditional_logistic": "matched"}
     seen = [{sorts.get(kind.split()[0], "rows"), *kind.split()[1:]} for kind in (*KINDS, *UNFITTED)]
     seen = [{"survey" if word == "replicates" else word for word in kind} for kind in seen]
-    designs = DESIGNS.keys() - {"replicates"}
+    designs = DESIGNS.keys() - {"replicates", "competing"}
+    assert all(any({"competing", design} <= kind for kind in seen) for design in designs)
     wanted = {
         frozenset({one, other}) for one in (*designs, "rows", *sorts.values()) for other in designs
     }

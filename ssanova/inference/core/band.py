@@ -19,6 +19,7 @@ from ssanova.inference.core.minimum import Minimum, locate_minimum
 from ssanova.likelihoods.links import IDENTITY, Link
 from ssanova.parallel import in_order, one_blas_thread
 
+LEAST_RISK = 1e-15  # stands for zero, which has no log-log; one less a survival resolves no less
 _DRAWS = 10_000  # for a simultaneous band: its critical value is then good to about 1%
 _ROWS_AT_ONCE = 500  # times the draws, that is 40 MB
 _NORMAL_GRID = np.linspace(-6, 6, 121)  # on which chi-square's quantiles are interpolated
@@ -145,7 +146,11 @@ class Band:
     @cached_property
     def predicted(self) -> Array:
         eta, se = self.moments
-        return self.per * (self.average(eta, se) if self.average else self.link.mean(eta))
+        return self.per * (self.average(eta, se) if self.average else self._unlinked(eta))
+
+    def _unlinked(self, eta: Array) -> Array:
+        mean = self.link.mean(eta)
+        return mean * (np.abs(mean) > 2 * LEAST_RISK) if self.bounds else mean
 
     @cached_property
     def se(self) -> Array:
@@ -212,7 +217,7 @@ class Band:
             is_negative = (self.moments[0] < 0).any() and self.link.value == -1
             eta = eta if is_negative else np.maximum(eta, 1e-320)
         eta = np.minimum(eta, -1e-320) if self.link.kind == "nbinom" else eta
-        return self.per * self.link.mean(eta).clip(*self.bounds or (-np.inf, np.inf))
+        return self.per * self._unlinked(eta).clip(*self.bounds or (-np.inf, np.inf))
 
     def interval(self, alpha: float, simultaneous: bool = False, obs: bool = False) -> Array:
         critical, (values, se) = critical_value(alpha, self.degrees), self.moments

@@ -13,11 +13,10 @@ from ssanova.arrays import TINY, Array
 from ssanova.data.columns import shown
 from ssanova.data.table import Table
 from ssanova.errors import SSANOVAError, muted, warn
-from ssanova.inference.core.band import Axis, Band, Part
+from ssanova.inference.core.band import LEAST_RISK, Axis, Band, Part
 from ssanova.inference.core.interface import Inference, OneFit
 from ssanova.inference.core.posterior import ENTRIES
 from ssanova.inference.estimands.points import warn_outside
-from ssanova.inference.estimands.population.comparisons import LEAST_RISK
 from ssanova.likelihoods.links import LOG, Link
 from ssanova.outcomes.survival.baseline import baseline_of
 from ssanova.outcomes.survival.fine_gray import FineGray
@@ -206,4 +205,5 @@ def _curves(
         np.repeat(keep, len(x)),
         Axis(summary, np.tile(x, len(table)), names, steps=not chosen),
         shaped=fitted.posterior.shaped,
+        bounds=(0, 1) if quantity == "incidence" else None,
     )

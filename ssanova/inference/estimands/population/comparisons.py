@@ -6,9 +6,8 @@ import numpy as np
 
 from ssanova.arrays import Array
 from ssanova.errors import SSANOVAError, warn
+from ssanova.inference.core.band import LEAST_RISK
 from ssanova.likelihoods.links import IDENTITY, LOG, PROBABILITY_LINKS, Link
-
-LEAST_RISK = 1e-15  # about the least that one minus a survival resolves; zero has no log-log
 
 
 @dataclass(frozen=True)
@@ -16,7 +15,7 @@ class _OneLessRatio(Link):
     """An attributable fraction is one less a ratio, and so may be negative."""
 
     def derivatives(self, eta: Array) -> tuple[Array, Array, Array]:
-        return -np.expm1(eta), -np.exp(eta), np.ones_like(eta)
+        return 0 - np.expm1(eta), -np.exp(eta), np.ones_like(eta)
 
 
 LINKS = {"difference": IDENTITY, "ratio": LOG, "attributable_fraction": _OneLessRatio("logc")}

@@ -29,7 +29,8 @@ from ssanova.inference.groups.effects import check_not_averaged
 class Intervention:
     """The coded value that each column is set to, or a function of the table that gives them.
 
-    A row's values are then multiplied by any `factor`, which is a function of the table too.
+    A row's values are then multiplied by any `factor`, which is a function of the table too. One
+    with no `name` is a step for a derivative, which leaves the rows where they are.
     """
 
     name: str

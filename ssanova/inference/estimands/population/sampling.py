@@ -62,6 +62,37 @@ def _by_unit(table: Table, own: OwnTerms, span: slice, together: bool) -> tuple[
     return present, summing(member, repeats, len(present)) @ own(table)[span].T
 
 
+def _unit_totals(
+    table: Table, own: OwnTerms, size: int, count: int, together: bool, block_rows: int
+) -> Iterator[tuple[slice, Array]]:
+    """Yield the totals of each unit (rows), for a few of the estimates at a time."""
+    step = max(_AT_ONCE, ENTRIES // count)
+    for span in (slice(start, min(start + step, size)) for start in range(0, size, step)):
+        totals = np.zeros((count, span.stop - span.start))
+        function = partial(_by_unit, own=own, span=span, together=together)
+        for present, part in map_blocks(table, function, block_rows):
+            totals[present] += part
+        yield span, totals
+
+
+def _robust_moments(
+    fit: OneFit,
+    totals: Iterator[tuple[slice, Array]],
+    count: int,
+    values: RowValues,
+    gradients: Array,
+) -> Array:
+    """Return the variance of the own terms, above their covariance with the fit's influence."""
+    variance, found = fit.variance, []
+    spread = variance.spread(fit.pieces("an average"), count, sum(fit.record.edf.values()))
+    influences = values.influences(fit, spread)
+    for span, part in totals:
+        own, other = spread.matrix @ part, influences(gradients[:, span])
+        square, cross, fitted = (spread.factors @ item for item in (own**2, own * other, other**2))
+        found.append([square, variance.cross_term(fit.record.info, cross, square * fitted)])
+    return np.hstack(found)
+
+
 def sampling_errors(
     fit: OneFit,
     population: Population,
@@ -69,30 +100,22 @@ def sampling_errors(
     block_rows: int,
     values: RowValues,
     gradients: Array,
-) -> tuple[Errors, Array, float]:
+) -> tuple[Errors, Array | float, float]:
     """Return the own terms' errors, their covariance with the fit's, and their number of units.
 
     Of several groupings, the one that gives the most variance counts.
     """
     squares = population.sum(partial(_squares, own=own), block_rows)
-    deviations, size = square_root(np.nan_to_num(squares)).T, len(squares)
-    found = []
+    deviations = square_root(np.nan_to_num(squares)).T
+    found: list[tuple[Errors, Array | float, float]] = []
     for units, count, together in _units(fit, population):
-        table, moments = replace(population.table, groups=units), np.zeros((2, size))
-        source = fit.source if fit.variance.is_empirical else None
-        spread = source and fit.variance.spread(source, count, sum(fit.record.edf.values()))
-        influences = spread and values.influences(fit, spread)
-        for start in range(0, size, step := max(_AT_ONCE, ENTRIES // count)):
-            span = slice(start, min(start + step, size))
-            totals = np.zeros((count, span.stop - start))
-            function = partial(_by_unit, own=own, span=span, together=together)
-            for present, part in map_blocks(table, function, block_rows):
-                totals[present] += part
-            if spread and influences:
-                rows = spread.matrix @ totals
-                moments[:, span] = spread.factors @ (rows * [rows, influences(gradients[:, span])])
-            else:
-                moments[0, span] = np.square(totals).sum(axis=0) * count / (count - 1)
-        found.append((Errors(deviations, moments[0]), moments[1], float(count)))
-    plain = Errors(deviations, squares.diagonal()), np.zeros(size), np.inf
+        table = replace(population.table, groups=units)
+        totals = _unit_totals(table, own, len(squares), count, together, block_rows)
+        if fit.variance.is_empirical and population.positions is not None:
+            variance, cross = _robust_moments(fit, totals, count, values, gradients)
+        else:
+            variance = np.hstack([np.square(part).sum(axis=0) for _, part in totals])
+            variance, cross = variance * count / (count - 1), 0.0
+        found.append((Errors(deviations, variance), cross, count))
+    plain = Errors(deviations, squares.diagonal()), 0.0, np.inf
     return max(found, key=lambda item: np.nansum(item[0].variance), default=plain)

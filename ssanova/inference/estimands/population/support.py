@@ -66,7 +66,7 @@ def _findings(fit: OneFit, change: Intervention, rows: Table) -> Iterator[tuple[
     schema, summaries, weight = fit.schema, fit.profile.summaries, rows.count / rows.count.sum()
     fixed = (*schema.grouping_columns, schema.formula.clock)
     known = fit.source and fit.source.whole.sample.columns
-    for summary in change.settings:
+    for summary in (summaries.get(item.name, item) for item in change.settings):  # not a pool's
         if summary.name in fixed or period_of(fit, summary.name):
             continue
         name, x = summary.name, codes_of(rows.columns[summary.name])
@@ -88,7 +88,7 @@ def _findings(fit: OneFit, change: Intervention, rows: Table) -> Iterator[tuple[
 def check_support(fit: OneFit, changes: Sequence[Intervention], table: Table) -> None:
     """Warn once, of the intervention that takes most rows far out."""
     rows, found = table[spaced_rows(len(table), SAMPLE_ROWS, np.zeros(0, int))[0]], []
-    for change in changes:
+    for change in (item for item in changes if item.name):
         changed = change(fit.schema, rows)
         with muted():  # for the bases that refuse to extrapolate
             warn_outside(fit, changed)
