@@ -1,16 +1,18 @@
 """How often each p-value and interval is wrong: python -m tests.studies.claims [DESIGN ...]
 
 Every design has an exposure `x` with a curve, a noise variable `z`, a variable `w` with a straight
-line, and a binary or numeric `a`. A claim counts as wrong only if the output did not warn.
+line, and a binary or numeric `a`. A claim counts as wrong only if the output did not warn. The
+designs in `populations` have claims of their own, and a table of their own.
 """
 
 import warnings
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
 
 import ssanova
+from tests.studies import populations
 from tests.studies.common import command, replicate
 from tests.studies.designs import DESIGNS, HELD_BACK
 
@@ -36,7 +38,12 @@ def interval(lower, upper, truth):
     return not lower <= truth <= upper, upper - lower
 
 
-def claims(study, results):
+@cache
+def population(name):
+    return [ALL[name](np.random.default_rng([seed, 7])) for seed in range(100)]
+
+
+def claims(study, results, others):
     """Whether each claim of one fit is wrong, with its width; for a test, whether it finds s(x)."""
     data, curve = study.data, study.curve
     x, found, rejected = data["x"], {}, results.anova()[["p", "p_nonlinear"]] < 0.05
@@ -64,7 +71,7 @@ def claims(study, results):
         found["minimum"] = interval(lowest.lower, lowest.upper, study.lowest)
     if study.family != "conditional_logistic":
         risks = results.standardize("x", ends, time=1 if study.family == "cox" else None)
-        found["standardised"] = judged(risks, study.standardised(ends))
+        found["standardised"] = judged(risks, study.standardised(ends, others))
     if study.family == "cox" and "survey" not in study.options:
         found["hazards"] = results.test_proportional_hazards().at["GLOBAL", "p"] < 0.05, np.nan
     return found
@@ -78,7 +85,7 @@ def one_run(name, first_seed, seed):
         results = study.fit("s(x) + s(z) + s(w) + a")
         notes = results.summary().extra_txt or ""
         warned = bool(caught) or "Warning" in notes
-        found = claims(study, results)
+        found = claims(study, results, population(name))
         tests = study.fit("s(x)*s(w) + a").anova()
         found["interaction"] = tests.at["s(x):s(w)", "p"] < 0.05, np.nan
     # The note on a coefficient is about the curve that it follows, too.
@@ -96,8 +103,16 @@ def one_run(name, first_seed, seed):
 
 def main(runs, folder, names=(), first_seed=100_000):
     """Per cent wrong with no warning, where 5 is claimed; then the power, or the mean width."""
+    own = [name for name in names or ALL if name in ALL]
+    others = [name for name in names or populations.DESIGNS if name not in ALL]
+    return (tables(own, runs, first_seed) if own else []) + populations.tables(
+        others, runs, first_seed
+    )
+
+
+def tables(names, runs, first_seed):
     wrong, sizes = {}, {}
-    for name in names or ALL:
+    for name in names:
         both = zip(*replicate(partial(one_run, name, first_seed), runs), strict=True)
         wrong[name], sizes[name] = (pd.DataFrame(item).astype(float).mean() for item in both)
     wrong, sizes = (pd.DataFrame(item.values(), list(item)) for item in (wrong, sizes))
@@ -109,4 +124,4 @@ def main(runs, folder, names=(), first_seed=100_000):
 
 
 if __name__ == "__main__":
-    command(main, 200, ALL)
+    command(main, 200, [*ALL, *populations.DESIGNS])

@@ -41,11 +41,11 @@ class Study:
         ]
         return ssanova.pool(fits) if self.imputations else fits[0]
 
-    def standardised(self, values):
-        mean, weights = MEANS.get(self.family, np.exp), self.data.get("weight")
-        return np.array(
-            [np.average(mean(self.curve(x) + self.rest), weights=weights) for x in values]
-        )
+    def standardised(self, values, others):
+        """Return the population's means, for which many `others` of this design stand."""
+        mean, rest = MEANS.get(self.family, np.exp), np.concatenate([item.rest for item in others])
+        weights = np.concatenate([item.data.get("weight", item.rest**0) for item in others])
+        return np.array([np.average(mean(self.curve(x) + rest), weights=weights) for x in values])
 
 
 def quantile_of(name, column):

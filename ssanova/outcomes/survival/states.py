@@ -14,7 +14,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import product
+from itertools import pairwise, product
 from math import prod
 from typing import Any, NamedTuple
 
@@ -42,12 +42,14 @@ from ssanova.outcomes.survival.timeline import Timeline
 from ssanova.variances.spread import Spread
 
 # Event times are merged into as many steps as keep steps times rows within a budget, and within
-# these limits. At the lower one a risk is within about 1e-4 of itself.
-_BUDGET, _STEPS = 4 * ENTRIES, (48, 2048)
+# these limits. At the lower one, merging moves a risk by about a fiftieth of its error.
+_BUDGET, _STEPS = 2 * ENTRIES, (40, 2048)
 _NEARLY_ALL = 1 - 1e-8  # the most that one event time takes; a row's hazards there can exceed 1
 _ENDLESS = 1e15  # for m, at which the product is the exponential to rounding
 _JOINT_NODES = 200  # over the frailties of all the causes together
-_IN_CACHE = ENTRIES // 16  # steps times rows in a block, whose many arrays then stay in the cache
+_BLOCK = ENTRIES // 5  # steps times rows in a block, which has a dozen such arrays at once
+_MANY_ROWS = 500  # with fewer, a Python loop over the steps costs more than it saves
+_FEW_TIMES = 4  # for which a piecewise X, which takes one at a time, is quicker than the whole
 
 
 class _Exposure(NamedTuple):
@@ -60,6 +62,15 @@ class _Exposure(NamedTuple):
     hazard: Array
     risk: Array
     matrices: list[tuple[Array, Matrix]]
+
+
+def _running(values: Array) -> Array:
+    """Return running totals down the columns; for many, a loop is several times NumPy's speed."""
+    if values.shape[1] < _MANY_ROWS:
+        return np.cumsum(values, axis=0)
+    for above, row in pairwise(values):
+        row += above
+    return values
 
 
 def _merged_times(
@@ -137,19 +148,21 @@ class States(RowValues):
 
     @property
     def block_rows(self) -> int:
-        return min(max(_IN_CACHE // self.events.steps, 64), self.posterior.block_rows)
+        return min(max(_BLOCK // self.events.steps, 64), self.posterior.block_rows)
 
     @cached_property
     def _reach(self) -> Array:
         """Mark the steps (rows) that come before each time."""
         return 1.0 * (np.arange(self.events.steps)[:, None] <= self.places)
 
-    def _exposure(self, cause: Hazard, table: Table) -> _Exposure:
+    def _exposure(self, cause: Hazard, table: Table, whole: bool = False) -> _Exposure:
+        """The matrices are piecewise, unless they must be `whole`."""
+        design = cause.posterior.design if whole else cause.posterior.piecewise
         run, matrices = cause.runs.at(table.follow_up.stratum), []
         parts = list(cause.baseline.by_interval(self.schema, table, self.edges[1:]))
         risk = np.empty((len(run) if parts[1:] else 1, len(table)))
         for steps, rows in parts:
-            matrices.append((steps, x := cause.posterior.piecewise.matrix(rows)))
+            matrices.append((steps, x := design.matrix(rows)))
             eta = x.predict(cause.posterior.beta) + table.offset - cause.baseline.shift
             risk[steps if parts[1:] else 0] = np.exp(eta.clip(max=300))
         return _Exposure(run, cause.gains[run], risk, matrices)
@@ -168,7 +181,7 @@ class States(RowValues):
         total, count = sum(met[1:], met[0]), self.count[run]
         taken = np.minimum(total / count, _NEARLY_ALL)
         alive = np.ones((len(total) + 1, total.shape[1]))
-        np.exp(np.cumsum(count * np.log1p(-taken), axis=0), out=alive[1:])
+        np.exp(_running(count * np.log1p(-taken)), out=alive[1:])
         before, after = alive[:-1], alive[1:]
         onward = (taken < _NEARLY_ALL) / (1 - taken) if slopes else taken
         if self.quantity == "survival":
@@ -177,10 +190,10 @@ class States(RowValues):
             low, high = self.edges[:-1, None], self.edges[1:, None]
             when = self.time[run].clip(low, high)
             late = after * (high - when)
-            running = np.cumsum(before * (when - low) + late, axis=0)
+            running = _running(before * (when - low) + late)
             return running[self.places], [onward * (running - late)] * len(met), onward
         rate = (before - after) / (total := total + TINY)
-        running = np.cumsum(rate * met[0], axis=0)
+        running = _running(rate * met[0])
         if not slopes:
             return running[self.places], [], onward
         common = onward * running + met[0] / total * (after * onward - rate)
@@ -213,7 +226,8 @@ class States(RowValues):
         return own[:-1] * self._reach[runs.keys % runs.steps], slice(None)
 
     def sums(self, rows: Table, count: Array) -> tuple[Array, Array]:
-        exposures = [self._exposure(item, rows) for item in self.hazards]
+        is_many = len(self.places) > _FEW_TIMES
+        exposures = [self._exposure(item, rows, is_many) for item in self.hazards]
         run, total = self.events.at(rows.follow_up.stratum), np.zeros(len(self.places))
         in_eta: list[Any] = [0.0] * len(exposures)
         in_runs = [np.zeros((len(item.runs), len(total))) for item in self.hazards]
@@ -231,19 +245,22 @@ class States(RowValues):
         gradients = []
         for item, slopes, own in zip(exposures, in_eta, in_runs, strict=True):
             pairs = zip(item.matrices, slopes, strict=True)
-            gradients += [np.sum([list(map(x.project, s)) for (_, x), s in pairs], axis=0).T, own]
+            by_interval = [
+                x.project(s.T) if is_many else np.column_stack(list(map(x.project, s)))
+                for (_, x), s in pairs
+            ]
+            gradients += [np.sum(by_interval, axis=0), own]
         return total, np.vstack(gradients)
 
     def by_row(self, rows: Table) -> tuple[Array, Array]:
         """Return each row's values in its own groups, and the gradient of each (columns)."""
-        exposures = [self._exposure(item, rows) for item in self.hazards]
+        exposures = [self._exposure(item, rows, True) for item in self.hazards]
         met, size = [item.risk * item.hazard for item in exposures], len(rows)
         values, directs, onward = self._course(met, self.events.at(rows.follow_up.stratum), True)
         gradients = []
         for cause, item, direct in zip(self.hazards, exposures, directs, strict=True):
             now, later = np.broadcast_to(item.risk * direct, onward.shape), item.risk * onward
-            parts = cause.baseline.by_interval(self.schema, rows, self.edges[1:])
-            x = np.array([cause.posterior.design.matrix(own).rows(slice(None)) for _, own in parts])
+            x = np.array([own.rows(slice(None)) for _, own in item.matrices])
             in_beta = np.einsum("jip,jti->pit", x, self._in_eta(item, now, later, values))
             in_runs = np.zeros((len(cause.runs) + 1, size, len(values)))
             slopes = (now[:, :, None] - later[:, :, None] * values.T) * self._reach[:, None]
