@@ -1,7 +1,7 @@
 """The random effects of a finished fit, and the uncertainty of their variances."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from math import prod
 
@@ -30,8 +30,9 @@ class RandomEffects:
     """u has mean ``u - gain (beta - its estimate)`` and covariance `scale` M^-1; `factor` is M's.
 
     Each row of `errors` is an independent move of one standard error in theta, and last in the log
-    of the scale. Each of `changes` is what that move does to the covariance of beta. `noise` is,
-    for each effect, the variance of a level's own estimate of it, at unit dispersion.
+    of the scale. Each of `changes` is what that move does to the covariance of beta, and each of
+    `shifts` to beta itself; a file before format 5 has none. `noise` is, for each effect, the
+    variance of a level's own estimate of it, at unit dispersion.
     """
 
     design: RandomDesign
@@ -43,6 +44,7 @@ class RandomEffects:
     errors: Array
     changes: Array
     noise: Array
+    shifts: Array | None
 
     @cached_property
     def roots(self) -> list[Array]:
@@ -63,6 +65,17 @@ class RandomEffects:
             own = np.square(self.design.columns(grouping, table) @ root).sum(axis=1)
             result += own * (grouping.codes(table) < 0) if unknown_only else own
         return self.scale * result
+
+    def variance_errors(self, table: Table) -> Array:
+        """Return what each of the `errors` (rows) does to the variance that some rows lack."""
+        steps = _STEP * self.errors
+        moved = (
+            replace(self, theta=self.theta + s[:-1], scale=self.scale * np.exp(s[-1]))
+            for s in steps
+        )
+        return (
+            np.array([it.variance(table, True) for it in moved]) - self.variance(table, True)
+        ) / _STEP
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,7 +127,8 @@ class Working:
         hessian, changes, in_scale = (
             np.array([(item[i] - here[i]) / _STEP for item in near]) for i in range(3)
         )
-        hessian = hessian[:, :count] - hessian[:, count:] @ hessian[:, count:].T  # beta is whitened
+        cross = hessian[:, count:]
+        hessian = hessian[:, :count] - cross @ cross.T  # beta is whitened
         values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
         moves = (vectors / np.sqrt(np.maximum(values, WIDEST_ERROR**-2))).T
         errors = np.column_stack([moves, moves @ in_scale])
@@ -123,6 +137,9 @@ class Working:
             own = np.sqrt(2 / solution.residual_df)
             errors = np.vstack([errors, np.append(np.zeros(count), own)])
             changes = np.concatenate([changes, own * here[1][None]])
+        shifts = np.zeros((len(errors), len(beta)))
+        if laplace is not None:
+            shifts[:count] = -moves @ cross @ laplace.root
         if not is_whole:  # so many levels leave no doubt of the covariance
             changes = np.zeros((1, len(beta), len(beta)))
 
@@ -145,7 +162,9 @@ class Working:
         noise = 1 / (np.concatenate(typical) + TINY)
         u = self.mode.u - gain @ (beta - fit.beta)
         factor = solution.precision.sparse_factor
-        found = RandomEffects(design, mixed.theta, scale, u, gain, factor, errors, changes, noise)
+        found = RandomEffects(
+            design, mixed.theta, scale, u, gain, factor, errors, changes, noise, shifts
+        )
         return found, edf
 
     def test(self, term: str) -> tuple[float, float]:

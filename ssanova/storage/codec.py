@@ -74,7 +74,7 @@ _RECORDS = {
     "grouping": _layout(Grouping, "name variables counts cells products covariances"),
     "random_design": _layout(RandomDesign, "groupings marginals inputs terms"),
     "random_effects": _layout(
-        RandomEffects, "design theta scale u gain factor errors changes noise"
+        RandomEffects, "design theta scale u gain factor errors changes noise shifts"
     ),
     "random_term": _layout(RandomTerm, "name terms groups correlated"),
     "sparse": _layout(_sparse, "data indices indptr shape"),

@@ -42,7 +42,11 @@ _ADDED: dict[int, dict[str, dict[str, Any]]] = {
         "posterior": {"shapes": [], "changes": None},
         "digest": {"debiased_curves": {"pairs": []}, "biased_curves": []},
     },
-    5: {"schema": {"causes": [], "passed_over": []}, "influence": {"lingering": None}},
+    5: {
+        "schema": {"causes": [], "passed_over": []},
+        "influence": {"lingering": None},
+        "random_effects": {"shifts": None},
+    },
 }
 
 

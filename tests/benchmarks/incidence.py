@@ -1,4 +1,4 @@
-"""A standardised incidence, against its fits and riskRegression: python -m tests.benchmarks.incidence"""
+"""A standardised incidence, against its fits and R's ate: python -m tests.benchmarks.incidence"""
 
 import subprocess
 import tempfile
@@ -16,7 +16,8 @@ LINEAR, SMOOTH = "u + v + w + a", "s(u) + s(v) + s(w) + a"
 ATE = """suppressMessages({library(riskRegression); library(prodlim); library(survival)})
 d <- transform(read.csv(commandArgs(TRUE)), a = factor(a))
 fits <- system.time(fit <- CSC(Hist(t, status) ~ u + v + w + a, d))[[3]]
-cat(fits, system.time(ate(fit, treatment = "a", data = d, times = 5, cause = 1, verbose = FALSE))[[3]])
+risks <- system.time(ate(fit, treatment = "a", data = d, times = 5, cause = 1, verbose = FALSE))
+cat(fits, risks[[3]])
 """
 
 

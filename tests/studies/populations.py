@@ -150,6 +150,7 @@ DESIGNS = {
     "random intercepts, counts": mixed(
         "poisson", np.exp, lambda m, r: r.poisson(m), 1200, 100, 0.5
     ),
+    "the same, 25 groups": mixed("poisson", np.exp, lambda m, r: r.poisson(m), 750, 25, 0.8),
     "competing risks": competing(2500),
     "the same, from a later age": competing(2500, late=True, when={"start": 3, "time": 8}),
     "the same, 40 clusters": competing(3000, groups=40, options=CLUSTERED),
@@ -200,6 +201,8 @@ def _intervals(design, made, options):
         "fraction": fraction.conf_int()[:1],
         "slope": results.average_slope("bmi", **when).conf_int(),
     }
+    if design.family == "gaussian":  # its effects add by construction
+        return found, {}
     additive = results.additive_interaction({"a": (0, 1), "b": (0, 1)}, **when)
     found |= {key: row.to_numpy()[None, 1:] for key, row in additive.iterrows()}
     if when:

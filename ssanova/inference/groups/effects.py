@@ -118,6 +118,18 @@ def group_variance(posterior: Posterior, record: Record, table: Table, unknown_o
     return result
 
 
+def variance_slopes(
+    posterior: Posterior, table: Table, in_variance: Array, in_beta: Array
+) -> Array:
+    """Return what each independent error of the groups' variances does to a total over some rows.
+
+    It has slopes in each row's variance between groups, and in beta, which follows the variances.
+    """
+    if (effects := posterior.random) is None or effects.shifts is None:
+        return np.zeros(0)
+    return effects.variance_errors(table) @ in_variance + effects.shifts @ in_beta
+
+
 def with_groups(family: Likelihood, fit: OneFit, source: Source, scale: float | None) -> Likelihood:
     """Return a family with any random effects of a fit, as the solver would see it on some rows."""
     if (effects := fit.posterior.random) is None:

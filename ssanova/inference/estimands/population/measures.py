@@ -18,7 +18,7 @@ from ssanova.inference.core.labels import has_rates, mean_name, words_of
 from ssanova.inference.core.posterior import Posterior, normal_quadrature
 from ssanova.inference.core.record import Record
 from ssanova.inference.estimands.linear import inestimable
-from ssanova.inference.groups.effects import group_variance
+from ssanova.inference.groups.effects import group_variance, variance_slopes
 from ssanova.likelihoods.likelihood import Likelihood
 from ssanova.likelihoods.links import LOG, Link
 from ssanova.seams import seam
@@ -100,15 +100,15 @@ class RowValues:
     def block_rows(self) -> int:
         return self.posterior.block_rows
 
-    def _means(self, rows: Table) -> tuple[Array, Array]:
-        """The mean over groups is not that of the average group, so it is integrated."""
+    def _means(self, rows: Table) -> tuple[Array, Array, Array]:
+        """Return the means over groups, with their slopes in eta and in the groups' variance."""
         posterior = self.posterior
         shifts, shares = group_shifts(self.schema, posterior, self.record, rows)
         with np.errstate(all="ignore"):
             found = posterior.family.link.derivatives(posterior.eta(rows) + shifts)
             mean, slope = shares @ found[0], shares @ found[1]
             mean = posterior.mean(rows) if posterior.averaged and len(shares) == 1 else mean
-        return mean + inestimable(posterior.design, rows), slope
+        return mean + inestimable(posterior.design, rows), slope, shares @ (found[1] * found[2]) / 2
 
     def of(self, rows: Table) -> Array:
         """Return the values, with a column for each row."""
@@ -116,12 +116,14 @@ class RowValues:
 
     def sums(self, rows: Table, count: Array) -> tuple[Array, Array]:
         """Return the weighted total of each value, and its gradient (columns)."""
-        mean, slope = self._means(rows)
+        mean, slope, in_variance = self._means(rows)
         gradient = self.posterior.piecewise.matrix(rows).project(count * slope)
-        return np.array([count @ mean]), gradient[:, None]
+        rest = variance_slopes(self.posterior, rows, count * in_variance, gradient)
+        return np.array([count @ mean]), np.append(gradient, rest)[:, None]
 
     def errors(self, fit: OneFit, gradients: Array) -> Errors:
-        return Errors.of(self.posterior.root.T @ gradients)
+        in_beta, rest = np.split(gradients, [len(self.posterior.beta)])
+        return Errors.of(np.vstack([self.posterior.root.T @ in_beta, rest]))
 
     def influences(self, fit: OneFit, spread: Spread) -> Influences:
         return score_influences(fit, spread)
