@@ -153,6 +153,8 @@ def test_a_scenario_without_support_warns_with_its_share():
     share = (ROWS["age"] + 20 > 82.45).mean()
     with pytest.warns(SSANOVAWarning, match=f"'older' takes {share:.0%} .* range of age"):
         RESULTS.scenarios({"older": {"age": lambda age: age + 20}})
+    with pytest.warns(SSANOVAWarning, match=r"range of log\(age - 29\)"):
+        fit("y ~ log(age - 29)", ROWS, "binomial").standardize("age", [29.1])
     data = ROWS.assign(
         smoke=ROWS["smoke"] * (ROWS["age"] > 60), packs=lambda d: d["smoke"] * d["bmi"]
     )

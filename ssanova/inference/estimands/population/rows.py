@@ -13,6 +13,7 @@ from ssanova.arrays import Array
 from ssanova.data.columns import read_column
 from ssanova.data.frames import as_frame, get_column
 from ssanova.data.levels import levels_present, matched
+from ssanova.data.outcome import whole_number
 from ssanova.data.schema import WEIGHTS
 from ssanova.data.source import Source, map_blocks
 from ssanova.data.table import Table
@@ -58,7 +59,7 @@ def read_groups(fitted: Inference, by: Any, data: Any) -> Groups:
     columns = [read_column(_column(fit, data, by), by, True)[0] for fit in fitted.fits]
     # A level that an imputation lacks has no pooled value.
     present = set.intersection(*(set(levels_present(item)) for item in columns))
-    levels = [level for level in columns[0].categories if level in present]
+    levels = [whole_number(level) for level in columns[0].categories if level in present]
     if not 0 < len(levels) <= _MOST_GROUPS:
         raise SSANOVAError(
             f"by={by!r} has {len(levels):,} different values, and needs 1 to {_MOST_GROUPS}. Cut "

@@ -6,6 +6,7 @@ is treated, but no young person ever was.
 """
 
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from ssanova.data.source import SAMPLE_ROWS
 from ssanova.data.table import Table
 from ssanova.errors import muted, warn
 from ssanova.inference.core.interface import OneFit
-from ssanova.inference.estimands.grids import describe, period_of
+from ssanova.inference.estimands.grids import as_text, period_of
 from ssanova.inference.estimands.points import warn_outside
 from ssanova.inference.estimands.population.interventions import Intervention
 
@@ -61,6 +62,25 @@ def _in_gaps(bins: Array, new_bins: Array, other: ColumnSummary, known: Array, n
     return ((new < low[new_bins]) | (new > high[new_bins])) & (expected > _UNLIKELY)[new_bins]
 
 
+def _ranges(
+    fit: OneFit, summary: ColumnSummary, rows: Table
+) -> Iterator[tuple[str, Any, Array, Array]]:
+    """Yield the name, type, fitted range and new values of a column and of each function of it."""
+    schema, design = fit.schema, fit.design
+    if len(summary.percentiles):
+        yield summary.name, summary.type, summary.percentiles[[0, -1]], rows.columns[summary.name]
+    ends = {
+        name: np.array(own[:2])
+        for key, marginal in design.marginals.items()
+        for name, own in zip(design.inputs[key], marginal.ranges(False), strict=False)
+    }
+    for item in schema.formula.using(summary.name):
+        if not item.expression.is_column and (kind := schema.variables[item.name]).kind != "factor":
+            known = fit.source.sample.values[item.name] if fit.source else ends.get(item.name)
+            if known is not None:
+                yield item.name, kind, np.array([known.min(), known.max()]), rows.values[item.name]
+
+
 def _findings(fit: OneFit, change: Intervention, rows: Table) -> Iterator[tuple[float, str]]:
     """Yield each share of the rows that is far out, and where it is."""
     schema, summaries, weight = fit.schema, fit.profile.summaries, rows.count / rows.count.sum()
@@ -70,12 +90,11 @@ def _findings(fit: OneFit, change: Intervention, rows: Table) -> Iterator[tuple[
         if summary.name in fixed or period_of(fit, summary.name):
             continue
         name, x = summary.name, codes_of(rows.columns[summary.name])
-        if len(summary.percentiles):
-            low, high = summary.percentiles[[0, -1]]
-            share = weight @ (np.abs(x - (low + high) / 2) > (0.5 + _BEYOND) * (high - low))
+        for title, kind, (low, high), values in _ranges(fit, summary, rows):
+            share = weight @ (np.abs(values - (low + high) / 2) > (0.5 + _BEYOND) * (high - low))
             if share >= _FEW_BEYOND:
-                ends = f"{describe(summary, low)} to {describe(summary, high)}"
-                yield share, f"outside the fitted range of {name} ({ends})"
+                ends = f"{as_text(low, kind)} to {as_text(high, kind)}"
+                yield share, f"outside the fitted range of {title} ({ends})"
         if not known:
             continue
         bins = _bins(summary, codes_of(known[name]), x)
