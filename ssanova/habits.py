@@ -26,6 +26,8 @@ _SPELLINGS = {
     "re_form exclude": "Leave the grouping's column out of the data.",
     "strata status entry": "Write Surv(start, stop, event) ~ ... + strata(g) in the formula.",
     "method": "Pass it to fit(); for tied times write ties=.",
+    "correlation rho AR_start cov_struct": "Add the term ar1(time), or ar1(time|series).",
+    "eliminate": "Add the term strata(g).",
     "sp": "Write fit(lambdas=).",
     "gamma": "Write fit('gcv', alpha=).",
     "maxiter tol disp control select discrete nthreads": "Leave it out: the fit needs no tuning.",

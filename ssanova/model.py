@@ -17,7 +17,7 @@ from ssanova.data.cautions import (
     imputation_columns,
     stacked_imputations,
 )
-from ssanova.data.cleaning import Request, read_frame, read_groups
+from ssanova.data.cleaning import Request, read_groups, with_history
 from ssanova.data.frames import as_column, as_frame, column_names, is_partitioned, snapshot
 from ssanova.data.partitioned import PartitionedSource
 from ssanova.data.schema import by_role
@@ -30,7 +30,7 @@ from ssanova.errors import SSANOVAError, check_choice, muted, warn
 from ssanova.fitting.driver import solve_model
 from ssanova.fitting.options import Options
 from ssanova.fitting.progress import Progress
-from ssanova.formula.outcome import for_family
+from ssanova.formula.outcome import for_family, for_formula
 from ssanova.formula.parser import parse
 from ssanova.formula.scope import find_functions
 from ssanova.habits import answers_habits
@@ -137,7 +137,8 @@ class SSANOVA:
             arguments["freq_weights"] = survey.weights
         named = [value for value in (*arguments.values(), subset) if isinstance(value, str)]
         named += survey._columns if survey else []
-        parsed = for_family(resolved, parse(formula, column_names(frame), named))
+        parsed = parse(formula, column_names(frame), named)
+        parsed = for_family(resolved := for_formula(resolved, parsed), parsed)
         if exposure is not None and resolved.link.kind not in ("log", "cloglog"):
             raise SSANOVAError(
                 f"exposure= needs a log link, and this model's is {resolved.link.name}. Use "
@@ -169,9 +170,10 @@ class SSANOVA:
                 self._index = frame.index
                 self._rows = np.arange(len(frame))
                 design = read_design(survey, frame) if survey else None
+                whole = frame
                 if subset is not None:
                     frame = self._narrowed(frame, subset)
-                self._reading = read_frame(self._request, frame)
+                self._reading = with_history(self._request, frame, whole, self._rows)
                 self._source = self._in_memory(None, design)
                 if subset is not None and parsed.times and censored is None:
                     check_no_third_status(self._source.schema, as_frame(self._frame, used), event)
@@ -298,7 +300,7 @@ class SSANOVA:
         SSANOVAResults
         """
         schema = self._source.schema
-        has_groups = bool(schema.groupings or schema.formula.random)
+        has_groups = bool(schema.groupings or schema.formula.random or schema.formula.correlation)
         options = Options(
             method,
             lambdas,

@@ -24,7 +24,13 @@ from ssanova.inference.core.goodness import residuals_of
 from ssanova.inference.core.interface import Inference, OneFit
 from ssanova.inference.diagnostics.criterion_curves import criterion_curves
 from ssanova.inference.diagnostics.validation import diagnose, measure_held_out, observed_rows
-from ssanova.inference.estimands import components, contrasts, predictions, slopes
+from ssanova.inference.estimands import (
+    components,
+    contrasts,
+    predictions,
+    slopes,
+)
+from ssanova.inference.estimands import lags as lag_effects
 from ssanova.inference.estimands.contrasts import effect_curve
 from ssanova.inference.estimands.population import questions
 from ssanova.inference.estimands.population.questions import Where
@@ -33,6 +39,7 @@ from ssanova.inference.fits.imputations import check_imputations
 from ssanova.inference.fits.pooled import Pooled
 from ssanova.inference.groups.variance_components import variance_components
 from ssanova.inference.hypotheses import wald
+from ssanova.outcomes.series.autocorrelation import autocorrelation
 from ssanova.outcomes.survival.curves import row_curves
 from ssanova.outcomes.survival.proportional import proportional_hazards
 from ssanova.parallel import one_blas_thread
@@ -192,6 +199,7 @@ class SSANOVAResults:
     def variance_components(self) -> pd.DataFrame:
         """The standard deviations and correlations of the random effects, with 95% intervals.
 
+        The correlation of ``ar1()`` is among them, as ``rho``.
         Indexed by grouping and parameter, with the columns ``estimate``, ``lower`` and ``upper``.
         """
         return variance_components(self._fitted.record)
@@ -561,6 +569,37 @@ class SSANOVAResults:
         request = variable, reference, values, at, by
         return Estimate(effect_curve(self._fitted, *request, False, bool(debiased)))
 
+    def lag_curve(
+        self,
+        variable: str,
+        value: Any,
+        reference: Any = None,
+        lags: Any = None,
+        *,
+        at: Mapping[str, Any] | None = None,
+    ) -> Estimate:
+        """Estimate the effect of a lagged variable at each lag, on the link scale.
+
+        The effects add up to that of `effect_curve`, which is for a value held over all the lags.
+
+        Parameters
+        ----------
+        variable : str
+        value : scalar or array_like
+            Several values give the surface, indexed by value and lag.
+        reference : optional
+            By default the median.
+        lags : array_like, optional
+            By default all of them, from 0.
+        at : dict, optional
+            As in `ratio_curve`.
+
+        Returns
+        -------
+        Estimate
+        """
+        return Estimate(lag_effects.lag_curve(self._fitted, variable, value, reference, lags, at))
+
     def standardize(
         self,
         variable: str,
@@ -923,7 +962,8 @@ class SSANOVAResults:
         Parameters
         ----------
         x, y : str, optional
-            By default the variables of the first interaction, or the first two numeric ones.
+            By default the variables of the first interaction, or the first two numeric ones. With
+            ``y="lag"``, the surface is a lagged variable's effect against its median.
         col, at, xlim, per
             As in `plot_sections`.
         max_se : float, optional
@@ -962,6 +1002,8 @@ class SSANOVAResults:
     def plot_diagnostics(self, data: Any = None, *, ax: Any = None, fig: Any = None) -> Figure:
         """Plot randomised quantile residuals, calibration and leverage, in four panels.
 
+        A model of a series has a fifth, with the autocorrelation of its residuals.
+
         Parameters
         ----------
         data : DataFrame, optional
@@ -977,7 +1019,9 @@ class SSANOVAResults:
         fitted = self._fitted.fits[0]
         rows = observed_rows(fitted, data, "plot_diagnostics()")
         with one_blas_thread():
-            return plot_diagnostics(diagnose(fitted.family, fitted, rows), ax, fig)
+            return plot_diagnostics(
+                diagnose(fitted.family, fitted, rows), autocorrelation(fitted, rows), ax, fig
+            )
 
     def report(self, path: str | PathLike[str], *, title: str | None = None) -> None:
         """Write one self-contained HTML file: the sample, model, tables, figures and methods.

@@ -40,12 +40,17 @@ KINDS = {
             "results": "has the public attribute nb_alpha",
             "smoothing/working": "solves a least-squares problem as a Gaussian fit",
             "fitting/dispersion": "checks the variance that the Poisson family fixes",
+            "outcomes/series/correlated": "hands the solver a Gaussian working model",
+            "outcomes/series/conditional_poisson": "is a Poisson likelihood",
+            "outcomes/series/strata": "turns that family into it",
         },
     ),
     "random effects": (
         r"Mixed|RandomEffects|.*\.is_mixed|.*posterior\.random|if .*formula\.random",
         ["mixed/", "inference/groups/", "formula/"],
         {
+            "outcomes/series/correlated": "whitens their matrix",
+            "outcomes/series/autoregression": "refuses groups that split a series",
             "inference/core/posterior": "holds them, beside the coefficients",
             "storage/codec": "lists the saved format",
             "storage/consistency": "checks the saved format",
@@ -54,6 +59,11 @@ KINDS = {
             "inference/diagnostics/validation": "counts a group's own effect in a row's leverage",
             "report/summary": "shows no criterion, as the working model's means nothing",
         },
+    ),
+    "a series": (
+        r"Autoregression|Correlated|ConditionalPoisson|Lagged|LaggedEffect|DistributedLag",
+        ["outcomes/series/", "design/kinds/lagged", "kernels/lags"],
+        {},
     ),
     "an estimator of variance": (
         r"ModelBased|HC0|HC1|Clustered|DesignBased|SurveySource|.*info\.survey"

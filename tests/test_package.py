@@ -42,6 +42,7 @@ def test_public_objects_and_their_arguments_are_documented_in_the_code_and_the_m
         ("sleepstudy", 180),
         ("rotterdam", 2982),
         ("mgus2", 1384),
+        ("chicago", 5114),
         ("beaver_dam_simulated", 2585),
     ],
 )

@@ -30,7 +30,7 @@ print(results.summary())
 table = ssanova.table({"Crude": crude, "Adjusted": results}, "nodes", [1, 3, 6, 12], reference=0)
 print(table)
 Path("rotterdam_table.tex").write_text(table.as_latex(), encoding="utf-8")
-print(results.standardize("nodes", [3, 12], reference=0, measure="difference", time=10))
+print(results.standardize("nodes", [3, 12], reference=1, measure="difference", time=10))
 
 # The receptors fail the test of proportional hazards, so their ratio is let vary with time.
 print(results.test_proportional_hazards())

@@ -1,7 +1,7 @@
 """The cleaning step of a fit: one row mask, then the schema learnt from the rows that remain."""
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -24,7 +24,17 @@ from ssanova.data.outcome import Outcome, Status, censoring_doubt, read_status
 from ssanova.data.schema import WEIGHTS, Schema, read_argument
 from ssanova.data.table import Table, constant
 from ssanova.data.text import look_like_codes
-from ssanova.data.variables import Columns, Types, Usable, columns_of, compute, select, usable_rows
+from ssanova.data.variables import (
+    Borrowed,
+    Columns,
+    Types,
+    Usable,
+    borrow,
+    columns_of,
+    compute,
+    select,
+    usable_rows,
+)
 from ssanova.errors import SSANOVAError, quoted, warn
 from ssanova.formula.expression import Expression
 from ssanova.formula.formula import Formula
@@ -54,7 +64,8 @@ class Reading:
     """A frame's columns, offsets and weights as arrays of our own, before any row is dropped.
 
     `declared` names the columns whose levels are in an order that the user chose. `codes` has
-    the values of any text that was read as numbers, but may stand for categories.
+    the values of any text that was read as numbers, but may stand for categories. Some
+    variables are `borrowed` from other rows, by rules that were `learnt` from them.
     """
 
     columns: dict[str, Column]
@@ -63,6 +74,8 @@ class Reading:
     extras: dict[str, Array]
     index: pd.Index
     codes: dict[str, list[Any]]
+    borrowed: Borrowed = field(default_factory=dict)
+    learnt: dict[str, float] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,6 +118,20 @@ def read_frame(request: Request, frame: pd.DataFrame, known: Types | None = None
     return Reading(columns, types, frozenset(declared), extras, frame.index, codes)
 
 
+def with_history(
+    request: Request, frame: pd.DataFrame, whole: pd.DataFrame, rows: Array
+) -> Reading:
+    """Read a frame, which is some `rows` of a `whole` one. Any past values come from the whole."""
+    reading, smooths = read_frame(request, frame), request.formula.smooths
+    if not any(item.row_keys for item in smooths):
+        return reading
+    every = reading if frame is whole else read_frame(replace(request, arguments={}), whole)
+    calls = Calls(request.functions, {})
+    found = borrow(smooths, every.columns, every.types, calls)
+    borrowed = {name: {key: x[rows] for key, x in own.items()} for name, own in found.items()}
+    return replace(reading, borrowed=borrowed, learnt=calls.learnt)
+
+
 def read_groups(given: Any, data: Any) -> pd.Categorical:
     frame = as_frame(data, [given] if isinstance(given, str) else [])
     return read_column(as_column("groups", given, frame), "groups", True)[0]
@@ -125,7 +152,7 @@ def complete_rows(
     others |= empty_intervals(formula, *computing)
     weights = (extras[name] for name in WEIGHTS if name in extras)
     usable = usable_rows(
-        formula.expressions, computing, others, size, formula.smooths, weights, formula.outcome
+        formula.expressions, computing, others, size, reading.borrowed, weights, formula.outcome
     )
     if usable.missing and request.missing == "raise":
         raise SSANOVAError(
@@ -225,7 +252,7 @@ def learn(request: Request, rows: Complete) -> tuple[Schema, Table, list[str]]:
     columns = {name: with_levels(item, types[name], name) for name, item in reading.columns.items()}
     repeats = np.abs(reading.extras.get("freq_weights", constant(1, size)))
     repeats = repeats / repeats.mean() if request.sampling_weights else repeats
-    calls = Calls(request.functions, {}, repeats)
+    calls = Calls(request.functions, dict(reading.learnt), repeats)
     variables = {}
     for variable in formula.variables:
         expression = variable.expression

@@ -16,7 +16,7 @@ from ssanova.data.levels import levels_present, matched
 from ssanova.data.outcome import encode_outcome
 from ssanova.data.table import Table, constant
 from ssanova.data.titles import Titles, as_written, titled
-from ssanova.data.variables import as_numbers, columns_of, compute, select, usable_rows
+from ssanova.data.variables import as_numbers, borrow, columns_of, compute, select, usable_rows
 from ssanova.errors import SSANOVAError, quoted, warn
 from ssanova.formula.formula import Formula, variables_of
 from ssanova.formula.functions import Calls
@@ -236,7 +236,10 @@ class Schema:
         follow_up = (*self.formula.times * outcome, *self.formula.strata * (outcome or strata))
         needed = [*expressions, *(item.expression for item in (*outcomes, *follow_up))]
         smooths = [item for item in self.formula.smooths if set(item.variables) <= set(variables)]
-        keys = [key for item in smooths for key in item.row_keys]
+        smooths = [item for item in smooths if item.row_keys and _has_keys(item, frame, True)]
+        errors = [item for item in [self.formula.correlation] if outcome and item]
+        related: list[Any] = [*smooths, *(item for item in errors if _has_keys(item, frame))]
+        keys = [key for item in related for key in item.row_keys]
         columns = {
             name: read_like(get_column(frame, name), name, self.columns[name])
             for name in columns_of([*needed, *keys])
@@ -252,7 +255,15 @@ class Schema:
         named = {f"{name}=": values for name, values in extras.items()}
         named |= empty_intervals(self.formula, *reading) if outcome else {}
         weights = (extras[name] for name in WEIGHTS if name in extras)
-        usable = usable_rows(needed, reading, named, len(frame), smooths, weights, outcomes)
+        borrowed = borrow(smooths, *reading)
+        usable = usable_rows(needed, reading, named, len(frame), borrowed, weights, outcomes)
+        for name, own in borrowed.items():
+            if (lacking := np.isnan(list(own.values())).any(axis=0)).any():
+                warn(
+                    f"{lacking.sum():,} rows lack a whole history of {name}, and have no value: "
+                    f"those with the index {quoted(frame.index[lacking], 4)}. Pass the earlier "
+                    "times too, with no gaps."
+                )
         keep = usable.keep
         columns, extras = select(columns, keep), select(extras, keep)
         # A level that was not fitted matters only in a row that is used.
@@ -276,6 +287,17 @@ class Schema:
                     "value. Leave out the column to ask for that."
                 )
         return Encoded(table.with_values(usable.borrowed), keep, usable.dropped)
+
+
+def _has_keys(term: Any, frame: pd.DataFrame, needed: bool = False) -> bool:
+    """Whether a frame has the first column by which a term relates rows, which is their time."""
+    absent = [name for name in term.row_keys[0].columns if name not in column_names(frame)]
+    if absent and needed:
+        warn(
+            f"The data have no column {absent[0]!r}, so in {term.name} each row's value is taken "
+            "to have held at every lag. For a series, add that column."
+        )
+    return not absent
 
 
 @seam

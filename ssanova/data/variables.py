@@ -19,6 +19,7 @@ from ssanova.formula.values import real
 
 Columns = Mapping[str, Column]
 Types = Mapping[str, ColumnType]
+Borrowed = Mapping[str, Mapping[str, Array]]  # variables from other rows, by what they are of
 
 
 def columns_of(expressions: Iterable[Expression]) -> list[str]:
@@ -82,6 +83,14 @@ def select(columns: Mapping[str, Column], keep: Array) -> dict[str, Column]:
     return dict(columns) if keep.all() else {name: column[keep] for name, column in columns.items()}
 
 
+def borrow(smooths: Iterable[Smooth], columns: Columns, types: Types, calls: Calls) -> Borrowed:
+    found: dict[str, dict[str, Array]] = {}
+    for item in smooths:
+        if own := item.from_other_rows(columns, types, calls):
+            found.setdefault(item.variables[0].expression.name, {}).update(own)
+    return found
+
+
 class Usable(NamedTuple):
     """The rows to `keep`, with the variables `borrowed` for them from other rows.
 
@@ -99,20 +108,27 @@ def usable_rows(
     reading: tuple[Columns, Types, Calls],
     others: Columns,
     size: int,
-    smooths: Iterable[Smooth],
+    borrowed: Borrowed,
     weights: Iterable[Array],
     outcome: Sequence[Variable],
 ) -> Usable:
     """Find the rows that are complete and have weight, and trials if the `outcome` is cbind()."""
     columns, types, calls = reading
-    borrowed = {name: x for item in smooths for name, x in item.from_other_rows(columns).items()}
-    gaps, missing = _gaps(expressions, *reading, {**others, **borrowed}, size)
+    histories = {
+        f"the history of {name}": reduce(np.add, own.values()) for name, own in borrowed.items()
+    }
+    gaps, missing = _gaps(expressions, *reading, {**others, **histories}, size)
     keep = ~gaps & ~_any((values == 0 for values in weights), size)
     if len(outcome) == 2 and keep.any():
         rows, calls = select(columns, keep), calls.on_rows(keep)
         counts = (as_numbers(compute(v.expression, rows, types, calls), v.name) for v in outcome)
         keep[keep] = _any((values != 0 for values in counts), keep.sum())
-    return Usable(keep, select(borrowed, keep), int(gaps.sum()), missing)
+    return Usable(
+        keep,
+        select({k: x for own in borrowed.values() for k, x in own.items()}, keep),
+        int(gaps.sum()),
+        missing,
+    )
 
 
 def _gaps(

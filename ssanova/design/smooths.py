@@ -21,6 +21,10 @@ from ssanova.kernels.curvature import Curvature
 from ssanova.kernels.local import Bandwidth
 from ssanova.kernels.marginal import Expansion, Marginal
 
+# The ratio of the widest bandwidth to the narrowest at which the local penalty and the uniform one
+# are equally likely beforehand. It is tuned.
+_BALANCED = 30
+
 
 @dataclass(frozen=True, eq=False)
 class Kind(Syntax):
@@ -117,6 +121,15 @@ class Recipe:
     def curvature(self, marginal: Marginal, part: int) -> Curvature | None:
         """Return that of the features in one part of its marginal, if its penalty is on f''."""
         return None
+
+    def other_priors(self) -> list[tuple[float, Array]]:
+        """Return any priors of its own for the default to average over, with their log odds."""
+        return []
+
+    @property
+    def local_odds(self) -> float:
+        """The more uneven the data, the less likely is one smoothness in the variable's units."""
+        return float(np.log(self.bandwidth.range / _BALANCED))
 
     @property
     def inputs(self) -> tuple[str, ...]:

@@ -42,14 +42,20 @@ def solve_model(
     if structure.subspaces and source.info.totals.rows > control.large_rows:
         family = family.approximated()
     scale = known_scale(options, source)
-    if has_bars := bool(source.schema.formula.random):
-        _check_for_random_effects(options)
+    formula = source.schema.formula
+    for term in (*formula.random, formula.correlation):
+        if term:
+            _check_for_dependence(options, term.name)
     # s(g) may be fitted as (1|g) is; but a named method keeps the fit that it always gave.
     plain = (options.basis, options.optimizer, options.lambdas is None) == ("eigen", "newton", True)
-    smooths = plain and (options.automatic or has_bars) and not options.variance.is_empirical
+    smooths = plain and (options.automatic or bool(formula.random))
+    smooths &= not (formula.correlation and formula.correlation.splits_groups(source))
+    smooths &= not options.variance.is_empirical
     family, structure = with_random_effects(family, structure, source, scope, scale, smooths)
     kind = options.basis if structure.subspaces else "eigen"
     try:
+        if formula.correlation:
+            family = formula.correlation.for_solver(family, source, scale)
         if kind == "cluster":
             basis = next(larger := cluster_bases(structure, source, control, options.seed))
         else:
@@ -82,11 +88,13 @@ def no_valid_fit(source: Source) -> SSANOVAError:
     )
 
 
-def _check_for_random_effects(options: Options) -> None:
+def _check_for_dependence(options: Options, term: str) -> None:
     able = sorted(name for name, item in METHODS.items() if not item.cross_validates)
-    check_choice("With a random effect such as (1|g), method", options.method, able)
+    check_choice(
+        f"With a random effect or correlated errors, as in {term}, method", options.method, able
+    )
     if options.variance.is_empirical:
         raise SSANOVAError(
-            f"cov_type={options.cov_type!r} cannot be combined with a random effect such as (1|g). "
-            "Each allows for the groups: use one."
+            f"cov_type={options.cov_type!r} cannot be combined with {term}. Each allows for rows "
+            "that depend on one another: use one."
         )

@@ -11,6 +11,7 @@ import numpy as np
 from ssanova.arrays import Array
 from ssanova.design.basis import Basis
 from ssanova.kernels.curvature import Curvature
+from ssanova.kernels.marginal import SOLO
 from ssanova.smoothing.kernels import Kernel, Kernels
 
 # The prior log odds of a smooth kernel, and of a kink anywhere, against a rough one; tuned.
@@ -21,6 +22,10 @@ def other_kernels(basis: Basis, compared: Mapping[str, float], j: int) -> Kernel
     """Return those of a subspace; `compared` has the prior log odds of each open local penalty."""
     design, recipes = basis.design, basis.structure.recipes
     product = design.penalised[j]
+    for key, part in zip(product.keys, product.parts, strict=True):
+        if key in recipes and part == SOLO and (own := recipes[key].other_priors()):
+            kernels = [Kernel(odds, product.covariance({key: item})) for odds, item in own]
+            return Kernels(kernels, np.zeros((len(product), 0)), 0.0)
     found = {
         key: recipes[key].curvature(design.marginals[key], part)
         for key, part in zip(product.keys, product.parts, strict=True)

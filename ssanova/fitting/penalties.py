@@ -26,20 +26,14 @@ from ssanova.linalg.cholesky import cholesky, invert
 from ssanova.smoothing.problem import Fit
 from ssanova.smoothing.quadrature import Conditional, Quadrature, conditionals, prior_rho
 
-# The ratios of the widest bandwidth to the narrowest at which the two penalties are all but the
-# same, and at which they are equally likely beforehand. Both are tuned.
-_EVEN, _BALANCED = 2.5, 30
+# Below this ratio of the widest bandwidth to the narrowest, the two penalties are all but the same.
+_EVEN = 2.5
 _FEATURES = (10, 2)  # of a rival: a + b times the edf, beyond which they add no evidence
 
 
 def local_key(smooth: Smooth) -> str:
     """Return the key in `lambdas` that says a spline's values are for the local penalty."""
     return f"local({smooth.arguments})"
-
-
-def _prior_odds(recipe: Recipe) -> float:
-    """The more uneven the data, the less likely is one smoothness in the variable's own units."""
-    return float(np.log(recipe.bandwidth.range / _BALANCED))
 
 
 def first_penalties(
@@ -63,7 +57,7 @@ def first_penalties(
             lambdas = given = {name: given[name] for name in given if name not in marks}
             recipes[key] = recipe.with_penalty(True)
         elif choose and recipe.order == 2 and key not in held and recipe.bandwidth.range > _EVEN:
-            recipes[key] = recipe.with_penalty(_prior_odds(recipe) > 0)
+            recipes[key] = recipe.with_penalty(recipe.local_odds > 0)
             open_keys.append(key)
     return replace(structure, recipes=recipes), lambdas, open_keys
 
@@ -134,7 +128,7 @@ def with_best_penalties(state: FitState, keys: Sequence[str]) -> FitState:
     design, rivals = _rivals(basis, recipes, state.demand.edf)
     odds = _log_odds(state, design, [j for _, j in rivals])
     owners = np.array([key for key, _ in rivals])
-    prior = {key: _prior_odds(first[key]) for key in keys}
+    prior = {key: first[key].local_odds for key in keys}
     likelier = [key for key in keys if odds[owners == key].sum() > abs(prior[key])]
     fresh = {key: recipes[key].expand(basis.representers or basis.knots[key]) for key in likelier}
     state = replace(state, compared=prior)

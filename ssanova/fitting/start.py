@@ -110,5 +110,6 @@ def _checked(state: FitState) -> FitState:
     rough, reml = rough_reml(rough), Converged(Reml(state.task.scale).adapted(state.fit))
     if rough.status is Status.SINGULAR:
         return state.after(rough)
-    is_better = reml.value(pirls(rough.fit, close)[0]) < reml.value(state.fit)
-    return rough if is_better else state.after(rough)
+    fits = pirls(rough.fit, close)[0], state.fit
+    after, before = (reml.value(fit) + fit.family.log_determinant / 2 for fit in fits)
+    return rough if after < before else state.after(rough)

@@ -64,6 +64,7 @@ class Task:
         totals, family = self.source.info.totals, self.source.schema.family
         size = family.size(totals.outcome / totals.weight, totals.squares / totals.weight)
         noise, count = _ROUNDING_SQUARED * totals.weight * size, count or totals.observations
+        count -= max(family.eliminated - 1, 0)  # the intercept stands for one
         rows = self.progress.counting(rows)
         return Problem(
             rows, design.subspace_of, count, self.fixed, noise, self.scale, reach, self.control

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from ssanova.errors import SSANOVAError
 from ssanova.formula.expression import Expression
-from ssanova.formula.terms import RandomTerm, Smooth, Variable
+from ssanova.formula.terms import Correlation, RandomTerm, Smooth, Variable
 
 Term = tuple[Variable | Smooth, ...]
 
@@ -25,6 +25,7 @@ class Formula:
     random: tuple[RandomTerm, ...] = ()
     times: tuple[Variable, ...] = ()
     strata: tuple[Variable, ...] = ()
+    correlation: Correlation | None = None
 
     @property
     def clock(self) -> str | None:
@@ -57,7 +58,7 @@ class Formula:
 
     @property
     def expressions(self) -> list[Expression]:
-        keys = (key for smooth in self.smooths for key in smooth.row_keys)
+        keys = (key for item in (*self.smooths, self.correlation) if item for key in item.row_keys)
         return [*(item.expression for item in self.all_variables), *self.offsets, *keys]
 
     @property

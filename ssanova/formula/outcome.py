@@ -20,6 +20,19 @@ def for_family(family: Likelihood, formula: Formula) -> Formula:
         raise mismatched_outcome(family, formula)
     if formula.strata:
         raise SSANOVAError(
-            "strata() is for family='cox' or 'conditional_logistic'. Here write C(g)."
+            "strata() is for family='cox', 'conditional_logistic', 'poisson' or 'quasipoisson'. "
+            "Here write C(g)."
         )
     return formula
+
+
+@seam
+def with_strata(family: Likelihood) -> Likelihood:
+    """Return the likelihood that a family's name stands for beside strata()."""
+    return family
+
+
+def for_formula(family: Likelihood, formula: Formula) -> Likelihood:
+    """Return the likelihood of the rows, given the terms that bear on it."""
+    family = with_strata(family) if formula.strata else family
+    return formula.correlation.of_a_row(family) if formula.correlation else family

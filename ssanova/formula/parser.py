@@ -8,6 +8,7 @@ from ssanova.formula.algebra import expand, random_terms
 from ssanova.formula.expression import Expression
 from ssanova.formula.formula import Formula, check_decomposition
 from ssanova.formula.terms import (
+    Correlation,
     Offset,
     RandomTerm,
     Smooth,
@@ -88,6 +89,7 @@ def parse(text: Any, columns: Iterable[str], reserved: Iterable[str] = ()) -> Fo
         used.update(*(item.columns for item in _claimed(right, known)))
     terms, offsets, random = [], [], []
     strata: tuple[Variable, ...] = ()
+    correlation = None
     for factors in expand(right, known, [name for name in names if name not in used]):
         term = tuple(item for item in factors if isinstance(item, Variable | Smooth))
         lone = factors[0] if len(factors) == 1 else None
@@ -99,14 +101,17 @@ def parse(text: Any, columns: Iterable[str], reserved: Iterable[str] = ()) -> Fo
             random.append(lone)
         elif isinstance(lone, Strata):
             strata += lone.variables
+        elif isinstance(lone, Correlation):
+            if correlation:
+                raise SSANOVAError(f"The formula has {correlation.name} and {lone.name}. Keep one.")
+            correlation = lone
         else:
             raise SSANOVAError(
-                "An offset, strata() or a random effect cannot be part of an interaction. Add it "
-                "with +; for an effect in each stratum write x:g + strata(g)."
+                "An offset, strata(), ar1() or a random effect cannot be part of an interaction. "
+                "Add it with +; for an effect in each stratum write x:g + strata(g)."
             )
-    formula = Formula(
-        " ".join(text.split()), outcome, tuple(terms), tuple(offsets), tuple(random), times, strata
-    )
+    parts = tuple(terms), tuple(offsets), tuple(random), times, strata, correlation
+    formula = Formula(" ".join(text.split()), outcome, *parts)
     check_decomposition(formula)
     return formula
 
@@ -126,6 +131,8 @@ def _claimed(tokens: list[Token], columns: frozenset[str]) -> Iterator[Expressio
                     yield expression
                 case Smooth(variables=variables, row_keys=keys):
                     yield from (*(item.expression for item in variables), *keys)
+                case Correlation(row_keys=keys):
+                    yield from keys
                 case Strata(variables):
                     yield from (item.expression for item in variables)
 

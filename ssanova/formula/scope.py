@@ -8,7 +8,7 @@ import numpy as np
 
 from ssanova.errors import SSANOVAError
 from ssanova.formula.functions import BUILT_IN, LEARNING, is_built_in
-from ssanova.formula.terms import SYNTAX
+from ssanova.formula.terms import LAG_ADVICE, SYNTAX
 
 # NumPy's row-wise functions need no import, which a worker process would lack.
 _MODULES = {"np": np, "numpy": np}
@@ -22,6 +22,7 @@ _HABITS = {
     "tt tvc": "For an effect that varies with time write x + s(time):x.",
     "cluster": "Leave it out, and call fit(cov_type='cluster', cov_kwds={'groups': column}).",
     "frailty frailty.gaussian frailty.gamma Error re random": "Write (1|g).",
+    "lag Lag dplyr.lag shift L onebasis": f"{LAG_ADVICE} For one lag alone, make it a column.",
     "strat": "Write strata(g).",
     "ordered as.ordered scored": "Make the column an ordered pandas.Categorical, and write s(g).",
     "catg as.character": "Write C(g).",

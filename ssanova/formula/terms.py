@@ -9,11 +9,19 @@ from ssanova.arrays import Array
 from ssanova.errors import SSANOVAError, nearest
 from ssanova.formula.expression import Expression
 from ssanova.formula.functions import Calls
-from ssanova.formula.tokens import Token, arguments, bind, called, spelled
+from ssanova.formula.tokens import Token, arguments, bind, called, outermost, spelled
 from ssanova.formula.values import whole
 from ssanova.seams import saved
 
 _AS_FACTOR = ("C", "factor", "as.factor")
+LAG_ADVICE = (
+    "For the effects of x now and at up to 21 earlier times write lagged(s(x), 21, date), or for "
+    "linear ones lagged(x, 21, date)."
+)
+# These are met before their arguments, which need not be expressions.
+_SERIES_HABITS = {"crossbasis": LAG_ADVICE} | dict.fromkeys(
+    ("corAR1", "corCAR1", "corARMA"), "Add the term ar1(time), or ar1(time|series)."
+)
 
 
 @dataclass(frozen=True)
@@ -65,7 +73,14 @@ class Smooth:
         """The columns by which it finds other rows, such as a time and a series."""
         return ()
 
-    def from_other_rows(self, columns: Mapping[str, Any]) -> dict[str, Array]:
+    @property
+    def lags(self) -> tuple[Variable, ...]:
+        """Its variables, if they are one value now and at each earlier time."""
+        return ()
+
+    def from_other_rows(
+        self, columns: Mapping[str, Any], types: Mapping[str, Any], calls: Calls
+    ) -> dict[str, Array]:
         """Return, by name, its variables that other rows give; NaN drops a row that lacks them.
 
         It sees the columns of a frame before any row is dropped. Where a column is set instead, as
@@ -100,7 +115,39 @@ class RandomTerm:
         return tuple(dict.fromkeys((*(item for term in self.terms for item in term), *self.groups)))
 
 
-Factor = Variable | Smooth | Offset | Strata | RandomTerm
+class Correlation(ABC):
+    """A term that says how the errors of rows correlate.
+
+    Its arguments are of the layers above: a likelihood, a source of rows, a fit and a schema.
+    """
+
+    @property
+    @abstractmethod
+    def name(self) -> str: ...
+
+    @property
+    @abstractmethod
+    def row_keys(self) -> tuple[Expression, ...]:
+        """The columns by which it relates rows."""
+
+    @abstractmethod
+    def of_a_row(self, family: Any) -> Any:
+        """Return the family that one row has beside it, or refuse."""
+
+    @abstractmethod
+    def splits_groups(self, source: Any) -> list[str]:
+        """Return the groupings whose levels it correlates with one another."""
+
+    @abstractmethod
+    def for_solver(self, family: Any, source: Any, scale: float | None, fit: Any = None) -> Any:
+        """Return the likelihood of all the rows: to start from, or at the estimates of a `fit`."""
+
+    @abstractmethod
+    def sentence(self, schema: Any) -> str:
+        """Describe it for a methods section."""
+
+
+Factor = Variable | Smooth | Offset | Strata | RandomTerm | Correlation
 
 
 class Syntax(ABC):
@@ -184,6 +231,8 @@ def read_factor(tokens: list[Token], columns: frozenset[str]) -> Factor:
     if function in ("te", "ti", "t2"):
         ours = "*".join(f"s({spelled(argument)})" for argument in arguments(tokens)[0])
         raise SSANOVAError(f"{spelled(tokens)} is mgcv's spelling. Write {ours or 's(a)*s(b)'}.")
+    if function in _SERIES_HABITS:
+        raise SSANOVAError(f"{function}() is R's spelling. {_SERIES_HABITS[function]}")
     if function == "strata":
         variables = read_variables(tokens, columns, "strata(g)")
         return Strata(tuple(replace(item, categorical=True) for item in variables))
@@ -206,6 +255,21 @@ def read_variables(
     if len(set(variables)) < len(variables):
         raise SSANOVAError(f"{spelled(tokens)} names a variable twice. Remove one.")
     return variables
+
+
+def read_timing(
+    tokens: list[Token], columns: frozenset[str]
+) -> tuple[Expression, Expression | None]:
+    """Read ``time`` or ``time|series``."""
+    if (bar := outermost(tokens, "|")) is None:
+        return read_expression(tokens, columns), None
+    if bar in (0, len(tokens) - 1) or any(
+        outermost(tokens[bar + 1 :], s) is not None for s in ":/|"
+    ):
+        raise not_understood(tokens, "date|city, or date|interaction(city, sex)")
+    return read_expression(tokens[:bar], columns), read_variable(
+        tokens[bar + 1 :], columns
+    ).expression
 
 
 def read_constant(call: str, key: str, tokens: list[Token]) -> Any:

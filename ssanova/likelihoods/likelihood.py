@@ -81,6 +81,7 @@ class Likelihood(ABC):
     by_row: ClassVar[bool] = True  # it is a product over rows, so that any of them can be fitted
     holds_weights: ClassVar[bool] = False  # lambda is chosen as if W did not move with beta
     needs_sandwich: ClassVar[bool] = False  # its information is not the variance of its score
+    predicts_by_stratum: ClassVar[bool] = False  # a row's mean has its stratum's intercept
     absorbed: ClassVar[tuple[str, ...]] = ()  # terms that it says nothing of, as a baseline's
     set_name: ClassVar[str] = "stratum or risk set"  # within which it may compare rows
     separation_name: ClassVar[str] = "Separation"
@@ -139,6 +140,16 @@ class Likelihood(ABC):
     def approximate_cv(self) -> bool:
         """Whether Xiang and Wahba's criteria apply."""
         return self.canonical and not self.has_scale
+
+    @property
+    def eliminated(self) -> int:
+        """The number of intercepts that it has estimated for itself, in place of the constant."""
+        return 0
+
+    @property
+    def log_determinant(self) -> float:
+        """That of any correlation between the rows, which its loss leaves out."""
+        return 0.0
 
     @abstractmethod
     def half_deviance(self, y: Array, mu: Array) -> Array:

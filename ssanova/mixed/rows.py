@@ -41,16 +41,19 @@ class WholeMatrix:
     def project(self, values: Array) -> Array:
         return self._matrix.project(values)
 
+    def part(self, span: slice) -> Matrix:
+        return (
+            self.held.part(span)
+            if self.held
+            else self.design.matrix(self.table[span], self.centres)
+        )
+
     def map(self, function: Callable[[slice, Matrix], T]) -> Iterator[T]:
         """Apply a function to some rows and their X, until all have been."""
-        held, spans = self.held, self.table.spans(self.design.block_rows)
-        if held is None:
-            return in_order(
-                lambda span: function(span, self.design.matrix(self.table[span], self.centres)),
-                spans,
-            )
-        spans = [slice(None)] if held.codes else spans  # each block would pay for the lookups
-        return in_order(lambda span: function(span, held.part(span)), spans)
+        spans = self.table.spans(self.design.block_rows)
+        if self.held and self.held.codes:  # each block would pay for the lookups
+            spans = [slice(None)]
+        return in_order(lambda span: function(span, self.part(span)), spans)
 
     def gram(self, weights: Array) -> Array:
         return add_up(self.map(lambda span, x: x.gram(weights[span])))

@@ -12,6 +12,7 @@ from ssanova.arrays import Array, union
 from ssanova.fitting.methods import METHODS
 from ssanova.inference.diagnostics.criterion_curves import CriterionCurve
 from ssanova.inference.diagnostics.validation import Diagnostics, HeldOut
+from ssanova.outcomes.series.autocorrelation import Autocorrelation
 from ssanova.report import canvas
 
 _MOST_POINTS = 5000  # in a scatter plot: more only blacken it
@@ -67,8 +68,27 @@ def _scatter(ax: Axes, x: Array, y: Array, title: str, xlabel: str, ylabel: str)
     ax.set_title(title, fontsize="medium")
 
 
-def plot_diagnostics(found: Diagnostics, ax: Any, fig: Any) -> Figure:
-    axes, name, size = canvas.panels(4, ax, fig), found.residual_name, len(found.residual)
+def _autocorrelation(ax: Axes, found: Autocorrelation) -> None:
+    lags = 1 + np.arange(len(found.plain))
+    chance = ndtri(0.975) / np.sqrt(np.maximum(found.pairs, 4))
+    ax.fill_between(lags, -chance, chance, step="mid", color=canvas.ink(), alpha=0.12, linewidth=0)
+    ax.vlines(lags, 0, found.plain, color=canvas.colour(0), label="Residuals")
+    if found.whitened is not None:
+        style: Any = {"color": canvas.colour(1), "markersize": 3, "label": "Left by ar1()"}
+        ax.plot(lags, found.whitened, "o", **style)
+        ax.legend(frameon=False, fontsize="small")
+    canvas.reference_line(ax, 0.0)
+    canvas.name_axes(ax, f"Lag, in {found.unit}", "Correlation (95% of chance shaded)")
+    ax.set_title("Autocorrelation", fontsize="medium")
+
+
+def plot_diagnostics(
+    found: Diagnostics, serial: Autocorrelation | None, ax: Any, fig: Any
+) -> Figure:
+    axes, name = canvas.panels(4 + bool(serial), ax, fig), found.residual_name
+    size = len(found.residual)
+    if serial:
+        _autocorrelation(axes[4], serial)
     normal = ndtri((np.arange(size) + 0.5) / size)
     _scatter(axes[0], normal, np.sort(found.residual), "Normal Q-Q", "Normal quantile", name)
     _diagonal(axes[0])

@@ -24,6 +24,7 @@ from ssanova.inference.core.labels import effect_name, link_scale_name, varies_w
 from ssanova.inference.estimands.components import component_band
 from ssanova.inference.estimands.grids import curves, describe, setting_text
 from ssanova.report import canvas
+from ssanova.report.lags import draw_lag_surface
 from ssanova.report.ranges import View, check_names
 from ssanova.report.surfaces import Plane
 
@@ -82,7 +83,12 @@ class _Component:
         ridges = {key for key, marginal in design.marginals.items() if marginal.is_linear}
         ridged = [name for key in term.smooths if key in ridges for name in design.inputs[key]]
         multipliers = [name for name in (*term.by, *ridged) if not self._summary(name).is_factor]
-        if varies_with_time(self.fitted, term) and len(summaries) == 2 and term.by:
+        smooths = [item for item in self.fitted.schema.formula.smooths if item.name == term.name]
+        if smooths and smooths[0].lags and len(summaries) == 1:
+            yield partial(self._curves, summaries, {}, None, "over all lags")
+            if smooths[0].lags[1:] and summaries[0].name in self.fitted.schema.predictors:
+                yield partial(draw_lag_surface, self.fitted, summaries[0], self.xlim)
+        elif varies_with_time(self.fitted, term) and len(summaries) == 2 and term.by:
             yield partial(self._over_time, summaries)
         elif ridged and len(ridged) == len(term.variables) and len(term.smooths) == 1:
             yield self._slopes

@@ -102,6 +102,7 @@ def methods_paragraph(fitted: Inference) -> str:
         *_penalties(fitted),
         *_smoothing(fitted),
         *group_sentences(fitted),
+        *(item.sentence(fitted.schema) for item in [fitted.schema.formula.correlation] if item),
         variance.sentence(info, record.groups, smooth, options.leaves_out_clusters)
         + ", with Student's t" * (options.use_t and not variance.is_clustered)
         + "; smoothness was chosen as if rows were independent" * ignored

@@ -19,6 +19,7 @@ from ssanova.inference.core.labels import count, link_scale_name, outcome_title,
 from ssanova.inference.diagnostics.validation import diagnose
 from ssanova.inference.estimands.contrasts import effect_curve
 from ssanova.inference.estimands.grids import describe
+from ssanova.outcomes.series.autocorrelation import autocorrelation
 from ssanova.report import canvas
 from ssanova.report.bands import is_estimated, plot_band
 from ssanova.report.checks import plot_diagnostics
@@ -124,7 +125,12 @@ def _figures(fitted: Inference, curves: dict[str, Band]) -> Iterator[tuple[Figur
         found = diagnose(first.family, first, first.source)
         whose = " of the first imputation" * (len(fitted.fits) > 1)
         caption = f"Residuals, calibration and leverage in the fitted rows{whose}."
-        yield plot_diagnostics(found, None, canvas.detached_figure()), caption
+        yield (
+            plot_diagnostics(
+                found, autocorrelation(first, first.source), None, canvas.detached_figure()
+            ),
+            caption,
+        )
 
 
 def _embedded(number: int, figure: Figure, caption: str) -> str:

@@ -25,6 +25,7 @@ from ssanova.inference.estimands.grids import (
 from ssanova.inference.estimands.points import warn_outside
 from ssanova.inference.estimands.predictions import prediction_at
 from ssanova.report import canvas
+from ssanova.report.lags import draw_lag_surface
 from ssanova.report.ranges import View, check_names
 from ssanova.report.surfaces import POINTS, Plane
 
@@ -157,6 +158,12 @@ def plot_surface(
     xlim: Any,
     per: float,
 ) -> Figure:
+    if y == "lag" and y not in fitted.schema.predictors:
+        if col is not None or max_se is not None or per != 1:
+            raise SSANOVAError("A surface of lags has no col=, max_se= or per=. Leave them out.")
+        (own,) = canvas.panels(1, ax, fig)
+        draw_lag_surface(fitted, summary_of(fitted, x), xlim, own, at)
+        return canvas.figure_of(own)
     summaries = _first(fitted, [x, y], "plot_surface()")
     if factors := [summary.name for summary in summaries if summary.is_factor]:
         raise SSANOVAError(

@@ -82,6 +82,7 @@ def header(fitted: Inference) -> dict[str, str]:
         facts["ICC"] = f"{record.icc:.3f}"
     if len(record.rho) or counts:
         is_chosen = not options.procedure.averages
+        is_chosen &= not schema.formula.correlation
         score = f" = {record.criterion:.6g}" * (is_chosen and not fitted.fits[0].posterior.is_mixed)
         inflated = f" (alpha {options.alpha:g})" * (options.alpha != 1)
         facts["Criterion"] = options.procedure.label + score + inflated
@@ -89,7 +90,7 @@ def header(fitted: Inference) -> dict[str, str]:
         facts["Local penalty"] = ", ".join(smooth.name for smooth in local)
     facts["Converged"] = "yes" if record.converged else "NO"
     facts["Covariance"] = variance.label(record.groups)
-    facts["Total edf"] = f"{sum(record.edf.values()):.2f}"
+    facts["Total edf"] = f"{sum(v for k, v in record.edf.items() if k not in family.absorbed):.2f}"
     if (family.has_scale or options.scale) and variance.counts_people:
         facts["Scale"] = f"{record.scale:.5g}"
     facts |= words.fit_facts()
@@ -178,13 +179,15 @@ def notes(fitted: Inference) -> list[str]:
     lines = [f"Warning: {text}" for text in record.warnings] + list(record.notes)
     if record.info.missing:
         lines.append(f"Missing values: {describe_missing(record.info.missing)}.")
-    lines += [*_bias_notes(fitted), *_term_notes(fitted)]
+    lines += [*_bias_notes(fitted), *_term_notes(fitted), *words_of(fitted.family, fitted).notes()]
     lines += [
         f"{item.grouping}: {item.parameter} is at its boundary of {item.at(0):.0f}. The fit is "
         "valid: the data do not call for that parameter."
         for item in record.components
         if record.converged and item.at_boundary and item.grouping != "Residual"
     ]
+    if correlation := fitted.schema.formula.correlation:
+        lines.append(correlation.sentence(fitted.schema))
     chosen = np.isnan(record.fixed)
     if not chosen.all():
         held = compress(fitted.design.penalised, ~chosen)
@@ -264,7 +267,8 @@ class Summary(summary.Summary):
                 self.tables.append(_term_grid(fitted, own, kind))
         if len(components := variance_components(fitted.record, alpha)):
             rows = [[": ".join(name), *map(number, row)] for name, row in components.iterrows()]
-            self.tables.append(Grid(rows, ["Random effects", "estimate", *_limits(alpha)]))
+            title = "Random effects" if fitted.schema.groupings else "Correlation"
+            self.tables.append(Grid(rows, [title, "estimate", *_limits(alpha)]))
         self.extra_txt = "\n".join(map(printable, notes(fitted))) or None
 
     def _notes(self) -> list[str]:

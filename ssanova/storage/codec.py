@@ -80,7 +80,7 @@ _RECORDS = {
     "sparse": _layout(_sparse, "data indices indptr shape"),
     "expression": _layout(Expression, "source"),
     "family": _layout(_family, "distribution link shape quasi estimate_shape"),
-    "formula": _layout(Formula, "text outcome terms offsets random times strata"),
+    "formula": _layout(Formula, "text outcome terms offsets random times strata correlation"),
     "goodness": _layout(Goodness, "deviance null_deviance pearson llf concordance person_time"),
     "link": _layout(Link, "kind value"),
     "options": _layout(
@@ -88,7 +88,9 @@ _RECORDS = {
         "method lambdas basis cov_type seed alpha scale optimizer hypercube replicates "
         "multistep folds use_t automatic",
     ),
-    "posterior": _layout(Posterior, "design family beta root averaged df random shapes changes"),
+    "posterior": _layout(
+        Posterior, "design family beta root averaged df random shapes changes intercepts"
+    ),
     "product": _layout(Product, "name term keys parts index anchors mixing"),
     "profile": _layout(Profile, "spreads=summaries axes support central_support"),
     "record": _layout(

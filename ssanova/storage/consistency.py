@@ -70,6 +70,9 @@ def _check_posterior(posterior: Posterior, schema: Schema) -> None:
     _require(posterior.beta.shape == (size,) and np.isfinite(posterior.beta).all(), "estimate")
     _require(posterior.root.shape == (size, size), "covariance")
     _require(posterior.changes is None or posterior.changes.shape[1:] == (size, size), "covariance")
+    if strata := posterior.intercepts:
+        count = len(strata.deviations)
+        _require((strata.levels.shape, strata.gain.shape) == ((count,), (count, size)), "strata")
     for shape in posterior.shapes:
         table = (len(shape.weights), len(range(size)[shape.columns]))
         _require(shape.means.shape == shape.deviations.shape == table, "mixture")

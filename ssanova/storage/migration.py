@@ -46,6 +46,8 @@ _ADDED: dict[int, dict[str, dict[str, Any]]] = {
         "schema": {"causes": [], "passed_over": []},
         "influence": {"lingering": None},
         "random_effects": {"shifts": None},
+        "formula": {"correlation": None},
+        "posterior": {"intercepts": None},
     },
 }
 

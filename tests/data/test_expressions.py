@@ -87,7 +87,8 @@ def test_a_column_that_is_missing_in_fitted_rows_can_be_reported(smoking, tmp_pa
     results = fit("binary ~ s(np.where(smoker == 1, packs, 0))", smoking, "binomial")
     assert "Missing values: smoker (2), packs (3)" in results.summary().as_text()
     assert np.isfinite(results.derivative("packs").predicted).all()
-    assert np.isfinite(results.standardize("packs", [0.5]).se).all()
+    with pytest.warns(ssanova.SSANOVAWarning, match="no fitted row has at their smoker"):
+        assert np.isfinite(results.standardize("packs", [0.5]).se).all()
     results.report(tmp_path / "report.html")
     results.save(tmp_path / "model")
     assert_allclose(ssanova.load(tmp_path / "model").predict(smoking), results.predict(smoking))

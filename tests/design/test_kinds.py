@@ -25,7 +25,7 @@ class Call(Smooth):
     def row_keys(self):
         return (self.time,)
 
-    def from_other_rows(self, columns):
+    def from_other_rows(self, columns, types, calls):
         (variable,), time = self.variables, columns[self.time.name]
         by_time = pd.Series(columns[variable.expression.name], time)
         return {variable.name: by_time.reindex(time - 1).to_numpy()}
@@ -65,7 +65,8 @@ def test_rows_that_lack_a_history_are_dropped_alike_in_the_fit_and_in_prediction
     results = ssanova.SSANOVA(FORMULA, series).fit()
     assert set(series.index) - set(results.fittedvalues.index) == {0, 21, 50}
     assert_allclose(results.fittedvalues, series["y"][results.fittedvalues.index], atol=0.05)
-    predicted = results.predict(series)
+    with pytest.warns(ssanova.SSANOVAWarning, match="2 rows lack a whole history"):
+        predicted = results.predict(series)
     assert set(series.index[predicted.isna()]) == {0, 21}
     assert_allclose(predicted[results.fittedvalues.index], results.fittedvalues)
 

@@ -49,7 +49,7 @@ def test_with_balanced_light_tailed_noise_the_test_of_slopes_is_the_f_test():
 @pytest.mark.parametrize(
     ("name", "words"),
     [
-        ("400 days", "neighbours in t are correlated.*blocks of time"),
+        ("400 days", "neighbours in t are correlated.*add ar1"),
         ("the same, strongly", "neighbours in t are correlated"),
         ("the same, in any order", "neighbours in t are correlated"),
         ("the same, with a straight trend", r"add s\(t\)"),

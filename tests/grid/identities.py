@@ -21,6 +21,7 @@ from tests.grid.outputs import (
 )
 
 DESIGN_BASED = ("robust", "clustered", *SURVEYS)
+IN_TIME = ("serial", "lagged")  # a series has one row for each time
 FIXED = {"method": "reml", "lambdas": {"s(x)": 2e-5}, "use_t": True}
 
 
@@ -55,7 +56,7 @@ def recoded(study):
 
 def _split(study, at):
     is_by_row = study.has("robust") or (study.has("fine_gray") and not study.has(*DESIGN_BASED))
-    if not study.has(*TIMED) or is_by_row:  # HC0 takes each row for a person
+    if not study.has(*TIMED) or study.has(*IN_TIME) or is_by_row:  # HC0 takes each row for a person
         return None
 
     def change(data):
@@ -79,7 +80,7 @@ def split_at_a_time(study):
 
 
 def split_exposure(study):
-    if not study.has("poisson"):
+    if not study.has("poisson", "conditional_poisson") or study.has(*IN_TIME):
         return None
 
     def change(data):
@@ -92,15 +93,17 @@ def split_exposure(study):
 
 def repeated(study):
     """Frequency weights; a survey has its own, and a matched set cannot repeat one row."""
-    if study.has("conditional_logistic", *SURVEYS):
+    if study.has("conditional_logistic", *SURVEYS, *IN_TIME):
         return None
     rows = replace(study, change=lambda data: data.loc[data.index.repeat(data["repeats"])])
     return rows, study.but(freq_weights="repeats")
 
 
-def duplicated(study):
+def duplicated(study, strata=False):
     """Each row twice in its cluster. A matched set is copied as a new set."""
-    if not study.has(*DESIGN_BASED):
+    if not study.has(*DESIGN_BASED) or study.has(*IN_TIME):
+        return None
+    if study.has("conditional_poisson") != strata:
         return None
     twice = replace(study, change=lambda data: pd.concat([data, data.assign(set=-1 - data["set"])]))
     if study.has("robust"):
@@ -133,6 +136,10 @@ IDENTITIES = {
     "frequency weights": Identity(repeated, NUMBERS, 1e-2),
     # The loss of a partial likelihood grows with the size of its risk sets.
     "duplicated rows": Identity(duplicated, ESTIMATES | CENTRED | BY_ROW, 0.03, "evaluate loss"),
+    # A stratum's own level has the model's variance, as the summary says.
+    "duplicated rows in strata": Identity(
+        partial(duplicated, strata=True), ["params", "anova", *RATES[:4]], 0.03
+    ),
     # A survey follows svypredmeans in the covariance of its rows' sampling with its coefficients.
     "rows as PSUs": Identity(
         partial(surveyed, "robust"), ESTIMATES | CENTRED | BY_ROW, 0.02, "sampled"

@@ -35,6 +35,7 @@ def people():
     columns |= {"positive": rng.gamma(8, np.exp(eta / 2) / 8), "amount": rng.gamma(counts, 1.0)}
     columns |= {"t": np.minimum(death, 6), "died": 1 * (death < 6)}
     columns["status"] = columns["died"] * (1 + (rng.uniform(size=SIZE) < expit(z - 1)))
+    columns |= {"dose": rng.uniform(size=SIZE), "day": row}
     columns |= {f"r{k}": columns["w"] * (group % 12 != k) * 12 / 11 for k in range(12)}
     return pd.DataFrame(columns)
 
@@ -53,6 +54,10 @@ FAMILIES = {
     "cox": ("Surv(t, died)", {"terms": ("strata(site)",), "ties": "breslow"}),
     "fine_gray": ("Surv(t, status)", {"terms": ("strata(site)",), "ties": "breslow", "event": 1}),
     "conditional_logistic": ("binary", {"terms": ("strata(set)",)}),
+    "conditional_poisson": (
+        "count",
+        {"family": "poisson", "exposure": "years", "terms": ("strata(group)",)},
+    ),
 }
 REPLICATES = ssanova.Survey("w", replicates=[f"r{k}" for k in range(12)], replicate_type="jk1")
 DESIGNS = {
@@ -62,6 +67,8 @@ DESIGNS = {
     "replicates": {"survey": REPLICATES},
     "mixed": {"terms": ("(1|rater)",)},
     "pooled": {},
+    "serial": {"terms": ("ar1(person|rater)",)},
+    "lagged": {"terms": ("lagged(s(dose), 2, day)",)},
     "competing": {"outcome": "Surv(t, status)", "event": 1},
 }
 # A family, and then its designs.
@@ -97,6 +104,12 @@ KINDS = [
     "conditional_logistic survey",
     "conditional_logistic mixed",
     "conditional_logistic pooled",
+    "conditional_poisson clustered pooled",
+    "conditional_poisson survey",
+    "gaussian serial mixed",
+    "poisson serial lagged pooled",
+    "conditional_logistic lagged survey",
+    "cox competing lagged clustered",
 ]
 # Kinds that cannot be fitted, with the remedy that their refusal names.
 UNFITTED = {
@@ -107,6 +120,13 @@ UNFITTED = {
     "binomial survey clustered": "Leave out cov_type",
     "binomial survey robust": "Leave out cov_type",
     "conditional_logistic robust": "sets as groups",
+    "gaussian serial robust": "use one",
+    "gaussian serial clustered": "use one",
+    "gaussian serial survey": "use one",
+    "negative_binomial serial": "use family='quasipoisson'",
+    "conditional_poisson serial": "in place of any strata",
+    "conditional_logistic serial": "cov_type='cluster'",
+    "cox serial": "cov_type='cluster'",
 }
 
 

@@ -20,8 +20,9 @@ class Request:
 
     def __init__(self, results, study):
         self.results, self.study, self.unit = results, study, study.stretch
-        rows = study.base.iloc[5:288:24]
+        rows = study.base.iloc[5:288:24].drop(columns="day")
         self.new = rows.assign(x=self.x(np.linspace(0.15, 0.85, 12)), t=rows["t"] * self.unit)
+        self.lagged = "dose" if study.has("lagged") else "z"
         self.time = {"time": 4 * self.unit} if study.has(*TIMED) else {}
 
     def x(self, values):
@@ -119,6 +120,7 @@ COMPARISONS = {
         r.results.effect_curve("z", 0, values=[1], debiased=True)
     ),
     "ratio_curve": lambda r: pair(r.results.ratio_curve("g", "b", values=["a", "c"])),
+    "lag_curve": lambda r: pair(r.results.lag_curve(r.lagged, 0.9, 0.5)),
     "table": lambda r: ssanova.table(r.results, "x", r.x([0.2, 0.8]), r.x(0.5)).estimates.values,
     "standardize a ratio": lambda r: r.standardized("ratio", reference=0, data=r.new.assign(g="b")),
     "standardize a rate": lambda r: r.standardized("rate"),
@@ -207,6 +209,7 @@ def refusal(name, study):
         (["standardize the rmst"], not has(*TIMED), "Choose from 'mean'"),
         (["standardize a rate"], has(*TIMED), "Choose from 'mean'"),
         (["standardize a rate"], "exposure" not in study.options, "Use measure='mean'"),
+        (["lag_curve"], not has("lagged"), "Write lagged"),
         (["ratio_curve"], has("gaussian"), "Use effect_curve"),
         (
             [
@@ -226,7 +229,7 @@ def refusal(name, study):
         ),
         (
             ["get_prediction of an observation"],
-            has("binomial", "tweedie", *QUASI, *PARTIAL),
+            has("binomial", "tweedie", *QUASI, *PARTIAL) or (has("serial") and has("poisson")),
             "without obs=True",
         ),
         (["evaluate", "evaluate with intervals"], has("pooled"), "each of those that you pooled"),
@@ -240,7 +243,7 @@ def is_blank(name, study):
     """Whether a cell is NaN, because the model has no such quantity."""
     has = study.has
     table = [
-        (["llf", "aic", "bic", "compare"], has("pooled", *QUASI, *SURVEYS)),
+        (["llf", "aic", "bic", "compare"], has("pooled", "serial", *QUASI, *SURVEYS)),
         (["concordance"], not has(*PARTIAL)),
         (["pearson_chi2"], has(*PARTIAL)),
     ]

@@ -18,7 +18,11 @@ from tests.grid.identities import IDENTITIES
 from tests.grid.kinds import DESIGNS, FAMILIES, KINDS, UNFITTED, Study
 from tests.grid.outputs import OUTPUTS, Request, is_blank, refusal
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*rows start where another stops.*first rows alone")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:.*rows start where another stops.*first rows alone",
+    "ignore:The data have no column 'day'",
+    "ignore:2 rows lack a whole history",
+)
 
 
 def as_frame(value):
@@ -92,8 +96,9 @@ def test_the_grid_has_every_method_and_every_kind():
     sorts = {"cox": "cox", "fine_gray": "cox", "conditional_logistic": "matched"}
     seen = [{sorts.get(kind.split()[0], "rows"), *kind.split()[1:]} for kind in (*KINDS, *UNFITTED)]
     seen = [{"survey" if word == "replicates" else word for word in kind} for kind in seen]
-    designs = DESIGNS.keys() - {"replicates", "competing"}
-    assert all(any({"competing", design} <= kind for kind in seen) for design in designs)
+    designs = DESIGNS.keys() - {"replicates", "competing", "lagged"}
+    for design in designs - {"serial"}:
+        assert any({"competing", design} <= kind for kind in seen)
     wanted = {
         frozenset({one, other}) for one in (*designs, "rows", *sorts.values()) for other in designs
     }

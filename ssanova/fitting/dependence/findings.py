@@ -37,10 +37,6 @@ _SMOOTH_TREND = 0.4  # a correlation of neighbouring groups, beyond which they l
 
 _BY_CLUSTER = "cov_type='cluster'"
 _TOO_SMALL = "so standard errors and p-values may be too small"
-_BLOCKS = (
-    f"pass {_BY_CLUSTER} with 20 or more blocks of time as the groups, each far longer than the "
-    "correlation lasts"
-)
 _PERSONS = f"add (1|id), where the column id names the person or place, or pass {_BY_CLUSTER}"
 _SORTED = "If they were sorted by something that follows from the outcome, nothing is wrong."
 
@@ -121,6 +117,8 @@ def dependence_warning(state: FitState) -> str | None:
     source, schema = state.task.source, state.task.source.schema
     if not (state.converged and schema.family.by_row) or state.options.variance.is_clustered:
         return None
+    if schema.formula.correlation:
+        return None
     if not isinstance(source, MemorySource) or source.info.totals.nobs != len(source.overview):
         return None  # a sample of the rows, or their counts, would not show their order
     rows, most = source.overview, min(_MOST_ROWS, _MOST_ENTRIES // len(state.beta))
@@ -182,9 +180,9 @@ def _within_groups(residuals: _Residuals, suspects: Suspects, grouping: _Groupin
             return (
                 f"Within a level of {group}, the residuals of "
                 f"{f'neighbours in {time}' if columns else 'adjacent rows'} are correlated "
-                f"({excess.correlation:.2f}), {_TOO_SMALL}. If they are a series, give each level "
-                f"its own curve, as in s({_written(time)})*s(C({group})); or in place of the "
-                f"random effects pass {_BY_CLUSTER}.{caveat}"
+                f"({excess.correlation:.2f}), {_TOO_SMALL}. If they are a series, add "
+                f"ar1({_written(time)}|{group}), or give each level its own curve, as in "
+                f"s({_written(time)})*s(C({group})).{caveat}"
             )
     return None
 
@@ -215,7 +213,8 @@ def _in_time(suspect: Suspect, finding: str, residuals: _Residuals) -> str:
     (time,) = suspect.columns
     trend = f"If the model lacks a trend or a season, add s({_written(time)}). If not,"
     first = "Add any season that the model lacks, or" if _is_smoothed(time, residuals) else trend
-    return f"The residuals of neighbours in {time} {finding}. {first} {_BLOCKS}."
+    term = f"ar1({_written(time)}), or for several series ar1({_written(time)}|series)"
+    return f"The residuals of neighbours in {time} {finding}. {first} add {term}."
 
 
 def _in_runs(suspect: Suspect, finding: str, residuals: _Residuals) -> str:
@@ -241,6 +240,6 @@ def _in_ties(suspect: Suspect, finding: str, residuals: _Residuals) -> str:
 def _in_row_order(suspect: Suspect, finding: str, residuals: _Residuals) -> str:
     return (
         f"The residuals of adjacent rows {finding}. If rows come in groups, {_PERSONS}. If they "
-        f"are a series, {_BLOCKS}. If they were sorted by a predictor, add a smooth of it. "
-        f"{_SORTED}"
+        "are a series, add ar1(time), with a column of their times. If they were sorted by a "
+        f"predictor, add a smooth of it. {_SORTED}"
     )

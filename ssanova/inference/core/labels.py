@@ -75,10 +75,13 @@ class Words:
             facts["Dev. explained"] = f"{1 - found.deviance / found.null_deviance:.1%}"
         return facts
 
+    def notes(self) -> list[str]:
+        return []
+
     def model(self) -> str:
         """Finish the sentence "We modelled"."""
         fitted, family = self.fitted, self.fitted.family
-        kind = "generalised linear " + "mixed " * bool(fitted.record.components)
+        kind = "generalised linear " + "mixed " * bool(fitted.schema.groupings)
         kind = "smoothing spline ANOVA " if fitted.design.penalised else kind
         name = family.name.replace("_", " ").replace("quasi", "quasi-")
         name = name.replace("gaussian", "Gaussian").replace("poisson", "Poisson")

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from scipy import sparse
@@ -43,6 +43,26 @@ def expected_mean(link: Link, eta: Array, se: Array) -> Array:
     return weights @ link.mean(eta + nodes[:, None] * se)
 
 
+class Intercepts(Protocol):
+    """Intercepts that were eliminated. Each is its level less ``gain (beta - its estimate)``, plus
+    an independent error."""
+
+    @property
+    def levels(self) -> Array: ...
+
+    @property
+    def gain(self) -> Array: ...
+
+    @property
+    def deviations(self) -> Array: ...
+
+    def rows(self, table: Table) -> sparse.csr_array:
+        """Mark the intercept of each row."""
+
+    def check(self, table: Table) -> None:
+        """Warn of rows that have none of their own."""
+
+
 @dataclass(frozen=True, eq=False)
 class Posterior:
     """Coefficients with covariance ``root root'``.
@@ -60,6 +80,7 @@ class Posterior:
     random: RandomEffects | None = None
     shapes: tuple[NormalMixture, ...] = ()
     changes: Array | None = None  # as random effects have, for groups that are among the features
+    intercepts: Intercepts | None = None
 
     @cached_property
     def _moments(self) -> Array:
@@ -90,6 +111,16 @@ class Posterior:
     def in_groups(self, raw: Array, groups: Callable[[], Combination]) -> tuple[Array, Array, Any]:
         """Return what `linear` does with some random effects added, and their sparse deviations."""
         (values, deviations), effects = self.linear(raw), self.random
+        if (fixed := self.intercepts) and (parts := [it for it in groups() if it[2] is None]):
+            rows = sparse.csr_array(
+                sum(fixed.rows(it).multiply(by[:, None]) for it, by, _ in parts)
+            )
+            own = sparse.csr_array(rows.multiply(fixed.deviations))
+            return (
+                values + rows @ fixed.levels,
+                deviations - self.root.T @ (rows @ fixed.gain).T,
+                own,
+            )
         if effects is None or not (parts := groups()):
             return values, deviations, None
         rows = sparse.csr_array(
@@ -104,7 +135,7 @@ class Posterior:
 
     @property
     def averages_means(self) -> bool:
-        return self.averaged and not self.is_mixed
+        return self.averaged and not (self.is_mixed or self.intercepts)
 
     @property
     def terms(self) -> tuple[Term, ...]:
@@ -127,6 +158,8 @@ class Posterior:
 
     def eta(self, table: Table) -> Array:
         eta = self.piecewise.matrix(table).predict(self.beta) + table.offset
+        if self.intercepts:
+            eta = eta + self.intercepts.rows(table) @ self.intercepts.levels
         return eta if self.random is None else eta + self.random.rows(table) @ self.random.u
 
     @cached_property
@@ -137,6 +170,15 @@ class Posterior:
         size = np.linalg.norm(self.root, axis=1)
         inverse = np.linalg.pinv(self.root / size[:, None]) / size
         return inverse @ changes @ inverse.T
+
+    def through_intercepts(
+        self, table: Table, slopes: Array, in_beta: Array
+    ) -> tuple[Array, Array]:
+        """Return a total's gradient as the intercepts follow beta, and its deviations in theirs."""
+        if not (fixed := self.intercepts):
+            return in_beta, np.zeros(0)
+        totals = slopes @ fixed.rows(table)
+        return in_beta - totals @ fixed.gain, totals * fixed.deviations
 
     def degrees(self, deviations: Array) -> Df:
         """Return the degrees of freedom of each estimate (columns); None for the normal."""

@@ -35,7 +35,7 @@ from ssanova.likelihoods.links import LOG
 _CURVE_POINTS = 200  # enough to look smooth across a printed page
 
 
-def _difference(fitted: OneFit, table: Table, reference: Table) -> Band:
+def difference(fitted: OneFit, table: Table, reference: Table) -> Band:
     warn_outside(fitted, table, reference)
     differs = np.zeros(len(table))  # so that a row against itself gives exactly zero
     for name, values in table.values.items():
@@ -62,12 +62,12 @@ def _between_rows(data: Any, reference: Any, fitted: OneFit) -> Band:
     )
     both = keep & base_keep
     base = base[np.broadcast_to(np.cumsum(base_keep) - 1, len(frame))[both]]
-    return replace(_difference(fitted, table[both[keep]], base), index=frame.index, keep=both)
+    return replace(difference(fitted, table[both[keep]], base), index=frame.index, keep=both)
 
 
 def _against(coded: dict[str, Any], base: dict[str, Any], debiased: bool, fitted: OneFit) -> Band:
     tables, (column,) = (grid_table(fitted, coded), grid_table(fitted, coded | base)), base
-    band = _difference(fitted, *tables)
+    band = difference(fitted, *tables)
     if not (debiased and fitted.has_confounders(column)):
         return band
     if any(np.any(piece().own_variance) for piece in band.pieces):
@@ -79,7 +79,7 @@ def _against(coded: dict[str, Any], base: dict[str, Any], debiased: bool, fitted
     corrected.design = corrected.posterior.design
     df = band.degrees
     with muted():  # the plain curve has said it all
-        band = _difference(corrected, *tables)
+        band = difference(corrected, *tables)
     return replace(band, df=df if df is None else float(np.nanmedian(df)))
 
 
@@ -106,7 +106,18 @@ def _captions(fitted: Inference, column: str, by: str | None, held: list[str]) -
     lines = [
         f"{name} {'= ' * (p >= 0.001)}{p_text(p)}" for name, p in tests.items() if not np.isnan(p)
     ]
-    return lines + [f"at {text}" for text in held]
+    return lines + held
+
+
+def held_facts(
+    fitted: Inference, column: str, held: dict[str, Any]
+) -> tuple[dict[str, Any], list[str]]:
+    """Return those of some held values on which a column's effect depends, and their captions."""
+    own, summaries = set(fitted.terms_using(column)), fitted.profile.summaries
+    matter = {key: value for key, value in held.items() if own & set(fitted.terms_using(key))}
+    labels = {key: labels_of(summaries[key], np.array([value])) for key, value in matter.items()}
+    stated = {key: pd.Series(value).tolist()[0] for key, value in labels.items()}
+    return stated, [f"at {setting_text(summaries[key], value)}" for key, value in matter.items()]
 
 
 def effect_curve(
@@ -157,16 +168,12 @@ def _curve(
     against = {summary.name: np.full(len(index), base)}
     band = fitted.estimate(partial(_against, held | varied, against, debiased))
 
-    own, summaries = set(fitted.terms_using(summary.name)), fitted.profile.summaries
-    matter = {
-        column: value for column, value in held.items() if own & set(fitted.terms_using(column))
-    }
-    texts = [setting_text(summaries[column], value) for column, value in matter.items()]
+    stated, texts = held_facts(fitted, summary.name, held)
     name = (ratio_name(fitted) or "").capitalize() if as_ratio else band.label
     label = f"{name} against {setting_text(summary, base)}" + ", debiased" * debiased
+    lags = (v for item in fitted.schema.formula.smooths for v in item.lags[1:])
+    label += ", over all lags" * any(summary.name in item.expression.columns for item in lags)
     axis = Axis(summary, varied[summary.name], curve_names, base, period_of(fitted, summary.name))
-    labels = {key: labels_of(summaries[key], np.array([value])) for key, value in matter.items()}
-    stated = {column: pd.Series(value).tolist()[0] for column, value in labels.items()}
     captions = partial(_captions, fitted, summary.name, splitter.name if splitter else None, texts)
     band = replace(band, link=LOG, baseline=1.0) if as_ratio else band
     return replace(band, index=index, label=label, axis=axis, held=stated, captions=captions)

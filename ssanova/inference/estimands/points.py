@@ -10,6 +10,7 @@ import pandas as pd
 
 from ssanova.arrays import Array
 from ssanova.data.columns import Column, codes_of, is_missing, shown
+from ssanova.data.frames import column_names
 from ssanova.data.schema import Schema
 from ssanova.data.table import Table
 from ssanova.data.variables import columns_of
@@ -18,6 +19,7 @@ from ssanova.design.kinds.fixed_bases import refuses_extrapolation
 from ssanova.errors import SSANOVAError, warn
 from ssanova.inference.core.band import Axis
 from ssanova.inference.core.interface import Inference, OneFit
+from ssanova.inference.core.posterior import Posterior
 from ssanova.inference.estimands.grids import as_text, period_of, setting_text
 
 
@@ -49,12 +51,12 @@ def points_of(
         check_nothing_given(given)
         source = fitted.rows(purpose).in_memory(purpose)
         return Points(source.overview, source.index)
-    return new_points(fitted.schema, fitted.design, data, variables, offsets, given)
+    return new_points(fitted.schema, fitted.posterior, data, variables, offsets, given)
 
 
 def new_points(
     schema: Schema,
-    design: Design,
+    posterior: Posterior,
     data: Any,
     variables: Iterable[str] | None,
     offsets: bool,
@@ -62,8 +64,12 @@ def new_points(
 ) -> Points:
     frame = schema.frame(data, given)
     wanted = None if variables is None else [schema.variable(name) for name in variables]
-    table, keep, _ = schema.encode(frame, wanted, offsets=offsets, given=given)
-    check_ranges(schema, design, [table])
+    stratifying = columns_of(item.expression for item in schema.formula.strata)
+    strata = bool(posterior.intercepts and offsets) and {*stratifying} <= {*column_names(frame)}
+    table, keep, _ = schema.encode(frame, wanted, offsets=offsets, strata=strata, given=given)
+    check_ranges(schema, posterior.design, [table])
+    if posterior.intercepts:
+        posterior.intercepts.check(table)
     return Points(table, frame.index, keep)
 
 
@@ -131,6 +137,9 @@ def with_column(schema: Schema, table: Table, name: str, column: Column) -> Tabl
 
 def warn_outside(fitted: Inference, *tables: Table) -> None:
     check_ranges(fitted.schema, fitted.design, tables)
+    if intercepts := fitted.fits[0].posterior.intercepts:
+        for table in tables:
+            intercepts.check(table)
 
 
 def check_ranges(schema: Schema, design: Design, tables: Sequence[Table]) -> None:

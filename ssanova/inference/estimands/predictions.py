@@ -73,7 +73,7 @@ def _predict_rows(
     schema: Schema, posterior: Posterior, data: Any, which: str, given: Mapping[str, Any]
 ) -> pd.Series:
     function = partial(_point_values, posterior=posterior, which=which)
-    points = new_points(schema, posterior.design, data, None, True, given)
+    points = new_points(schema, posterior, data, None, True, given)
     known = np.concatenate(list(map_blocks(points.table, function, posterior.block_rows)))
     warn_inestimable(known, posterior.design)
     values = np.full(len(points.index), np.nan)

@@ -103,7 +103,8 @@ class Fitted(OneFit):
     @cached_property
     def goodness(self) -> Goodness:
         found = measure_goodness(self.family, self.source, self.posterior, self.record.scale)
-        return found if self.variance.counts_people else replace(found, llf=np.nan)
+        has_likelihood = self.variance.counts_people and not self.schema.formula.correlation
+        return found if has_likelihood else replace(found, llf=np.nan)
 
     @cached_property
     def concurvity(self) -> dict[str, float]:

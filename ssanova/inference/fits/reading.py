@@ -64,12 +64,23 @@ def read_fit(state: FitState, groups: int) -> tuple[Posterior, Record, Working |
         components=found.components,
         compared=state.compared,
     )
-    root = found.family.identified(covariance_root(state, scale, sum(edf.values())), fit.sums.gram)
+    root = found.family.identified(
+        covariance_root(state, scale, sum(found.edf.values())), fit.sums.gram
+    )
     averaged = mixture is not None and not options.is_default
     df = Degrees.of(record, found.family).intervals
     shapes = mixture.shapes if mixture else ()
     posterior = Posterior(
-        design, found.family, beta, root, averaged, df, found.effects, shapes, found.changes
+        design,
+        found.family,
+        beta,
+        root,
+        averaged,
+        df,
+        found.effects,
+        shapes,
+        found.changes,
+        found.intercepts,
     )
     icc = intraclass_correlation(posterior, record, source.sample)
     return posterior, replace(record, icc=icc), found.working

@@ -131,11 +131,12 @@ def variance_slopes(
 
 
 def with_groups(family: Likelihood, fit: OneFit, source: Source, scale: float | None) -> Likelihood:
-    """Return a family with any random effects of a fit, as the solver would see it on some rows."""
-    if (effects := fit.posterior.random) is None:
-        return family
-    z = effects.design.matrix(source.overview.single_trials())
-    return Mixed(family, effects.design, z, scale, effects.theta, effects.u)
+    """Return a family with a fit's random effects and correlation, as the solver would see it."""
+    if (effects := fit.posterior.random) is not None:
+        z = effects.design.matrix(source.overview.single_trials())
+        family = Mixed(family, effects.design, z, scale, effects.theta, effects.u)
+    correlation = fit.schema.formula.correlation
+    return correlation.for_solver(family, source, scale, fit) if correlation else family
 
 
 def group_counts(fitted: Inference) -> dict[str, int]:
@@ -149,7 +150,7 @@ def group_counts(fitted: Inference) -> dict[str, int]:
 
 def intraclass_correlation(posterior: Posterior, record: Record, sample: Table) -> float:
     """Return the groups' share of the variance on the link scale (Nakagawa et al. 2017)."""
-    if not record.components:
+    if not (posterior.is_mixed or posterior.design.random.any()):
         return np.nan
     family, totals = posterior.family, record.info.totals
     between = np.average(group_variance(posterior, record, sample, False), weights=sample.count)

@@ -11,6 +11,7 @@ from ssanova.discrete.bins import Bins
 from ssanova.inference.core.interface import Inference, OneFit
 from ssanova.inference.core.working_sums import WorkingSums, centred_sums
 from ssanova.linalg.cholesky import BreakdownError
+from ssanova.mixed.effects import Working
 from ssanova.mixed.likelihood import Mixed
 from ssanova.mixed.nesting import added_parameters, restricted_ratio
 from ssanova.mixed.rows import GroupedRows, whole
@@ -21,10 +22,14 @@ NEEDS_ROWS = "this test needs the rows, so fit the saved model again"
 
 @centred_sums.register
 def _sums(family: Mixed, fitted: OneFit, centres: Centres, bins: Bins | None) -> WorkingSums:
-    """Return the sums of the working model with its random effects integrated out."""
     assert fitted.working is not None
-    mode, fit = fitted.working.mode, fitted.working.fit
-    rows = GroupedRows.of(fitted.pieces("a test").overview, fitted.design, mode.z, centres)
+    table, z = fitted.pieces("a test").overview, fitted.working.mode.z
+    return eliminated_sums(fitted.working, GroupedRows.of(table, fitted.design, z, centres))
+
+
+def eliminated_sums(working: Working, rows: GroupedRows) -> WorkingSums:
+    """Return the sums of the working model with its random effects integrated out."""
+    mode, fit = working.mode, working.fit
     eta = whole(fit.problem.rows).x.predict(fit.beta)
     gram = rows.crossproducts(mode.information).eliminated(mode.roots, gain=False)[2]
     weighted, precision = mode.information * eta, mode.expected

@@ -13,6 +13,7 @@ from ssanova.design.design import Design
 from ssanova.fitting.state import FitState
 from ssanova.formula.formula import term_name
 from ssanova.inference.core.degrees import critical_value
+from ssanova.inference.core.posterior import Intercepts
 from ssanova.inference.core.record import ONE, ZERO, Component, Record
 from ssanova.inference.groups.effects import smooths_of_groups
 from ssanova.likelihoods.likelihood import Likelihood
@@ -46,7 +47,7 @@ def _parameters(
         yield name, np.arctanh(correlation * (1 + ONE) / 2), None
 
 
-def _eliminated_components(effects: RandomEffects, has_scale: bool) -> tuple[Component, ...]:
+def eliminated_components(effects: RandomEffects, has_scale: bool) -> tuple[Component, ...]:
     design = effects.design
     noises = np.split(
         effects.scale * effects.noise, np.cumsum([size for _, size in design.shapes])[:-1]
@@ -150,6 +151,7 @@ class Groups(NamedTuple):
     effects: RandomEffects | None = None
     working: Working | None = None
     changes: Array | None = None
+    intercepts: Intercepts | None = None
 
 
 @seam
@@ -166,5 +168,5 @@ def _eliminated(family: Mixed, state: FitState, scale: float, edf: dict[str, flo
     effects, shares = working.effects(state.beta, scale)
     order = map(term_name, sorted(state.task.source.schema.formula.terms, key=len))
     edf = {name: 0.0 for name in order if name in edf | shares} | edf | shares
-    components = _eliminated_components(effects, family.has_scale)
+    components = eliminated_components(effects, family.has_scale)
     return Groups(family.base, components, edf, effects, working)

@@ -89,7 +89,7 @@ def _difference(one: Inference, other: Inference) -> str | None:
             "weights": [totals.nobs, totals.weight],
             "outcomes or weights": [totals.squares, totals.outcome + 2 * largest],
         }
-        if not fitted.family.by_row:
+        if not (fitted.family.by_row or fitted.family.predicts_by_stratum):
             found["entry or exit times"] = [fitted.goodness.person_time]
             if not (one.schema.has_offsets or other.schema.has_offsets):
                 found["risk sets"] = [fitted.goodness.null_deviance]

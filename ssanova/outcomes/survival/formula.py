@@ -16,7 +16,7 @@ from ssanova.outcomes.survival.fine_gray import FineGray
 def _for_cox(family: Cox, formula: Formula) -> Formula:
     if not formula.times:
         raise mismatched_outcome(family, formula)
-    return _absorbing(formula)
+    return absorbing(formula)
 
 
 @for_family.register
@@ -38,10 +38,10 @@ def _for_sets(family: ConditionalLogistic, formula: Formula) -> Formula:
         raise SSANOVAError(
             "family='conditional_logistic' needs its matched sets, as in case ~ x + strata(set)."
         )
-    return _absorbing(formula)
+    return absorbing(formula)
 
 
-def _absorbing(formula: Formula) -> Formula:
+def absorbing(formula: Formula) -> Formula:
     """Put the terms as they will be fitted."""
     _check_times(formula)
     terms = [term for term in formula.terms if term and not formula.is_timed(term)]

@@ -130,7 +130,9 @@ def _steadied(family: Cox, source: Source, build: HeldEta, factor: Factor) -> Ar
 
 
 @centred_sums.register
-def _sums(family: Partial, fitted: OneFit, centres: Centres, bins: Bins | None) -> WorkingSums:
+def sums_by_difference(
+    family: Partial, fitted: OneFit, centres: Centres, bins: Bins | None
+) -> WorkingSums:
     """Return the sums of a partial likelihood, whose X'W eta is a difference of two scores."""
     source, design, beta = fitted.pieces("a test"), fitted.design, fitted.posterior.beta
     here, near = (

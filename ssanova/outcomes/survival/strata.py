@@ -13,12 +13,13 @@ from ssanova.design.aliasing import find_aliasing
 from ssanova.design.design import Design
 from ssanova.design.null_space import Root, null_root, visible_root
 from ssanova.design.structure import absorbed_variables
+from ssanova.likelihoods.likelihood import Likelihood
 from ssanova.linalg.matrix import Matrix
 from ssanova.linalg.rows import FollowUp
 from ssanova.outcomes.survival.cox import Partial
 from ssanova.outcomes.survival.risk_sets import Totals
-from ssanova.outcomes.survival.rows import family_of
 from ssanova.outcomes.survival.timeline import Timeline
+from ssanova.seams import seam
 
 BLOCK_ROWS = 32_768  # for sums of a few columns, where more rows at once are no faster
 _ROUNDING = 1e-11  # the relative error of a mean of many equal values
@@ -29,9 +30,10 @@ def _spanning(table: Table, timeline: Timeline) -> Array:
     return timeline.spanning(table.follow_up)
 
 
-def compared_sets(source: Source) -> Sets:
+@seam
+def compared_sets(family: Likelihood, source: Source) -> Sets:
     """Return a function that numbers each row's set, and counts the sets, which stands for none."""
-    family = family_of(source)
+    assert isinstance(family, Partial)
     runs = None
     if source.sample.follow_up.start is not None:  # a time that no row spans parts a stratum
         spanning = source.sum(partial(_spanning, timeline=family.timeline), BLOCK_ROWS)
@@ -53,9 +55,9 @@ def _varying(table: Table, names: list[str], sets: Sets, means: Array) -> Array:
 
 
 @absorbed_variables.register
-def _constant_within(family: Partial, source: Source) -> set[str]:
+def constant_within(family: Partial, source: Source) -> set[str]:
     """Return the variables that are constant within every set, so that no comparison sees them."""
-    names, sets = list(source.schema.variables), compared_sets(source)
+    names, sets = list(source.schema.variables), compared_sets(source.schema.family, source)
     if sets(source.sample.follow_up)[1] < 2:
         return set()
     totals = source.sum(partial(_totals, names=names, sets=sets), BLOCK_ROWS).dense()
@@ -78,11 +80,11 @@ def _centred_root(table: Table, design: Design, shift: Array, sets: Sets, means:
 
 
 @visible_root.register
-def _within_sets(
+def within_sets(
     family: Partial, source: Source, design: Design, shift: Array, rank: int
 ) -> Array | None:
     """It sees the constant, and the other columns less their means in each stratum."""
-    sets = compared_sets(source)
+    sets = compared_sets(source.schema.family, source)
     member, count = sets(source.sample.follow_up)
     if count < 2:
         at_risk = source.sample[member < count]

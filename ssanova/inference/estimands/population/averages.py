@@ -148,7 +148,7 @@ class Averages:
             rows = new_population(fit, self.measure, self.groups, self.data, given)
         interventions = []
         for item in self.interventions:
-            item, rows = item.on(rows)
+            item, rows = item.on(fit.schema, rows)
             interventions.append(item)
         check_support(fit, interventions, rows.table)
         return rows, interventions

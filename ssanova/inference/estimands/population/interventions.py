@@ -12,12 +12,13 @@ import pandas as pd
 
 from ssanova.arrays import Array
 from ssanova.data.columns import check_values, codes_of, is_missing, read_like, shown, with_levels
-from ssanova.data.frames import as_column
+from ssanova.data.frames import as_column, column_names, get_column
 from ssanova.data.profile import ColumnSummary
 from ssanova.data.schema import OFFSETS, Schema, read_follow_up
 from ssanova.data.table import Table
-from ssanova.data.variables import columns_of
+from ssanova.data.variables import borrow, columns_of
 from ssanova.errors import SSANOVAError
+from ssanova.formula.terms import Smooth
 from ssanova.inference.core.interface import Inference
 from ssanova.inference.estimands import grids
 from ssanova.inference.estimands.points import in_population
@@ -30,12 +31,14 @@ class Intervention:
     """The coded value that each column is set to, or a function of the table that gives them.
 
     A row's values are then multiplied by any `factor`, which is a function of the table too. One
-    with no `name` is a step for a derivative, which leaves the rows where they are.
+    with no `name` is a step for a derivative, which leaves the rows where they are. The
+    variables that other rows give are kept in the table, under the keys in `borrowed`.
     """
 
     name: str
     settings: Mapping[ColumnSummary, Any] = field(default_factory=dict)
     factor: Callable[[Table], Array] | None = None
+    borrowed: Mapping[str, str] = field(default_factory=dict)
 
     def __call__(self, schema: Schema, table: Table) -> Table:
         fresh = {
@@ -49,6 +52,7 @@ class Intervention:
         table = replace(
             table.with_values(schema.values(columns, users, len(table))), columns=columns
         )
+        table = table.with_values({name: table.values[key] for name, key in self.borrowed.items()})
         if not fresh.keys().isdisjoint(stratifying(schema)):
             table = replace(table, follow_up=read_follow_up(schema.family, schema, table, False))
         return in_population(schema, table, fresh)
@@ -56,15 +60,55 @@ class Intervention:
     def multiplier(self, table: Table) -> Array | float:
         return 1.0 if self.factor is None else self.factor(table)
 
-    def on(self, population: Population) -> tuple[Intervention, Population]:
+    def _with_history(
+        self, schema: Schema, population: Population
+    ) -> tuple[Intervention, Population]:
+        """Change the whole frame, since a row's past may be in rows that are not averaged over."""
+        frame = schema.frame(population.frame)
+        smooths = _reading_others(schema, self.settings)
+        expressions = (e for it in smooths for e in (it.variables[0].expression, *it.row_keys))
+        names = {*columns_of(expressions), *(item.name for item in self.settings)}
+        columns = {
+            name: read_like(get_column(frame, name), name, schema.columns[name]) for name in names
+        }
+        table, settings, kept = replace(Table.of({}, len(frame)), columns=dict(columns)), {}, {}
+        for summary, value in self.settings.items():
+            if isinstance(value, _Function):
+                value = value.coded(summary, Population(table, frame.index))
+            coded = np.broadcast_to(value(table) if callable(value) else value, len(frame))
+            columns[summary.name], key = grids.decoded(summary, coded), self._key(summary.name)
+            settings[summary], kept[key] = _Kept(key), coded[population.places]
+        found = borrow(smooths, columns, schema.columns, schema.calls)
+        past = {name: x[population.places] for own in found.values() for name, x in own.items()}
+        if lost := [name for name, x in past.items() if np.isnan(x).any()]:
+            raise SSANOVAError(f"{lost[0]} is not finite under {self.name}. Keep it in its range.")
+        borrowed = {name: self._key(name) for name in past}
+        kept |= {borrowed[name]: x for name, x in past.items()}
+        return replace(self, settings=settings, borrowed=borrowed), population.with_values(kept)
+
+    def _key(self, name: str) -> str:
+        return f"\0{id(self)}\0{name}"
+
+    def on(self, schema: Schema, population: Population) -> tuple[Intervention, Population]:
         """Call the user's functions, each once and on its whole column, and keep what they give."""
+        constants = {key.name for key, value in self.settings.items() if np.isscalar(value)}
+        for item in _reading_others(schema, self.settings):
+            has_times = {*item.row_keys[0].columns} <= {*column_names(population.frame)}
+            if has_times and not {*item.variables[0].expression.columns} <= constants:
+                return self._with_history(schema, population)
         settings = dict(self.settings)
         for summary, value in self.settings.items():
             if isinstance(value, _Function):
-                key = f"\0{self.name}\0{summary.name}"
+                key = self._key(summary.name)
                 population = population.with_values({key: value.coded(summary, population)})
                 settings[summary] = _Kept(key)
         return replace(self, settings=settings), population
+
+
+def _reading_others(schema: Schema, changed: Collection[ColumnSummary]) -> list[Smooth]:
+    """Return the smooths that take any of some columns from other rows."""
+    names, smooths = {item.name for item in changed}, schema.formula.smooths
+    return [it for it in smooths if it.row_keys and names & {*it.variables[0].expression.columns}]
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ from ssanova.data.table import Table
 from ssanova.design.rows import HeldEta
 from ssanova.errors import SSANOVAError, check_choice
 from ssanova.inference.core.band import Axis
+from ssanova.inference.core.covariance import square_root
 from ssanova.inference.core.interface import Inference, OneFit
 from ssanova.inference.core.labels import has_rates, mean_name, words_of
 from ssanova.inference.core.posterior import Posterior, normal_quadrature
@@ -82,7 +83,9 @@ def score_influences(fit: OneFit, spread: Spread) -> Influences:
         as_units(source.overview),
         fit.bread,
     )
-    return lambda gradients: spread.matrix @ scores.by_unit(units, along=bread @ gradients)
+    return lambda gradients: (
+        spread.matrix @ scores.by_unit(units, along=bread @ gradients[: len(bread)])
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,10 +122,12 @@ class RowValues:
         mean, slope, in_variance = self._means(rows)
         gradient = self.posterior.piecewise.matrix(rows).project(count * slope)
         rest = variance_slopes(self.posterior, rows, count * in_variance, gradient)
-        return np.array([count @ mean]), np.append(gradient, rest)[:, None]
+        parts = self.posterior.through_intercepts(rows, count * slope, gradient)
+        return np.array([count @ mean]), np.concatenate([*parts, rest])[:, None]
 
     def errors(self, fit: OneFit, gradients: Array) -> Errors:
         in_beta, rest = np.split(gradients, [len(self.posterior.beta)])
+        rest = square_root(rest.T @ rest).T if len(rest) > len(rest.T) else rest
         return Errors.of(np.vstack([self.posterior.root.T @ in_beta, rest]))
 
     def influences(self, fit: OneFit, spread: Spread) -> Influences:

@@ -17,6 +17,7 @@ from ssanova.errors import SSANOVAError, muted, nearest, warn
 from ssanova.inference.core.band import Axis, Band
 from ssanova.inference.core.interface import Inference
 from ssanova.inference.estimands import grids, slopes
+from ssanova.inference.estimands.lags import lagged_smooths
 from ssanova.inference.estimands.population import comparisons
 from ssanova.inference.estimands.population.averages import Averages, Contrast
 from ssanova.inference.estimands.population.interventions import (
@@ -228,6 +229,8 @@ def average_slope(fitted: Inference, variable: str, where: Where) -> Band:
     summary = settable(fitted, variable)
     name, steps = summary.name, slopes.step_rule(fitted, summary, 1, "standardize()")
     measure = _measure(fitted, Request("mean", [name], False, where.time, where.start))
+    if lagged_smooths(fitted, name):  # a row's past must move by the same step as its present
+        steps = partial(np.full_like, fill_value=steps(summary.percentiles).min())
     over = partial(_over_step, steps, name)
     sides = [
         Intervention("", {summary: partial(_moved, steps, name, side)}, over) for side in (1, -1)

@@ -74,13 +74,16 @@ def read_groups(fitted: Inference, by: Any, data: Any) -> Groups:
 class Population:
     """A `table` of rows. If it is only a sample of them, they all lie in `remote`.
 
-    If they are fitted rows, their `positions` among those are known.
+    If they are fitted rows, their `positions` among those are known. They are at some `places` in a
+    `frame`, whose other rows may hold their past.
     """
 
     table: Table
     index: pd.Index
     positions: Array | None = None
     remote: Source | None = None
+    frame: Any = None
+    places: Any = None
 
     def sum(self, function: Callable[[Table], T], block_rows: int) -> T:
         if self.remote is not None:
@@ -97,12 +100,15 @@ def fitted_population(fit: OneFit, measure: Measure, groups: Groups | None) -> P
     if source.info.sampled:
         measure.people(fit)
         return Population(table, pd.Index(positions), positions, source)
-    index = source.in_memory("An average").index
+    held = source.in_memory("An average")
+    index, places = held.index, held.read[held.kept]
     if groups:
         table = table.with_values({GROUP: groups.codes(_column(fit, None, groups.by))})
     if (people := measure.people(fit)) is None:
-        return Population(table, index, positions)
-    return Population(table[people], index[people], positions[people])
+        return Population(table, index, positions, None, held.frame, places)
+    return Population(
+        table[people], index[people], positions[people], None, held.frame, places[people]
+    )
 
 
 def new_population(
@@ -118,7 +124,7 @@ def new_population(
     warn_outside(fit, replace(table, values=_others(fit, table, given)))
     if groups:
         table = table.with_values({GROUP: groups.codes(_column(fit, data, groups.by))[keep]})
-    return Population(table, frame.index[keep])
+    return Population(table, frame.index[keep], None, None, frame, np.flatnonzero(keep))
 
 
 def _others(fit: OneFit, table: Table, given: Mapping[str, Any]) -> dict[str, Array]:

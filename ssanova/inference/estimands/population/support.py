@@ -74,7 +74,8 @@ def _ranges(
         for key, marginal in design.marginals.items()
         for name, own in zip(design.inputs[key], marginal.ranges(False), strict=False)
     }
-    for item in schema.formula.using(summary.name):
+    past = {item for smooth in schema.formula.smooths for item in smooth.lags[1:]}
+    for item in (item for item in schema.formula.using(summary.name) if item not in past):
         if not item.expression.is_column and (kind := schema.variables[item.name]).kind != "factor":
             known = fit.source.sample.values[item.name] if fit.source else ends.get(item.name)
             if known is not None:

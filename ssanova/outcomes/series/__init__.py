@@ -1,0 +1,1 @@
+"""Series in time: autoregressive errors, and counts that are compared within strata."""
