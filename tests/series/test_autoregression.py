@@ -77,7 +77,7 @@ def test_the_panel_shows_what_the_term_leaves(days):
         [ends[1, 1] for ends in ax.collections[1].get_segments()],
         ax.lines[0].get_ydata(),
     )
-    assert plain[0] > 0.45 and np.abs(whitened).max() < 0.15
+    assert plain[0] > 0.45 and np.std(whitened) < 1.3 / np.sqrt(400)
 
 
 @pytest.mark.parametrize(

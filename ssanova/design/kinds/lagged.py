@@ -224,7 +224,7 @@ class LaggedEffect(Kind):
         weights = deviation[:, None] * vectors.T[place]
         parts = (0, len(owner), len(owner) * joint)
         marginal = DistributedLag(parts, curve, centre, owner, weights, float(low), float(high))
-        priors = [(item.odds, *own) for item, *own in zip(_PRIORS, in_x, in_lag, strict=True)]
+        priors = list(zip([item.odds for item in _PRIORS], in_x, in_lag, strict=True))
         if count == sizes[0] > 1:  # the features can then hold a spike
             odds = _SPIKE - np.log(count)
             priors += [(odds, in_x[_SPIKE_LIKE], np.diag(lag)) for lag in np.eye(count)]

@@ -169,7 +169,10 @@ def _correlation(
             changes=np.concatenate([effects.changes, change]),
             shifts=np.pad(np.asarray(effects.shifts), ((0, len(own)), (0, 0))),
         )
-        components = (*eliminated_components(effects, True), *own)
+        components = (
+            *eliminated_components(effects, family.scale is None or family.base.quadratic),
+            *own,
+        )
         return found._replace(family=family.base, components=components, effects=effects)
     if (others := found.changes) is None:
         df = max(fit.problem.count - fit.edf.sum(), 1)
