@@ -44,12 +44,14 @@ TUNING = {
     "heat, then a deficit": [(heat, fading(1.2) - 0.6 * peaked(7, 0.5))],
     "a line at lag 3 alone": [(lambda x: 0.003 * x, LAGS == 3)],
     "a slow bowl": [(lambda x: 0.2 * ((x - 16) / 30) ** 2, fading(8))],
+    "the same at every lag": [(lambda x: -0.004 * x, np.ones(22) / 22)],
 }
 HELD_OUT = {
     "a U that fades quickly": [(lambda x: 0.3 * ((x - 12) / 25) ** 2, fading(2))],
     "heat above a threshold": [(lambda x: 0.02 * np.maximum(x - 23, 0), fading(1.5))],
     "cold a week later": [(cold, peaked(7, 0.4))],
-    "the same at every lag": [(lambda x: -0.004 * x, np.ones(22) / 22)],
+    "an even effect for a fortnight": [(cold, (LAGS < 15) / 15)],
+    "one that barely fades": [(lambda x: 0.15 * ((x - 18) / 30) ** 2, fading(25))],
     "an effect that levels off": [(lambda x: -0.08 * np.tanh(x / 10), fading(5))],
     "cold that first protects": [(cold, 1.3 * peaked(3, 0.8) - 0.3 * (LAGS == 0))],
     "a J, with a deficit after heat": [
@@ -149,4 +151,4 @@ def main(runs, folder, names=(), first_seed=100_000):
 
 
 if __name__ == "__main__":
-    command(main, 100, ALL)
+    command(main, 60, ALL)

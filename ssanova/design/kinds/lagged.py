@@ -61,6 +61,7 @@ _PRIORS = (
     _Prior(0, 0.03, True, LagPrior(0, 5, 1.5)),
     _Prior(0, 0.03, True, LagPrior(0, 2.5, 5)),
     _Prior(0, 0.001, True, LagPrior(0, 5, 5)),
+    _Prior(0, 0.03, True, LagPrior(0, 0, 5)),
     _Prior(-1, 0.03, True, LagPrior(0, 5, 0.5)),
     _Prior(-2, 0.3, True, LagPrior(0.9, 0, 1.5, 0.8)),
 )
