@@ -55,6 +55,13 @@ def test_the_white_share_of_counts_is_found():
     assert np.all((found["lower"] < [0.4, 0.8]) & (found["upper"] > [0.4, 0.8]))
 
 
+def test_counts_that_look_like_a_random_walk_keep_their_level():
+    rng = np.random.default_rng([100_236, sum(b"the same, with a straight trend")])
+    data, _, family, _ = dependence.months(1, rng)
+    results = fit("y ~ t + C(month) + after + ar1(t)", data, family)
+    assert_allclose(results.fittedvalues.mean(), data["y"].mean(), rtol=0.05)
+
+
 @pytest.fixture(scope="module")
 def days():
     return dependence.days(1, np.random.default_rng(3))[0]

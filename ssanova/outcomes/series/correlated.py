@@ -164,8 +164,13 @@ class Correlated(Likelihood):
 
     @property
     def log_determinant(self) -> float:
-        """With a uniform prior on the decay, of which weak correlations say little."""
-        return self.whitening.logdet + 4 * float(np.log(np.cosh(self.t[1:] / 2)).sum())
+        """A working model adds uniform priors on rho and the decay.
+
+        Weak correlations say little of the decay. And the likelihood is flat as rho nears 1, where
+        the level of eta is unknown and the working model would not hold.
+        """
+        prior = 0.0 if self.base.quadratic else np.log(np.cosh(self.t / [1, 2])).sum()
+        return self.whitening.logdet + 4 * float(prior)
 
     @cached_property
     def inner(self) -> Likelihood:
