@@ -16,6 +16,7 @@ from tests.studies import lags
 from tests.studies.dependence import autoregression
 from tests.support import fit
 
+LONG = 6  # seconds, beyond which one fit is enough, and tracing its memory costs little
 GAMM = "gamm(y ~ s(t) + s(x), data = d, correlation = corAR1(form = ~t), method = 'REML')"
 GAMM_COUNTS = """gamm(count ~ s(t) + s(x), family = quasipoisson, data = d,
     correlation = corAR1(form = ~t), verbosePQL = FALSE)"""
@@ -50,27 +51,28 @@ def seconds(formula, data, family):
 
 
 def row(formula, data, family="gaussian", peer=None, plain=None):
-    ours = np.median([seconds(formula, data, family) for _ in range(3)])
     tracemalloc.start()
-    fit(formula, data, family)
+    ours = seconds(formula, data, family)
     peak = tracemalloc.get_traced_memory()[1] / 1e6
     tracemalloc.stop()
+    if ours < LONG:
+        ours = np.median([seconds(formula, data, family) for _ in range(3)])
     found = {"formula": formula, "rows": len(data), "seconds": ours, "MB": peak}
     if plain:
         found["over plain"] = ours / np.median([seconds(plain, data, family) for _ in range(3)])
-    return found | ({"R over ours": theirs(peer, data) / ours} if peer else {})
+    found |= {"R over ours": theirs(peer, data) / ours} if peer else {}
+    print(pd.DataFrame([found]).round(2).to_string(index=False), flush=True)
 
 
 if __name__ == "__main__":
-    one, counts, both = days(1500, 1500), "quasipoisson", "~ s(t) + s(x)"
-    rows = [
-        row(f"y {both} + ar1(t)", one, peer=GAMM),
-        row(f"count {both} + ar1(t)", one[:750], counts, GAMM_COUNTS),
-        row(f"death ~ {lags.TERMS}", lags.chicago(), counts, DLNM),
-        row(f"count {both} + strata(g)", days(500_000, 5), counts, plain=f"count {both}"),
-    ]
-    for many in (days(100_000, 1000), days(1_000_000, 1000)):
-        rows.append(row(f"y {both} + ar1(t|g)", many, plain=f"y {both}"))
-        rows.append(row(f"count {both} + ar1(t|g)", many, counts, plain=f"count {both}"))
-    rows += [row(f"y ~ lagged(s(x), {k}, t|g)", days(100_000, 1000)) for k in (21, 84)]
-    print(pd.DataFrame(rows).round(2).to_string())
+    counts, both, many = "quasipoisson", "~ s(t) + s(x)", days(100_000, 1000)
+    row(f"y {both} + ar1(t)", days(1000, 1000), peer=GAMM)
+    row(f"count {both} + ar1(t)", days(400, 400), counts, GAMM_COUNTS)
+    row(f"death ~ {lags.TERMS}", lags.chicago(), counts, DLNM)
+    for size in (5000, 5):
+        row(f"count {both} + strata(g)", days(500_000, size), counts, plain=f"count {both}")
+    for longest in (21, 84):
+        row(f"y ~ lagged(s(x), {longest}, t|g)", many)
+    row(f"count {both} + ar1(t|g)", many, counts)
+    row(f"y {both} + ar1(t|g)", many)
+    row(f"y {both} + ar1(t|g)", days(1_000_000, 1000))

@@ -112,10 +112,14 @@ def _levels(family: ConditionalPoisson, fit: Fit, table: Table) -> Array:
     return family.intercepts(fit.problem.rows, fit.beta)[0][table.follow_up.exit]
 
 
-def _expected_totals(block: Block, beta: Array, levels: Array) -> Totals:
+def _exposed_totals(block: Block, beta: Array, shifts: Array) -> tuple[Totals, Totals]:
+    """Return each stratum's count and exposure, and the total of X that the latter weights."""
     present, member = np.unique(places := block.follow_up.exit, return_inverse=True)
-    expected = block.count * block.precision * np.exp(block.eta(beta) + levels[places])
-    return Totals(len(levels), present, block.x.group_totals(expected, member))
+    weight = block.count * block.precision
+    risk = weight * np.exp(block.eta(beta) - shifts[places])
+    sums = np.column_stack([np.bincount(member, item) for item in (weight * block.y, risk)])
+    totals = block.x.group_totals(risk, member)
+    return Totals(len(shifts), present, sums), Totals(len(shifts), present, totals)
 
 
 @saved("stratum_intercepts", "codes levels gain deviations")
@@ -130,10 +134,11 @@ class Intercepts:
 
     @classmethod
     def of(cls, family: ConditionalPoisson, rows: Rows, beta: Array, scale: float) -> Intercepts:
-        levels, counts = family.intercepts(rows, beta)
-        means = rows.sum(partial(_expected_totals, beta=beta, levels=levels)).dense()
+        sums, totals = rows.sum(partial(_exposed_totals, beta=beta, shifts=family.shifts))
+        (counts, risk), means = sums.dense().T, totals.dense()
+        levels = np.log((counts + TINY) / risk) - family.shifts
         exposed, total = counts * np.exp(levels.min() - levels), counts.sum()
-        means /= counts[:, None] + TINY
+        means /= risk[:, None]
         return cls(
             family.codes,
             np.append(levels, levels.min() + np.log(total / exposed.sum())),
