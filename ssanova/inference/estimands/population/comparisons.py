@@ -54,6 +54,8 @@ def additive(means: Array) -> tuple[Array, Array]:
     _check_positive(means)
     neither, one, other, both = means
     excess, joint, apart = both - one - other + neither, both - neither, one + other - 2 * neither
+    # In an additive model it is rounding error, which a pool would take for a variance.
+    excess = excess * (np.abs(excess) > 1e-12 * means.sum(axis=0))
     unit = np.eye(4)[:, :, None]
     of_joint, of_apart = unit[3] - unit[0], unit[1] + unit[2] - 2 * unit[0]
     is_defined = (joint > 0) & (apart > 0)
@@ -62,7 +64,8 @@ def additive(means: Array) -> tuple[Array, Array]:
             "S is NaN: it needs exposures that raise the risk, both apart and together. For one "
             "that protects, swap its pair of values, so that the reference has the lowest risk."
         )
-    values = [excess / neither, excess / both, np.where(is_defined, np.log(joint / apart), np.nan)]
+    synergy = np.where(is_defined, np.log1p(excess / apart), np.nan)
+    values = [excess / neither, excess / both, synergy]
     slopes = [
         (of_joint - of_apart - values[0] * unit[0]) / neither,
         (of_joint - of_apart - values[1] * unit[3]) / both,
