@@ -199,8 +199,9 @@ class SSANOVAResults:
     def variance_components(self) -> pd.DataFrame:
         """The standard deviations and correlations of the random effects, with 95% intervals.
 
-        The correlation of ``ar1()`` is among them, as ``rho``.
-        Indexed by grouping and parameter, with the columns ``estimate``, ``lower`` and ``upper``.
+        The correlation of ``ar1()`` is among them as ``rho``, with its ``decay`` unless the family
+        is Gaussian. Indexed by grouping and parameter, with the columns ``estimate``, ``lower`` and
+        ``upper``.
         """
         return variance_components(self._fitted.record)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +14,7 @@ from ssanova.data.variables import Columns, Types, evaluate
 from ssanova.errors import SSANOVAError, quoted
 from ssanova.formula.expression import Expression
 from ssanova.formula.functions import Calls
+from ssanova.seams import saved
 
 _SECONDS = 86_400  # in a day
 _SHORTEST_MONTH = 28  # days
@@ -46,7 +48,7 @@ def usual_step(time: Array, kind: ColumnType) -> float:
     return 7.0 if days % 7 == 0 else 1.0 if days % 1 == 0 or days < 1 / _SECONDS else days
 
 
-def step_text(step: float, kind: ColumnType) -> str:
+def _step_text(step: float, kind: ColumnType) -> str:
     if not kind.is_time:
         return "1"
     units = {
@@ -74,6 +76,7 @@ def _in_steps(time: Array, kind: ColumnType, step: float) -> Array:
     )
 
 
+@saved("timing", "time series")
 @dataclass(frozen=True)
 class Timing:
     """The `time` of each row, and the `series` that it is in, if there are several."""
@@ -95,6 +98,9 @@ class Timing:
     @property
     def step_key(self) -> str:
         return f"the step of {self.time.name}"
+
+    def step_text(self, learnt: Mapping[str, float], types: Types) -> str:
+        return _step_text(learnt[self.step_key], self.kind(types))
 
     def ordered(self, columns: Columns, types: Types, calls: Calls) -> tuple[Array, Array]:
         """Return the rows that have a time, in order; and the steps to each from the one before.

@@ -83,7 +83,7 @@ def estimate_text(row: Sequence[float]) -> str:
     return "{} ({} to {})".format(*ratio_texts(row, 2)) if np.isfinite(row[0]) else "not estimable"
 
 
-def effect_name(fitted: Inference) -> str:
+def comparison_name(fitted: Inference) -> str:
     return ratio_name(fitted) or f"difference in {link_scale_name(fitted)}"
 
 
@@ -93,7 +93,7 @@ def estimates_table(
     """Return the table as text, its estimates as numbers, and its plot."""
     first = (models := list(fits.values()))[0]
     summary = summary_of(first, variable)
-    kinds = list(map(effect_name, models))
+    kinds = list(map(comparison_name, models))
     if len({ratio_name(item) is None for item in models}) > 1:
         raise SSANOVAError(
             f"The models give {' and '.join(dict.fromkeys(kinds))}. Make a table of each kind."

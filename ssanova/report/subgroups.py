@@ -17,7 +17,7 @@ from ssanova.inference.core.labels import count, is_binary, p_text, ratio_name
 from ssanova.inference.estimands.contrasts import effect_curve
 from ssanova.inference.estimands.grids import describe, labels_of, summary_of
 from ssanova.inference.estimands.population.rows import Groups, read_groups
-from ssanova.report.estimates_table import default_settings, effect_name, estimate_text
+from ssanova.report.estimates_table import comparison_name, default_settings, estimate_text
 from ssanova.report.forest import Forest, Line
 from ssanova.report.markup import Grid
 
@@ -118,7 +118,7 @@ def subgroups_table(
         lines.append(Line(title, ["", "", "", "" if np.isnan(p) else p_text(p)]))
         lines += [line(str(level), row) for level, row in zip(groups.levels, found, strict=True)]
         missing += [title] * bool(found[:, 3].sum() < overall[0, 3] - 0.5)
-    name = effect_name(whole)
+    name = comparison_name(whole)
     name = name[0].upper() + name[1:]
     headers = [
         "Subgroup",

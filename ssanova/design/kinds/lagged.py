@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ssanova.arrays import Array
-from ssanova.data.series import Timing, step_text
+from ssanova.data.series import Timing
 from ssanova.data.source import Source
 from ssanova.data.variables import Columns, Types, as_numbers, evaluate
 from ssanova.design.kinds.spline import SmoothingSpline
@@ -69,18 +69,13 @@ _SPIKE, _SPIKE_LIKE = -2.0, 3  # the log odds of an effect at one lag alone; and
 _FLOOR = 1e-3  # of the penalty's own prior in each of the others, which keeps their mixture proper
 
 
-@saved("lagged", "kind variables smooth time series")
+@saved("lagged", "kind variables smooth timing")
 @dataclass(frozen=True, kw_only=True)
 class Lagged(Smooth):
     """Its variables are x at each lag from 0. `smooth` is any s(x) of the first."""
 
     smooth: Smooth | None
-    time: Expression
-    series: Expression | None
-
-    @property
-    def timing(self) -> Timing:
-        return Timing(self.time, self.series)
+    timing: Timing
 
     @property
     def arguments(self) -> str:
@@ -99,10 +94,11 @@ class Lagged(Smooth):
         now, *past = self.variables
         rows, gaps = self.timing.ordered(columns, types, calls)
         if (np.isfinite(gaps) & (gaps != np.round(gaps))).any():
-            step = step_text(calls.learnt[self.timing.step_key], self.timing.kind(types))
+            step = self.timing.step_text(calls.learnt, types)
             raise SSANOVAError(
-                f"{self.name} counts lags in steps of {step}, but some values of {self.time.name} "
-                "are not a whole number of steps apart. Give dates, or number the times 1, 2, 3."
+                f"{self.name} counts lags in steps of {step}, but some values of "
+                f"{self.timing.time.name} are not a whole number of steps apart. Give dates, or "
+                "number the times 1, 2, 3."
             )
         if types[now.expression.columns[0]].kind == "factor" and now.expression.is_column:
             raise _not_numbers(self.name, now.name)
@@ -152,10 +148,9 @@ class LaggedEffect(Kind):
             raise _not_numbers(text, now.expression.name)
         if learnt := set(now.expression.functions) & set(LEARNING):
             raise SSANOVAError(f"{text} cannot use {learnt.pop()}(). Compute it as a column first.")
-        time, series = read_timing(given[2], columns)
-        within = Timing(time, series).name
-        past = (replace(now, name=f"{now.name}[{within} - {k}]") for k in range(1, count + 1))
-        return Lagged("lagged", (now, *past), smooth=smooth, time=time, series=series)
+        timing = Timing(*read_timing(given[2], columns))
+        past = (replace(now, name=f"{now.name}[{timing.name} - {k}]") for k in range(1, count + 1))
+        return Lagged("lagged", (now, *past), smooth=smooth, timing=timing)
 
     @property
     def order(self) -> float:
@@ -163,8 +158,7 @@ class LaggedEffect(Kind):
 
     @property
     def _step(self) -> str:
-        timing = self.smooth.timing
-        return step_text(self.schema.learnt[timing.step_key], timing.kind(self.schema.columns))
+        return self.smooth.timing.step_text(self.schema.learnt, self.schema.columns)
 
     def phrase(self) -> str:
         shape, name = "smooth" if self.smooth.smooth else "linear", self.smooth.inputs[0]
@@ -193,8 +187,9 @@ class LaggedEffect(Kind):
         x, priors = source.sample.values[smooth.arguments], []
         moments = np.atleast_2d(np.cov(curve.evaluate(x), aweights=source.sample.count))
         curvature, width = recipe.curvature(curve, SOLO), recipe.bandwidth if recipe.local else None
+        gentle = curvature.smooth(width) if curvature else np.eye(bends)
         for _, size, is_smooth, _ in _PRIORS:
-            own = curvature.smooth(width) if is_smooth and curvature else np.eye(bends)
+            own = gentle if is_smooth else np.eye(bends)
             prior = np.diag(1 / moments.diagonal())
             prior[null:, null:] = size * own / np.vdot(own, moments[null:, null:])
             priors.append(prior)

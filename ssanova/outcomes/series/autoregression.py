@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ssanova.arrays import Array
-from ssanova.data.series import Timing, step_text
+from ssanova.data.series import Timing
 from ssanova.data.source import Source
 from ssanova.design.design import Centres
 from ssanova.discrete.bins import Bins
@@ -33,15 +33,10 @@ from ssanova.outcomes.series.whitening import Memory
 from ssanova.seams import saved
 
 
-@saved("ar1", "time series")
+@saved("ar1", "timing")
 @dataclass(frozen=True)
 class Autoregression(Correlation):
-    time: Expression
-    series: Expression | None
-
-    @property
-    def timing(self) -> Timing:
-        return Timing(self.time, self.series)
+    timing: Timing
 
     @property
     def name(self) -> str:
@@ -91,8 +86,8 @@ class Autoregression(Correlation):
         if isinstance(family, Mixed) and (split := self.splits_groups(source)):
             raise SSANOVAError(
                 f"{split[0]} changes within a series of {self.name}, and a random effect with a "
-                f"bar must hold whole series. Write ar1({self.time.name}|{split[0]}) if each level "
-                f"is a series, or else s(C({split[0]}))."
+                f"bar must hold whole series. Write ar1({self.timing.time.name}|{split[0]}) if "
+                f"each level is a series, or else s(C({split[0]}))."
             )
         found = Correlated.first(family, source.overview, spacing := self.spacing(source), scale)
         if fit is None:
@@ -105,10 +100,9 @@ class Autoregression(Correlation):
         return Memory(found[0], found[-1])
 
     def sentence(self, schema: Any) -> str:
-        timing = self.timing
-        step = step_text(schema.learnt[timing.step_key], timing.kind(schema.columns))
-        within = f" within {schema.title(self.series.name)}" if self.series else ""
-        time = schema.title(self.time.name)
+        step, series = self.timing.step_text(schema.learnt, schema.columns), self.timing.series
+        within = f" within {schema.title(series.name)}" if series else ""
+        time = schema.title(self.timing.time.name)
         if schema.family.quadratic:
             return (
                 f"Errors{within} were first-order autoregressive in {time}, with rho, their "
@@ -129,7 +123,7 @@ class WrittenAsAr1(Syntax):
         positional, named = arguments(tokens)
         if named or len(positional) != 1:
             raise not_understood(tokens, "ar1(date), or ar1(date|city); rho is estimated")
-        return Autoregression(*read_timing(positional[0], columns))
+        return Autoregression(Timing(*read_timing(positional[0], columns)))
 
 
 def _components(name: str, family: Correlated, errors: Array) -> list[Component]:
