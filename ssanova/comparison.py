@@ -10,6 +10,7 @@ import pandas as pd
 
 from ssanova.errors import SSANOVAError
 from ssanova.inference.core.interface import Inference
+from ssanova.inference.estimands.views import each_level, one_level
 from ssanova.inference.hypotheses import comparison
 from ssanova.model import SSANOVA
 from ssanova.results import SSANOVAResults, pool
@@ -118,7 +119,13 @@ def _fits(results: Iterable[Any], purpose: str) -> list[Inference]:
 
 
 def table(
-    models: Any, variable: str, values: Any = None, reference: Any = None, *, alpha: float = 0.05
+    models: Any,
+    variable: str,
+    values: Any = None,
+    reference: Any = None,
+    *,
+    alpha: float = 0.05,
+    level: Any = None,
 ) -> Table:
     """Tabulate an exposure's ratios, or differences, with a column for each model.
 
@@ -134,6 +141,9 @@ def table(
         By default the first level, or the median, rounded.
     alpha : float
         One minus the coverage.
+    level : optional
+        Of a multinomial outcome: one level against the first, or a pair of levels. By default
+        there is a column for each level.
 
     Returns
     -------
@@ -145,6 +155,11 @@ def table(
         listed = models if isinstance(models, Iterable) else [models]
         models = {f"Model {number}": item for number, item in enumerate(listed, 1)}
     fits = dict(zip(map(str, models), _fits(models.values(), "table()"), strict=True))
+    fits = {
+        name if label is None else f"{name}: {label}": own
+        for name, fitted in fits.items()
+        for label, own in each_level(fitted, "linear", level).items()
+    }
     return Table(*estimates_table(fits, variable, values, reference, alpha))
 
 
@@ -156,6 +171,7 @@ def subgroups(
     value: Any = None,
     reference: Any = None,
     alpha: float = 0.05,
+    level: Any = None,
     **options: Any,
 ) -> Table:
     """Tabulate an exposure's ratio, or difference, within each level of some columns.
@@ -175,6 +191,8 @@ def subgroups(
         apart, if it is linear; or else the quartiles, rounded.
     alpha : float
         One minus the coverage.
+    level : optional
+        Of a multinomial outcome: one level against the first, or a pair of levels.
     **options
         For `SSANOVA.fit`.
 
@@ -193,7 +211,8 @@ def subgroups(
 
     def fit(terms: str) -> Inference:
         found = [(item._extended(terms) if terms else item).fit(**options) for item in models]
-        return (pool(found) if found[1:] else found[0])._fitted
+        fitted = (pool(found) if found[1:] else found[0])._fitted
+        return one_level(fitted, "linear", level, "subgroups()")
 
     columns = list(by) if pd.api.types.is_list_like(by) else [by]
     return Table(*subgroups_table(fit, variable, columns, value, reference, alpha))

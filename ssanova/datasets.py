@@ -29,7 +29,7 @@ def load(name: str) -> pd.DataFrame:
     ----------
     name : str
         "wesdr", "nhefs", "colocan", "lakes", "ozone", "sleepstudy", "rotterdam", "mgus2",
-        "chicago", "nhanes" or "beaver_dam_simulated".
+        "chicago", "dutch_boys", "nhanes" or "beaver_dam_simulated".
 
     Returns
     -------

@@ -28,6 +28,8 @@ _SPELLINGS = {
     "method": "Pass it to fit(); for tied times write ties=.",
     "correlation rho AR_start cov_struct": "Add the term ar1(time), or ar1(time|series).",
     "eliminate": "Add the term strata(g).",
+    "sigma_formula dispformula dformula": "Write dispersion='~ s(x)'.",
+    "nu_formula": "Write skewness='~ s(x)', with family='lms'.",
     "sp": "Write fit(lambdas=).",
     "gamma": "Write fit('gcv', alpha=).",
     "maxiter tol disp control select discrete nthreads": "Leave it out: the fit needs no tuning.",

@@ -31,12 +31,13 @@ from ssanova.fitting.driver import solve_model
 from ssanova.fitting.options import Options
 from ssanova.fitting.progress import Progress
 from ssanova.formula.outcome import for_family, for_formula
-from ssanova.formula.parser import parse
+from ssanova.formula.parser import parse, parse_other
 from ssanova.formula.scope import find_functions
 from ssanova.habits import answers_habits
 from ssanova.inference.core.covariance import count_groups
 from ssanova.inference.fits.fitted import Fitted
 from ssanova.likelihoods.registry import resolve_family
+from ssanova.outcomes.predictors.dispersion import with_formulas
 from ssanova.parallel import one_blas_thread
 from ssanova.results import SSANOVAResults
 from ssanova.survey import Survey
@@ -65,8 +66,8 @@ class SSANOVA:
         A pandas, polars or Dask frame, or a dict of columns. It is never changed.
     family : str or statsmodels family
         "gaussian", "binomial", "poisson", "gamma", "inverse_gaussian", "negative_binomial",
-        "quasibinomial", "quasipoisson", "cox", "fine_gray", "conditional_logistic", or a
-        statsmodels family object with its link.
+        "quasibinomial", "quasipoisson", "cox", "fine_gray", "conditional_logistic", "ordinal",
+        "multinomial", "lms", or a statsmodels family object with its link.
     offset, exposure : str or array, optional
         Added to the linear predictor; the exposure as its logarithm.
     freq_weights : str or array, optional
@@ -93,6 +94,11 @@ class SSANOVA:
     censored : optional
         The value of a status that marks censoring, or a list of them; by default a numeric 0. Every
         value but these and `event` is a competing cause.
+    dispersion : str, optional
+        A formula for the log of the dispersion, as in ``"~ s(age)"``: for a Gaussian, gamma or
+        inverse Gaussian outcome, or for the coefficient of variation in "lms".
+    skewness : str, optional
+        In "lms", a formula for the Box-Cox power. There, one that is left out is a constant.
 
     Attributes
     ----------
@@ -126,6 +132,8 @@ class SSANOVA:
         survey: Survey | None = None,
         labels: Mapping[str, Any] | None = None,
         censored: Any = None,
+        dispersion: str | None = None,
+        skewness: str | None = None,
     ) -> None:
         check_choice("missing", missing, ("drop", "raise"))
         resolved = resolve_family(family)
@@ -138,7 +146,14 @@ class SSANOVA:
         named = [value for value in (*arguments.values(), subset) if isinstance(value, str)]
         named += survey._columns if survey else []
         parsed = parse(formula, column_names(frame), named)
-        parsed = for_family(resolved := for_formula(resolved, parsed), parsed)
+        further = {"dispersion": dispersion, "skewness": skewness}
+        texts = {name: text for name, text in further.items() if text is not None}
+        resolved, predictors = with_formulas(for_formula(resolved, parsed), texts)
+        others = (
+            parse_other(k, texts.get(k, "1"), parsed, column_names(frame), named)
+            for k in predictors
+        )
+        parsed = for_family(resolved, replace(parsed, others=tuple(others)))
         if exposure is not None and resolved.link.kind not in ("log", "cloglog"):
             raise SSANOVAError(
                 f"exposure= needs a log link, and this model's is {resolved.link.name}. Use "
@@ -158,7 +173,7 @@ class SSANOVA:
         self._frame = frame
         self._given = {"family": family, "event": event, "missing": missing, "ties": ties}
         self._given |= {"subset": subset, "survey": survey, "labels": labels, "censored": censored}
-        self._given |= by_role(offset, exposure, freq_weights, var_weights)
+        self._given |= by_role(offset, exposure, freq_weights, var_weights) | further
         self._source: Source
         used = {*columns_of(parsed.expressions), *named}
         with one_blas_thread():

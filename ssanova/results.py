@@ -20,6 +20,7 @@ from ssanova.estimate import Estimate
 from ssanova.evaluation import Evaluation
 from ssanova.fitting.state import Event
 from ssanova.habits import answers_habits
+from ssanova.inference.core.band import Band
 from ssanova.inference.core.goodness import residuals_of
 from ssanova.inference.core.interface import Inference, OneFit
 from ssanova.inference.diagnostics.criterion_curves import criterion_curves
@@ -34,11 +35,14 @@ from ssanova.inference.estimands import lags as lag_effects
 from ssanova.inference.estimands.contrasts import effect_curve
 from ssanova.inference.estimands.population import questions
 from ssanova.inference.estimands.population.questions import Where
+from ssanova.inference.estimands.views import by_level, one_level
 from ssanova.inference.fits import tables
 from ssanova.inference.fits.imputations import check_imputations
 from ssanova.inference.fits.pooled import Pooled
 from ssanova.inference.groups.variance_components import variance_components
 from ssanova.inference.hypotheses import wald
+from ssanova.outcomes.predictors import centiles as spread
+from ssanova.outcomes.predictors.proportional_odds import proportional_odds
 from ssanova.outcomes.series.autocorrelation import autocorrelation
 from ssanova.outcomes.survival.curves import row_curves
 from ssanova.outcomes.survival.proportional import proportional_hazards
@@ -49,6 +53,13 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from ssanova.report.summary import Summary
+
+_CENTILES = (3, 10, 25, 50, 75, 90, 97)  # as on most growth charts
+
+
+def _renamed(values: Any, name: str) -> Any:
+    """Name a value for each row; one for each level has the names of those."""
+    return values if values.ndim > 1 else values.rename(name)
 
 
 @dataclass(frozen=True)
@@ -69,6 +80,11 @@ class SSANOVAResults:
     Wherever a method takes ``data=None``, it uses the fitted rows. A loaded model has none, and
     asks for them. Plots return a matplotlib Figure and take `ax` (one Axes for each panel) or
     `fig`.
+
+    For an ordinal or multinomial outcome, estimates take a `level`. A probability is of that level,
+    or of any in a list. On the link scale, it is the log odds of an ordinal level or higher; or of
+    a multinomial level against the first, or of a pair ``(level, against)``. By default there is
+    an estimate for each level, wherever they differ.
     """
 
     def __init__(self, fitted: Inference) -> None:
@@ -87,6 +103,14 @@ class SSANOVAResults:
         return SimpleNamespace(
             params=self.params.to_numpy(), cov_params=lambda: self.cov_params().to_numpy(copy=True)
         )
+
+    def _linear(self, level: Any, estimand: Callable[..., Band], *arguments: Any) -> Estimate:
+        return Estimate(
+            by_level(self._fitted, "linear", level, lambda it: estimand(it, *arguments))
+        )
+
+    def _mean(self, level: Any, estimand: Callable[..., Band], *arguments: Any) -> Estimate:
+        return Estimate(by_level(self._fitted, "mean", level, lambda it: estimand(it, *arguments)))
 
     def _column(self, name: str) -> pd.Series:
         values = tables.coefficient_columns(self._fitted)[name]
@@ -265,7 +289,7 @@ class SSANOVAResults:
 
     @property
     def scale(self) -> float:
-        """The dispersion: Pearson's estimate, 1 for a family that has none, or as given."""
+        """The dispersion: Pearson's estimate, as given; or 1, if it has none or a formula."""
         return self._fitted.record.scale
 
     @property
@@ -302,7 +326,7 @@ class SSANOVAResults:
 
     @property
     def deviance(self) -> float:
-        """The deviance, at unit dispersion."""
+        """The deviance, at unit dispersion; with several linear predictors, ``-2 llf``."""
         return self._fitted.goodness.deviance
 
     @property
@@ -346,7 +370,7 @@ class SSANOVAResults:
     def fittedvalues(self) -> pd.Series:
         """The fitted mean of each row used. Like the residuals, it is lazy for a Dask frame."""
         self._fitted.fits[0].rows("fittedvalues", "Use predict(data).")
-        return self.predict().rename("fittedvalues")
+        return _renamed(self.predict(), "fittedvalues")
 
     @property
     def resid_response(self) -> pd.Series:
@@ -356,7 +380,7 @@ class SSANOVAResults:
     @property
     def resid_martingale(self) -> pd.Series:
         """The events less those expected; outside a partial likelihood, `resid_response`."""
-        return self._residuals("response").rename("resid_martingale")
+        return _renamed(self._residuals("response"), "resid_martingale")
 
     @property
     def resid_pearson(self) -> pd.Series:
@@ -427,28 +451,42 @@ class SSANOVAResults:
         return SSANOVAResults(self._fitted.with_schema(titles=titles))
 
     def predict(
-        self, data: Any = None, which: str = "mean", *, offset: Any = None, exposure: Any = None
-    ) -> pd.Series:
+        self,
+        data: Any = None,
+        which: str = "mean",
+        *,
+        offset: Any = None,
+        exposure: Any = None,
+        level: Any = None,
+    ) -> Any:
         """Predict.
 
         Parameters
         ----------
         data : DataFrame, optional
             A row with a missing value gives NaN. A Dask frame gives a lazy series.
-        which : {"mean", "linear"}
-            The scale of the outcome, or of the link.
+        which : {"mean", "linear", "dispersion", "skewness"}
+            The scale of the outcome, or of the link; or the value of a further formula. For "lms"
+            the first is the median.
         offset, exposure : str, number or array, optional
             Needed if the model was fitted with an array of them.
+        level : optional
 
         Returns
         -------
-        Series
-            With the index of the data.
+        Series or DataFrame
+            With the index of the data, and a column for each level if there are several.
         """
-        return predictions.predict(self._fitted, data, which, by_role(offset, exposure))
+        return predictions.predict(self._fitted, data, which, level, by_role(offset, exposure))
 
     def get_prediction(
-        self, data: Any = None, which: str = "mean", *, offset: Any = None, exposure: Any = None
+        self,
+        data: Any = None,
+        which: str = "mean",
+        *,
+        offset: Any = None,
+        exposure: Any = None,
+        level: Any = None,
     ) -> Estimate:
         """Predict, with intervals. The arguments are those of `predict`.
 
@@ -457,11 +495,16 @@ class SSANOVAResults:
         Estimate
         """
         return Estimate(
-            predictions.prediction(self._fitted, data, which, by_role(offset, exposure))
+            predictions.prediction(self._fitted, data, which, level, by_role(offset, exposure))
         )
 
     def get_component(
-        self, term: str | Sequence[str], data: Any = None, center: str = "data"
+        self,
+        term: str | Sequence[str],
+        data: Any = None,
+        center: str = "data",
+        *,
+        level: Any = None,
     ) -> Estimate:
         """Estimate a term, or the sum of several, on the link scale.
 
@@ -476,14 +519,17 @@ class SSANOVAResults:
         center : {"data", "domain"}
             A smooth term averages to zero over each variable's observed distribution, or over its
             domain as in the papers and gss.
+        level : optional
 
         Returns
         -------
         Estimate
         """
-        return Estimate(components.component(self._fitted, term, data, center))
+        return Estimate(components.component(self._fitted, term, data, center, level))
 
-    def derivative(self, variable: str, data: Any = None, order: int = 1) -> Estimate:
+    def derivative(
+        self, variable: str, data: Any = None, order: int = 1, *, level: Any = None
+    ) -> Estimate:
         """Estimate the slope of the linear predictor, less any offset, in a column's own units.
 
         Parameters
@@ -491,14 +537,15 @@ class SSANOVAResults:
         variable : str
         data : DataFrame, optional
         order : {1, 2}
+        level : optional
 
         Returns
         -------
         Estimate
         """
-        return Estimate(slopes.derivative(self._fitted, variable, data, order))
+        return self._linear(level, slopes.derivative, variable, data, order)
 
-    def contrast(self, data: Any, reference: Any) -> Estimate:
+    def contrast(self, data: Any, reference: Any, *, level: Any = None) -> Estimate:
         """Estimate differences on the link scale, leaving out any offset.
 
         Parameters
@@ -506,12 +553,13 @@ class SSANOVAResults:
         data : DataFrame
         reference : DataFrame
             One row, or a row for each row of `data`, in the same order.
+        level : optional
 
         Returns
         -------
         Estimate
         """
-        return Estimate(contrasts.contrast(self._fitted, data, reference))
+        return self._linear(level, contrasts.contrast, data, reference)
 
     def ratio_curve(
         self,
@@ -522,6 +570,7 @@ class SSANOVAResults:
         at: Mapping[str, Any] | None = None,
         by: Any = None,
         debiased: bool = False,
+        level: Any = None,
     ) -> Estimate:
         """Estimate the odds, risk or rate ratio against a reference value.
 
@@ -541,13 +590,14 @@ class SSANOVAResults:
         debiased : bool
             Remove the bias that smoothing a confounder leaves in the curve, as `debiased` does for
             a coefficient. `summary` says when this matters.
+        level : optional
 
         Returns
         -------
         Estimate
         """
         request = variable, reference, values, at, by
-        return Estimate(effect_curve(self._fitted, *request, True, bool(debiased)))
+        return self._linear(level, effect_curve, *request, True, bool(debiased))
 
     def effect_curve(
         self,
@@ -558,6 +608,7 @@ class SSANOVAResults:
         at: Mapping[str, Any] | None = None,
         by: Any = None,
         debiased: bool = False,
+        level: Any = None,
     ) -> Estimate:
         """Estimate the difference from a reference value on the link scale, for any family.
 
@@ -568,7 +619,7 @@ class SSANOVAResults:
         Estimate
         """
         request = variable, reference, values, at, by
-        return Estimate(effect_curve(self._fitted, *request, False, bool(debiased)))
+        return self._linear(level, effect_curve, *request, False, bool(debiased))
 
     def lag_curve(
         self,
@@ -578,6 +629,7 @@ class SSANOVAResults:
         lags: Any = None,
         *,
         at: Mapping[str, Any] | None = None,
+        level: Any = None,
     ) -> Estimate:
         """Estimate the effect of a lagged variable at each lag, on the link scale.
 
@@ -592,14 +644,14 @@ class SSANOVAResults:
             By default the median.
         lags : array_like, optional
             By default all of them, from 0.
-        at : dict, optional
+        at, level : optional
             As in `ratio_curve`.
 
         Returns
         -------
         Estimate
         """
-        return Estimate(lag_effects.lag_curve(self._fitted, variable, value, reference, lags, at))
+        return self._linear(level, lag_effects.lag_curve, variable, value, reference, lags, at)
 
     def standardize(
         self,
@@ -613,6 +665,7 @@ class SSANOVAResults:
         start: Any = None,
         by: str | None = None,
         population: str | None = None,
+        level: Any = None,
     ) -> Estimate:
         """Average the predictions over the sample, with one variable set to each value.
 
@@ -641,6 +694,7 @@ class SSANOVAResults:
         population : {"sampled", "fixed"}, optional
             Whether intervals count the sampling of the rows, and so are for the population that
             they came from. By default they do for the fitted rows, and do not for `data`.
+        level : optional
 
         Returns
         -------
@@ -648,9 +702,7 @@ class SSANOVAResults:
             Indexed by any `by`, the variable, and any list of times.
         """
         where = Where(by, data, time, start, population)
-        return Estimate(
-            questions.standardize(self._fitted, variable, values, reference, measure, where)
-        )
+        return self._mean(level, questions.standardize, variable, values, reference, measure, where)
 
     def scenarios(
         self,
@@ -663,6 +715,7 @@ class SSANOVAResults:
         time: Any = None,
         start: Any = None,
         population: str | None = None,
+        level: Any = None,
     ) -> Estimate:
         """Average the predictions over the sample, under each of some changes to its columns.
 
@@ -674,7 +727,7 @@ class SSANOVAResults:
         reference : optional
             The name of the scenario to compare with. For a difference or a ratio it is by default
             the first; for an attributable fraction, name the one without the exposure.
-        measure, by, data, time, start, population
+        measure, by, data, time, start, population, level
             As in `standardize`.
 
         Returns
@@ -683,7 +736,7 @@ class SSANOVAResults:
             Indexed by any `by`, the scenario, and any list of times.
         """
         where = Where(by, data, time, start, population)
-        return Estimate(questions.scenarios(self._fitted, scenarios, reference, measure, where))
+        return self._mean(level, questions.scenarios, scenarios, reference, measure, where)
 
     def average_slope(
         self,
@@ -694,6 +747,7 @@ class SSANOVAResults:
         time: Any = None,
         start: Any = None,
         population: str | None = None,
+        level: Any = None,
     ) -> Estimate:
         """Average the slope of the mean, or of the risk by a time, over the sample.
 
@@ -702,7 +756,7 @@ class SSANOVAResults:
         Parameters
         ----------
         variable : str
-        by, data, time, start, population
+        by, data, time, start, population, level
             As in `standardize`.
 
         Returns
@@ -710,7 +764,7 @@ class SSANOVAResults:
         Estimate
         """
         where = Where(by, data, time, start, population)
-        return Estimate(questions.average_slope(self._fitted, variable, where))
+        return self._mean(level, questions.average_slope, variable, where)
 
     def additive_interaction(
         self,
@@ -721,6 +775,7 @@ class SSANOVAResults:
         time: Any = None,
         start: Any = None,
         population: str | None = None,
+        level: Any = None,
     ) -> pd.DataFrame:
         """Measure how far two exposures together raise the risk beyond the sum of each alone.
 
@@ -734,7 +789,7 @@ class SSANOVAResults:
             Two columns, each with its values as ``(unexposed, exposed)``.
         alpha : float
             One minus the coverage.
-        data, time, start, population
+        data, time, start, population, level
             As in `standardize`.
 
         Returns
@@ -743,7 +798,8 @@ class SSANOVAResults:
             For ``RERI``, ``AP`` and ``S``: ``value``, ``lower`` and ``upper``.
         """
         where = Where(None, data, time, start, population)
-        return questions.additive_interaction(self._fitted, exposures, alpha, where)
+        fitted = one_level(self._fitted, "mean", level, "additive_interaction()")
+        return questions.additive_interaction(fitted, exposures, alpha, where)
 
     def survival(self, data: Any, times: Any = None, *, start: Any = None) -> Estimate:
         """Estimate the chance of having had no event, with intervals on the log-log scale.
@@ -808,6 +864,80 @@ class SSANOVAResults:
         """
         return proportional_hazards(self._fitted)
 
+    def test_proportional_odds(self) -> pd.DataFrame:
+        """Test that each term has the same odds ratio at every threshold of an ordinal outcome.
+
+        It is a score test, which allows for random effects, a robust covariance or a survey
+        design. The remedy for a small p is ``family="multinomial"``.
+
+        Returns
+        -------
+        DataFrame
+            By term and for all together, as ``GLOBAL``: ``chisq``, ``df`` and ``p``.
+        """
+        return proportional_odds(self._fitted)
+
+    def centiles(
+        self,
+        data: Any = None,
+        centiles: Any = _CENTILES,
+        *,
+        offset: Any = None,
+        exposure: Any = None,
+    ) -> pd.DataFrame:
+        """Predict centiles of a continuous outcome, and warn if the fitted rows contradict them.
+
+        Parameters
+        ----------
+        data, offset, exposure
+            As in `predict`.
+        centiles : number or array_like
+            In per cent.
+
+        Returns
+        -------
+        DataFrame
+            With the index of the data, and a column for each centile.
+        """
+        return spread.centiles(self._fitted, data, centiles, by_role(offset, exposure))
+
+    def get_centiles(
+        self,
+        data: Any = None,
+        centiles: Any = _CENTILES,
+        *,
+        offset: Any = None,
+        exposure: Any = None,
+    ) -> Estimate:
+        """Estimate centiles with intervals, in a model of the dispersion; see `centiles`.
+
+        Returns
+        -------
+        Estimate
+            Indexed by any list of centiles, and by row.
+        """
+        return Estimate(
+            spread.centile_band(self._fitted, data, centiles, by_role(offset, exposure))
+        )
+
+    def zscores(
+        self, data: Any = None, *, offset: Any = None, exposure: Any = None, var_weights: Any = None
+    ) -> pd.Series:
+        """Return the normal quantile of the share of outcomes that are below each row's.
+
+        Parameters
+        ----------
+        data : DataFrame, optional
+            With the outcome. A row with a missing value gives NaN.
+        offset, exposure, var_weights : str, number or array, optional
+            Needed if the model was fitted with an array of them.
+
+        Returns
+        -------
+        Series
+        """
+        return spread.zscores(self._fitted, data, by_role(offset, exposure, None, var_weights))
+
     def sample(
         self,
         size: int,
@@ -817,13 +947,14 @@ class SSANOVAResults:
         seed: int | None = None,
         offset: Any = None,
         exposure: Any = None,
+        level: Any = None,
     ) -> np.ndarray:
         """Draw predictions from the posterior: a normal, or the default's mixture of them.
 
         Parameters
         ----------
         size : int
-        data, which, offset, exposure
+        data, which, offset, exposure, level
             As in `predict`.
         seed : int, optional
             By default the fit's. Draws with one seed and size share their coefficients.
@@ -836,7 +967,7 @@ class SSANOVAResults:
         check_count("size", size, 1)
         seed = self._fitted.record.options.seed if seed is None else seed
         check_count("seed", seed, 0)
-        band = predictions.prediction(self._fitted, data, which, by_role(offset, exposure))
+        band = predictions.prediction(self._fitted, data, which, level, by_role(offset, exposure))
         return band.draws(size, np.random.default_rng(seed))
 
     def evaluate(
@@ -849,6 +980,7 @@ class SSANOVAResults:
         exposure: Any = None,
         freq_weights: Any = None,
         var_weights: Any = None,
+        level: Any = None,
     ) -> Evaluation:
         """Measure how well the model predicts rows that have their outcome.
 
@@ -861,12 +993,15 @@ class SSANOVAResults:
             The number of quantile groups in the calibration table.
         offset, exposure, freq_weights, var_weights : str, number or array, optional
             Needed if the model was fitted with an array of them.
+        level : optional
+            Judge the chance of this level, or of any in a list, as that of a binary outcome.
 
         Returns
         -------
         Evaluation
         """
-        fit, *others = self._fitted.fits
+        fitted = self._fitted if level is None else one_level(self._fitted, "mean", level, "")
+        fit, *others = fitted.fits
         if others:
             raise SSANOVAError(
                 "evaluate() judges one fit. Call it on each of those that you pooled."
@@ -885,6 +1020,7 @@ class SSANOVAResults:
         xlim: Any = None,
         ax: Any = None,
         fig: Any = None,
+        level: Any = None,
     ) -> Figure:
         """Plot each component on the link scale, with its band.
 
@@ -897,7 +1033,7 @@ class SSANOVAResults:
         xlim : "all", pair or dict, optional
             The range of each variable to show; a dict gives them by column. By default, without
             tails beyond the 1st and 99th percentiles.
-        ax, fig : optional
+        ax, fig, level : optional
 
         Returns
         -------
@@ -905,7 +1041,7 @@ class SSANOVAResults:
         """
         from ssanova.report.components import plot_components
 
-        return plot_components(self._fitted, terms, alpha, ax, fig, xlim)
+        return plot_components(self._fitted, terms, alpha, ax, fig, xlim, level)
 
     def plot_sections(
         self,
@@ -920,6 +1056,7 @@ class SSANOVAResults:
         per: float = 1,
         ax: Any = None,
         fig: Any = None,
+        level: Any = None,
     ) -> Figure:
         """Plot the mean against one variable at levels of others, with bands and no offset.
 
@@ -935,7 +1072,7 @@ class SSANOVAResults:
             As in `plot`.
         per : float
             Show a rate or risk per this number.
-        ax, fig : optional
+        ax, fig, level : optional
 
         Returns
         -------
@@ -943,7 +1080,9 @@ class SSANOVAResults:
         """
         from ssanova.report.sections import plot_sections
 
-        return plot_sections(self._fitted, variable, by, col, row, at, alpha, ax, fig, xlim, per)
+        return plot_sections(
+            self._fitted, variable, by, col, row, at, alpha, ax, fig, xlim, per, level
+        )
 
     def plot_surface(
         self,
@@ -957,6 +1096,7 @@ class SSANOVAResults:
         per: float = 1,
         ax: Any = None,
         fig: Any = None,
+        level: Any = None,
     ) -> Figure:
         """Plot contours of the mean, with no offset, blank where there are no data.
 
@@ -969,7 +1109,7 @@ class SSANOVAResults:
             As in `plot_sections`.
         max_se : float, optional
             Blank instead where the standard error on the link scale is larger than this.
-        ax, fig : optional
+        ax, fig, level : optional
 
         Returns
         -------
@@ -977,7 +1117,67 @@ class SSANOVAResults:
         """
         from ssanova.report.sections import plot_surface
 
-        return plot_surface(self._fitted, x, y, col, at, max_se, ax, fig, xlim, per)
+        return plot_surface(self._fitted, x, y, col, at, max_se, ax, fig, xlim, per, level)
+
+    def plot_centiles(
+        self,
+        variable: str | None = None,
+        centiles: Any = _CENTILES,
+        *,
+        col: Any = None,
+        at: Mapping[str, Any] | None = None,
+        xlim: Any = None,
+        ax: Any = None,
+        fig: Any = None,
+    ) -> Figure:
+        """Draw a centile chart, over the fitted rows if no other variable is held.
+
+        Parameters
+        ----------
+        variable, col, at, xlim
+            As in `plot_sections`.
+        centiles : array_like
+            In per cent.
+        ax, fig : optional
+
+        Returns
+        -------
+        Figure
+        """
+        from ssanova.report.centiles import plot_centiles
+
+        return plot_centiles(self._fitted, variable, centiles, col, at, xlim, ax, fig)
+
+    def plot_worms(
+        self,
+        variable: str | None = None,
+        bands: int = 6,
+        data: Any = None,
+        *,
+        ax: Any = None,
+        fig: Any = None,
+    ) -> Figure:
+        """Draw detrended Q-Q plots of the z-scores, within bands of a variable such as age.
+
+        A worm that is off centre shows a wrong median; one that slopes, a wrong spread; a U, a
+        wrong skewness; and an S, tails that are too heavy or too light.
+
+        Parameters
+        ----------
+        variable : str, optional
+            By default the first smooth's.
+        bands : int
+            The number of quantile groups. A factor has a panel for each level.
+        data : DataFrame, optional
+        ax, fig : optional
+
+        Returns
+        -------
+        Figure
+        """
+        from ssanova.report.centiles import plot_worms
+
+        return plot_worms(self._fitted, variable, bands, data, ax, fig)
 
     def plot_criterion(self, data: Any = None, *, ax: Any = None, fig: Any = None) -> Figure:
         """Plot the criterion against each log lambda, with the chosen value marked.

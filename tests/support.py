@@ -35,7 +35,7 @@ def mixed_data(size=300, seed=0):
 def model(formula, data, family="gaussian", control=DEFAULT, **options):
     """Return a model with the options that are its own, and the rest, which are for its `fit`."""
     names = ("offset", "exposure", "freq_weights", "var_weights", "event", "missing")
-    names += ("ties", "subset", "survey", "labels", "censored")
+    names += ("ties", "subset", "survey", "labels", "censored", "dispersion", "skewness")
     arguments = {name: options.pop(name) for name in names if name in options}
     made = ssanova.SSANOVA(formula, data, family, **arguments)
     made._control = control

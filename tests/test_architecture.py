@@ -65,6 +65,11 @@ KINDS = {
         ["outcomes/series/", "design/kinds/lagged", "kernels/lags"],
         {},
     ),
+    "several predictors": (
+        r"SeveralPredictors|Categorical|Ordinal|Multinomial|Distributional|Dispersed|Lms",
+        ["outcomes/predictors/"],
+        {},
+    ),
     "an estimator of variance": (
         r"ModelBased|HC0|HC1|Clustered|DesignBased|SurveySource|.*info\.survey"
         r"|.*cov_type (==|!=|in|not in) .*",

@@ -70,7 +70,7 @@ def doubtful_counts(schema: Schema, totals: Totals) -> Iterator[str]:
             f"freq_weights are not whole in {totals.not_whole_freq:,} rows, but every standard "
             f"error takes them for numbers of people. {SAMPLING_WEIGHTS}"
         )
-    if family.has_scale or not family.by_row:
+    if family.has_scale or not (family.discrete and family.by_row):
         return
     if totals.not_whole and not weighted:
         yield (
@@ -78,15 +78,16 @@ def doubtful_counts(schema: Schema, totals: Totals) -> Iterator[str]:
             f"rows, but the {family.name} standard errors assume counts. Give the denominators, "
             f"or use family={'quasibinomial' if family.proportions else 'quasipoisson'!r}."
         )
-    elif weighted and (doubt := large_weights(totals)):
+    elif weighted and (doubt := large_weights(schema, totals)):
         yield f"{doubt} {SAMPLING_WEIGHTS}"
 
 
-def large_weights(totals: Totals) -> str | None:
-    if totals.not_binary or totals.weight <= _LARGE_WEIGHT * totals.nobs:
+def large_weights(schema: Schema, totals: Totals) -> str | None:
+    if (totals.not_binary and not schema.labels) or totals.weight <= _LARGE_WEIGHT * totals.nobs:
         return None
+    outcome = "one level a row" if totals.not_binary else "0 and 1"
     return (
-        f"var_weights average {totals.weight / totals.nobs:,.4g} on an outcome of 0 and 1, and by "
-        "default the standard errors and the smoothing take the weights for numbers of people. If "
-        "they are, use freq_weights."
+        f"var_weights average {totals.weight / totals.nobs:,.4g} on an outcome of {outcome}, and "
+        "by default the standard errors and the smoothing take the weights for numbers of people. "
+        "If they are, use freq_weights."
     )

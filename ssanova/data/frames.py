@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ssanova.arrays import Array
 from ssanova.errors import SSANOVAError, nearest
 
 _POLARS_TIMES = ("Date", "Datetime", "Duration")
@@ -141,3 +142,10 @@ def as_column(name: str, values: Any, frame: pd.DataFrame) -> pd.Series:
             "Pass one value for each row, or a column name."
         )
     return pd.Series(values)
+
+
+def labelled(values: Array, index: pd.Index, name: str | pd.Index) -> Any:
+    """Return a value for each row as a Series; or if `name` has several, as a DataFrame."""
+    if isinstance(name, pd.Index):
+        return pd.DataFrame(values.reshape(len(index), len(name)), index, name)
+    return pd.Series(values, index, name=name)

@@ -14,6 +14,7 @@ from ssanova.formula.values import real
 from ssanova.likelihoods.likelihood import Likelihood
 from ssanova.seams import seam
 
+MOST_GRADES = 50  # levels of an outcome: a round limit, since a pass costs their square
 _PAIRS = (("no", "yes"), ("false", "true"), ("0", "1"), ("0.0", "1.0"), ("n", "y"))
 
 
@@ -161,7 +162,7 @@ def encode_outcome(
     """Return the outcome as numbers, and the numbers of trials if it came from cbind."""
     if labels:
         column = pd.Categorical(parts[0])
-        codes = {folded(label): float(code == 1) for code, label in enumerate(labels)}
+        codes = {folded(label): family.code_of(code) for code, label in enumerate(labels)}
         if unseen := [level for level in levels_present(column) if folded(level) not in codes]:
             raise SSANOVAError(
                 f"The outcome {name} has the value {quoted(unseen)}. Use {quoted(labels)}."

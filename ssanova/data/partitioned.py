@@ -13,8 +13,9 @@ import pandas as pd
 from ssanova.arrays import Array, union
 from ssanova.data.cleaning import Request, complete_rows, label_columns, learn, no_rows, read_frame
 from ssanova.data.columns import ColumnType, codes_of, read_column
-from ssanova.data.frames import column_names, get_column
+from ssanova.data.frames import column_names, get_column, labelled
 from ssanova.data.levels import distinct_labels
+from ssanova.data.outcome import MOST_GRADES
 from ssanova.data.sampling import OVERVIEW_ROWS, landmarks, spaced_rows
 from ssanova.data.schema import WEIGHTS, Schema
 from ssanova.data.source import (
@@ -114,6 +115,9 @@ def _survey(frame: pd.DataFrame, request: Request, types: Types, count: int) -> 
         for item in (*formula.variables, *formula.outcome)
     }
     forced = [landmarks(values, formula, len(kept), tail=8)]
+    for item in formula.outcome:  # whose numbers may be grades
+        firsts = np.unique(values[item.name], return_index=True)[1]
+        forced.append(firsts[: MOST_GRADES + 1])
     for column in reading.columns.values():
         if isinstance(column, pd.Categorical):
             forced.append(np.unique(column.codes, return_index=True)[1])
@@ -142,7 +146,7 @@ def _partition_rows(
     frame: pd.DataFrame,
     schema: Schema,
     function: Callable[[Table], Array],
-    name: str,
+    name: Any,
     block_rows: int,
 ) -> pd.Series:
     table, kept, _ = schema.encode(frame, outcome=True, roles=WEIGHTS)
@@ -150,7 +154,7 @@ def _partition_rows(
     if len(table):
         with one_blas_thread():
             parts = [function(table[span]) for span in table.spans(block_rows)]
-    return pd.Series(np.concatenate(parts), frame.index[kept], name=name)
+    return labelled(np.concatenate(parts), frame.index[kept], name)
 
 
 class _Opaque:
@@ -169,10 +173,10 @@ class _Opaque:
 
 
 def lazy_series(
-    frame: Any, function: Callable[..., pd.Series], label: str, /, **arguments: Any
+    frame: Any, function: Callable[..., pd.Series], label: Any, /, **arguments: Any
 ) -> Any:
     """Map a function that returns a series of floats over the partitions."""
-    meta = pd.Series([], frame._meta.index, dtype=float, name=label)
+    meta = labelled(np.zeros(0), frame._meta.index, label)
     return frame.map_partitions(_Opaque(function, **arguments), meta=meta)
 
 
@@ -221,7 +225,7 @@ class PartitionedSource(Source):
             ]
         return parts[0].compute()
 
-    def per_row(self, function: Callable[[Table], Array], name: str, block_rows: int) -> Any:
+    def per_row(self, function: Callable[[Table], Array], name: Any, block_rows: int) -> Any:
         rows = partial(_partition_rows, name=name, block_rows=block_rows)
         return lazy_series(self.frame, rows, name, schema=self.schema, function=function)
 

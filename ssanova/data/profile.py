@@ -198,7 +198,7 @@ def make_profile(schema: Schema, table: Table) -> Profile:
         for name in sorted(data)
     }
     support = {}
-    for term in schema.formula.terms:
+    for term in schema.formula.all_terms:
         inside = variables_of(term)
         numeric = [axes[item.name] for item in inside if not summaries[axes[item.name]].is_factor]
         for pair in combinations(numeric[:3], 2):

@@ -39,7 +39,7 @@ def landmarks(values: Mapping[str, Array], formula: Formula, size: int, tail: in
 def _factor_sets(values: Mapping[str, Array], formula: Formula) -> Iterable[frozenset[str]]:
     found = {
         frozenset(item.name for item in variables_of(term) if values[item.name].dtype.kind != "f")
-        for term in formula.terms
+        for term in formula.all_terms
     }
     return filter(None, found)
 

@@ -15,7 +15,7 @@ import pandas as pd
 from ssanova.arrays import Array
 from ssanova.control import Control
 from ssanova.data.cleaning import Reading, Request, complete_rows, learn
-from ssanova.data.frames import as_frame, get_column
+from ssanova.data.frames import as_frame, get_column, labelled
 from ssanova.data.outcome import constant_outcome
 from ssanova.data.sampling import thin
 from ssanova.data.schema import Schema, read_follow_up
@@ -106,8 +106,8 @@ class Source(ABC):
         """Add up a function of blocks."""
 
     @abstractmethod
-    def per_row(self, function: Callable[[Table], Array], name: str, block_rows: int) -> pd.Series:
-        """Return a function of blocks as a series with the data's index."""
+    def per_row(self, function: Callable[[Table], Array], name: Any, block_rows: int) -> pd.Series:
+        """Return a function of blocks with the data's index; see `labelled`."""
 
     @abstractmethod
     def in_memory(self, purpose: str) -> MemorySource:
@@ -205,9 +205,9 @@ class MemorySource(Source):
     def sum(self, function: Callable[[Table], T], block_rows: int = BLOCK_ROWS) -> T:
         return add_up(map_blocks(self.overview, function, block_rows))
 
-    def per_row(self, function: Callable[[Table], Array], name: str, block_rows: int) -> pd.Series:
+    def per_row(self, function: Callable[[Table], Array], name: Any, block_rows: int) -> pd.Series:
         parts = list(map_blocks(self.overview, function, block_rows))
-        return pd.Series(np.concatenate(parts), self.index, name=name)
+        return labelled(np.concatenate(parts), self.index, name)
 
     def in_memory(self, purpose: str) -> MemorySource:
         return self

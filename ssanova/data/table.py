@@ -64,7 +64,8 @@ class Table:
     `columns` are as the user gave them, and `values` are the variables computed from those:
     numbers, or the codes of levels. A row is repeated `freq` times and has variance `1 / weight`.
     If `trials`, that weight is a number of Bernoulli trials. `exposure` is kept only if it is
-    not the whole of the offset. A column is missing where no variable had need of it.
+    not the whole of the offset. A column is missing where no variable had need of it. With
+    `loadings`, a row stands for a sum of a model's linear predictors (rows) with those weights.
     """
 
     columns: Mapping[str, Column]
@@ -77,6 +78,7 @@ class Table:
     groups: Array | None = None
     exposure: Array | None = None
     follow_up: Any = None
+    loadings: Array | None = None
 
     def __len__(self) -> int:
         return len(self.y)
@@ -89,6 +91,7 @@ class Table:
             groups=None if self.groups is None else self.groups[rows],
             exposure=None if self.exposure is None else self.exposure[rows],
             follow_up=None if self.follow_up is None else self.follow_up[rows],
+            loadings=None if self.loadings is None else self.loadings[:, rows],
             **{name: getattr(self, name)[rows] for name in ("y", "offset", "freq", "weight")},
         )
 

@@ -112,7 +112,8 @@ class Centring:
     def _deviating(self, keys: tuple[str, ...], owner: Term, term: Term) -> list[str]:
         """Return those of an owner's multipliers without which the model has a term's smooths."""
         whole, present = frozenset(owner.by), self._beside(term)
-        return [key for key in keys if whole - set(self.design.inputs[key]) in present]
+        inputs = self.design.inputs
+        return [key for key in keys if inputs[key] and whole - set(inputs[key]) in present]
 
     def _pieces(
         self, product: Product, owner: Term, term: Term, values: Mapping[str, Array], size: int

@@ -117,7 +117,7 @@ def read_coding(
 def check_codings(schema: Schema, scope: Mapping[str, Any]) -> None:
     """Answer for the arguments of C() wherever a factor is not coded as a parametric term."""
     formula = schema.formula
-    terms = (*formula.terms, *(term for item in formula.random for term in item.terms))
+    terms = (*formula.all_terms, *(term for item in formula.random for term in item.terms))
     coded = {factor for term in terms for factor in term}
     for variable in formula.all_variables:
         given = {key for key, _ in variable.coding} - {"ordered"}

@@ -32,12 +32,16 @@ Centres = SideConditions | None
 
 @dataclass(frozen=True)
 class Term:
-    """A term: the keys of its smooth marginals, and the names of its parametric variables."""
+    """A term: the keys of its smooth marginals, and the names of its parametric variables.
+
+    It has the name of its `predictor`, unless it is in the main formula.
+    """
 
     name: str
     smooths: tuple[str, ...]
     by: tuple[str, ...]
     variables: tuple[str, ...]
+    predictor: str = ""
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,6 +89,28 @@ class Design:
         """The subspace of each column of X, or -1."""
         sizes = [len(self.aliasing.transform), *map(len, self.penalised)]
         return np.repeat(np.arange(-1, len(self.penalised)), sizes)
+
+    def predictors_of(self, product: Product) -> Array:
+        """Return the linear predictor that each of a product's columns is in."""
+        for key in product.keys:
+            if (own := self.marginals[key].predictors()) is not None:
+                return own[product.positions(key, self.marginals[key])]
+        return np.zeros(len(product), dtype=np.intp)
+
+    @cached_property
+    def raw_predictors(self) -> Array:
+        return np.concatenate([self.predictors_of(product) for product, _ in self.spans])
+
+    @cached_property
+    def predictor_of(self) -> Array | None:
+        """The linear predictor of each column of X; None if there is only one."""
+        if all(item.predictors() is None for item in self.marginals.values()):
+            return None
+        return np.delete(self.raw_predictors, np.flatnonzero(~self.aliasing.kept))
+
+    def keys_of_variables(self, product: Product) -> list[str]:
+        """Return a product's marginals, without any that only says which predictor it is in."""
+        return [key for key in product.keys if self.inputs[key]]
 
     @cached_property
     def null_terms(self) -> Array:
@@ -175,7 +201,8 @@ class Design:
     def matrix(self, table: Table, centres: Centres = None) -> Matrix:
         """Return X."""
         raw = self.columns_of(self.dense_products, table, centres)
-        return Matrix(self.orthonormalised(raw, centres), *self.indicators(table))
+        dense, of = self.orthonormalised(raw, centres), self.predictor_of
+        return Matrix(dense, *self.indicators(table), predictor_of=of).loaded(table.loadings)
 
     def indicators(self, table: Table) -> tuple[CrossProducts, list[Array]]:
         """Return the sparse indicators of levels, as the lookups and codes of a `Matrix`."""

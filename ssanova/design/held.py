@@ -79,10 +79,12 @@ class HeldTable:
         for product in products:
             product.fill(dense[start : (start := start + len(product))], design.marginals, at_rows)
         if not lookups:
-            return Matrix(dense)
+            return Matrix(dense, predictor_of=design.predictor_of)
         coded = np.concatenate([lookup.columns for lookup in lookups])
         places = np.delete(np.arange(len(design.subspace_of)), coded)
-        return Matrix(dense, CrossProducts(lookups, places), codes)
+        return Matrix(
+            dense, CrossProducts(lookups, places), codes, predictor_of=design.predictor_of
+        )
 
     def matrix(self, design: Design) -> Matrix:
         if design not in self._matrices:

@@ -35,8 +35,17 @@ class Root:
         return Root(np.vstack([self.value, other.value]))
 
 
+def _factor(columns: Array, design: Design) -> Array:
+    """Return the triangular factor of the unpenalised columns; each predictor's stand apart."""
+    of = design.raw_predictors[: len(columns)] if len(columns) else np.zeros(0)
+    result = np.zeros((len(columns),) * 2)
+    for own in (np.flatnonzero(of == k) for k in np.unique(of)):
+        result[own[:, None], own] = triangle(columns[own].T)
+    return result
+
+
 def null_root(table: Table, design: Design, shift: Array) -> Root:
-    return Root(((design.raw_null(table) - shift[:, None]) * np.sqrt(table.count)).T)
+    return Root(_factor((design.raw_null(table) - shift[:, None]) * np.sqrt(table.count), design))
 
 
 @seam
@@ -47,11 +56,11 @@ def visible_root(
     return None
 
 
-def _aliasing_of(raw: Array, share: Array, products: Sequence[Product]) -> Aliasing:
+def _aliasing_of(raw: Array, share: Array, design: Design) -> Aliasing:
     shift = np.zeros(len(raw))
-    if products and not products[0].keys:
-        shift[1:] = raw[1:] @ share
-    return find_aliasing(triangle(((raw - shift[:, None]) * np.sqrt(share)).T), shift)
+    if design.unpenalised and not design.unpenalised[0].keys:
+        shift[1:] = raw[1:] @ share * (design.raw_predictors[1 : len(raw)] == 0)
+    return find_aliasing(_factor((raw - shift[:, None]) * np.sqrt(share), design), shift)
 
 
 def reconditioned(centres: SideConditions, design: Design, sample: Table) -> SideConditions:
@@ -60,7 +69,7 @@ def reconditioned(centres: SideConditions, design: Design, sample: Table) -> Sid
     Under the fit's own transform, a product beside a far outlier is collinear to rounding error.
     """
     raw = design.raw_null(sample, centres) * design.aliasing.kept[:, None]
-    found = _aliasing_of(raw, sample.count / sample.count.sum(), design.unpenalised)
+    found = _aliasing_of(raw, sample.count / sample.count.sum(), design)
     shown = (found.kept == design.aliasing.kept).all()
     return centres._replace(aliasing=found) if shown else centres
 
@@ -89,7 +98,7 @@ def learn_null_space(
             raise SSANOVAError(
                 f"{label} reaches {size:g}, beyond what can be computed with. Change its units."
             )
-    aliasing = _aliasing_of(raw, share, products)
+    aliasing = _aliasing_of(raw, share, design)
     shift, reach = aliasing.shift, np.linalg.norm(aliasing.apply(raw), axis=0).max()
     if not aliasing.kept.all() and len(sample) < totals.rows:
         # Columns that are aliased in a sample may differ in a few other rows.
@@ -143,7 +152,11 @@ def _homes(
         index = grid([design.marginals[key].sizes[NULL] for key in keys])
         product = Product("", "", keys, (NULL,) * len(keys), index)
         wanted = product.columns(design.marginals, design.evaluate(sample, keys), len(sample))
-        weights = np.linalg.lstsq(shifted.T / scale, wanted.T, rcond=None)[0] / scale[:, None]
+        weights, of = np.zeros((len(columns), len(wanted))), design.predictors_of(product)
+        for k in np.unique(of):
+            own = design.raw_predictors[columns] == k
+            found = np.linalg.lstsq(shifted[own].T / scale[own], wanted[of == k].T, rcond=None)[0]
+            weights[np.ix_(own, of == k)] = found / scale[own, None]
         if np.abs(weights.T @ shifted - wanted).max() <= 1e-6 * np.abs(wanted).max():
             weights[0] -= shift @ weights
             homes[keys] = weights

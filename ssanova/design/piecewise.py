@@ -127,7 +127,7 @@ class PiecewiseDesign:
     def _tensors(self) -> list[_Tensor] | None:
         design, tensors, means = self.design, [], self.centres.means if self.centres else {}
         products = design.dense_products[len(design.unpenalised) :]
-        if any(product.mixing is not None for product in products):
+        if design.predictor_of is not None or any(item.mixing is not None for item in products):
             return None
         for keys, members in gathered([product.keys for product in products]).items():
             pieces = {key: design.marginals[key].pieces() for key in keys}

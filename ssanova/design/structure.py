@@ -80,6 +80,12 @@ def absorbed_variables(family: Likelihood, source: Source) -> set[str]:
     return set()
 
 
+@seam
+def structure_of(family: Likelihood, source: Source, scope: Mapping[str, Any]) -> Structure:
+    """Return that of all its linear predictors."""
+    return build_structure(source, scope)
+
+
 def build_structure(source: Source, scope: Mapping[str, Any]) -> Structure:
     """Work out the marginals, the subspaces and the unpenalised columns of a formula."""
     schema, result = source.schema, Structure()

@@ -6,7 +6,7 @@ import numpy as np
 
 from ssanova.arrays import TINY, Array
 from ssanova.design.design import as_block
-from ssanova.design.latent import latent_eta, rows_depend
+from ssanova.design.latent import rows_depend
 from ssanova.fitting.state import FitState
 
 _CLEAR = 6.0  # standard deviations of a chi-square: far, since a false alarm costs a second search
@@ -45,7 +45,7 @@ def rougher_start(state: FitState) -> Array | None:
     # The pattern is sought in what any groups leave, and those are never sampled.
     rows = source.overview if rows_depend(fit.family) else source.sample
     sample, is_whole = rows.single_trials(), len(rows) == source.info.totals.rows
-    eta = state.eta(rows, fit.beta, rounded=True) + latent_eta(fit.family, fit, rows)
+    eta = state.eta(rows, fit.beta, rounded=True, latent=True)
     eta = replace(rows, offset=eta).single_trials().offset
     by_row = fit.family.on_sample(as_block(None, sample), eta)
     count = sample.freq if is_whole else np.ones(len(sample))

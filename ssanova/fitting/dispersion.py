@@ -10,7 +10,7 @@ from scipy.special import chdtri
 
 from ssanova.arrays import TINY, Array
 from ssanova.data.cautions import SAMPLING_WEIGHTS, large_weights
-from ssanova.design.latent import latent_eta, rows_depend
+from ssanova.design.latent import rows_depend
 from ssanova.fitting.noise import dispersions
 from ssanova.fitting.state import FitState
 from ssanova.likelihoods.poisson import Poisson
@@ -59,17 +59,19 @@ def _doubtful_weights(state: FitState) -> Finding | None:
     schema, totals = source.schema, source.info.totals
     if "var_weights" not in schema.arguments:
         return None
-    if not family.has_scale and totals.not_whole:
+    if not family.has_scale and family.discrete and totals.not_whole:
         remedy = "'quasibinomial'" if family.proportions else "'quasipoisson'"
         return Finding(
             f"var_weights times {schema.outcome_name} are not whole in {totals.not_whole:,} rows, "
             "but the standard errors take the weights for numbers of people."
             + f" For amounts that are not counts use family={remedy}."
-            * bool(totals.not_binary),
+            * bool(totals.not_binary and not schema.labels),
             True,
         )
     if not family.has_scale:
-        return Finding(text, True) if schema.time and (text := large_weights(totals)) else None
+        return (
+            Finding(text, True) if schema.time and (text := large_weights(schema, totals)) else None
+        )
     if not state.converged:
         return None
     squares, counts, _ = _squared_residuals(state)
@@ -109,7 +111,7 @@ def _gross_excess(state: FitState) -> float:
 def _squared_residuals(state: FitState) -> tuple[Array, Array, Array]:
     """Return a sample's squared Pearson residuals, repeats and information."""
     source, rows = state.task.source, state.task.source.sample
-    eta = state.eta(rows, state.beta) + latent_eta(state.fit.family, state.fit, rows)
+    eta = state.eta(rows, state.beta, latent=True)
     family = replace(source.schema.family, shape=state.fit.family.shape, quasi=True)
     by_row = family.derivatives(rows.y, eta)
     left = max(1 - state.fit.edf.sum() / source.info.totals.nobs, 0.5)
@@ -148,10 +150,18 @@ def _unequal(state: FitState) -> Iterator[Finding]:
                 if mean - (total - first) / (total - size) > _CLEAR * error:
                     ratio, worst = mean, name
     if worst:
+        remedy = "Pass cov_type='HC1'."
+        if state.fit.family.has_density:
+            term = worst if source.schema.variables[worst].levels else f"s({worst})"
+            term = term if len(np.unique(source.sample.values[worst])) > 2 else worst
+            remedy = (
+                f"Model it with dispersion={'~ ' + term!r}, which prediction intervals and "
+                "centiles need too; or pass cov_type='HC1'."
+            )
         yield Finding(
             f"The variance of {source.schema.outcome_name} changes with {worst}, up to {ratio:.1f} "
             f"times what the {state.fit.family.name} family assumes, so some standard errors are "
-            "too small. Pass cov_type='HC1'.",
+            f"too small. {remedy}",
             ratio > _GRAVE and state.options.automatic,
         )
 

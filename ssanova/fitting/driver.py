@@ -10,7 +10,7 @@ from ssanova.control import Control
 from ssanova.data.source import Source, as_fitted
 from ssanova.design.basis import Basis
 from ssanova.design.representers import all_representers
-from ssanova.design.structure import build_structure
+from ssanova.design.structure import structure_of
 from ssanova.errors import SSANOVAError, check_choice
 from ssanova.fitting.cluster_basis import cluster_bases, until_settled
 from ssanova.fitting.methods import METHODS, known_scale
@@ -36,7 +36,7 @@ def solve_model(
     one_minimum = many and not (method.cross_validates or method.averages)
     control = replace(control, inexact=method.is_default or one_minimum)
     source = as_fitted(source.schema.family, source, control)
-    structure = build_structure(source, scope)
+    structure = structure_of(source.schema.family, source, scope)
     structure, lambdas, splines = first_penalties(structure, options.lambdas, options.is_default)
     family = source.schema.family
     if structure.subspaces and source.info.totals.rows > control.large_rows:

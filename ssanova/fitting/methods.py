@@ -75,7 +75,7 @@ class Method:
     sums_tr_h: bool = False  # as GACV does, so that a row with no weight can rule it
 
     def applies_to(self, family: Likelihood) -> bool:
-        if not family.by_row:  # cross-validation needs a likelihood for each row
+        if not family.can_cross_validate:
             return not self.cross_validates
         return self.needs is None or getattr(family, self.needs)
 

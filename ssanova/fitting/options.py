@@ -49,6 +49,7 @@ class Options(Arguments):
                 f"{family.link.name} link. Choose from {quoted(available, 20)}."
             )
         check_choice("basis", self.basis, ("eigen", "cluster", "exact"))
+        family.check_options(self.basis, self.scale)
         cov_type = self.cov_type.upper() if self.cov_type in ("hc0", "hc1") else self.cov_type
         check_choice("cov_type", cov_type, sorted(k for k, v in VARIANCES.items() if v.is_chosen))
         if VARIANCES[cov_type].is_empirical and not VARIANCES[cov_type].is_clustered:

@@ -31,9 +31,9 @@ _EVEN = 2.5
 _FEATURES = (10, 2)  # of a rival: a + b times the edf, beyond which they add no evidence
 
 
-def local_key(smooth: Smooth) -> str:
+def local_key(name: str, smooth: Smooth) -> str:
     """Return the key in `lambdas` that says a spline's values are for the local penalty."""
-    return f"local({smooth.arguments})"
+    return f"{name.removesuffix(smooth.name)}local({smooth.arguments})"
 
 
 def first_penalties(
@@ -53,7 +53,7 @@ def first_penalties(
         smooth = recipe.smooth
         if not recipe.may_be_local:
             continue
-        if marks := [name for name in given if match_name(name, [local_key(smooth)])]:
+        if marks := [name for name in given if match_name(name, [local_key(key, smooth)])]:
             lambdas = given = {name: given[name] for name in given if name not in marks}
             recipes[key] = recipe.with_penalty(True)
         elif choose and recipe.order == 2 and key not in held and recipe.bandwidth.range > _EVEN:

@@ -15,6 +15,7 @@ from ssanova.data.source import SAMPLE_ROWS
 from ssanova.data.table import Table
 from ssanova.design.basis import Basis, Demand, Patience
 from ssanova.design.design import Design, as_block
+from ssanova.design.latent import latent_eta
 from ssanova.design.piecewise import PiecewiseDesign
 from ssanova.design.rows import held_rows
 from ssanova.discrete.binned import BinnedDesign
@@ -23,6 +24,7 @@ from ssanova.fitting.options import Options
 from ssanova.fitting.task import Task
 from ssanova.linalg.cholesky import Factor
 from ssanova.linalg.matrix import Matrix
+from ssanova.parallel import add_up
 from ssanova.smoothing.mixture import Mixture
 from ssanova.smoothing.pirls import Status, pirls
 from ssanova.smoothing.problem import Fit, Problem
@@ -143,10 +145,11 @@ class FitState:
         ceilings[[len(item.keys) < 2 for item in self.basis.subspaces]] = np.inf
         return self.basis.grown(demand, patience, ceilings)
 
-    def eta(self, rows: Table, beta: Array, rounded: bool = False) -> Array:
-        """Return eta at some of the source's rows, without any latent effects."""
+    def eta(self, rows: Table, beta: Array, rounded: bool = False, latent: bool = False) -> Array:
+        """Return eta at some of the source's rows, with any `latent` effects if they are wanted."""
         x = self.layout.at_hand(self.task, rows, rounded)
-        return (x or PiecewiseDesign(self.basis.design).matrix(rows)).predict(beta) + rows.offset
+        offset = rows.offset + (latent_eta(self.fit.family, self.fit, rows) if latent else 0.0)
+        return (x or PiecewiseDesign(self.basis.design).matrix(rows)).eta(beta, offset)
 
     def using(self, method: str, optimizer: str | None = None) -> FitState:
         optimizer = optimizer or self.options.optimizer
@@ -194,12 +197,13 @@ class FitState:
             item.at_hand(self.task, sample, rounded=True) or item.basis.design.matrix(sample)
             for item in (self.layout, layout)
         )
-        weight = sample.freq * sample.weight
+        block = as_block(before, sample)
+        products = fit.family.outer_products(block, before.eta(fit.beta, block.offset))
+        parts = [(before.loaded(own), after.loaded(own), weight) for own, weight in products]
         if fit.family.fixed_weights and len(sample) == source.info.totals.rows:
             gram = problem.prior_gram
         else:
-            block = as_block(before, sample)
-            weight = weight * fit.family.on_sample(block, block.eta(fit.beta)).weight
-            gram = after.gram(weight)
+            gram = add_up(new.gram(weight) for _, new, weight in parts)
+        target = add_up(new.project((weight * old.predict(betas)).T) for old, new, weight in parts)
         factor = Factor(gram, _LIGHT * problem.penalty(fit.rho) + _RIDGE * gram.diagonal())
-        return factor.solve(after.project((weight * before.predict(betas)).T)).T
+        return factor.solve(target).T

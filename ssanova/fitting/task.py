@@ -19,10 +19,29 @@ from ssanova.formula.tokens import match_name
 from ssanova.likelihoods.likelihood import Likelihood
 from ssanova.linalg.cholesky import BreakdownError, Factor
 from ssanova.linalg.rows import Rows
+from ssanova.seams import seam
 from ssanova.smoothing.problem import Fit, Problem
 
 _ROUNDING_SQUARED = 1e-29  # the squared relative error of a fitted mean: 14 units in its last place
 _LAMBDA_RANGE = (1e-200, 1e200)  # as good as 0 and infinity, with room left to multiply them
+
+
+def _typical_mean(family: Likelihood, source: Source) -> float:
+    totals = source.info.totals
+    level = totals.outcome / totals.weight
+    is_valid = np.isfinite(family.link(np.array(level)))
+    return level if is_valid else float(np.sqrt(totals.squares / totals.weight))
+
+
+@seam
+def constant_beta(family: Likelihood, source: Source, design: Design) -> Array | None:
+    """Return about the best coefficients of a constant, if the model has one."""
+    if not design.unpenalised or design.unpenalised[0].keys:
+        return None
+    beta, sample = np.zeros(len(design.subspace_of)), source.sample
+    eta = family.constant(_typical_mean(family, source), sample.offset, sample.freq * sample.weight)
+    beta[0] = eta / design.aliasing.transform[0, 0]
+    return beta
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,20 +85,13 @@ class Task:
         noise, count = _ROUNDING_SQUARED * totals.weight * size, count or totals.observations
         count -= max(family.eliminated - 1, 0)  # the intercept stands for one
         rows = self.progress.counting(rows)
-        return Problem(
-            rows, design.subspace_of, count, self.fixed, noise, self.scale, reach, self.control
-        )
+        settings = self.fixed, noise, self.scale, reach, self.control
+        return Problem(rows, design.subspace_of, count, *settings, design.predictor_of)
 
     def first_fit(self, problem: Problem, design: Design) -> Fit:
         """Start from the constant that gives the mean outcome; failing that, from a regression."""
-        totals, sample, family = self.source.info.totals, self.source.sample, self.family
-        level = totals.outcome / totals.weight
-        if not np.isfinite(family.link(np.array(level))):
-            level = float(np.sqrt(totals.squares / totals.weight))
-        if design.unpenalised and not design.unpenalised[0].keys:
-            beta = np.zeros(len(design.subspace_of))
-            beta[0] = family.constant(level, sample.offset, sample.freq * sample.weight)
-            beta[0] /= design.aliasing.transform[0, 0]
+        family, level = self.family, _typical_mean(self.family, self.source)
+        if (beta := constant_beta(self.source.schema.family, self.source, design)) is not None:
             fit = Fit.at(problem, family, beta, np.zeros(len(self.fixed)))
             if np.isfinite(fit.objective):
                 return fit.with_rho(problem.start(fit.sums.gram))

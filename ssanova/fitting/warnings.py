@@ -15,6 +15,8 @@ from ssanova.fitting.offsets import misread_offset
 from ssanova.fitting.routes import GCV_FALLBACK
 from ssanova.fitting.safeguards import at_lower_bound, overshoots, swamped
 from ssanova.fitting.state import FitState
+from ssanova.likelihoods.likelihood import Likelihood
+from ssanova.seams import seam
 from ssanova.smoothing.pirls import Status
 
 _MOST_LISTED = 8  # names in a message, which is about a line
@@ -87,7 +89,7 @@ def judged(state: FitState) -> tuple[FitState, tuple[str, ...], tuple[str, ...]]
     limit, separated = None, False
     if suspect or source.schema.has_offsets or family.is_bounded:
         eta = state.eta(sample, fit.beta)
-        if misread := misread_offset(source, family, eta):
+        if misread := misread_offset(source, family, eta if eta.ndim == 1 else None):
             return state, (*found, misread), ()  # the rest would follow from this
         mean = family.link.mean(eta)
         limit, separated = family.limit_reached(mean), suspect and _hardly_overlap(mean, sample.y)
@@ -99,10 +101,10 @@ def judged(state: FitState) -> tuple[FitState, tuple[str, ...], tuple[str, ...]]
         found.append(diverged)
     elif state.status is Status.SEPARATED:
         found.append(
-            f"{source.schema.family.separation_name}: {_diverging(state)} "
-            "predicts the outcome perfectly in some rows, so its estimate is infinite and the one "
-            "shown is arbitrary. Merge sparse levels, shrink them with s(g) or ridge(), correct "
-            "any far outlier, or remove the term."
+            f"{source.schema.family.separation_name}: {_diverging(state)} predicts "
+            f"{separated_outcome(source.schema.family, state)} perfectly in some rows, so its "
+            "estimate is infinite and the one shown is arbitrary. Merge sparse levels, shrink them "
+            "with s(g) or ridge(), correct any far outlier, or remove the term."
         )
     elif limit is not None:
         state = replace(state, status=Status.AT_LIMIT)
@@ -131,6 +133,12 @@ def judged(state: FitState) -> tuple[FitState, tuple[str, ...], tuple[str, ...]]
     found += [*_of_the_basis(state), *(text for text, grave in findings if grave)]
     notes = [*(text for text, grave in findings if not grave), dependence_warning(state)]
     return state, tuple(found), tuple(f"Warning: {text}" for text in notes if text)
+
+
+@seam
+def separated_outcome(family: Likelihood, state: FitState) -> str:
+    """Name what a separated fit predicts perfectly."""
+    return "the outcome"
 
 
 def _diverging(state: FitState) -> str:

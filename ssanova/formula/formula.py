@@ -15,7 +15,8 @@ Term = tuple[Variable | Smooth, ...]
 class Formula:
     """The outcome (two variables for cbind), offsets and terms; ``()`` is the intercept.
 
-    Under Surv() the outcome is the event, and `times` holds any start and then the stop.
+    Under Surv() the outcome is the event, and `times` holds any start and then the stop. A model
+    with several formulas has the `others` here, each with the name of its `predictor`.
     """
 
     text: str
@@ -26,6 +27,25 @@ class Formula:
     times: tuple[Variable, ...] = ()
     strata: tuple[Variable, ...] = ()
     correlation: Correlation | None = None
+    predictor: str = ""
+    others: tuple["Formula", ...] = ()
+
+    @property
+    def parts(self) -> tuple["Formula", ...]:
+        return (self, *self.others)
+
+    @property
+    def all_terms(self) -> list[Term]:
+        return [term for part in self.parts for term in part.terms]
+
+    @property
+    def all_smooths(self) -> dict[str, Smooth]:
+        """The smooths of all its parts, by their names in the whole model."""
+        return {part.named(item.name): item for part in self.parts for item in part.smooths}
+
+    def named(self, name: str) -> str:
+        """Return what the whole model calls one of its terms or coefficients."""
+        return f"{self.predictor}: {name}" if self.predictor else name
 
     @property
     def clock(self) -> str | None:
@@ -41,7 +61,7 @@ class Formula:
 
     @property
     def variables(self) -> tuple[Variable, ...]:
-        fixed = (item for term in self.terms for item in variables_of(term))
+        fixed = (item for term in self.all_terms for item in variables_of(term))
         return tuple(
             dict.fromkeys((*fixed, *(item for term in self.random for item in term.variables)))
         )

@@ -1,6 +1,7 @@
 """From text to a formula: its outcome, and the part that each term plays."""
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from typing import Any
 
 from ssanova.errors import SSANOVAError
@@ -114,6 +115,24 @@ def parse(text: Any, columns: Iterable[str], reserved: Iterable[str] = ()) -> Fo
     formula = Formula(" ".join(text.split()), outcome, *parts)
     check_decomposition(formula)
     return formula
+
+
+def parse_other(
+    name: str, text: Any, main: Formula, columns: Iterable[str], reserved: Iterable[str]
+) -> Formula:
+    """Read the formula of a further linear predictor, which has no outcome of its own."""
+    if not isinstance(text, str) or text.partition("~")[0].strip() and "~" in text:
+        raise SSANOVAError(f"{name}={text!r} must be a formula with no outcome, as in '~ s(age)'.")
+    tokens, right = tokenize(main.text), text.strip().removeprefix("~").strip()
+    found = parse(f"{spelled(tokens[: outermost(tokens, '~')], True)} ~ {right}", columns, reserved)
+    if found.offsets or found.random or found.strata or found.correlation or () not in found.terms:
+        raise SSANOVAError(
+            f"{name}={text!r} takes an intercept, parametric terms and smooths, and nothing else. "
+            "Remove any - 1, offset, random effect, strata() or ar1()."
+        )
+    for smooth in (item for item in found.smooths if item.row_keys):
+        raise SSANOVAError(f"{name}= cannot have {smooth.name}. Compute its columns first.")
+    return replace(found, text=f"~ {right}", predictor=name)
 
 
 def _claimed(tokens: list[Token], columns: frozenset[str]) -> Iterator[Expression]:

@@ -92,6 +92,26 @@ class Linear(Marginal):
         return np.zeros(len(x), dtype=np.intp), x - self.centre[0]
 
 
+@saved("predictors", "sizes first")
+@dataclass(frozen=True, eq=False)
+class Predictors(Marginal):
+    """Ones, which copy a product into each of some linear predictors, from the `first` on."""
+
+    first: int
+
+    def is_consistent(self, levels: Sequence[int]) -> bool:
+        return not levels and self.first >= 0
+
+    def predictors(self) -> Array:
+        return self.first + np.arange(sum(self.sizes))
+
+    def evaluate(self, *x: Array) -> Array:
+        return np.ones((sum(self.sizes), 1))
+
+    def total(self, weights: Array, *x: Array) -> Array:
+        return np.full(sum(self.sizes), weights.sum())
+
+
 def coded(contrasts: Array) -> Levels:
     """Return the unpenalised coding of a factor, given a row of contrasts for each level."""
     return Levels((contrasts.shape[1], 0, 0), np.ascontiguousarray(contrasts.T, dtype=float))

@@ -70,6 +70,10 @@ class Marginal(ABC):
         """Return what two fits must share for its reported coefficients to mean the same."""
         return None
 
+    def predictors(self) -> Array | None:
+        """Return the linear predictor that each function puts a column in, if it does that."""
+        return None
+
     @property
     def has_local_penalty(self) -> bool:
         return False

@@ -12,7 +12,7 @@ from ssanova.likelihoods.links import IDENTITY
 class Gaussian(Likelihood):
     distribution, statsmodels = "gaussian", "Gaussian"
     names = {"gaussian": {"link": IDENTITY}}
-    has_units, is_bounded = True, False
+    has_density, has_units, is_bounded = True, True, False
 
     @property
     def quadratic(self) -> bool:

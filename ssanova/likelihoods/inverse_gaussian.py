@@ -9,6 +9,7 @@ from ssanova.likelihoods.links import LOG
 
 class InverseGaussian(Likelihood):
     distribution, statsmodels, positive = "inverse_gaussian", "InverseGaussian", True
+    has_density = True
     names = {"inverse_gaussian": {"link": LOG, "shape": 3.0}}
 
     def half_deviance(self, y: Array, mu: Array) -> Array:

@@ -12,6 +12,7 @@ from scipy.special import logsumexp
 from ssanova.arrays import Array
 from ssanova.errors import SSANOVAError
 from ssanova.likelihoods.links import LOG, Link
+from ssanova.linalg.cholesky import Factor
 from ssanova.linalg.rows import Block, Rows
 
 LEAST_LOG_MEAN = -300.0  # a mean that underflowed to zero would pass for an invalid one
@@ -77,6 +78,7 @@ class Likelihood(ABC):
     counts: ClassVar[bool] = False  # of events, over an exposure
     proportions: ClassVar[bool] = False  # of trials, whose number is a row's weight
     positive: ClassVar[bool] = False  # so that an outcome of 0 is refused
+    has_density: ClassVar[bool] = False  # a continuous one, whose dispersion can be modelled
     events: ClassVar[bool] = False  # an outcome of 1 is an event, and 0 its absence
     by_row: ClassVar[bool] = True  # it is a product over rows, so that any of them can be fitted
     holds_weights: ClassVar[bool] = False  # lambda is chosen as if W did not move with beta
@@ -142,6 +144,11 @@ class Likelihood(ABC):
         return self.canonical and not self.has_scale
 
     @property
+    def can_cross_validate(self) -> bool:
+        """Whether each row has a likelihood of its own, in one mean."""
+        return self.by_row
+
+    @property
     def eliminated(self) -> int:
         """The number of intercepts that it has estimated for itself, in place of the constant."""
         return 0
@@ -178,6 +185,10 @@ class Likelihood(ABC):
     def on_sample(self, block: Block, eta: Array) -> RowDerivatives:
         """Evaluate a sample of the rows, as well as a rule of thumb needs."""
         return self.derivatives(block.y, eta)
+
+    def outer_products(self, block: Block, eta: Array) -> list[tuple[Array | None, Array]]:
+        """Write a sample's information as weights on the squares of X; see `Matrix.loaded`."""
+        return [(None, block.count * block.precision * self.on_sample(block, eta).weight)]
 
     def sums(self, rows: Rows, beta: Array, gram: bool = True) -> Sums:
         """Make one pass over the rows; the loss is not finite if beta is not valid."""
@@ -250,6 +261,10 @@ class Likelihood(ABC):
         """Refuse what takes the rows as independent, if they cannot be."""
         return None
 
+    def check_options(self, basis: str, scale: float | None) -> None:
+        """Refuse arguments of the fit that it has no use for."""
+        return None
+
     def starting_sums(self, block: Block, level: float) -> tuple[Array, Array]:
         """Return the normal equations for the linked outcome, pulled towards a typical mean."""
         eta = self.link((block.y + level) / 2)
@@ -267,11 +282,11 @@ class Likelihood(ABC):
         return mean ** (2 - self.shape)
 
     def with_best_shape(
-        self, rows: Rows, beta: Array, penalty: Array, smoothing: Any, tolerance: float = 0
+        self, rows: Rows, beta: Array, factor: Factor, smoothing: Any, tolerance: float = 0
     ) -> tuple[Self, Array, float]:
         """Return the best shape to a `tolerance`, beta, and the move; both are in SEs.
 
-        `smoothing` is the edf a row.
+        `factor` is the fit's, and `smoothing` its edf a row.
         """
         return self, beta, 0.0
 
@@ -282,6 +297,22 @@ class Likelihood(ABC):
     def limit_reached(self, mean: Array) -> int | None:
         """Return the end of its range, 0 or 1, to which the link has let a fitted mean run."""
         return 0 if self.is_bounded and mean.min() < _AT_ZERO * mean.mean() else None
+
+    def code_of(self, place: int) -> float:
+        """Return the number that stands for one of the outcome's labels, given its place."""
+        return float(place == 1)
+
+    def as_parameters(self, weights: Array) -> Array:
+        """Turn the weights of the parametric coefficients (columns) into those of `params`."""
+        return weights
+
+    def normaliser(self, precision: Array) -> tuple[Array, Array, Array]:
+        """Return what a dispersion adds to the loss, with its slope and information in its log.
+
+        `precision` is a row's weight over the dispersion.
+        """
+        half = np.full(len(precision), 0.5)
+        return -np.log(precision) / 2, half, half
 
     def refusal(self, y: Array) -> tuple[Array, str]:
         """Return which outcomes are impossible, and the rule that they break."""

@@ -11,6 +11,7 @@ from ssanova.arrays import TINY, Array, ties
 from ssanova.errors import check_positive
 from ssanova.likelihoods.likelihood import Likelihood
 from ssanova.likelihoods.links import LOG, Link
+from ssanova.linalg.cholesky import Factor
 from ssanova.linalg.rows import Block, Rows
 
 _LOG_BOUNDS = (np.log(1e-8), np.log(1e4))  # on alpha: from Poisson, to counts that are nearly all 0
@@ -63,7 +64,7 @@ class NegativeBinomial(Likelihood):
         return np.array(slopes)
 
     def with_best_shape(
-        self, rows: Rows, beta: Array, penalty: Array, smoothing: Any, tolerance: float = 0
+        self, rows: Rows, beta: Array, factor: Factor, smoothing: Any, tolerance: float = 0
     ) -> tuple[Self, Array, float]:
         start = current = float(np.log(self.shape))
         longest, last, curvature = 2.0, 0.0, 0.0

@@ -23,6 +23,9 @@ _ELSEWHERE = dict.fromkeys(NAMED, "") | {
     "cox": "cox_ph coxph survival phreg",
     "fine_gray": "finegray fine_and_gray crr subdistribution",
     "conditional_logistic": "clogit",
+    "ordinal": "ocat polr ordered ologit cumulative proportional_odds",
+    "multinomial": "multinom mnlogit mlogit nominal categorical",
+    "lms": "bccg bccgo",
 }
 
 

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from scipy import sparse
 from ssanova.arrays import Array, Index
 from ssanova.linalg.cross_products import CrossProducts
 from ssanova.linalg.lookup import Indicators, Lookup, quadratic_form, summing, weighted_gram
+from ssanova.linalg.predictors import ByPredictor
 
 _NO_LOOKUPS = CrossProducts(())
 _SPARSE = 2  # cells a row, beyond which a table of totals is mostly zeros
@@ -21,13 +23,15 @@ _SPARSE = 2  # cells a row, beyond which a table of totals is mostly zeros
 class Matrix:
     """X', as a row for each `dense` feature, and as `codes` for those in `lookups`.
 
-    If `deferred`, `gram` returns totals that the lookups finish once all blocks are summed.
+    If `deferred`, `gram` returns totals that the lookups finish once all blocks are summed. In a
+    model with several linear predictors, `predictor_of` has each column's.
     """
 
     dense: Array
     lookups: CrossProducts = _NO_LOOKUPS
     codes: Sequence[Array] = ()
     deferred: bool = False
+    predictor_of: Array | None = field(default=None, kw_only=True)
 
     @property
     def _places(self) -> Index:
@@ -35,6 +39,26 @@ class Matrix:
 
     def _coded(self) -> Iterator[tuple[Lookup, Array]]:
         return zip(self.lookups.lookups, self.codes, strict=True)
+
+    @property
+    def features(self) -> Array:
+        """All of X', dense."""
+        return np.ascontiguousarray(self.rows(slice(None)).T) if self.codes else self.dense
+
+    @cached_property
+    def by_predictor(self) -> ByPredictor:
+        assert self.predictor_of is not None
+        return ByPredictor.of(self.features, self.predictor_of)
+
+    def eta(self, beta: Array, offset: Array) -> Array:
+        """Return the linear predictor; if there are several, as rows."""
+        if self.predictor_of is None:
+            return self.predict(beta) + offset
+        return self.by_predictor.eta(beta, offset)
+
+    def loaded(self, loadings: Array | None) -> Matrix:
+        """Return X for a sum of the predictors, given each one's (rows) weight in each row."""
+        return self if loadings is None else Matrix(self.features * loadings[self.predictor_of])
 
     def predict(self, beta: Array) -> Array:
         """Return X beta, for a vector or for each row of a matrix."""

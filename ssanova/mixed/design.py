@@ -142,7 +142,7 @@ class RandomDesign:
         for grouping in self.groupings:
             used = terms is None or any(item.term in terms for item in grouping.products)
             own = grouping.codes(table) if used else np.full(len(table), -1)
-            known = own >= 0
+            known = (own >= 0) & (table.loadings is None or table.loadings[0] != 0)
             values = self.columns(grouping, table, terms if known.any() else ())
             codes.append(np.maximum(own, 0))
             columns.append(values if known.all() else values * known[:, None])

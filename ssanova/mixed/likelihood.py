@@ -16,12 +16,13 @@ from ssanova.design.design import Design
 from ssanova.design.held import HeldTable
 from ssanova.likelihoods.likelihood import Likelihood, RowDerivatives, Sums
 from ssanova.likelihoods.links import Link
-from ssanova.linalg.rows import Rows
+from ssanova.linalg.cholesky import Factor
+from ssanova.linalg.rows import Block, Rows
 from ssanova.mixed.design import RandomDesign
 from ssanova.mixed.marginal import Crossproducts, Mode
 from ssanova.mixed.matrix import RandomMatrix
 from ssanova.mixed.reml import Restricted, bfgs
-from ssanova.mixed.rows import GroupedRows, whole
+from ssanova.mixed.rows import GroupedRows, unfolded, whole
 from ssanova.smoothing.problem import Fit
 
 # The first theta: effects of about three quarters of the noise, and all but uncorrelated. An exact
@@ -72,7 +73,7 @@ class Mixed(Likelihood):
     def first(
         cls, base: Likelihood, design: RandomDesign, source: Source, scale: float | None
     ) -> Mixed:
-        z = design.matrix(source.overview.single_trials())
+        z = design.matrix(unfolded(base, source.overview))
         theta = np.where(design.is_diagonal, _START, _OFF_DIAGONAL)
         counted = base.discrete and not source.info.totals.not_whole
         return cls(base, design, z, scale, theta, np.zeros(z.sparse.shape[1]), counted)
@@ -83,6 +84,12 @@ class Mixed(Likelihood):
     def derivatives(self, y: Array, eta: Array) -> RowDerivatives:
         """Evaluate the rows given their effects, which `eta` must include."""
         return self.base.derivatives(y, eta)
+
+    def on_sample(self, block: Block, eta: Array) -> RowDerivatives:
+        return self.base.on_sample(block, eta)
+
+    def outer_products(self, block: Block, eta: Array) -> list[tuple[Array | None, Array]]:
+        return self.base.outer_products(block, eta)
 
     def limit_reached(self, mean: Array) -> int | None:
         return self.base.limit_reached(mean)
@@ -141,7 +148,7 @@ class Mixed(Likelihood):
         self,
         rows: Rows,
         beta: Array,
-        penalty: Array,
+        factor: Factor,
         smoothing: Array | float,
         tolerance: float = 0,
     ) -> tuple[Mixed, Array, float]:
@@ -151,16 +158,20 @@ class Mixed(Likelihood):
             offset = block.offset + self.z.sparse @ mode.effects
             given = replace(block, offset=offset)
             base, _, moved = self.base.with_best_shape(
-                given, beta, penalty, smoothing + mode.leverage / block.count, tolerance
+                given, beta, factor, smoothing + mode.leverage / block.count, tolerance
             )
             mixed = replace(self, base=base)
-            mode = mixed.mode(block, beta)
-        mixed, beta, gain = replace(mixed, u=mode.u)._with_best_theta(
-            block, mode, beta, penalty, tolerance
-        )
+        mixed, beta, gain = mixed.with_best_theta(block, beta, factor.penalty, tolerance)
         return mixed, beta, max(moved, float(np.sqrt(2 * max(gain, 0))))
 
-    def _with_best_theta(
+    def with_best_theta(
+        self, block: GroupedRows, beta: Array, penalty: Array, tolerance: float = 0
+    ) -> tuple[Mixed, Array, float]:
+        """Return it with beta, and the log likelihood that was gained."""
+        mode = self.mode(block, beta)
+        return replace(self, u=mode.u)._searched(block, mode, beta, penalty, tolerance)
+
+    def _searched(
         self, block: GroupedRows, mode: Mode, beta: Array, penalty: Array, tolerance: float
     ) -> tuple[Mixed, Array, float]:
         restricted, count = self.restricted(block, mode, beta, penalty), len(self.theta)
@@ -208,7 +219,7 @@ def _grouped_rows(
     family: Mixed, source: Source, design: Design, held: HeldTable | None, most_bytes: float
 ) -> Rows:
     x = held.matrix(design) if held else None
-    return GroupedRows.of(source.overview, design, family.z, held=x)
+    return GroupedRows.of(unfolded(family.base, source.overview), design, family.z, held=x)
 
 
 @latent.latent_eta.register

@@ -13,13 +13,21 @@ from ssanova.arrays import Array
 from ssanova.data.table import Table, contiguous
 from ssanova.design.design import Centres, Design
 from ssanova.design.piecewise import PiecewiseDesign
+from ssanova.likelihoods.likelihood import Likelihood
 from ssanova.linalg.matrix import Matrix
 from ssanova.linalg.rows import Block, Rows
 from ssanova.mixed.marginal import Crossproducts
 from ssanova.mixed.matrix import RandomMatrix
 from ssanova.parallel import add_up, in_order
+from ssanova.seams import seam
 
 T = TypeVar("T")
+
+
+@seam
+def unfolded(family: Likelihood, table: Table) -> Table:
+    """Return rows with the same likelihood, each of which has one linear predictor."""
+    return table.single_trials()
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +83,8 @@ class GroupedRows(Block):
         centres: Centres = None,
         held: Matrix | None = None,
     ) -> GroupedRows:
-        table = table.single_trials()
+        """The table is `unfolded`. X may be `held` for it, unless it has loadings."""
+        held = held if table.loadings is None else design.matrix(table, centres)
         y, offset, count, precision = map(
             contiguous, (table.y, table.offset, table.freq, table.weight)
         )

@@ -21,8 +21,9 @@ from ssanova.design.identification import confounded_terms
 from ssanova.inference.core.band import Band
 from ssanova.inference.core.interface import Inference, OneFit
 from ssanova.inference.core.labels import effect_name, link_scale_name, varies_with_time
-from ssanova.inference.estimands.components import component_band
+from ssanova.inference.estimands.components import component_band, scale_of
 from ssanova.inference.estimands.grids import curves, describe, setting_text
+from ssanova.inference.estimands.views import each_level
 from ssanova.report import canvas
 from ssanova.report.lags import draw_lag_surface
 from ssanova.report.ranges import View, check_names
@@ -216,11 +217,20 @@ class _Component:
 def plotted_terms(fitted: Inference) -> list[Term]:
     """Return the terms with a variable, the smooth first; lme4's are drawn only when named."""
     terms = (term for term in fitted.terms if term.smooths or term in fitted.design.terms)
-    return sorted((term for term in terms if term.variables), key=lambda term: not term.smooths)
+    return sorted(
+        (term for term in terms if term.variables),
+        key=lambda term: (term.predictor, not term.smooths),
+    )
 
 
 def plot_components(
-    fitted: Inference, names: Any, alpha: float, ax: Any, fig: Any, xlim: Any = None
+    fitted: Inference,
+    names: Any,
+    alpha: float,
+    ax: Any,
+    fig: Any,
+    xlim: Any = None,
+    level: Any = None,
 ) -> Figure:
     check_names(xlim, fitted)
     if names is None:
@@ -229,10 +239,16 @@ def plot_components(
         terms = [
             fitted.term(name) for name in (names if pd.api.types.is_list_like(names) else [names])
         ]
-    components = (_Component(fitted, term, alpha, xlim) for term in terms if term.variables)
+    components = (
+        _Component(own, term, alpha, xlim)
+        for term in terms
+        if term.variables
+        for own in each_level(fitted, scale_of([term]), level).values()
+    )
     drawings = [panel for item in components for panel in item.panels()]
     if not drawings:
         (ax,) = canvas.panels(1, ax, fig)
+        fitted = next(iter(each_level(fitted, "linear", level).values()))
         terms, row = [fitted.term("Intercept")], Table.of({}, 1)
         band = fitted.estimate(partial(component_band, terms, row, "data", None))
         ax.errorbar(

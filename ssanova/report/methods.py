@@ -1,11 +1,14 @@
 """A paragraph for the methods section of a paper, written from the fit."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ssanova._version import __version__
 from ssanova.design.kinds import kind_of
 from ssanova.design.kinds.fixed_bases import stated_knots
 from ssanova.errors import joined
+from ssanova.formula.formula import Formula
 from ssanova.formula.terms import Variable
 from ssanova.inference.core.interface import Inference
 from ssanova.inference.core.labels import count, words_of
@@ -21,26 +24,35 @@ def _knots(fitted: Inference, variable: Variable) -> str:
     return joined([as_text(knot, kind) for knot in stated_knots(variable, own)] or [""])
 
 
-def _terms(fitted: Inference) -> list[str]:
+def _terms(fitted: Inference, formula: Formula) -> list[str]:
     schema = fitted.schema
     terms = [term for term in fitted.terms if term.smooths or term in fitted.design.terms]
+    terms = [term for term in terms if term.predictor == formula.predictor]
     used = {key for term in terms for key in term.smooths}
-    parts = [kind_of(item, schema).phrase() for item in schema.formula.smooths if item.name in used]
+    smooths = (item for item in formula.smooths if formula.named(item.name) in used)
+    parts = [kind_of(item, schema).phrase() for item in smooths]
     separate = [term.name for term in terms if separate_levels(fitted, term)]
     parts += [f"a separate curve for each level in {name}" for name in separate]
     products = (term.name for term in terms if term.smooths and len(term.smooths + term.by) > 1)
     if crossed := [name for name in products if name not in separate]:
         parts.append(f"the smooth interaction{'s' * (len(crossed) > 1)} {joined(crossed)}")
-    if plain := [schema.title(term.name) for term in terms if term.variables and not term.smooths]:
+    names = (term.name for term in terms if term.variables and not term.smooths)
+    if plain := [schema.title(name.removeprefix(formula.named(""))) for name in names]:
         parts.append(
             f"{'parametric terms' if len(plain) > 1 else 'a parametric term'} for {joined(plain)}"
         )
-    knots = {item.name: _knots(fitted, item) for item in schema.formula.variables}
+    knots = {item.name: _knots(fitted, item) for item in replace(formula, others=()).variables}
     parts += [f"{name} with knots at {text}" for name, text in knots.items() if text]
-    if random := [term.name for term in schema.formula.random]:
+    if random := [term.name for term in formula.random]:
         parts.append(f"normal random effects {joined(random)}")
     earlier = f"{'; '.join(parts[:-1])}; and " * (len(parts) > 1)
-    sentences = [f"The model had {earlier}{parts[-1]}."] if parts else []
+    if not parts:
+        return [f"The {formula.predictor} was constant."] * bool(formula.predictor)
+    return [f"The {formula.predictor or 'model'} had {earlier}{parts[-1]}."]
+
+
+def _arguments(fitted: Inference) -> list[str]:
+    schema = fitted.schema
     roles = {
         "offset": "an offset",
         "exposure": "the exposure",
@@ -51,7 +63,7 @@ def _terms(fitted: Inference) -> list[str]:
     extras += [
         f"{column or 'given values'} as {roles[name]}" for name, column in schema.arguments.items()
     ]
-    return sentences + [f"It used {joined(extras)}."] if extras else sentences
+    return [f"It used {joined(extras)}."] if extras else []
 
 
 def _smoothing(fitted: Inference) -> list[str]:
@@ -80,10 +92,11 @@ def _smoothing(fitted: Inference) -> list[str]:
 def _penalties(fitted: Inference) -> list[str]:
     if not (local := local_splines(fitted)):
         return []
-    chosen = any(item.name in fitted.record.compared for item in local)
+    chosen = any(name in fitted.record.compared for name in local)
+    names = dict.fromkeys(fitted.schema.title(item.arguments) for item in local.values())
     return [
         "The roughness penalty on "
-        f"{joined([fitted.schema.title(item.arguments) for item in local])} was weighted by the "
+        f"{joined(list(names))} was weighted by the "
         "squared half-width of the window that holds a fifth of the rows"
         + ", which the marginal likelihood favoured over an unweighted one" * chosen
         + "."
@@ -98,7 +111,9 @@ def methods_paragraph(fitted: Inference) -> str:
     sentences = [
         f"We modelled {words_of(fitted.family, fitted).model()}, fitted to "
         f"{count(info.totals.rows)} rows{dropped}.",
-        *_terms(fitted),
+        *_terms(fitted, fitted.schema.formula),
+        *_arguments(fitted),
+        *(text for part in fitted.schema.formula.others for text in _terms(fitted, part)),
         *_penalties(fitted),
         *_smoothing(fitted),
         *group_sentences(fitted),

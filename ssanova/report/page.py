@@ -5,6 +5,7 @@ import html
 import io
 import threading
 from collections.abc import Iterator
+from functools import partial
 from os import PathLike
 
 from matplotlib.figure import Figure
@@ -19,6 +20,7 @@ from ssanova.inference.core.labels import count, link_scale_name, outcome_title,
 from ssanova.inference.diagnostics.validation import diagnose
 from ssanova.inference.estimands.contrasts import effect_curve
 from ssanova.inference.estimands.grids import describe
+from ssanova.inference.estimands.views import by_level
 from ssanova.outcomes.series.autocorrelation import autocorrelation
 from ssanova.report import canvas
 from ssanova.report.bands import is_estimated, plot_band
@@ -81,16 +83,21 @@ def _sample_table(fitted: Inference) -> Grid:
     return Grid(rows or [["(none)", "", "", ""]], ["Variable", centre, "Range", "Missing"])
 
 
+def _ratio_curve(name: str, fitted: Inference) -> Band:
+    return effect_curve(fitted, name, None, None, None, None, True)
+
+
 def _ratio_curves(fitted: Inference) -> tuple[dict[str, Band], list[str]]:
     """Return the ratio curve of each curved variable, and the variables that can have none."""
     smooth = {
         fitted.profile.axes[name]
         for term in plotted_terms(fitted)
+        if not term.predictor
         for name in term.variables
         if term.smooths or fitted.schema.variable(name).basis
     }
     bands = {
-        name: effect_curve(fitted, name, None, None, None, None, True)
+        name: by_level(fitted, "linear", None, partial(_ratio_curve, name))
         for name in numeric_columns(fitted)
         if ratio_name(fitted) and name in smooth and name != fitted.schema.formula.clock
     }

@@ -24,6 +24,7 @@ from ssanova.inference.estimands.grids import (
 )
 from ssanova.inference.estimands.points import warn_outside
 from ssanova.inference.estimands.predictions import prediction_at
+from ssanova.inference.estimands.views import each_level, one_level
 from ssanova.report import canvas
 from ssanova.report.lags import draw_lag_surface
 from ssanova.report.ranges import View, check_names
@@ -56,7 +57,7 @@ def _mean_label(fitted: Inference, per: float) -> str:
     return mean_name(fitted) + f", per {per:,.12g}" * (per != 1) + offset
 
 
-def _layout(
+def lay_out(
     fitted: Inference, varied: list[str], splits: list[Any], at: Any
 ) -> tuple[list[dict[str, Any]], dict[str, Any], int | None]:
     """Return each panel's setting, the values held in all of them, and the number of columns."""
@@ -81,7 +82,7 @@ def _settings_text(fitted: Inference, setting: Mapping[str, Any]) -> str:
     return ", ".join(pair.replace(" ", "\u00a0") for pair in pairs)
 
 
-def _titles(
+def set_titles(
     fitted: Inference,
     axes: list[Axes],
     settings: list[dict[str, Any]],
@@ -99,7 +100,7 @@ def _titles(
         ax.set_title(canvas.plain(text, 44 if len(axes) > 1 else 66), fontsize=size)
 
 
-def _first(fitted: Inference, given: list[Any], purpose: str) -> list[ColumnSummary]:
+def first_columns(fitted: Inference, given: list[Any], purpose: str) -> list[ColumnSummary]:
     spare = [name for name in numeric_columns(fitted, len(given) > 1) if name not in given]
     if len(given) == 1:
         spare += [n for n in fitted.schema.predictors if n not in fitted.schema.grouping_columns]
@@ -122,27 +123,36 @@ def plot_sections(
     fig: Any,
     xlim: Any,
     per: float,
+    level: Any,
 ) -> Figure:
-    (summary,) = _first(fitted, [variable], "plot_sections()")
+    (summary,) = first_columns(fitted, [variable], "plot_sections()")
     check_names(xlim, fitted)
     view = View.of(summary, xlim)
     splits = [] if by is None else [subgroups(fitted, by, summary.name)]
     varied, curve_names = curves(summary, view.points(_CURVE_POINTS), splits)
-    settings, held, columns = _layout(fitted, list(varied), [row, col], at)
+    settings, held, columns = lay_out(fitted, list(varied), [row, col], at)
     warn_outside(fitted, *(grid_table(fitted, held | setting | varied) for setting in settings))
     axes = canvas.panels(len(settings), ax, fig, columns)
-    bands = [_mean(fitted, held | setting | varied).scaled(per) for setting in settings]
+    levels = (
+        each_level(fitted, "mean", level)
+        if by is None
+        else {None: one_level(fitted, "mean", level, "by=")}
+    )
+    if None not in levels:
+        curve_names = np.repeat(list(map(str, levels)), len(varied[summary.name]))
+    x, bands = np.tile(varied[summary.name], len(levels)), []
+    for setting in settings:
+        first, *others = (_mean(own, held | setting | varied) for own in levels.values())
+        bands.append((first.joined(others) if others else first).scaled(per))
     values, limits = [band.predicted for band in bands], [band.interval(alpha) for band in bands]
     for number, own in enumerate(axes):
-        canvas.draw_estimates(
-            own, view, varied[summary.name], values[number], limits[number], curve_names
-        )
+        canvas.draw_estimates(own, view, x, values[number], limits[number], curve_names)
         canvas.rug(own, view)
         canvas.fit_vertically(own, np.concatenate(values), np.vstack(limits), None)
-        own.set_ylabel(canvas.plain(_mean_label(fitted, per), 32))
+        own.set_ylabel(canvas.plain(_mean_label(levels.get(None, fitted), per), 32))
         if number and (legend := own.get_legend()):
             legend.remove()
-    _titles(fitted, axes, settings, held, ax is None)
+    set_titles(fitted, axes, settings, held, ax is None)
     return canvas.figure_of(axes[0])
 
 
@@ -157,14 +167,17 @@ def plot_surface(
     fig: Any,
     xlim: Any,
     per: float,
+    level: Any,
 ) -> Figure:
     if y == "lag" and y not in fitted.schema.predictors:
         if col is not None or max_se is not None or per != 1:
             raise SSANOVAError("A surface of lags has no col=, max_se= or per=. Leave them out.")
         (own,) = canvas.panels(1, ax, fig)
+        fitted = one_level(fitted, "linear", level, "A surface")
         draw_lag_surface(fitted, summary_of(fitted, x), xlim, own, at)
         return canvas.figure_of(own)
-    summaries = _first(fitted, [x, y], "plot_surface()")
+    fitted = one_level(fitted, "mean", level, "A surface")
+    summaries = first_columns(fitted, [x, y], "plot_surface()")
     if factors := [summary.name for summary in summaries if summary.is_factor]:
         raise SSANOVAError(
             f"plot_surface() needs numeric axes, and {factors[0]} is categorical. Pass it as col=."
@@ -173,7 +186,7 @@ def plot_surface(
         check_positive("max_se", max_se)
     check_names(xlim, fitted)
     plane = Plane.of(fitted, (summaries[0].name, summaries[1].name), xlim)
-    settings, held, _ = _layout(fitted, [summary.name for summary in summaries], [col], at)
+    settings, held, _ = lay_out(fitted, [summary.name for summary in summaries], [col], at)
     warn_outside(
         fitted, *(grid_table(fitted, held | setting | plane.coded) for setting in settings)
     )
@@ -195,5 +208,5 @@ def plot_surface(
     axes = canvas.panels(len(settings), ax, fig, inches=(4.3, 3.3))
     for own, band, remote in zip(axes, bands, remoteness, strict=True):
         plane.draw(own, band.predicted, remote, levels, "viridis", _mean_label(fitted, per))
-    _titles(fitted, axes, settings, held, ax is None)
+    set_titles(fitted, axes, settings, held, ax is None)
     return canvas.figure_of(axes[0])

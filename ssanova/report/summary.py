@@ -66,7 +66,8 @@ def header(fitted: Inference) -> dict[str, str]:
     schema, record, family = fitted.schema, fitted.record, fitted.family
     totals, options, words = record.info.totals, record.options, words_of(family, fitted)
     variance = options.variance
-    facts = {"Formula": schema.formula.text, "Family": family.name.replace("_", " ")}
+    facts = {(part.predictor or "formula").capitalize(): part.text for part in schema.formula.parts}
+    facts["Family"] = family.name.replace("_", " ")
     facts |= words.link_facts()
     for role, column in schema.arguments.items():
         name = variance.weights_label if role == "freq_weights" else role.replace("_", " ")
@@ -87,7 +88,7 @@ def header(fitted: Inference) -> dict[str, str]:
         inflated = f" (alpha {options.alpha:g})" * (options.alpha != 1)
         facts["Criterion"] = options.procedure.label + score + inflated
     if local := tables.local_splines(fitted):
-        facts["Local penalty"] = ", ".join(smooth.name for smooth in local)
+        facts["Local penalty"] = ", ".join(local)
     facts["Converged"] = "yes" if record.converged else "NO"
     facts["Covariance"] = variance.label(record.groups)
     facts["Total edf"] = f"{sum(v for k, v in record.edf.items() if k not in family.absorbed):.2f}"
@@ -120,7 +121,7 @@ def _few_clusters(fitted: Inference, name: str) -> str | None:
 def _term_notes(fitted: Inference) -> Iterator[str]:
     """Explain the terms that are easily misread."""
     schema = fitted.schema
-    for smooth in schema.formula.smooths:
+    for smooth in dict.fromkeys(schema.formula.all_smooths.values()):
         yield from kind_of(smooth, schema).notes()
     for name, (_, p, _) in fitted.term_tests.items():
         if few := _few_clusters(fitted, name):
@@ -196,7 +197,7 @@ def notes(fitted: Inference) -> list[str]:
     return lines
 
 
-def _parametric_grid(fitted: Inference, frame: pd.DataFrame, alpha: float) -> Grid:
+def _parametric_grid(fitted: Inference, frame: pd.DataFrame, alpha: float, predictor: str) -> Grid:
     letter = "z" if fitted.df.intervals is None and "df" not in frame else "t"
     columns = {"coef": map(number, frame["coef"]), "std err": map(number, frame["se"])}
     if "df" in frame:
@@ -205,13 +206,14 @@ def _parametric_grid(fitted: Inference, frame: pd.DataFrame, alpha: float) -> Gr
         columns["fmi"] = map("{:.2f}".format, frame["fmi"])
     columns[letter] = map("{:.2f}".format, frame["statistic"])
     columns[f"P>|{letter}|"] = map(_p, frame["p"])
-    if ratio := ratio_name(fitted):
+    if ratio := None if predictor else ratio_name(fitted):
         ends = [ratio_texts(row, 3) for row in frame.filter(like="ratio").to_numpy()]
     else:
         ends = [list(map(number, row)) for row in frame[["lower", "upper"]].to_numpy()]
     names = (fitted.schema.title(str(name)) for name in frame.index)
     rows = [[*cells, *end] for *cells, end in zip(names, *columns.values(), ends, strict=True)]
-    return Grid(rows, ["Parametric terms", *columns, *filter(None, [ratio]), *_limits(alpha)])
+    title = f"Terms of the {predictor}" if predictor else "Parametric terms"
+    return Grid(rows, [title, *columns, *filter(None, [ratio]), *_limits(alpha)])
 
 
 def _term_grid(fitted: Inference, frame: pd.DataFrame, kind: str) -> Grid:
@@ -255,8 +257,13 @@ class Summary(summary.Summary):
         self.header = pd.DataFrame({"value": facts})
         self.parametric, self.terms = tables.coefficients(fitted, alpha), tables.anova(fitted)
         self.tables = [Grid(list(facts.items()), title="Smoothing Spline ANOVA Results")]
-        if len(self.parametric):
-            self.tables.append(_parametric_grid(fitted, self.parametric, alpha))
+        owners = np.array(
+            [fitted.design.term_named[name].predictor for name in fitted.parameter_terms]
+        )
+        for name in dict.fromkeys(owners.tolist()):
+            self.tables.append(
+                _parametric_grid(fitted, self.parametric[owners == name], alpha, name)
+            )
         kinds = [
             "ratio" if term not in fitted.design.terms else "score" if term.smooths else "Wald"
             for term in map(fitted.term, self.terms.index)

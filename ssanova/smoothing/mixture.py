@@ -38,7 +38,7 @@ class Prior(NamedTuple):
         size = np.where(interactions, _INTERACTION, self.main_effect) ** 2
         if fit.family.has_units:
             noise = (fit.problem.scale or fit.scale) * fit.problem.count / fit.total_weight
-            size = size * _NOISE_SHARE**2 * noise
+            size = np.where(fit.problem.in_predictors[:, 0], size * _NOISE_SHARE**2 * noise, size)
         return np.log(dispersion * squares / size)
 
 

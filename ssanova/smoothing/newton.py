@@ -79,7 +79,7 @@ def with_best_shape(fit: Fit, tolerance: float = 0) -> tuple[Fit, float]:
     problem = fit.problem
     smoothing = float(fit.edf[problem.null_size :].sum()) / problem.count
     family, beta, moved = fit.family.with_best_shape(
-        problem.rows, fit.beta, fit.penalty, smoothing, tolerance
+        problem.rows, fit.beta, fit.factor, smoothing, tolerance
     )
     return (Fit.at(problem, family, beta, fit.rho) if moved else fit), moved
 

@@ -41,6 +41,7 @@ class Problem:
     `count` is the number of observations. `fixed` holds rho where it is given and NaN where it is
     to be chosen. `noise` is the Pearson statistic that rounding error alone would give. `scale` is
     the dispersion, if it is known. `reach` is the greatest length of a row's unpenalised features.
+    If there are several linear predictors, `predictor_of` has each feature's.
     """
 
     rows: Rows
@@ -51,6 +52,7 @@ class Problem:
     scale: float | None = None
     reach: float = 0.0
     control: Control = DEFAULT
+    predictor_of: Array | None = None
 
     @cached_property
     def members(self) -> Array:
@@ -82,7 +84,14 @@ class Problem:
     @cached_property
     def plain_gram(self) -> Array:
         """X'X over the observations."""
-        return self.rows.sum(_plain_gram)
+        gram, of = self.rows.sum(_plain_gram), self.predictor_of
+        return gram if of is None else gram * (of[:, None] == of)
+
+    @cached_property
+    def in_predictors(self) -> Array:
+        """Marks the linear predictors (columns) that each subspace has features in."""
+        of = np.zeros(len(self.members), int) if self.predictor_of is None else self.predictor_of
+        return self.members.T @ np.eye(of.max() + 1)[of] > 0
 
     @cached_property
     def prior_gram(self) -> Array:
@@ -195,10 +204,15 @@ class Fit:
         return self.factor.edf
 
     @property
-    def total_weight(self) -> float:
-        """About the sum of W, which each of the orthonormal unpenalised columns has."""
-        size = self.problem.null_size
-        return self.sums.gram.diagonal()[:size].mean() if size else self.problem.count
+    def total_weight(self) -> Array | float:
+        """About the sum of W for each subspace, which each orthonormal unpenalised column has."""
+        size, of = self.problem.null_size, self.problem.predictor_of
+        diagonal = self.sums.gram.diagonal()[:size]
+        if of is None:
+            return diagonal.mean() if size else self.problem.count
+        return self.problem.in_predictors @ (
+            np.bincount(of[:size], diagonal) / np.bincount(of[:size])
+        )
 
     @cached_property
     def objective(self) -> float:

@@ -80,7 +80,9 @@ _RECORDS = {
     "sparse": _layout(_sparse, "data indices indptr shape"),
     "expression": _layout(Expression, "source"),
     "family": _layout(_family, "distribution link shape quasi estimate_shape"),
-    "formula": _layout(Formula, "text outcome terms offsets random times strata correlation"),
+    "formula": _layout(
+        Formula, "text outcome terms offsets random times strata correlation predictor others"
+    ),
     "goodness": _layout(Goodness, "deviance null_deviance pearson llf concordance person_time"),
     "link": _layout(Link, "kind value"),
     "options": _layout(
@@ -109,12 +111,12 @@ _RECORDS = {
         Totals,
         "rows nobs observations weight outcome squares offset not_binary not_whole not_whole_freq",
     ),
-    "term": _layout(Term, "name smooths by variables"),
+    "term": _layout(Term, "name smooths by variables predictor"),
     "variable": _layout(Variable, "name expression categorical coding basis"),
 } | {tag: _layout(*row) for tag, row in SAVED.items()}
 _TAGS = (
-    {kind: tag for tag, (kind, _) in _RECORDS.items()}
-    | dict.fromkeys(KINDS.values(), "family")
+    dict.fromkeys(KINDS.values(), "family")
+    | {kind: tag for tag, (kind, _) in _RECORDS.items()}
     | {sparse.csr_array: "sparse"}
 )
 

@@ -42,7 +42,7 @@ def check_model(schema: Schema, posterior: Posterior, record: Record, digest: Di
         )
         terms += random.design.terms
     named = {term.name for term in (*design.terms, *terms)}
-    written = set(map(term_name, schema.formula.terms))
+    written = {part.named(term_name(t)) for part in schema.formula.parts for t in part.terms}
     written |= {item.name for item in schema.formula.random}
     _require(named == written, "list of terms")
     _require(record.rho.shape == record.fixed.shape == (len(design.penalised),), "lambda")
@@ -63,9 +63,9 @@ def _check_posterior(posterior: Posterior, schema: Schema) -> None:
     for key, marginal in design.marginals.items():
         levels = [len(schema.variables[name].levels) for name in design.inputs[key]]
         _require(marginal.is_consistent(levels), f"basis of {key}")
-    for smooth in schema.formula.smooths:
-        own = design.marginals.get(smooth.name)
-        _require(not own or own.has_order(kind_of(smooth, schema).order), f"basis of {smooth.name}")
+    for name, smooth in schema.formula.all_smooths.items():
+        own = design.marginals.get(name)
+        _require(not own or own.has_order(kind_of(smooth, schema).order), f"basis of {name}")
     _check_design(design)
     _require(posterior.beta.shape == (size,) and np.isfinite(posterior.beta).all(), "estimate")
     _require(posterior.root.shape == (size, size), "covariance")

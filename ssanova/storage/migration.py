@@ -46,7 +46,8 @@ _ADDED: dict[int, dict[str, dict[str, Any]]] = {
         "schema": {"causes": [], "passed_over": []},
         "influence": {"lingering": None},
         "random_effects": {"shifts": None},
-        "formula": {"correlation": None},
+        "formula": {"correlation": None, "predictor": "", "others": []},
+        "term": {"predictor": ""},
         "posterior": {"intercepts": None},
     },
 }

@@ -59,6 +59,16 @@ class Scores:
             score = score / (1 - np.minimum(information * x.quadratic(inverse), MOST_LEVERAGE))
         return scored.gram(table.freq * score**2)
 
+    def unit_totals(self, table: Table, rows: Span, member: Array, axes: Array | None) -> Array:
+        """Return the scores of some whole units, given rows that are sorted by their `member`."""
+        scored, score, x, information = self.of(table, rows)
+        found = scored.group_totals(table.freq * score, member)
+        if axes is None:
+            return found
+        root = np.sqrt(table.freq * information)
+        extra = left_out_residuals((x.predict(axes.T) * root).T, member, found @ axes)
+        return found + x.group_totals(root * extra, member)
+
     def by_unit(self, table: Table, axes: Array | None = None, along: Array | None = None) -> Array:
         """Return the score of each of `groups`, or its parts `along` some directions (columns).
 
@@ -67,14 +77,8 @@ class Scores:
         groups = np.asarray(table.groups)
 
         def totals(rows: Array) -> Array:
-            own, member = table[rows], ties(groups[rows])[1]
-            scored, score, x, information = self.of(own, rows)
-            found = scored.group_totals(own.freq * score, member)
-            if axes is None:
-                return found if along is None else found @ along
-            root = np.sqrt(own.freq * information)
-            extra = left_out_residuals((x.predict(axes.T) * root).T, member, found @ axes)
-            return found + x.group_totals(root * extra, member)
+            found = self.unit_totals(table[rows], rows, ties(groups[rows])[1], axes)
+            return found if along is None else found @ along
 
         order = np.argsort(groups, kind="stable")
         starts = run_starts(groups[order])  # a block of rows splits no unit

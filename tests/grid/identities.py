@@ -16,6 +16,7 @@ from tests.grid.outputs import (
     COMPARISONS,
     LIKELIHOOD,
     NUMBERS,
+    SPREAD,
     SURVEYS,
     TIMED,
 )
@@ -100,8 +101,11 @@ def repeated(study):
 
 
 def duplicated(study, strata=False):
-    """Each row twice in its cluster. A matched set is copied as a new set."""
-    if not study.has(*DESIGN_BASED) or study.has(*IN_TIME):
+    """Each row twice in its cluster. A matched set is copied as a new set.
+
+    A modelled dispersion counts rows, as `scale` does, and it weights the estimates.
+    """
+    if not study.has(*DESIGN_BASED) or study.has(*IN_TIME, *SPREAD):
         return None
     if study.has("conditional_poisson") != strata:
         return None
@@ -126,7 +130,7 @@ ESTIMATES = COEFFICIENTS | COMPARISONS
 RATES = ["contrast", "derivative", "effect_curve", "ratio_curve", "standardize a rate", "params"]
 IDENTITIES = {
     "order": Identity(shuffled, NUMBERS, 1e-4),
-    "units": Identity(recoded, NUMBERS, 1e-4, r"Intercept|g\[|lambdas"),
+    "units": Identity(recoded, NUMBERS, 1e-4, r"Intercept|\d\|\d|g\[|lambdas"),
     # Those two count rows: to adjust an R squared, and to choose the smoothness of a residual.
     "halved follow-up": Identity(
         halved, ESTIMATES | CENTRED | LIKELIHOOD, 1e-2, "concurvity|debiased"
@@ -149,6 +153,6 @@ IDENTITIES = {
         partial(surveyed, "clustered"),
         ESTIMATES | CENTRED | BY_ROW,
         0.02,
-        "proportional_hazards|sampled",
+        "proportional|sampled",
     ),
 }

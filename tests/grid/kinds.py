@@ -36,6 +36,7 @@ def people():
     columns |= {"t": np.minimum(death, 6), "died": 1 * (death < 6)}
     columns["status"] = columns["died"] * (1 + (rng.uniform(size=SIZE) < expit(z - 1)))
     columns |= {"dose": rng.uniform(size=SIZE), "day": row}
+    columns["grade"] = np.digitize(1.5 * eta + rng.logistic(size=SIZE), [-0.7, 0.9])
     columns |= {f"r{k}": columns["w"] * (group % 12 != k) * 12 / 11 for k in range(12)}
     return pd.DataFrame(columns)
 
@@ -58,6 +59,9 @@ FAMILIES = {
         "count",
         {"family": "poisson", "exposure": "years", "terms": ("strata(group)",)},
     ),
+    "ordinal": ("grade", {}),
+    "multinomial": ("grade", {}),
+    "lms": ("positive", {"dispersion": "~ z"}),
 }
 REPLICATES = ssanova.Survey("w", replicates=[f"r{k}" for k in range(12)], replicate_type="jk1")
 DESIGNS = {
@@ -70,6 +74,7 @@ DESIGNS = {
     "serial": {"terms": ("ar1(person|rater)",)},
     "lagged": {"terms": ("lagged(s(dose), 2, day)",)},
     "competing": {"outcome": "Surv(t, status)", "event": 1},
+    "dispersed": {"dispersion": "~ s(x)"},
 }
 # A family, and then its designs.
 KINDS = [
@@ -111,6 +116,13 @@ KINDS = [
     "poisson serial lagged pooled",
     "conditional_logistic lagged survey",
     "cox competing lagged clustered",
+    "ordinal mixed",
+    "ordinal clustered pooled",
+    "multinomial robust",
+    "multinomial lagged replicates",
+    "gaussian dispersed lagged robust pooled",
+    "gamma dispersed clustered",
+    "lms survey",
 ]
 # Kinds that cannot be fitted, with the remedy that their refusal names.
 UNFITTED = {
@@ -128,6 +140,14 @@ UNFITTED = {
     "conditional_poisson serial": "in place of any strata",
     "conditional_logistic serial": "cov_type='cluster'",
     "cox serial": "cov_type='cluster'",
+    "ordinal serial": "cov_type='cluster'",
+    "multinomial mixed": "cov_type='cluster'",
+    "lms mixed": "cov_type='cluster'",
+    "gaussian dispersed mixed": "cov_type='cluster'",
+    "gaussian dispersed serial": "cov_type='cluster'",
+    "quasipoisson dispersed": "cov_type='HC1'",
+    "ordinal dispersed": "cov_type='HC1'",
+    "cox dispersed": "cov_type='HC1'",
 }
 
 
@@ -168,6 +188,11 @@ class Study:
         return replace(self, options=merged)
 
     @property
+    def level(self):
+        """The argument for what is asked of one level at a time."""
+        return {"level": 2} if self.has("ordinal", "multinomial") else {}
+
+    @property
     def data(self):
         return self.change(self.base)
 
@@ -186,7 +211,7 @@ class Study:
 
     def subgroups(self):
         models, options = self._models()
-        return ssanova.subgroups(models, "z", "g", **options)
+        return ssanova.subgroups(models, "z", "g", **options, **self.level)
 
 
 def imputed(data, seed):

@@ -23,6 +23,7 @@ class Request:
         rows = study.base.iloc[5:288:24].drop(columns="day")
         self.new = rows.assign(x=self.x(np.linspace(0.15, 0.85, 12)), t=rows["t"] * self.unit)
         self.lagged = "dose" if study.has("lagged") else "z"
+        self.z = "2: z" if study.has("multinomial") else "z"
         self.time = {"time": 4 * self.unit} if study.has(*TIMED) else {}
 
     def x(self, values):
@@ -81,13 +82,15 @@ def by_row(name):
     return lambda r: r.by_person(getattr(r.results, name))
 
 
-def curve(r):
-    return r.results.effect_curve("x", r.x(0.5), values=r.x(np.linspace(0.1, 0.9, 9)))
+def curve(r, **level):
+    return r.results.effect_curve("x", r.x(0.5), values=r.x(np.linspace(0.1, 0.9, 9)), **level)
 
 
 def additive(r):
     exposures = {"z": (-0.5, 1), "x": r.x([0.5, 0.1])}
-    return r.results.additive_interaction(exposures, data=r.new.assign(g="b"), **r.time)
+    return r.results.additive_interaction(
+        exposures, data=r.new.assign(g="b"), **r.time, **r.study.level
+    )
 
 
 def coefficients(r):
@@ -98,13 +101,14 @@ COEFFICIENTS = {
     "params": coefficients,
     **{name: attribute(name) for name in ("bse", "tvalues", "pvalues", "fmi")},
     "conf_int": lambda r: r.results.conf_int(),
-    "cov_params": lambda r: r.results.cov_params().loc["z", "z"],
+    "cov_params": lambda r: r.results.cov_params().loc[r.z, r.z],
     "debiased": lambda r: r.results.debiased().rename(columns={"coef": "value"})[["value", "se"]],
-    "t_test": lambda r: r.results.t_test("z = 0.1").tvalue,
-    "wald_test": lambda r: r.results.wald_test("z = 0.1", use_f=False).statistic,
+    "t_test": lambda r: r.results.t_test(f"{r.z} = 0.1").tvalue,
+    "wald_test": lambda r: r.results.wald_test(f"{r.z} = 0.1", use_f=False).statistic,
     "anova": lambda r: r.results.anova()["p"],
     "anova of curvature": lambda r: r.results.anova().at["s(x)", "p_nonlinear"],
     "test_proportional_hazards": lambda r: r.results.test_proportional_hazards()["p"],
+    "test_proportional_odds": lambda r: r.results.test_proportional_odds()["p"],
     "variance_components": attribute("variance_components"),
     "random_effects": lambda r: r.results.random_effects.get("rater", ()),
     "edf": attribute("edf"),
@@ -163,13 +167,16 @@ SIZES = {
     **{name: attribute(name) for name in ("nobs", "df_resid", "pearson_chi2", "scale", "score")},
     "lambdas": lambda r: np.log(r.results.lambdas),
     "evaluate with intervals": calibration,
+    "centiles": lambda r: r.results.centiles(r.new, [10, 50]),
+    "get_centiles": lambda r: pair(r.results.get_centiles(r.new, [10, 50])),
+    "zscores": lambda r: r.results.zscores(r.new),
     "df_design": lambda r: r.results.df_design or (),
 }
 # Draws depend on the signs of the features, so two fits of one model agree only in distribution.
 RANDOM = {
     "sample": lambda r: r.results.sample(5, r.new, "linear"),
     "effect_curve at once": lambda r: curve(r).conf_int(simultaneous=True),
-    "effect_curve at its minimum": lambda r: curve(r).minimum()[:3],
+    "effect_curve at its minimum": lambda r: curve(r, **r.study.level).minimum()[:3],
 }
 TEXT = {
     "model": lambda r: len(r.results.model.exog_names),
@@ -181,9 +188,11 @@ TEXT = {
 PICTURES = {
     "plot": lambda r: drawn(r.results.plot("s(x)"), r),
     "plot_sections": lambda r: drawn(r.results.plot_sections("x"), r),
-    "plot_surface": lambda r: contours(r.results.plot_surface("x", "z"), r),
+    "plot_surface": lambda r: contours(r.results.plot_surface("x", "z", **r.study.level), r),
     "plot_criterion": lambda r: len(drawn(r.results.plot_criterion(), r)),
     "plot_diagnostics": lambda r: drawn(r.results.plot_diagnostics(), r),
+    "plot_centiles": lambda r: drawn(r.results.plot_centiles("x", 50), r),
+    "plot_worms": lambda r: drawn(r.results.plot_worms("x", 1, r.study.data), r),
     "report": report,
     "subgroups": lambda r: r.study.subgroups().estimates[["estimate", "lower", "upper"]],
 }
@@ -191,6 +200,8 @@ NUMBERS = COEFFICIENTS | COMPARISONS | CENTRED | BY_ROW | LIKELIHOOD | SIZES
 OUTPUTS = NUMBERS | RANDOM | TEXT | PICTURES
 
 PARTIAL = (*TIMED, "conditional_logistic")
+LEVELS, SPREAD = ("ordinal", "multinomial"), ("lms", "dispersed")
+CENTILES = ["centiles", "get_centiles", "zscores", "plot_centiles", "plot_worms"]
 SURVEYS = ("survey", "replicates")
 QUASI = ("quasibinomial", "quasipoisson")
 STANDARDIZED = [
@@ -209,6 +220,9 @@ def refusal(name, study):
         (["standardize the rmst"], not has(*TIMED), "Choose from 'mean'"),
         (["standardize a rate"], has(*TIMED), "Choose from 'mean'"),
         (["standardize a rate"], "exposure" not in study.options, "Use measure='mean'"),
+        (["test_proportional_odds"], not has("ordinal"), "family='ordinal'"),
+        (CENTILES, not has("gaussian", "gamma", "inverse_gaussian", "lms"), "or 'lms'"),
+        (["get_centiles"], not has(*SPREAD), "dispersion='~ 1'"),
         (["lag_curve"], not has("lagged"), "Write lagged"),
         (["ratio_curve"], has("gaussian"), "Use effect_curve"),
         (
@@ -229,7 +243,8 @@ def refusal(name, study):
         ),
         (
             ["get_prediction of an observation"],
-            has("binomial", "tweedie", *QUASI, *PARTIAL) or (has("serial") and has("poisson")),
+            has("binomial", "tweedie", *QUASI, *PARTIAL, *LEVELS)
+            or (has("serial") and has("poisson")),
             "without obs=True",
         ),
         (["evaluate", "evaluate with intervals"], has("pooled"), "each of those that you pooled"),

@@ -94,9 +94,10 @@ def test_the_grid_has_every_method_and_every_kind():
     assert {*NAMED, *LIKELIHOODS} == set(FAMILIES)
     # Each pair of designs, and each design with each sort of likelihood, is fitted or refused.
     sorts = {"cox": "cox", "fine_gray": "cox", "conditional_logistic": "matched"}
+    sorts |= {"ordinal": "levels", "multinomial": "levels", "lms": "dispersed"}
     seen = [{sorts.get(kind.split()[0], "rows"), *kind.split()[1:]} for kind in (*KINDS, *UNFITTED)]
     seen = [{"survey" if word == "replicates" else word for word in kind} for kind in seen]
-    designs = DESIGNS.keys() - {"replicates", "competing", "lagged"}
+    designs = DESIGNS.keys() - {"replicates", "competing", "lagged", "dispersed"}
     for design in designs - {"serial"}:
         assert any({"competing", design} <= kind for kind in seen)
     wanted = {

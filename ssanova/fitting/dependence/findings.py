@@ -15,7 +15,8 @@ from ssanova.arrays import TINY, Array, ties
 from ssanova.data.source import MemorySource
 from ssanova.data.table import Table
 from ssanova.data.variables import columns_of
-from ssanova.design.latent import latent_eta, rows_depend
+from ssanova.design.design import as_block
+from ssanova.design.latent import rows_depend
 from ssanova.errors import joined
 from ssanova.fitting.dependence.patterns import Excess, Groups, likelihood_ratio, unequal_slopes
 from ssanova.fitting.dependence.suspects import Suspect, Suspects
@@ -64,8 +65,8 @@ class _Residuals:
 
     @classmethod
     def of(cls, state: FitState, rows: Table) -> _Residuals:
-        eta = state.eta(rows, state.beta) + latent_eta(state.fit.family, state.fit, rows)
-        by_row = state.fit.family.derivatives(rows.y, eta)
+        eta = state.eta(rows, state.beta, latent=True)
+        by_row = state.fit.family.on_sample(as_block(None, rows), eta)
         root = np.sqrt(rows.weight * by_row.weight + TINY)
         return cls(state, rows, root * by_row.standardised, root)
 
@@ -81,11 +82,18 @@ class _Residuals:
         return unequal_slopes(groups, x, self.values, self.root, self.spent([column])[0])
 
     @cached_property
+    def _main(self) -> Array:
+        """Marks the columns of the first linear predictor, whose residuals these are."""
+        of = self.state.basis.design.predictor_of
+        return np.ones(len(self.state.beta), dtype=bool) if of is None else of == 0
+
+    @cached_property
     def _columns(self) -> Array:
         """The weighted X, beside a working response that lacks only its unpenalised part."""
         design = self.state.basis.design
-        x = (design.orthonormalised(design.raw(self.rows)) * self.root).T
-        return np.column_stack([x, x @ (self.state.beta * (design.subspace_of >= 0)) + self.values])
+        x = (design.orthonormalised(design.raw(self.rows))[self._main] * self.root).T
+        curves = (self.state.beta * (design.subspace_of >= 0))[self._main]
+        return np.column_stack([x, x @ curves + self.values])
 
     def left(self, suspect: Suspect, level: float) -> float:
         """Return the correlation in the residuals if it is clear and matters, and otherwise 0."""
@@ -98,10 +106,13 @@ class _Residuals:
         most = excess.restored(_HIDDEN * (1 + sum(self.spent(suspect.following))))
         is_possible = most.correlation > _FAINT and _is_clear(most, level, suspect.share)
         if is_possible and not rows_depend(fit.family):
+            own = fit.problem.in_predictors[:, 0]
+            places = np.append(np.cumsum(own) - 1, -1)[fit.problem.subspace_of[self._main]]
             problem = replace(fit.problem, rows=HeldRows([]), count=len(self.rows))
+            problem = replace(problem, subspace_of=places, fixed=problem.fixed[own])
             with suppress(BreakdownError):  # these rows alone do not identify the model
                 found, p = likelihood_ratio(
-                    suspect.pattern, self._columns, problem, fit.rho, excess.long_tails
+                    suspect.pattern, self._columns, problem, fit.rho[own], excess.long_tails
                 )
                 return found * (p < level)
         return 0.0

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -224,8 +224,9 @@ class Band:
         if obs:
             if self.observed is None or simultaneous:
                 raise SSANOVAError(
-                    "obs=True gives pointwise intervals for new observations. Use it on "
-                    "get_prediction(which='mean'), without simultaneous=True."
+                    "obs=True gives pointwise intervals for new observations of a number. Use it "
+                    "on get_prediction(which='mean'), without simultaneous=True; any other "
+                    "estimate has its interval without obs=True."
                 )
             return self.per * self.observed(values, se, alpha)
         if simultaneous:
@@ -240,6 +241,13 @@ class Band:
 
     def at(self, points: Array) -> Band:
         return replace(self, pieces=_at_points(self.pieces, points), keep=None)
+
+    def joined(self, others: Sequence[Band]) -> Band:
+        """Append the values of bands of the same fit; the index and the axis are left to set."""
+        bands = (self, *others)
+        keep = None if self.keep is None else np.hstack([np.asarray(item.keep) for item in bands])
+        pieces = tuple(piece for item in bands for piece in item.pieces)
+        return replace(self, pieces=pieces, keep=keep)
 
     def minimum(self, alpha: float) -> Minimum:
         check_positive("alpha", alpha, 1)

@@ -25,7 +25,7 @@ from ssanova.formula.tokens import match_name
 from ssanova.inference.core.band import Band
 from ssanova.inference.core.degrees import Degrees, Df
 from ssanova.inference.core.goodness import Goodness
-from ssanova.inference.core.posterior import Posterior
+from ssanova.inference.core.posterior import Posterior, View
 from ssanova.inference.core.record import Record
 from ssanova.likelihoods.likelihood import Likelihood
 from ssanova.mixed.effects import Working
@@ -67,6 +67,10 @@ class Inference(ABC):
     @abstractmethod
     def with_schema(self, **changes: Any) -> Self:
         """Return the same model with other labels or functions."""
+
+    @abstractmethod
+    def viewed(self, view: View) -> Self:
+        """Return the same model, with a view of its linear predictors."""
 
     @abstractmethod
     def for_cause(self, cause: Any) -> Inference:
@@ -149,6 +153,10 @@ class Inference(ABC):
         return Degrees.of(self.record, self.family)
 
     @property
+    def view(self) -> View | None:
+        return self.fits[0].posterior.view
+
+    @property
     def variance(self) -> Variance:
         return self.record.options.variance
 
@@ -191,9 +199,10 @@ class Inference(ABC):
         return named[found]
 
     def terms_using(self, column: str) -> list[str]:
-        """Return the terms that depend on a column."""
+        """Return the terms of the main formula that depend on a column."""
         variables = {item.name for item in self.schema.formula.using(column)}
-        return [term.name for term in self.design.fitted_terms if variables & set(term.variables)]
+        terms = (term for term in self.design.fitted_terms if not term.predictor)
+        return [term.name for term in terms if variables & set(term.variables)]
 
     def is_parametric(self, names: Sequence[str]) -> bool:
         return not any(self.term(name).smooths for name in names)
@@ -253,6 +262,11 @@ class OneFit(Inference):
         vars(other).pop("profile", None)
         return other
 
+    def viewed(self, view: View) -> Self:
+        other = copy(self)
+        other.posterior = replace(self.posterior, view=view)
+        return other
+
     def for_cause(self, cause: Any) -> OneFit:
         other, schema = self.by_cause[cause], self.schema
         if (other.schema.titles, other.schema.functions) == (schema.titles, schema.functions):
@@ -271,7 +285,8 @@ class OneFit(Inference):
     @cached_property
     def parameters(self) -> tuple[Array, Array]:
         with one_blas_thread():
-            values, deviations = self.posterior.linear(self.centring.parametric_map())
+            weights = self.family.as_parameters(self.centring.parametric_map())
+            values, deviations = self.posterior.linear(weights)
         return values[self.shown], deviations.T[self.shown]
 
     def degrees(self, deviations: Array) -> Df:
@@ -288,9 +303,10 @@ class OneFit(Inference):
 
     @property
     def debiasable(self) -> list[int]:
-        """The parameters that a curve can confound: all but the intercept."""
-        others = self.parameter_terms != "Intercept"
-        return np.flatnonzero(others & bool(self.design.penalised)).tolist()
+        """The parameters that a curve can confound: the main formula's, but for the intercept."""
+        terms = enumerate(self.design.term_named[name] for name in self.parameter_terms)
+        found = [j for j, term in terms if term.variables and not term.predictor]
+        return found if self.design.penalised else []
 
     @abstractmethod
     def debias(self, j: int) -> tuple[float, float]: ...

@@ -12,6 +12,11 @@ def count(value: float) -> str:
     return f"{value:,.0f}" if abs(value - round(value)) < 1e-6 else f"{value:,.1f}"
 
 
+def capitalised(text: str) -> str:
+    """Raise the first letter, and leave alone any of the user's words after it."""
+    return text[:1].upper() + text[1:]
+
+
 def is_binary(fitted: Inference) -> bool:
     return fitted.family.proportions or not fitted.record.info.totals.not_binary
 
@@ -52,6 +57,17 @@ class Words:
             return f"Mean {outcome_title(self.fitted)}"
         level = f" = {schema.labels[1]}" if schema.labels else ""
         return f"Probability of {schema.title(schema.formula.outcome[0].name)}{level}"
+
+    def link_scale(self) -> str:
+        link, ratio = self.fitted.family.link, self.ratio()
+        if ratio is not None:
+            return f"log {ratio.removesuffix(' ratio')}"
+        return outcome_title(self.fitted) if link.name == "identity" else f"{link.name} scale"
+
+    def effect(self) -> str:
+        """Name the scale of a component."""
+        name = self.link_scale()
+        return f"effect on {name}" if name == outcome_title(self.fitted) else name
 
     def link_facts(self) -> dict[str, str]:
         return {"Link": self.fitted.family.link.name}
@@ -116,16 +132,11 @@ def outcome_title(fitted: Inference) -> str:
 
 
 def link_scale_name(fitted: Inference) -> str:
-    link, ratio = fitted.family.link, ratio_name(fitted)
-    if ratio is not None:
-        return f"log {ratio.removesuffix(' ratio')}"
-    return outcome_title(fitted) if link.name == "identity" else f"{link.name} scale"
+    return words_of(fitted.family, fitted).link_scale()
 
 
 def effect_name(fitted: Inference) -> str:
-    """Name the scale of a component."""
-    name = link_scale_name(fitted)
-    return f"effect on {name}" if fitted.family.link.name == "identity" else name
+    return words_of(fitted.family, fitted).effect()
 
 
 def varies_with_time(fitted: Inference, term: Term) -> bool:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from scipy import sparse
@@ -15,6 +15,7 @@ from ssanova.design.piecewise import PiecewiseDesign
 from ssanova.inference.core.degrees import Df, satterthwaite
 from ssanova.likelihoods.likelihood import Likelihood
 from ssanova.likelihoods.links import IDENTITY, Link
+from ssanova.linalg.matrix import Matrix
 from ssanova.mixed.effects import RandomEffects
 from ssanova.smoothing.mixture import NormalMixture
 
@@ -63,12 +64,32 @@ class Intercepts(Protocol):
         """Warn of rows that have none of their own."""
 
 
+# Takes the linear predictors (rows), and gives a value for each row with its slope in each of them.
+Function = Callable[[Array], tuple[Array, Array]]
+
+
+class View(NamedTuple):
+    """What is estimated of a model with several linear predictors, and the `text` that says so.
+
+    Eta is their sum with some `weights`. The mean is that through the `link`; or if there is a
+    `function`, its value through the link. If that is the chance of some levels, they are marked
+    as `members`.
+    """
+
+    weights: Array
+    link: Link
+    text: str = ""
+    function: Function | None = None
+    members: Array | None = None
+
+
 @dataclass(frozen=True, eq=False)
 class Posterior:
     """Coefficients with covariance ``root root'``.
 
     If `averaged`, predicted means are posterior means. `df` is set if intervals use Student's t.
-    Some subspaces have the `shapes` of a mixture, and the rest are normal.
+    Some subspaces have the `shapes` of a mixture, and the rest are normal. Of several linear
+    predictors, eta and the mean are the first one's, unless there is a `view`.
     """
 
     design: Design
@@ -81,6 +102,21 @@ class Posterior:
     shapes: tuple[NormalMixture, ...] = ()
     changes: Array | None = None  # as random effects have, for groups that are among the features
     intercepts: Intercepts | None = None
+    view: View | None = None
+
+    @property
+    def link(self) -> Link:
+        return self.view.link if self.view else self.family.link
+
+    @property
+    def function(self) -> Function | None:
+        return self.view.function if self.view else None
+
+    def loadings(self, predictors: Array | int | None) -> Array:
+        """Return the weight in eta of columns that are in some linear predictors."""
+        if predictors is None or self.design.predictor_of is None:
+            return np.ones(1)
+        return self.view.weights[predictors] if self.view else np.equal(predictors, 0)
 
     @cached_property
     def _moments(self) -> Array:
@@ -135,7 +171,8 @@ class Posterior:
 
     @property
     def averages_means(self) -> bool:
-        return self.averaged and not (self.is_mixed or self.intercepts)
+        is_plain = self.design.predictor_of is None and not (self.is_mixed or self.intercepts)
+        return self.averaged and is_plain
 
     @property
     def terms(self) -> tuple[Term, ...]:
@@ -156,11 +193,23 @@ class Posterior:
         """How many rows' raw columns to hold at once."""
         return max(ENTRIES // self.design.raw_size, 256)
 
-    def eta(self, table: Table) -> Array:
-        eta = self.piecewise.matrix(table).predict(self.beta) + table.offset
+    def _with_offsets(self, eta: Array, table: Table) -> Array:
+        eta = eta + table.offset
         if self.intercepts:
             eta = eta + self.intercepts.rows(table) @ self.intercepts.levels
         return eta if self.random is None else eta + self.random.rows(table) @ self.random.u
+
+    def eta(self, table: Table) -> Array:
+        eta = self.piecewise.matrix(table).predict(
+            self.beta * self.loadings(self.design.predictor_of)
+        )
+        return self._with_offsets(eta, table) if self.loadings(0).any() else eta
+
+    def predictors(self, table: Table, x: Matrix | None = None) -> Array:
+        """Return what `Matrix.eta` does, with any groups' effects; `x` is X, if it is at hand."""
+        return (x or self.piecewise.matrix(table)).eta(
+            self.beta, self._with_offsets(0 * table.y, table)
+        )
 
     @cached_property
     def instability(self) -> Array | None:
@@ -185,8 +234,10 @@ class Posterior:
         return self.df if self.instability is None else satterthwaite(self.instability, deviations)
 
     def mean(self, table: Table) -> Array:
-        if not self.averages_means or self.family.link == IDENTITY:
-            return self.family.link.mean(self.eta(table))
+        if self.function:
+            return self.link.mean(self.function(self.predictors(table))[0])
+        if not self.averages_means or self.link == IDENTITY:
+            return self.link.mean(self.eta(table))
         eta, deviations = self.linear(self.design.raw(table))
         se = np.linalg.norm(deviations, axis=0)
         return expected_mean(self.family.link, eta + table.offset, se)

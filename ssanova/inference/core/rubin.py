@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from scipy import special
@@ -82,6 +82,11 @@ class PooledBand(Band):
     def _shared(self, member: Band) -> Any:
         """Select, of a member's values, those that all the members have."""
         return slice(None) if self.keep is None else np.flatnonzero(self.keep[member.keep])
+
+    def joined(self, others: Sequence[Band]) -> Band:
+        rest = zip(*(item.members for item in others if isinstance(item, PooledBand)), strict=True)
+        members = tuple(own.joined(more) for own, more in zip(self.members, rest, strict=True))
+        return replace(cast(PooledBand, super().joined(others)), members=members)
 
     def at(self, points: Array) -> Band:
         members = (

@@ -22,14 +22,19 @@ _MOST_ROWS = 50_000  # a sample this large gives a share to two decimals
 
 
 def _columns(
-    table: Table, centring: Centring, terms: list[Term], used: Array, coefficients: Array
+    table: Table, centring: Centring, used: Array, coefficients: dict[Term, Array]
 ) -> Array:
-    """Return the raw columns that are used, and then each term's component, as rows."""
+    """Return the raw columns that are used, and then each term's component, as rows.
+
+    A term has a component in each predictor whose `coefficients` (rows) it has.
+    """
     design = centring.design
     products = [item for item, span in design.spans if used[span].any()]
     taken = np.concatenate([used[span] for _, span in design.spans if used[span].any()])
     x = design.columns_of(products, table, centring.side_conditions())[taken]
-    return np.vstack([x, *(coefficients @ centring.component(term, table) for term in terms)])
+    return np.vstack(
+        [x, *(own @ centring.component(term, table) for term, own in coefficients.items())]
+    )
 
 
 def _moments(table: Table, columns: Callable[[Table], Array], shift: Array) -> tuple[Array, Array]:
@@ -59,31 +64,36 @@ def concurvity(centring: Centring, posterior: Posterior, source: Source) -> dict
     owners = np.array([item.term for item, _ in design.spans for _ in range(len(item))])
     used = np.isin(owners, [term.name for term in terms])
     used[: len(design.labels)] &= design.aliasing.kept
+    for _, span in design.spans:  # one copy of each feature will do
+        used[span] &= design.raw_predictors[span] == design.raw_predictors[span].min()
     size = len(design.labels)
     null = posterior.beta[design.subspace_of < 0] @ design.aliasing.transform
     coefficients = np.concatenate([null, posterior.beta[design.subspace_of >= 0]])
     coefficients[0] -= null @ design.aliasing.shift
-    columns = partial(
-        _columns, centring=centring, terms=terms, used=used, coefficients=coefficients
-    )
+    spans = {term: np.unique(design.raw_predictors[owners == term.name]) for term in terms}
+    parts = {
+        term: coefficients * (design.raw_predictors == k[:, None]) for term, k in spans.items()
+    }
+    whose = np.repeat(np.arange(len(terms)), list(map(len, parts.values())))
+    columns = partial(_columns, centring=centring, used=used, coefficients=parts)
     both = _covariance(source, columns, min(posterior.raw_rows, BLOCK_ROWS))
     gram, target = np.hsplit(both[: used.sum()], [used.sum()])
     variances, strengths = both.diagonal()[used.sum() :], np.zeros(design.raw_size)
     strengths[used] = gram.diagonal()
     penalty, result = 1e-9 * strengths + TINY, {}
     for _, span in (item for item in design.spans if item[1].start >= size):
-        penalty[span] += np.sort(strengths[span])[-_FEATURES:][0]
+        penalty[span] += np.sort(strengths[span][used[span]])[-_FEATURES:][:1].sum()
     for j, term in enumerate(terms):
         own = set(term.variables)
-        others = np.isin(
-            owners[used], [t.name for t in terms if t != term and not own < set(t.variables)]
-        )
+        rivals = (t for t in terms if t != term and t.predictor == term.predictor)
+        others = np.isin(owners[used], [t.name for t in rivals if not own < set(t.variables)])
         if not others.any():
             result[term.name] = 0.0
             continue
-        factor, cross = Factor(gram[others][:, others], penalty[used][others]), target[others, j]
-        beta = factor.solve(cross)
-        left = 1 - beta @ (2 * cross - factor.gram @ beta) / (variances[j] + TINY)
+        factor = Factor(gram[others][:, others], penalty[used][others])
+        beta = factor.solve(cross := target[others][:, whose == j])
+        explained = np.vdot(beta, 2 * cross - factor.gram @ beta)
+        left = 1 - explained / (variances[whose == j].sum() + TINY)
         spare = max(1 - factor.edf.sum() / count, 1 / count)
         result[term.name] = float(np.clip(1 - left / spare, 0, 1))
     result |= dict.fromkeys(confounded_terms(design), 1.0)

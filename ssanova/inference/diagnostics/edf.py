@@ -13,7 +13,7 @@ from ssanova.design.design import as_block
 from ssanova.inference.core.covariance import posterior_factor
 from ssanova.inference.core.posterior import Posterior
 from ssanova.linalg.cholesky import BreakdownError
-from ssanova.linalg.lookup import weighted_gram
+from ssanova.linalg.matrix import Matrix
 from ssanova.parallel import add_up
 
 
@@ -28,10 +28,12 @@ def edf_transfers(
     if len(involved) < 2:
         return {}
     spans = rows.spans(posterior.raw_rows)
-    matrices = [design.orthonormalised(design.raw(rows[span])) for span in spans]
-    eta = np.concatenate([posterior.eta(rows[span]) for span in spans])
-    weights = rows.freq * rows.weight * posterior.family.on_sample(as_block(None, rows), eta).weight
-    gram = add_up(map(weighted_gram, matrices, (weights[span] for span in spans)))
+    parts = []
+    for span in spans:
+        block = as_block(design.matrix(rows[span]), rows[span])
+        eta = posterior.predictors(rows[span], block.x)
+        parts.append((block.x, posterior.family.outer_products(block, eta)))
+    gram = add_up(x.loaded(own).gram(weights) for x, products in parts for own, weights in products)
     try:
         inverse = posterior_factor(design, gram, rho).inverse
     except BreakdownError:  # at a limit of the mean, which has its warning
@@ -44,10 +46,12 @@ def edf_transfers(
         before[product.term] += shares[design.subspace_of == j].sum()
     # The gains sum to zero, which gives that of the last term, the dearest to work out.
     gains = np.array([-before[term.name] for term in involved])
-    for span, x in zip(spans, matrices, strict=True):
+    for span, (x, products) in zip(spans, parts, strict=True):
         for position, term in enumerate(involved[:-1]):
             component = design.orthonormalised(centring.component(term, rows[span]))
             used = component.any(axis=1)
-            gains[position] += np.vdot(component[used] * weights[span], inverse[used] @ x)
+            for own, weights in products:
+                loaded = Matrix(component, predictor_of=design.predictor_of).loaded(own).dense[used]
+                gains[position] += np.vdot(loaded * weights, inverse[used] @ x.loaded(own).features)
     gains[-1] = -gains[:-1].sum()
     return {term.name: float(gain) for term, gain in zip(involved, gains, strict=True)}

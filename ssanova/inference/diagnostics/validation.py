@@ -165,34 +165,51 @@ class HeldOut:
     concordance: float | None = None
 
 
-@seam
-def measure_held_out(
-    family: Likelihood, fitted: OneFit, source: Source, threshold: float, bins: int
-) -> HeldOut:
-    table, dropped = source.overview, source.info.dropped
-    weight, design = table.freq * table.weight, fitted.design
-    if count := np.isnan(inestimable(design, table)).sum():
+def check_estimable(fitted: OneFit, table: Table) -> None:
+    if count := np.isnan(inestimable(fitted.design, table)).sum():
         raise SSANOVAError(
             f"{count:,} rows depend on a coefficient that the data could not estimate. Drop them."
         )
-    by_row = _fitted_rows(table, fitted.posterior)
-    if family.proportions:
-        loss = np.average(by_row.loss - saturated_binomial(table.y), weights=weight)
-    else:
-        each = family.log_likelihood(table.y, by_row, table.weight, fitted.record.scale)
-        loss = -np.average(each, weights=table.freq)
-    binary = is_binary(fitted) and table.y.max() <= 1
-    ranked, table_of_bins = _calibration_of(fitted, table, by_row.mean, bins)
-    common = (float(table.freq.sum()), dropped, float(loss), table_of_bins, threshold)
-    if not binary:
+
+
+def judged_predictions(
+    source: Source,
+    loss: float,
+    bins: pd.DataFrame,
+    threshold: float,
+    ranked: Array | None = None,
+    events: Array | None = None,
+) -> HeldOut:
+    """Gather the measures; with those of discrimination, if the rows are `ranked` for `events`."""
+    table = source.overview
+    common = (float(table.freq.sum()), source.info.dropped, float(loss), bins, threshold)
+    if ranked is None or events is None:
         return HeldOut(*common)
-    roc = operating_points(ranked, table.y, weight)
+    roc = operating_points(ranked, events, table.freq * table.weight)
     sensitivity, specificity = roc["sensitivity"].to_numpy(), roc["specificity"].to_numpy()
     auc = np.diff(specificity) @ (sensitivity[1:] + sensitivity[:-1]) / 2
     at = int(np.searchsorted(roc.index, threshold))
     return HeldOut(
         *common, roc, float(auc), float(sensitivity[at]), float(specificity[at]), float(auc)
     )
+
+
+@seam
+def measure_held_out(
+    family: Likelihood, fitted: OneFit, source: Source, threshold: float, bins: int
+) -> HeldOut:
+    check_estimable(fitted, table := source.overview)
+    by_row = _fitted_rows(table, fitted.posterior)
+    if family.proportions:
+        loss = np.average(
+            by_row.loss - saturated_binomial(table.y), weights=table.freq * table.weight
+        )
+    else:
+        each = family.log_likelihood(table.y, by_row, table.weight, fitted.record.scale)
+        loss = -np.average(each, weights=table.freq)
+    events = table.y if is_binary(fitted) and table.y.max() <= 1 else None
+    ranked, table_of_bins = _calibration_of(fitted, table, by_row.mean, bins)
+    return judged_predictions(source, loss, table_of_bins, threshold, ranked, events)
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,12 +12,13 @@ from ssanova.arrays import Array
 from ssanova.data.table import Table
 from ssanova.design.centring import Centring
 from ssanova.design.design import Term
-from ssanova.errors import SSANOVAError, check_choice
+from ssanova.errors import SSANOVAError, check_choice, joined
 from ssanova.inference.core.band import Band
 from ssanova.inference.core.interface import Inference, OneFit
 from ssanova.inference.core.labels import link_scale_name
 from ssanova.inference.estimands.linear import at_rows, linear_band
 from ssanova.inference.estimands.points import axis_of, common_rows, points_of
+from ssanova.inference.estimands.views import by_level
 from ssanova.parallel import add_up
 
 
@@ -46,7 +47,17 @@ def component_band(
     return replace(band, baseline=0.0)
 
 
-def component(fitted: Inference, term: Any, data: Any, center: str) -> Band:
+def scale_of(terms: Sequence[Term]) -> str:
+    """Return the linear predictor that some terms are in, as `views_of` knows it."""
+    if len({term.predictor for term in terms}) > 1:
+        raise SSANOVAError(
+            f"{joined([term.name for term in terms])} are in different formulas, so they cannot "
+            "be added. Ask for each by itself."
+        )
+    return terms[0].predictor or "linear"
+
+
+def component(fitted: Inference, term: Any, data: Any, center: str, level: Any) -> Band:
     check_choice("center", center, ("data", "domain"))
     names = list(term) if pd.api.types.is_list_like(term) else [term]
     terms = [fitted.term(name) for name in names]
@@ -62,4 +73,4 @@ def component(fitted: Inference, term: Any, data: Any, center: str) -> Band:
             band, index=points.index, keep=points.keep, axis=axis_of(fit, points, variables)
         )
 
-    return fitted.estimate(at_points)
+    return by_level(fitted, scale_of(terms), level, lambda own: own.estimate(at_points))

@@ -15,7 +15,7 @@ from ssanova.design.identification import confounded_terms
 from ssanova.errors import SSANOVAError, muted
 from ssanova.inference.core.band import Axis, Band
 from ssanova.inference.core.interface import Inference, OneFit
-from ssanova.inference.core.labels import link_scale_name, p_text, ratio_name
+from ssanova.inference.core.labels import capitalised, link_scale_name, p_text, ratio_name
 from ssanova.inference.estimands.grids import (
     coded_values,
     curves,
@@ -75,7 +75,7 @@ def _against(coded: dict[str, Any], base: dict[str, Any], debiased: bool, fitted
             f"debiased=True is for the population's curve of {column}. Leave the group out."
         )
     corrected = copy(fitted)
-    corrected.posterior = fitted.debias_curves(column)
+    corrected.posterior = replace(fitted.debias_curves(column), view=fitted.view)
     corrected.design = corrected.posterior.design
     df = band.degrees
     with muted():  # the plain curve has said it all
@@ -169,7 +169,7 @@ def _curve(
     band = fitted.estimate(partial(_against, held | varied, against, debiased))
 
     stated, texts = held_facts(fitted, summary.name, held)
-    name = (ratio_name(fitted) or "").capitalize() if as_ratio else band.label
+    name = capitalised(ratio_name(fitted) or "") if as_ratio else band.label
     label = f"{name} against {setting_text(summary, base)}" + ", debiased" * debiased
     lags = (v for item in fitted.schema.formula.smooths for v in item.lags[1:])
     label += ", over all lags" * any(summary.name in item.expression.columns for item in lags)

@@ -12,7 +12,7 @@ from ssanova.design.design import Design
 from ssanova.errors import warn
 from ssanova.inference.core.band import Band, Part
 from ssanova.inference.core.interface import OneFit
-from ssanova.inference.core.posterior import Combination, Posterior
+from ssanova.inference.core.posterior import Combination, Function, Posterior
 from ssanova.parallel import add_up
 
 Weights = Callable[[slice], Array]
@@ -47,6 +47,8 @@ def _evaluated(
 ) -> Part:
     raw = weights(span)
     blank = estimable(posterior.design, raw) if check else 0.0
+    if posterior.design.predictor_of is not None:
+        raw *= posterior.loadings(posterior.design.raw_predictors)[:, None]
     values, deviations, own = posterior.in_groups(raw, partial(groups, span))
     return Part(values + shift[span] + blank, deviations + blank, own, posterior.instability)
 
@@ -73,6 +75,23 @@ def linear_band(
     evaluated = partial(_evaluated, posterior, weights, shift, check, combination)
     pieces = tuple(partial(evaluated, span) for span in spans)
     return Band(pieces, pd.RangeIndex(len(shift)), label, df=posterior.df, shaped=posterior.shaped)
+
+
+def _linearised(posterior: Posterior, function: Function, table: Table) -> Part:
+    design, (values, slopes) = posterior.design, function(posterior.predictors(table))
+    raw = design.raw(table)
+    blank = estimable(design, raw)
+    raw *= slopes[design.raw_predictors]
+    _, deviations, own = posterior.in_groups(raw, lambda: [(table, slopes[0], None)])
+    return Part(values + blank, deviations + blank, own, posterior.instability)
+
+
+def function_band(fit: OneFit, function: Function, table: Table) -> Band:
+    """Estimate a function of the linear predictors at some rows, by the delta method."""
+    posterior, spans = fit.posterior, table.spans(fit.posterior.raw_rows)
+    warn_inestimable(np.atleast_1d(inestimable(fit.design, table)), fit.design)
+    pieces = tuple(partial(_linearised, posterior, function, table[span]) for span in spans)
+    return Band(pieces, pd.RangeIndex(len(table)), "", df=posterior.df, shaped=posterior.shaped)
 
 
 def at_rows(whole: Combination, span: slice) -> Combination:

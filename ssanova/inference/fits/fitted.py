@@ -117,7 +117,8 @@ class Fitted(OneFit):
 
     def _parametric_weights(self, which: Any, design: Design) -> Array:
         centring = self.centring if design is self.design else Centring.on(design, self.source)
-        return design.orthonormalised(centring.parametric_map()[:, self.shown][:, which])
+        weights = self.family.as_parameters(centring.parametric_map())
+        return design.orthonormalised(weights[:, self.shown][:, which])
 
     def _shift(self, j: int) -> tuple[float, float]:
         with suppress(BreakdownError):  # the fit is separated, and has said so

@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
+from copy import copy
 from dataclasses import astuple, replace
 from functools import cached_property
 from typing import Any, Self
@@ -11,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from ssanova.arrays import TINY, Array
+from ssanova.data.frames import is_partitioned
 from ssanova.data.profile import RUG_BINS, ColumnSummary, Profile
 from ssanova.data.source import SampleInfo, Totals
 from ssanova.errors import SSANOVAError, unrepeated
@@ -18,6 +20,7 @@ from ssanova.inference.core.band import Band
 from ssanova.inference.core.degrees import barnard_rubin
 from ssanova.inference.core.goodness import Goodness
 from ssanova.inference.core.interface import Estimand, Inference, OneFit, TestResult
+from ssanova.inference.core.posterior import View
 from ssanova.inference.core.record import Component, Record
 from ssanova.inference.core.rubin import PooledBand, between, combine, combine_tests
 from ssanova.inference.fits.imputations import cautions, learnt_levels
@@ -150,6 +153,11 @@ class Pooled(Inference):
     def with_schema(self, **changes: Any) -> Self:
         return type(self)([item.with_schema(**changes) for item in self.fits])
 
+    def viewed(self, view: View) -> Self:
+        other = copy(self)
+        other._fits = tuple(item.viewed(view) for item in self.fits)
+        return other
+
     def for_cause(self, cause: Any) -> Inference:
         with unrepeated():
             return type(self)([item.for_cause(cause) for item in self.fits])
@@ -167,7 +175,7 @@ class Pooled(Inference):
     def by_row(self, function: Callable[[OneFit], pd.Series]) -> pd.Series:
         with unrepeated():
             first, *others = map(function, self.fits)
-        if isinstance(first, pd.Series) and not all(first.index.equals(o.index) for o in others):
+        if not is_partitioned(first) and not all(first.index.equals(o.index) for o in others):
             raise _different_rows()
         return sum(others, first) / len(self.fits)
 

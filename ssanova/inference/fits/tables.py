@@ -56,7 +56,8 @@ def coefficients(fitted: Inference, alpha: float = 0.05) -> pd.DataFrame:
         baseline = fitted.parameter_terms == next(constants, "")
         expanded = {item.name for item in fitted.schema.formula.variables if item.basis}
         bases = [term.name for term in design.terms if expanded & set(term.variables)]
-        baseline |= np.isin(fitted.parameter_terms, bases)  # nor are the columns of a basis
+        bases += [term.name for term in design.terms if term.predictor]
+        baseline |= np.isin(fitted.parameter_terms, bases)  # nor are a basis's, or a dispersion's
         for name, log in (("ratio", "coef"), ("ratio_lower", "lower"), ("ratio_upper", "upper")):
             with np.errstate(over="ignore"):
                 columns[name] = np.exp(np.where(baseline, np.nan, columns[log]))
@@ -82,17 +83,18 @@ def lambdas(fitted: Inference) -> pd.Series:
         return np.log(pd.Series(values, dtype=float) / fit.record.info.totals.nobs)
 
     series = np.exp(pd.concat(map(logs, fitted.fits), axis=1).mean(axis=1))
-    for smooth in local_splines(fitted):
+    for name, smooth in local_splines(fitted).items():
         if smooth.penalty is None:
-            series[local_key(smooth)] = 1.0
+            series[local_key(name, smooth)] = 1.0
     return series.rename("lambda").rename_axis("subspace")
 
 
-def local_splines(fitted: Inference) -> list[Smooth]:
-    """Return the splines that have the local penalty in at least half of the fits."""
+def local_splines(fitted: Inference) -> dict[str, Smooth]:
+    """Return by name the splines that have the local penalty in at least half of the fits."""
     designs = [item.design for item in fitted.fits]
     local = Counter(k for d in designs for k, item in d.marginals.items() if item.has_local_penalty)
-    return [item for item in fitted.schema.formula.smooths if 2 * local[item.name] >= len(designs)]
+    smooths = fitted.schema.formula.all_smooths
+    return {name: item for name, item in smooths.items() if 2 * local[name] >= len(designs)}
 
 
 def random_effects(fitted: Inference) -> dict[str, pd.DataFrame]:

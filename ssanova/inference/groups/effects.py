@@ -21,6 +21,7 @@ from ssanova.linalg.elimination import split
 from ssanova.mixed.design import effect_label
 from ssanova.mixed.effects import RandomEffects
 from ssanova.mixed.likelihood import Mixed
+from ssanova.mixed.rows import unfolded
 
 _CHUNK = 2048  # effects whose errors are found at once, which bounds the memory
 # The variance of the latent error that each link stands for.
@@ -133,7 +134,7 @@ def variance_slopes(
 def with_groups(family: Likelihood, fit: OneFit, source: Source, scale: float | None) -> Likelihood:
     """Return a family with a fit's random effects and correlation, as the solver would see it."""
     if (effects := fit.posterior.random) is not None:
-        z = effects.design.matrix(source.overview.single_trials())
+        z = effects.design.matrix(unfolded(family, source.overview))
         family = Mixed(family, effects.design, z, scale, effects.theta, effects.u)
     correlation = fit.schema.formula.correlation
     return correlation.for_solver(family, source, scale, fit) if correlation else family

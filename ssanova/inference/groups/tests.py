@@ -14,7 +14,7 @@ from ssanova.linalg.cholesky import BreakdownError
 from ssanova.mixed.effects import Working
 from ssanova.mixed.likelihood import Mixed
 from ssanova.mixed.nesting import added_parameters, restricted_ratio
-from ssanova.mixed.rows import GroupedRows, whole
+from ssanova.mixed.rows import GroupedRows, unfolded, whole
 from ssanova.parallel import one_blas_thread
 
 NEEDS_ROWS = "this test needs the rows, so fit the saved model again"
@@ -23,7 +23,7 @@ NEEDS_ROWS = "this test needs the rows, so fit the saved model again"
 @centred_sums.register
 def _sums(family: Mixed, fitted: OneFit, centres: Centres, bins: Bins | None) -> WorkingSums:
     assert fitted.working is not None
-    table, z = fitted.pieces("a test").overview, fitted.working.mode.z
+    table, z = unfolded(family.base, fitted.pieces("a test").overview), fitted.working.mode.z
     return eliminated_sums(fitted.working, GroupedRows.of(table, fitted.design, z, centres))
 
 

@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from ssanova.arrays import TINY
 from ssanova.inference.core.interface import Inference, OneFit
@@ -35,6 +36,16 @@ def added_test(fitted: Inference, names: list[str], lines: list[str]) -> float:
     if fitted.is_parametric(names):
         return test_parametric(fitted, names)[1]
     return fitted.joint_test(names, lines)[1]
+
+
+def chi_square_table(fitted: Inference, kept: str) -> pd.DataFrame:
+    """Tabulate some tests that each fit keeps by term, as a chi-square, its df and p."""
+    found, rows = [fit.kept(kept) for fit in fitted.fits], []
+    for name in found[0]:
+        df = float(np.mean([item[name][1] for item in found]))
+        statistic, p = fitted.combined([item[name][::2] for item in found], df)
+        rows.append((statistic, df, p))
+    return pd.DataFrame(rows, pd.Index(found[0], name="term"), ["chisq", "df", "p"], dtype=float)
 
 
 def curvature_key(fitted: Inference, column: str) -> str | None:

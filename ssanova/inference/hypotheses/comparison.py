@@ -109,17 +109,22 @@ def _unlike(one: Inference, other: Inference) -> str | None:
 
 def _added(small: Inference, large: Inference) -> tuple[list[str], list[str]] | None:
     """Return the terms that a model adds, and those of them that were lines; None if not nested."""
-    before, after = _terms(small), _terms(large)
-    added = [term for term in large.schema.formula.terms if frozenset(term) not in before]
-    lines = [term for term in added if _straightened(term) in before - after]
-    if before - after - set(map(_straightened, lines)):
+    formulas = {part.predictor: part for part in large.schema.formula.parts}
+    earlier = {part.predictor: part.terms for part in small.schema.formula.parts}
+    if any(earlier[name] != ((),) for name in earlier.keys() - formulas.keys()):
         return None
-    fitted = {term.name for term in large.terms}
-    return [name for name in map(term_name, added) if name in fitted], list(map(term_name, lines))
-
-
-def _terms(fitted: Inference) -> set[frozenset[Variable | Smooth]]:
-    return set(map(frozenset, fitted.schema.formula.terms))
+    fitted, names, straight = {term.name for term in large.terms}, [], []
+    for predictor, part in formulas.items():
+        before, after = (
+            set(map(frozenset, it)) for it in (earlier.get(predictor, [()]), part.terms)
+        )
+        added = [term for term in part.terms if frozenset(term) not in before]
+        lines = [term for term in added if _straightened(term) in before - after]
+        if before - after - set(map(_straightened, lines)):
+            return None
+        names += [name for term in added if (name := part.named(term_name(term))) in fitted]
+        straight += [part.named(term_name(term)) for term in lines]
+    return names, straight
 
 
 def _untested(reason: str) -> Row:
@@ -179,7 +184,7 @@ def compare(fits: Sequence[Inference]) -> pd.DataFrame:
         )
     rows = [
         {
-            "formula": item.schema.formula.text,
+            "formula": "; ".join(part.named(part.text) for part in item.schema.formula.parts),
             "nobs": item.record.info.totals.nobs,
             "edf": sum(item.record.edf.values()),
             "aic": item.information_criteria[0],

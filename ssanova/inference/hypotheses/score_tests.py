@@ -188,8 +188,8 @@ class ScoreTests:
         result = penalty.copy()
         for j, product in enumerate(self.design.penalised):
             own = subspace_of == j
-            is_curve = len(product.keys) == 1 and self.design.marginals[product.keys[0]].is_curve
-            if own.any() and is_curve:
+            key, *others = self.design.keys_of_variables(product)
+            if own.any() and not others and self.design.marginals[key].is_curve:
                 strengths = np.sort(gram.diagonal()[own])[::-1]
                 seen = strengths[strengths > 1e-13 * strengths[0]][:_LEAST_FEATURES]
                 result[own] = np.minimum(penalty[own] / _UNDERSMOOTHING, seen.min(initial=np.inf))

@@ -209,7 +209,7 @@ class Correlated(Likelihood):
         family = self if t is self.t else replace(self, t=t)
         block, inner, logdet = family.whitened(rows), family.inner, family.log_determinant
         if isinstance(inner, Mixed):
-            inner = inner.with_best_shape(block, beta, penalty, 0.0)[0]
+            inner = inner.with_best_theta(block, beta, penalty)[0]
             logdet += inner.mode(block, beta).expected.factor.logdet
             family = replace(family, linear=inner)
         sums = inner.sums(block, beta)
@@ -256,10 +256,11 @@ class Correlated(Likelihood):
         self,
         rows: Rows,
         beta: Array,
-        penalty: Array,
+        factor: Factor,
         smoothing: Array | float,
         tolerance: float = 0,
     ) -> tuple[Correlated, Array, float]:
+        penalty = factor.penalty
         start = here = self.trial(rows, beta, penalty, self.t)
         if not self.base.quadratic:
             family = start.family.linear_at(start.family.eta(rows, start.beta))

@@ -25,7 +25,7 @@ from ssanova.inference.core.degrees import hotelling, tail
 from ssanova.inference.core.interface import Inference, OneFit
 from ssanova.inference.core.kept import findings
 from ssanova.inference.core.posterior import Posterior
-from ssanova.inference.hypotheses.choice import excusing_breakdown
+from ssanova.inference.hypotheses.choice import chi_square_table, excusing_breakdown
 from ssanova.linalg.matrix import Matrix
 from ssanova.outcomes.survival.baseline import Baseline
 from ssanova.outcomes.survival.cox import Cox
@@ -110,18 +110,13 @@ def _findings(family: Cox) -> Mapping[str, Callable[..., object]]:
 
 def proportional_hazards(fitted: Inference) -> pd.DataFrame:
     check_cox(fitted, "test_proportional_hazards()")
-    found = [fit.kept("proportional_tests") for fit in fitted.fits]
     totals = fitted.record.info.totals
     if (totals.not_whole or totals.not_whole_freq) and not fitted.variance.is_empirical:
         warn(
             "This test takes the weights for numbers of people, so its p-values may be too small. "
             + SAMPLING_WEIGHTS
         )
-    rows = []
-    for name, (_, df, _) in found[0].items():
-        statistic, p = fitted.combined([item[name][::2] for item in found], df)
-        rows.append((statistic, df, p))
-    return pd.DataFrame(rows, pd.Index(found[0], name="term"), ["chisq", "df", "p"], dtype=float)
+    return chi_square_table(fitted, "proportional_tests")
 
 
 def _tests(fitted: OneFit) -> dict[str, tuple[float, float, float]]:

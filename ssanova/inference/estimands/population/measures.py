@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ssanova.arrays import Array
+from ssanova.arrays import TINY, Array
 from ssanova.data.schema import Schema
 from ssanova.data.table import Table
 from ssanova.design.rows import HeldEta
@@ -16,12 +16,13 @@ from ssanova.inference.core.band import Axis
 from ssanova.inference.core.covariance import square_root
 from ssanova.inference.core.interface import Inference, OneFit
 from ssanova.inference.core.labels import has_rates, mean_name, words_of
-from ssanova.inference.core.posterior import Posterior, normal_quadrature
+from ssanova.inference.core.posterior import Function, Posterior, normal_quadrature
 from ssanova.inference.core.record import Record
 from ssanova.inference.estimands.linear import inestimable
 from ssanova.inference.groups.effects import group_variance, variance_slopes
 from ssanova.likelihoods.likelihood import Likelihood
 from ssanova.likelihoods.links import LOG, Link
+from ssanova.parallel import add_up
 from ssanova.seams import seam
 from ssanova.variances.scores import as_units, scores_of
 from ssanova.variances.spread import Spread
@@ -75,6 +76,22 @@ def group_shifts(
     return nodes[:, None] * np.sqrt(group_variance(posterior, record, rows, True)), shares
 
 
+def _through_function(
+    posterior: Posterior, function: Function, rows: Table, shifts: Array, shares: Array
+) -> tuple[Array, Array, Array]:
+    """Average a function of several predictors over some shifts of the first."""
+    eta, parts = posterior.predictors(rows), []
+    for shift, share in zip(shifts, shares, strict=True):
+        value, slopes = function(np.vstack([eta[0] + shift, eta[1:]]))
+        mean, growth, _ = posterior.link.derivatives(value)
+        slopes = share * growth * slopes
+        parts.append((share * mean, slopes, shift * slopes[0]))
+    mean, slopes, tilted = add_up(parts)
+    # By Stein's lemma, this is half the mean of the second derivative.
+    in_variance = tilted / (2 * shares @ shifts**2 + TINY)
+    return mean + inestimable(posterior.design, rows), slopes, in_variance
+
+
 def score_influences(fit: OneFit, spread: Spread) -> Influences:
     """Return the influences on functions of beta."""
     source, build = fit.pieces("a robust error"), HeldEta(fit.design, fit.posterior.beta)
@@ -107,6 +124,8 @@ class RowValues:
         """Return the means over groups, with their slopes in eta and in the groups' variance."""
         posterior = self.posterior
         shifts, shares = group_shifts(self.schema, posterior, self.record, rows)
+        if posterior.function:
+            return _through_function(posterior, posterior.function, rows, shifts, shares)
         with np.errstate(all="ignore"):
             found = posterior.family.link.derivatives(posterior.eta(rows) + shifts)
             mean, slope = shares @ found[0], shares @ found[1]
@@ -120,7 +139,11 @@ class RowValues:
     def sums(self, rows: Table, count: Array) -> tuple[Array, Array]:
         """Return the weighted total of each value, and its gradient (columns)."""
         mean, slope, in_variance = self._means(rows)
-        gradient = self.posterior.piecewise.matrix(rows).project(count * slope)
+        x = self.posterior.piecewise.matrix(rows)
+        if slope.ndim > 1:
+            gradient = x.by_predictor.project(count * slope)
+        else:
+            gradient = x.project(count * slope) * self.posterior.loadings(x.predictor_of)
         rest = variance_slopes(self.posterior, rows, count * in_variance, gradient)
         parts = self.posterior.through_intercepts(rows, count * slope, gradient)
         return np.array([count @ mean]), np.concatenate([*parts, rest])[:, None]

@@ -1,0 +1,1 @@
+"""Likelihoods with several linear predictors: grades, types, and distributions that vary."""
