@@ -59,8 +59,9 @@ class Control:
     curve_information: float = 0.002  # and a curve's; those fall off fast, so precision is cheap
     between_knots: float = 0.01  # the information lost between knots, over one plus the edf
     patience: float = 2.5  # times those: the default grows only for a shortfall this great
-    # Beside a far outlier, a product can ask for a thousand features that no row needs. So the
-    # default gives a product at most the greater of a, and b times its edf; knots follow suit.
+    # Beside a far outlier, a product can ask for a thousand features that no row needs; so can a
+    # curve, if the outlier has a small dispersion of its own. The default gives either at most the
+    # greater of a, and b times its edf; knots follow suit.
     ceiling: tuple[float, float] = (250, 12)
 
     # Cross-validation can fall to interpolation, have several minima, or be ruled by a few rows.

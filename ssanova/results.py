@@ -1135,7 +1135,7 @@ class SSANOVAResults:
         Parameters
         ----------
         variable, col, at, xlim
-            As in `plot_sections`.
+            As in `plot_sections`, but by default over the whole range.
         centiles : array_like
             In per cent.
         ax, fig : optional

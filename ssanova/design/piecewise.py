@@ -43,7 +43,7 @@ class _Tensor:
         if np.array_equal(known, beta):  # the blocks of one pass share it
             return result
         result = np.zeros([table.shape[2] for table in self.tables])
-        result[self.index] = beta[self.columns]
+        np.add.at(result, self.index, beta[self.columns])  # several predictors may share one
         for table in self.tables:
             result = np.tensordot(result, table, (0, 2))
         axes = np.arange(result.ndim)
@@ -127,9 +127,9 @@ class PiecewiseDesign:
     def _tensors(self) -> list[_Tensor] | None:
         design, tensors, means = self.design, [], self.centres.means if self.centres else {}
         products = design.dense_products[len(design.unpenalised) :]
-        if design.predictor_of is not None or any(item.mixing is not None for item in products):
+        if any(product.mixing is not None for product in products):
             return None
-        for keys, members in gathered([product.keys for product in products]).items():
+        for keys, members in gathered(list(map(design.keys_of_variables, products))).items():
             pieces = {key: design.marginals[key].pieces() for key in keys}
             tables = [
                 _with_constant(table, means.get(key, 0.0))
@@ -143,7 +143,7 @@ class PiecewiseDesign:
             index = []
             for product in (products[j] for j in members):
                 index.append(np.zeros((len(keys), len(product)), dtype=np.intp))
-                for key in product.keys:
+                for key in design.keys_of_variables(product):
                     index[-1][keys.index(key)] = 1 + product.positions(key, design.marginals[key])
             columns = np.flatnonzero(np.isin(design.subspace_of, members))
             tensors.append(_Tensor(keys, tables, columns, tuple(np.hstack(index))))
@@ -159,14 +159,21 @@ class PiecewiseDesign:
 
     def matrix(self, table: Table) -> Matrix:
         design, tensors = self.design, self._tensors
-        if tensors is None:
+        if tensors is None or table.loadings is not None:
             return design.matrix(table, self.centres)
         keys = {key for tensor in tensors for key in tensor.keys}
         located = {
             key: design.marginals[key].locate(table.values[design.inputs[key][0]]) for key in keys
         }
         null = design.null_matrix(table, self.centres)
-        return _PiecewiseMatrix(null, *design.indicators(table), False, tensors, located)
+        return _PiecewiseMatrix(
+            null,
+            *design.indicators(table),
+            False,
+            tensors,
+            located,
+            predictor_of=design.predictor_of,
+        )
 
     def block(self, table: Table) -> Block:
         table = table.single_trials()

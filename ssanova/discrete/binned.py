@@ -74,11 +74,16 @@ class BinnedDesign:
     def matrix(self, table: Table) -> Matrix:
         """Return X, whose Gram matrix the `lookups` must finish."""
         free = self.design.null_matrix(table, self.centres)
-        return Matrix(free, self.lookups, self.bins.cells(table), deferred=True)
+        return self._beside(free, self.bins.cells(table))
+
+    def _beside(self, free: Array, cells: list[Array]) -> Matrix:
+        return Matrix(
+            free, self.lookups, cells, deferred=True, predictor_of=self.design.predictor_of
+        )
 
     def completed(self, outline: tuple[Block, list[Array]]) -> Block:
         block, cells = outline
-        return replace(block, x=Matrix(block.x.dense, self.lookups, cells, deferred=True))
+        return replace(block, x=self._beside(block.x.dense, cells))
 
     def block(self, table: Table) -> Block:
         table = table.single_trials()

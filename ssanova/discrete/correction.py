@@ -13,6 +13,7 @@ from ssanova.data.source import Source
 from ssanova.discrete.binned import BinnedDesign
 from ssanova.likelihoods.likelihood import Sums
 from ssanova.linalg.rows import Rows
+from ssanova.parallel import add_up
 from ssanova.smoothing.problem import Fit
 
 _CHECKED_ROWS = 2500  # which give a mean square to a few per cent
@@ -69,16 +70,17 @@ def binning_errors(fit: Fit, binned: BinnedDesign, source: Source) -> tuple[floa
     sample = thin(source.sample, source.schema, _CHECKED_ROWS)
     exact, rough = binned.design.block(sample), binned.block(sample).x
     problem, inverse = fit.problem, fit.factor.inverse
-    weight = exact.count * exact.precision * fit.family.on_sample(exact, exact.eta(fit.beta)).weight
+    products = fit.family.outer_products(exact, exact.x.eta(fit.beta, exact.offset))
+    parts = [(exact.x.loaded(own), rough.loaded(own), weight) for own, weight in products]
 
     def blur(directions: Array) -> Array:
         # A row's error from binning is independent of its features, so only its square matters.
-        return (exact.x.predict(directions) - rough.predict(directions)) ** 2 @ weight
+        return add_up((x.predict(directions) - b.predict(directions)) ** 2 @ w for x, b, w in parts)
 
     nearness = np.where(problem.members, np.abs(2 * fit.edf - 1)[:, None], np.inf)
     probed = np.concatenate([np.arange(problem.null_size), nearness.argmin(axis=0)])
     error = float(np.max(blur(inverse[probed]) / inverse.diagonal()[probed]))
-    if fit.family.has_scale:
+    if fit.family.has_scale or not fit.family.discrete:
         # Where binning is a large part of the residuals, the correction is not linear in beta.
         own = float(blur(fit.beta))
         residual = fit.sums.pearson - own * (fit.correction is None)
@@ -86,7 +88,8 @@ def binning_errors(fit: Fit, binned: BinnedDesign, source: Source) -> tuple[floa
     ends = problem.null_size + np.cumsum(problem.sizes) - 1
     probed = np.unique(ends - np.outer(_FROM_THE_END, problem.sizes)).astype(np.intp)
     units = (probed[:, None] == np.arange(len(fit.beta))).astype(float)
-    waviness = np.minimum(blur(units) / (exact.x.predict(units) ** 2 @ weight + TINY), 2)
+    sizes = add_up(x.predict(units) ** 2 @ weight for x, _, weight in parts)
+    waviness = np.minimum(blur(units) / (sizes + TINY), 2)
     return error, error + float(np.max(np.sqrt(fit.edf[probed]) * waviness / 2))
 
 

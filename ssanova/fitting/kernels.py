@@ -12,13 +12,23 @@ from ssanova.arrays import Array
 from ssanova.design.basis import Basis
 from ssanova.kernels.curvature import Curvature
 from ssanova.kernels.marginal import SOLO
+from ssanova.likelihoods.likelihood import Likelihood
+from ssanova.seams import seam
 from ssanova.smoothing.kernels import Kernel, Kernels
 
 # The prior log odds of a smooth kernel, and of a kink anywhere, against a rough one; tuned.
 _SMOOTH, _KINK = np.log(30.0), np.log(6.0)
 
 
-def other_kernels(basis: Basis, compared: Mapping[str, float], j: int) -> Kernels | None:
+@seam
+def charts_growth(family: Likelihood) -> bool:
+    """Whether a curve is as likely as not to change fastest at its start, as one of age does."""
+    return False
+
+
+def other_kernels(
+    family: Likelihood, basis: Basis, compared: Mapping[str, float], j: int
+) -> Kernels | None:
     """Return those of a subspace; `compared` has the prior log odds of each open local penalty."""
     design, recipes = basis.design, basis.structure.recipes
     product = design.penalised[j]
@@ -45,6 +55,9 @@ def other_kernels(basis: Basis, compared: Mapping[str, float], j: int) -> Kernel
         odds = -compared[key] if recipes[key].local else compared[key]
         kernels.append(Kernel(odds, covariance(Curvature.rough, True)))
         kernels.append(Kernel(odds + _SMOOTH, covariance(Curvature.smooth, True)))
+    if charts_growth(family) and not others and not curves[key].periodic:
+        growth = curves[key].growth(recipes[key].bandwidth)
+        kernels.append(Kernel(0.0, product.covariance({key: growth})))
     if product.keys == (key,) and product.mixing is None and not curves[key].periodic:
         least, _, *places, _, greatest = recipes[key].bandwidth.percentiles
         inside = np.array([place for place in places if least < place < greatest])

@@ -130,7 +130,7 @@ def integrate(state: FitState, tolerance: float, last: Step | None) -> Step:
     noise, damping = dispersions(state), 1.0 if last is None else last.damping
     if last is not None and last.state.mixture is not None:
         noise = noise**damping * last.state.mixture.dispersion ** (1 - damping)
-    kernels = partial(other_kernels, state.basis, state.compared)
+    kernels = partial(other_kernels, fit.family, state.basis, state.compared)
     mixture = averaging.average(fit, noise, state.basis.design.interactions, control.sweep, kernels)
     state, fit = replace(state, fit=mixture.fit, mixture=mixture), mixture.fit
     length = fit.distance(fit.scoring_step) * float(np.sqrt(fit.dispersion / noise.max()))

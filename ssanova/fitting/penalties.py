@@ -96,7 +96,9 @@ def _log_odds(state: FitState, design: Design, subspaces: list[int]) -> Array:
     problem = replace(
         state.layout.problem(state.task, design), fixed=np.append(np.full(count, np.nan), fit.rho)
     )
-    both = Fit.at(problem, fit.family, beta, np.append(fit.rho[subspaces], fit.rho))
+    both = Fit.at(
+        problem, fit.family.for_other_columns(), beta, np.append(fit.rho[subspaces], fit.rho)
+    )
     gram, score, inverse = both.sums.gram, both.sums.score, fit.factor.inverse
     step = fit.factor.solve(score[own] - fit.penalty * fit.beta)
     parts = []

@@ -142,7 +142,8 @@ class FitState:
         # After an average over lambda, new knots would cost a new one.
         patience = Patience(control.patience, control.patience if self.mixture else 1)
         ceilings = np.maximum(control.ceiling[0], control.ceiling[1] * demand.edf)
-        ceilings[[len(item.keys) < 2 for item in self.basis.subspaces]] = np.inf
+        if self.basis.design.predictor_of is None:
+            ceilings[[len(item.keys) < 2 for item in self.basis.subspaces]] = np.inf
         return self.basis.grown(demand, patience, ceilings)
 
     def eta(self, rows: Table, beta: Array, rounded: bool = False, latent: bool = False) -> Array:
@@ -178,7 +179,7 @@ class FitState:
         else:
             betas = list(self._projected(layout, problem, np.array(betas)))
         for beta in betas:
-            moved = Fit.at(problem, fit.family, beta, fit.rho, correction)
+            moved = Fit.at(problem, fit.family.for_other_columns(), beta, fit.rho, correction)
             if moved.objective <= _WORSE * fit.objective:
                 break
         if not np.isfinite(moved.objective):

@@ -44,6 +44,12 @@ def constant_beta(family: Likelihood, source: Source, design: Design) -> Array |
     return beta
 
 
+@seam
+def settled(family: Likelihood, fit: Fit) -> Fit:
+    """Move a constant fit to where its working model can be trusted to choose lambda."""
+    return fit
+
+
 @dataclass(frozen=True, eq=False)
 class Task:
     """The rows, their likelihood with any random effects, and the settings.
@@ -94,7 +100,7 @@ class Task:
         if (beta := constant_beta(self.source.schema.family, self.source, design)) is not None:
             fit = Fit.at(problem, family, beta, np.zeros(len(self.fixed)))
             if np.isfinite(fit.objective):
-                return fit.with_rho(problem.start(fit.sums.gram))
+                return settled(family, fit.with_rho(problem.start(fit.sums.gram)))
         gram, target = problem.rows.sum(partial(family.starting_sums, level=level))
         rho = problem.start(gram)
         fit = Fit.at(problem, family, Factor(gram, problem.penalty(rho)).solve(target), rho)

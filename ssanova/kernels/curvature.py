@@ -4,7 +4,8 @@ A *rough* curve has white noise for :math:`h f''`, as its penalty says: h(x) is 
 half-width, or 1. A *smooth* one keeps bending as it has been: :math:`g^2 f''` is a Matern process
 of order 3/2 in the distance :math:`\int dx / g`. Here g(x) is 1, or in place of the local
 half-width the distance from an origin, which makes the curve smooth in a logarithm. A
-*kink* has all its curvature at one place.
+*kink* has all its curvature at one place. A curve of *growth* is rough with h(x) the distance from
+its start, as one of the cube root of age is.
 
 Features are orthonormal in their own penalty, so the coefficient of a feature :math:`\phi` is
 :math:`\int h^2 \phi'' f''`. Any of these priors can thus be written on any spline's features.
@@ -26,6 +27,7 @@ _CORRELATION_LENGTH = 0.18  # as a share of the whole distance; tuned
 # The features after which the other priors fade out. The later ones are straight where the data are
 # sparse, so hundreds would add up to a bend there, and a fit would depend on how many it had.
 _LEADING = 16
+_BEFORE_THE_START = 0.01  # of the range, where growth has its origin; a round number, to keep h > 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,9 +50,14 @@ class Curvature:
         coefficients = second.reshape(len(x), -1).T * weights * _relative(own, x) ** 2
         return cls(x, weights, coefficients, spline.periodic)
 
-    def rough(self, bandwidth: Bandwidth | None) -> Array:
+    def rough(self, bandwidth: Callable[[Array], Array] | None) -> Array:
         root = self.coefficients / (_relative(bandwidth, self.x) * np.sqrt(self.weights))
         return root @ root.T
+
+    def growth(self, bandwidth: Bandwidth) -> Array:
+        """The first 2.5% of the rows have one roughness, since they may be a sparse tail."""
+        least, early = bandwidth.percentiles[:2]
+        return self.rough(lambda x: np.maximum(x, early) - least + _BEFORE_THE_START * np.ptp(x))
 
     def smooth(self, bandwidth: Bandwidth | None) -> Array:
         widths = _relative(bandwidth and bandwidth.logarithmic, self.x)

@@ -149,6 +149,11 @@ class Likelihood(ABC):
         return self.by_row
 
     @property
+    def awaits_shape(self) -> bool:
+        """Whether it has none until `with_best_shape` gives it one."""
+        return False
+
+    @property
     def eliminated(self) -> int:
         """The number of intercepts that it has estimated for itself, in place of the constant."""
         return 0
@@ -239,6 +244,10 @@ class Likelihood(ABC):
 
     def approximated(self) -> Self:
         """Return it with any information that is cheaper on many rows, and nearly exact."""
+        return self
+
+    def for_other_columns(self) -> Self:
+        """Return it without anything that belongs to the columns of one X."""
         return self
 
     def reweighted(self, block: Block) -> Self:

@@ -48,7 +48,8 @@ class Matrix:
     @cached_property
     def by_predictor(self) -> ByPredictor:
         assert self.predictor_of is not None
-        return ByPredictor.of(self.features, self.predictor_of)
+        places = np.arange(len(self.predictor_of))[self._places]
+        return ByPredictor.of(replace(self, deferred=False), self.predictor_of, self.dense, places)
 
     def eta(self, beta: Array, offset: Array) -> Array:
         """Return the linear predictor; if there are several, as rows."""

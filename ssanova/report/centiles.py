@@ -70,7 +70,7 @@ def plot_centiles(
     (summary,) = first_columns(fitted, [variable], "plot_centiles()")
     check_names(xlim, fitted)
     check_shares(fitted.fits[0], family, labels, z)
-    view = View.of(summary, xlim)
+    view = View.of(summary, "all" if xlim is None else xlim)
     settings, held, _ = lay_out(fitted, [summary.name], [col], at)
     axes, x = canvas.panels(len(settings), ax, fig), view.points(_POINTS)
     for own, setting in zip(axes, settings, strict=True):
@@ -112,7 +112,7 @@ def _worm(ax: Axes, scores: Array, weights: Array, people: Array) -> None:
     canvas.reference_line(ax, 0.0)
     top = max(6 * half.min(), 1.1 * np.abs(scores - normal)[np.abs(normal) <= 2].max(initial=0))
     ax.set(xlim=(-_WORM_REACH, _WORM_REACH), ylim=(-top, top))
-    canvas.name_axes(ax, "Normal quantile (95% of chance shaded)", "z-score less that quantile")
+    canvas.name_axes(ax, "Normal quantile", "Deviation (95% of chance shaded)")
 
 
 def plot_worms(

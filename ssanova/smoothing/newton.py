@@ -81,7 +81,7 @@ def with_best_shape(fit: Fit, tolerance: float = 0) -> tuple[Fit, float]:
     family, beta, moved = fit.family.with_best_shape(
         problem.rows, fit.beta, fit.factor, smoothing, tolerance
     )
-    return (Fit.at(problem, family, beta, fit.rho) if moved else fit), moved
+    return (Fit.at(problem, family, beta, fit.rho, fit.correction) if moved else fit), moved
 
 
 def newton_step(

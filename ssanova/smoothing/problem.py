@@ -179,9 +179,11 @@ class Fit:
             hessian = cache(partial(family.observed_information, problem.rows, beta))
             sums = sums._replace(hessian=hessian)
         sums = sums if correction is None else correction.applied(sums, beta)
-        return cls(
-            problem, family, beta, rho, sums, Factor(sums.gram, problem.penalty(rho)), correction
-        )
+        factor = Factor(sums.gram, problem.penalty(rho))
+        if family.awaits_shape and np.isfinite(sums.loss) and factor.is_positive:
+            family = family.with_best_shape(problem.rows, beta, factor, 0.0)[0]
+            return cls.at(problem, family, beta, rho, correction, sums.gram)
+        return cls(problem, family, beta, rho, sums, factor, correction)
 
     def with_beta(self, beta: Array) -> Fit:
         if not (self.family.quadratic or self.family.fixed_weights):

@@ -40,7 +40,9 @@ def dense_mixture(results, y, scale):
     fitted = results._fitted
     x = fitted.design.matrix(fitted.source.overview).dense.T
     own, rhos = fitted.design.subspace_of == 0, np.linspace(-20, 40, 600)
-    kernels, kinks, kink_odds = other_kernels(fitted.linearised.basis, fitted.record.compared, 0)
+    kernels, kinks, kink_odds = other_kernels(
+        fitted.family, fitted.linearised.basis, fitted.record.compared, 0
+    )
     density, means, covariances = [], [], []
     roots = [(0, np.eye(own.sum())), *((odds, np.linalg.cholesky(c)) for odds, c in kernels)]
     roots += [(kink_odds - np.log(kinks.shape[1]), kink[:, None]) for kink in kinks.T]

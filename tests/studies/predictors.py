@@ -21,7 +21,7 @@ TERMS, SLOPE = "s(x) + s(z) + s(w) + a", 0.4
 
 
 def people(exposure, size, rng, design=None, each=25):
-    """Return rows, in groups that may share their predictors, and the options that allow for those."""
+    """Return rows, in any groups that share their predictors, and the options that allow for it."""
     count, group = size // each, np.arange(size) // each
     shared = 0.5 * bool(design)
     normals = shared * rng.standard_normal((3, count))[:, group] if design else 0

@@ -51,7 +51,7 @@ class Linearised:
         # A copy of the task, or the results would keep the X that it holds.
         beta = basis.carried(self.basis, self.beta)
         rows = Layout(basis).problem(replace(self.task)).rows
-        sums = self.task.family.sums(rows, beta)
+        sums = self.task.family.for_other_columns().sums(rows, beta)
         return replace(self, basis=basis, beta=beta, gram=sums.gram, score=sums.score)
 
     @cached_property

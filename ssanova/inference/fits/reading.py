@@ -64,7 +64,7 @@ def read_fit(state: FitState, groups: int) -> tuple[Posterior, Record, Working |
         components=found.components,
         compared=state.compared,
     )
-    root = found.family.identified(
+    root = found.widening[:, None] * found.family.identified(
         covariance_root(state, scale, sum(found.edf.values())), fit.sums.gram
     )
     averaged = mixture is not None and not options.is_default

@@ -143,7 +143,10 @@ def variance_components(record: Record, alpha: float = 0.05) -> pd.DataFrame:
 
 
 class Groups(NamedTuple):
-    """What a fit found of its groups; `family` is that of a row, given its group."""
+    """What a fit found of its groups; `family` is that of a row, given its group.
+
+    The standard error of each coefficient is multiplied by its `widening`.
+    """
 
     family: Likelihood
     components: tuple[Component, ...]
@@ -152,6 +155,7 @@ class Groups(NamedTuple):
     working: Working | None = None
     changes: Array | None = None
     intercepts: Intercepts | None = None
+    widening: Array = np.ones(1)
 
 
 @seam

@@ -1,8 +1,8 @@
 """Continuous outcomes whose spread, and perhaps whose shape, have formulas of their own.
 
-The second predictor is the log of a dispersion. Its unpenalised coefficients are estimated by
-restricted likelihood, which gives back the variance that fitting the first has taken from the
-residuals (Smyth and Verbyla 1999).
+The second predictor is the log of a dispersion. It is estimated by restricted likelihood, which
+gives back the variance that fitting the first has taken from the residuals (Smyth and Verbyla
+1999). Without that, it would fall without limit wherever the first can pass through a lone row.
 """
 
 from __future__ import annotations
@@ -16,22 +16,25 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from ssanova.arrays import Array
+from ssanova.control import Tolerance
 from ssanova.data.source import Source, check_outcome
 from ssanova.design.structure import Structure, structure_of
 from ssanova.errors import check_choice
-from ssanova.fitting.state import FitState
+from ssanova.fitting.kernels import charts_growth
+from ssanova.fitting.task import settled
 from ssanova.inference.core.interface import Inference
 from ssanova.inference.core.labels import Words, capitalised, outcome_title
 from ssanova.inference.core.posterior import View
 from ssanova.inference.estimands.views import check_no_level, views_of
-from ssanova.inference.groups.variance_components import Groups, read_groups
 from ssanova.likelihoods.likelihood import Likelihood, Sums
 from ssanova.likelihoods.links import IDENTITY, LOG
 from ssanova.linalg.cholesky import Factor
-from ssanova.linalg.lookup import quadratic_form, weighted_gram
 from ssanova.linalg.rows import Block, Rows
 from ssanova.outcomes.predictors.likelihood import SeveralPredictors
 from ssanova.outcomes.predictors.structure import check_no_groups, of_formulas
+from ssanova.smoothing.newton import with_best_shape
+from ssanova.smoothing.pirls import pirls
+from ssanova.smoothing.problem import Fit
 
 _STEP = 1e-4  # of a row's standard error, for a central difference that has about eight digits
 _LINKS = {"dispersion": LOG, "skewness": IDENTITY}
@@ -39,7 +42,7 @@ _LINKS = {"dispersion": LOG, "skewness": IDENTITY}
 
 @dataclass(frozen=True)
 class Distributional(SeveralPredictors):
-    """The restriction adds `tilt` to the score of the unpenalised coefficients; it is the shape."""
+    """The restriction adds `tilt` to the score. That is its shape, and follows the fit."""
 
     tilt: Array | None = field(default=None, compare=False)
 
@@ -77,8 +80,14 @@ class Distributional(SeveralPredictors):
         sums = super().sums(rows, beta, gram)
         if self.tilt is None:
             return sums
-        tilt = np.pad(self.tilt, (0, len(beta) - len(self.tilt)))
-        return sums._replace(loss=sums.loss - tilt @ beta, score=sums.score + tilt)
+        return sums._replace(loss=sums.loss - self.tilt @ beta, score=sums.score + self.tilt)
+
+    @property
+    def awaits_shape(self) -> bool:
+        return self.estimate_shape and self.tilt is None
+
+    def for_other_columns(self) -> Self:
+        return replace(self, tilt=None)
 
     def _first_weights(self, block: Block, beta: Array) -> Array:
         roots = self._at(block, block.x.eta(beta, block.offset)).roots[:, 0]
@@ -86,24 +95,22 @@ class Distributional(SeveralPredictors):
 
     def _restriction(self, block: Block, beta: Array, inverse: Array) -> Array:
         x, scores = block.x.by_predictor, np.zeros((1 + len(self.formulas), len(block.y)))
-        own = inverse[np.ix_(x.columns[0], x.columns[0])]
-        scores[1] = self._first_weights(block, beta) * quadratic_form(x.features[0], own)
+        scores[1] = self._first_weights(block, beta) * x.quadratic(0, inverse)
         return x.project(scores) * self.power / 2
 
     def with_best_shape(
         self, rows: Rows, beta: Array, factor: Factor, smoothing: Any, tolerance: float = 0
     ) -> tuple[Self, Array, float]:
-        size, inverse = int(np.sum(factor.penalty == 0)), factor.inverse
-        tilt = rows.sum(partial(self._restriction, beta=beta, inverse=inverse))[:size]
+        tilt = rows.sum(partial(self._restriction, beta=beta, inverse=factor.inverse))
         change = tilt - (0 if self.tilt is None else self.tilt)
-        moved = float(np.sqrt(abs(change @ inverse[:size, :size] @ change)))
-        return (replace(self, tilt=tilt), beta, moved) if moved > tolerance else (self, beta, 0.0)
+        moved = float(np.linalg.norm(factor.root @ change))
+        is_new = moved > tolerance or self.tilt is None
+        return (replace(self, tilt=tilt), beta, moved) if is_new else (self, beta, 0.0)
 
     def weight_changes(self, block: Block, beta: Array, moves: Array) -> Array:
         """Return what some moves (rows) of the dispersion do to the first predictor's X'WX."""
         x, weights = block.x.by_predictor, self._first_weights(block, beta)
-        changes = -self.power * moves[:, x.columns[1]] @ x.features[1]
-        return np.array([weighted_gram(x.features[0], weights * own) for own in changes])
+        return np.array([x.block(0, 0, -self.power * weights * own) for own in x.predict(1, moves)])
 
 
 @check_outcome.register
@@ -117,21 +124,15 @@ def _structure(family: Distributional, source: Source, scope: Mapping[str, Any])
     return of_formulas(source, scope)
 
 
-@read_groups.register
-def _estimated_spread(
-    family: Distributional, state: FitState, scale: float, edf: dict[str, float]
-) -> Groups:
-    """An error in the dispersion moves the covariance of beta, and so costs degrees of freedom."""
-    fit, design = state.fit, state.basis.design
-    found = Groups(replace(family, estimate_shape=False, tilt=None), (), edf)
-    if state.options.variance.is_empirical or not state.converged:
-        return found
-    inverse, own = fit.factor.inverse, design.predictor_of == 0
-    free = (design.predictor_of == 1) & (design.subspace_of < 0)
-    moves = np.zeros((free.sum(), len(free)))
-    moves[:, free] = np.linalg.cholesky(inverse[free][:, free]).T
-    changes = fit.problem.rows.sum(partial(family.weight_changes, beta=fit.beta, moves=moves))
-    return found._replace(changes=-inverse[:, own] @ changes @ inverse[own])
+@charts_growth.register
+def _growth(family: Distributional) -> bool:
+    return True
+
+
+@settled.register
+def _with_gentle_curves(family: Distributional, fit: Fit) -> Fit:
+    """About a constant, the residuals hold the whole trend, and would ask for a wild dispersion."""
+    return pirls(with_best_shape(fit)[0], Tolerance(1.0, np.inf))[0]
 
 
 @views_of.register

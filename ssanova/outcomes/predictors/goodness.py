@@ -79,4 +79,4 @@ def leverages(fitted: OneFit, table: Table) -> Array:
     function = partial(
         _leverages, posterior=posterior, covariance=posterior.root @ posterior.root.T
     )
-    return np.concatenate(list(map_blocks(table, function, posterior.block_rows)))
+    return np.concatenate(list(map_blocks(table, function, posterior.design.block_rows)))

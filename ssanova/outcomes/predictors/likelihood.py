@@ -35,7 +35,11 @@ class SeveralPredictors(Likelihood):
     """Wherever its methods take `eta`, that has a row for each predictor."""
 
     holds_weights = True
-    approximate_cv = can_bin = can_cross_validate = is_bounded = False
+    approximate_cv = can_cross_validate = is_bounded = False
+
+    @property
+    def can_bin(self) -> bool:
+        return self.link.kind != "power" or not self.positive
 
     @abstractmethod
     def joint(self, y: Array, eta: Array, weight: Array) -> Joint:

@@ -107,7 +107,7 @@ def _score_tests(fitted: OneFit) -> Tests:
     owners = np.tile(owners, family.levels - 2)
     build = HeldEta(fitted.design, posterior.beta)
     scores = _DepartureScores(family, build, None, posterior, columns)
-    score, information = source.sum(scores.sums, posterior.block_rows)
+    score, information = source.sum(scores.sums, fitted.design.block_rows)
     constant, variance, df = owners == "", information, fitted.df.units
     if fitted.variance.is_empirical:
         variance = fitted.variance.meat(source, scores, sum(fitted.record.edf.values()), None)

@@ -39,7 +39,7 @@ def _evaluated(
 
 def _left_out(x: ByPredictor, row: Joint, member: Array, repeats: Array, axes: Array) -> Array:
     """Return the rows' scores at the fits that leave out their units, to which they are sorted."""
-    along = np.array([own.T @ axes[at] for at, own in zip(x.columns, x.features, strict=True)])
+    along = np.array([x.predict(k, axes.T).T for k in range(len(x.columns))])
     roots, count = row.roots * np.sqrt(repeats), len(row.roots)
     whitened = (roots.transpose(2, 0, 1) @ along.transpose(1, 0, 2)).reshape(
         len(member) * count, -1
