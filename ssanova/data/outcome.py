@@ -53,7 +53,7 @@ def eventfulness(label: str) -> int:
 
 def folded(label: object) -> str:
     if isinstance(label, int | float | np.number) and not isinstance(label, bool):
-        return f"{float(label):.15g}"
+        return f"{float(label) + 0.0:.15g}"  # which has no minus zero
     return str(label).strip().casefold()
 
 

@@ -34,7 +34,8 @@ FORMULAS = (
 DESIGNS = ["mixed"] * 3 + ["Cox"] * 2 + ["matched", "survey", "cluster", "weighted"]
 DESIGNS += ["mixed Cox", "survey Cox", "cluster Cox"]
 EFFECTS = ("(1|id)", "(t|id)", "(1|id) + (1|site)", "(1|site/id)", "s(C(id))")
-FIRST_SEED = 300_000  # the solver was tuned on lower ones
+SEVERAL = ["ordinal"] * 3 + ["multinomial", "lms"] * 2 + ["gaussian", "gamma", "inverse_gaussian"]
+FIRST_SEED = 2_000_000  # the solver was tuned on lower ones, which have one linear predictor
 GENERAL = ["auto"] * 4 + ["reml", "gcv", "ubr", "kfold", "bayes", "bayes"]
 COUNTS = [*GENERAL, "gacv", "gacv2", "acv", "rangacv"]
 LINKS = sm.families.links
@@ -133,6 +134,32 @@ def design_case(seed):
     return (f"{left} ~ {terms}", data, family), rng.choice(["auto"] * 4 + ["reml"]), model, fit
 
 
+def predictors_case(seed):
+    """Return the same for a graded outcome, or for one whose spread is modelled."""
+    rng = np.random.default_rng(seed)
+    (data, eta), family = predictors(rng), rng.choice(SEVERAL)
+    size, model, fit = len(data), {}, {}
+    terms = rng.choice([text for text in FORMULAS if family == "ordinal" or "s(g)" not in text])
+    data = data.assign(id=rng.integers(0, max(size // 8, 6), size), w=rng.lognormal(0, 0.8, size))
+    if family == "ordinal":
+        cuts = np.sort(rng.normal(0, 1.5, rng.integers(1, 8)))
+        data["y"] = np.digitize(eta + rng.logistic(size=size), cuts)
+    elif family == "multinomial":
+        slopes, levels = rng.normal(size=(2, count := rng.integers(2, 6), 1))
+        data["y"] = np.argmax(slopes * eta + levels + rng.gumbel(size=(count, size)), axis=0)
+    else:
+        data["y"] = outcome(family, eta, rng) if family != "lms" else rng.gamma(12, np.exp(eta / 2))
+        model["dispersion"] = "~ " + rng.choice(["1", "g", "s(a)", "s(a)", "s(a) + s(c) + g"])
+        model |= {"skewness": "~ " + rng.choice(["1", "s(a)"])} if family == "lms" else {}
+    design = rng.choice(["", "", "", "cluster", "survey", "mixed"])
+    if design == "cluster":
+        fit = {"cov_type": "cluster", "cov_kwds": {"groups": "id"}}
+    elif design == "survey":
+        model["survey"] = ssanova.Survey("w", psu="id")
+    terms += " + (1|id)" * (design == "mixed" and family == "ordinal")
+    return (f"y ~ {terms}", data, str(family)), rng.choice(["auto"] * 4 + ["reml"]), model, fit
+
+
 def verdict(arguments, method, model=None, fit=None, seconds=None):
     """Fit a model, and name the outcome. The time of the fit is appended to `seconds`."""
     with warnings.catch_warnings(record=True) as caught:
@@ -168,6 +195,8 @@ def verdict(arguments, method, model=None, fit=None, seconds=None):
 
 
 def any_case(seed):
+    if seed >= FIRST_SEED and seed % 5 == 0:
+        return predictors_case(seed)
     return design_case(seed) if seed % 2 else case(seed)
 
 
