@@ -36,7 +36,7 @@ _ROUGH = 0.1  # in standard errors: a looser search cannot tell Laplace's from t
 _NEAR_ZERO = 0.1  # of the noise in a level's own estimate: so small a deviation adds 1% to that
 # What describes one row's outcome, given its effects, and so is the base family's.
 _OF_A_ROW = """link shape quasi distribution discrete counts proportions positive events
-canonical quadratic is_bounded has_units"""
+canonical quadratic is_bounded has_units has_density has_scale can_cross_validate"""
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +64,8 @@ class Mixed(Likelihood):
 
     holds_weights = True
     can_bin = approximate_cv = fixed_weights = has_own_hessian = False
-    canonical = quadratic = is_bounded = has_units = False  # until they are the base family's
+    # These hold until they are the base family's.
+    canonical = quadratic = is_bounded = has_units = has_scale = can_cross_validate = False
 
     def __post_init__(self) -> None:
         vars(self).update({name: getattr(self.base, name) for name in _OF_A_ROW.split()})

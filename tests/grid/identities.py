@@ -116,8 +116,11 @@ def duplicated(study, strata=False):
 
 
 def surveyed(design, study):
-    """A survey with equal weights, whose PSUs are the rows or the clusters."""
-    if not study.has(design):
+    """A survey with equal weights, whose PSUs are the rows or the clusters.
+
+    HC0 uses the observed information and a survey the expected, which differ for a dispersion.
+    """
+    if not study.has(design) or (study.has("robust") and study.has(*SPREAD)):
         return None
     survey = ssanova.Survey("one", psu="group" if study.has("clustered") else None)
     other = replace(

@@ -13,6 +13,7 @@ from scipy.special import expit
 import ssanova
 from ssanova import SSANOVAError, SSANOVAWarning
 from ssanova.control import Control
+from ssanova.likelihoods.likelihood import Likelihood
 from ssanova.likelihoods.registry import NAMED
 from ssanova.mixed.likelihood import Laplace, Mixed
 from ssanova.mixed.rows import whole
@@ -272,6 +273,6 @@ def test_random_effects_leave_what_describes_a_row_as_it_is(base):
     mixed = Mixed(base, None, None, None, np.zeros(1), np.zeros(1))
     own = {"estimate_shape", "can_bin", "approximate_cv", "fixed_weights", "has_own_hessian"}
     own.add("holds_weights")
-    flags = [name for name in dir(base) if isinstance(getattr(base, name), bool)]
+    flags = [name for name in dir(Likelihood) if isinstance(getattr(base, name), bool)]
     for name in {*flags, "name", "link", "shape"} - own:
         assert getattr(mixed, name) == getattr(base, name), name

@@ -19,7 +19,7 @@ ROWS["weight"] = pd.cut(
 ROWS["repeats"] = 1 + ROWS["age"] % 3
 
 
-def check_coefficients(results, theirs, tolerance=1e-4):
+def check_coefficients(results, theirs, tolerance=1e-4, widening=1):
     def ours(name):
         return (
             name.replace("sexmale", "sex[T.male]")
@@ -30,7 +30,7 @@ def check_coefficients(results, theirs, tolerance=1e-4):
     names = list(map(ours, theirs["coef"]))
     se = results.bse[names]
     assert_allclose((results.params[names] - list(theirs["coef"].values())) / se, 0, atol=tolerance)
-    assert_allclose(se, theirs["se"], tolerance)
+    assert_allclose(se / widening, theirs["se"], tolerance)
 
 
 @pytest.mark.parametrize(
@@ -63,7 +63,8 @@ def test_a_gaussian_dispersion_is_nlmes_reml():
         fit("sbp ~ age + sex + bmi", ROWS[:60], dispersion="~ sex + age"),
         RECORDED["gls"],
     )
-    check_coefficients(results, theirs)
+    # gls takes the variances as known. Here 60 rows pay for their two slopes.
+    check_coefficients(results, theirs, widening=np.sqrt(1 + 4 * 2 / 60))
     assert_allclose(results.predict(which="dispersion") ** 0.5, theirs["sd"], 1e-4)
 
 

@@ -153,7 +153,7 @@ def spread(rng, family="gaussian", exposure="mild bend", size=500, design=None):
 
 def new_rows(results, rows, y):
     lower, upper = results.get_prediction(rows).conf_int(obs=True).T
-    return np.mean((y < lower) | (y > upper)), np.mean(upper - lower)
+    return np.mean((y < lower) | (y > upper)), np.median(upper - lower)
 
 
 def two_groups(rng, sizes=(8, 24)):
