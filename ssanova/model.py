@@ -10,6 +10,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from ssanova.arrays import Array
 from ssanova.control import DEFAULT
 from ssanova.data.cautions import (
     check_no_third_status,
@@ -35,6 +36,7 @@ from ssanova.formula.parser import parse, parse_other
 from ssanova.formula.scope import find_functions
 from ssanova.habits import answers_habits
 from ssanova.inference.core.covariance import count_groups
+from ssanova.inference.core.interface import Refit
 from ssanova.inference.fits.fitted import Fitted
 from ssanova.likelihoods.registry import resolve_family
 from ssanova.outcomes.predictors.dispersion import with_formulas
@@ -221,13 +223,16 @@ class SSANOVA:
         source.frame, source.read = self._frame, self._rows
         return source
 
-    def _extended(self, terms: str) -> "SSANOVA":
-        """Return the same model, with more terms."""
-        functions = {**self._request.functions, **self._contrasts}
+    def _extended(self, terms: str = "", **changes: Any) -> "SSANOVA":
+        """Return the same model, with more terms or other arguments."""
+        functions, given = {**self._request.functions, **self._contrasts}, self._given | changes
         with muted():  # the model has warned of its rows already
-            other = SSANOVA(self.formula + terms, self._frame, functions=functions, **self._given)
+            other = SSANOVA(self.formula + terms, self._frame, functions=functions, **given)
         other._control = self._control
         return other
+
+    def _refit(self, options: Options, groups: Any, rows: Array) -> Fitted:
+        return self._extended(subset=rows)._fit(options, groups, False)
 
     def _grouped(self, groups: Any) -> Source:
         self._source.in_memory("Grouping rows")
@@ -335,7 +340,9 @@ class SSANOVA:
             options = _by_design(options, cov_kwds or groups is not None, self._source)
         if self._request.family.needs_sandwich and not options.variance.is_empirical:
             options = replace(options, cov_type="HC0")
-        groups = _groups(options, cov_kwds, groups)
+        return SSANOVAResults(self._fit(options, _groups(options, cov_kwds, groups), progress))
+
+    def _fit(self, options: Options, groups: Any, progress: bool | str) -> Fitted:
         source = self._source if groups is None else self._grouped(groups)
         count = count_groups(source, options.variance.takes_groups)
         bar = Progress(progress)
@@ -347,10 +354,12 @@ class SSANOVA:
         finally:
             bar.close()
         fitted.solve = partial(solve, progress=Progress(False))
+        given = {name: self._given[name] for name in self._request.arguments if name in self._given}
+        fitted.refit = Refit(partial(self._refit, options, groups), given)
         for message in fitted.record.warnings:
             warn(message)
         fitted.record = replace(fitted.record, warnings=(*self._cautions, *fitted.record.warnings))
-        return SSANOVAResults(fitted.with_schema(titles=self._titles))
+        return fitted.with_schema(titles=self._titles)
 
 
 def _check_survey(survey: Any, frame: Any, arguments: Mapping[str, Any]) -> None:

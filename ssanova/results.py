@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from os import PathLike
 from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
@@ -24,7 +25,8 @@ from ssanova.inference.core.band import Band
 from ssanova.inference.core.goodness import residuals_of
 from ssanova.inference.core.interface import Inference, OneFit
 from ssanova.inference.diagnostics.criterion_curves import criterion_curves
-from ssanova.inference.diagnostics.validation import diagnose, measure_held_out, observed_rows
+from ssanova.inference.diagnostics.projection import project
+from ssanova.inference.diagnostics.residuals import diagnose
 from ssanova.inference.estimands import (
     components,
     contrasts,
@@ -41,6 +43,8 @@ from ssanova.inference.fits.imputations import check_imputations
 from ssanova.inference.fits.pooled import Pooled
 from ssanova.inference.groups.variance_components import variance_components
 from ssanova.inference.hypotheses import wald
+from ssanova.inference.validation import held_out, resampling
+from ssanova.inference.validation.forecasts import observed_rows
 from ssanova.outcomes.predictors import centiles as spread
 from ssanova.outcomes.predictors.proportional_odds import proportional_odds
 from ssanova.outcomes.series.autocorrelation import autocorrelation
@@ -60,6 +64,10 @@ _CENTILES = (3, 10, 25, 50, 75, 90, 97)  # as on most growth charts
 def _renamed(values: Any, name: str) -> Any:
     """Name a value for each row; one for each level has the names of those."""
     return values if values.ndim > 1 else values.rename(name)
+
+
+def _viewed(level: Any, fit: OneFit) -> OneFit:
+    return fit if level is None else one_level(fit, "mean", level, "").fits[0]
 
 
 @dataclass(frozen=True)
@@ -434,6 +442,26 @@ class SSANOVAResults:
         if not found and len(self.anova()) and not self._fitted.fits[0].source:
             raise SSANOVAError("This model was saved without its concurvity. Fit it again.")
         return pd.Series(found, dtype=float, name="concurvity").rename_axis("term")
+
+    def project(self, formula: str) -> float:
+        """Return the share of the fit's structure that a smaller model would lose.
+
+        It is the Kullback-Leibler divergence from the fit to the nearest smaller one, over that to
+        a constant. Gu (2004) finds a loss of 2% to 3% tolerable, whatever the p-value. Groups'
+        effects and any further formulas are held as they were fitted.
+
+        Parameters
+        ----------
+        formula : str
+            The terms to keep, as in ``"~ s(sys) + s(chol) + age"``. ``x`` keeps the line of
+            ``s(x)``.
+
+        Returns
+        -------
+        float
+        """
+        with one_blas_thread():
+            return project(self._fitted, formula)
 
     def with_labels(self, labels: Mapping[str, Any]) -> SSANOVAResults:
         """Return the same results, with labels for plots and printed tables.
@@ -981,6 +1009,8 @@ class SSANOVAResults:
         freq_weights: Any = None,
         var_weights: Any = None,
         level: Any = None,
+        time: Any = None,
+        groups: Any = None,
     ) -> Evaluation:
         """Measure how well the model predicts rows that have their outcome.
 
@@ -995,22 +1025,71 @@ class SSANOVAResults:
             Needed if the model was fitted with an array of them.
         level : optional
             Judge the chance of this level, or of any in a list, as that of a binary outcome.
+        time : optional
+            For time to event, judge the risk by this horizon, allowing for censoring and competing
+            events. Without it, the relative hazard is judged over all of follow-up.
+        groups : str or array, optional
+            Clusters or subjects, for the intervals. By default, the model's coarsest grouping.
 
         Returns
         -------
         Evaluation
         """
-        fitted = self._fitted if level is None else one_level(self._fitted, "mean", level, "")
-        fit, *others = fitted.fits
+        fit = _viewed(level, self._one_fit("evaluate()", threshold, bins))
+        given = by_role(offset, exposure, freq_weights, var_weights)
+        found = held_out.evaluate(fit, data, given, time, groups, threshold, bins)
+        return Evaluation(**vars(found))
+
+    def validate(
+        self,
+        folds: int | None = None,
+        bootstrap: int | None = None,
+        *,
+        groups: Any = None,
+        time: Any = None,
+        seed: int = 0,
+        threshold: float = 0.5,
+        bins: int = 5,
+        level: Any = None,
+        progress: bool | str = "auto",
+    ) -> Evaluation:
+        """Estimate how well the model will predict new rows, by repeating the whole fit.
+
+        Each refit chooses its smoothness afresh, and is judged on the rows that it left out.
+
+        Parameters
+        ----------
+        folds : int, optional
+            The number of folds in cross-validation; by default 10.
+        bootstrap : int, optional
+            Instead, this many samples of 63.2% of the rows, combined in the manner of the .632+
+            bootstrap. It depends less on the seed.
+        groups : str or array, optional
+            Clusters or subjects to keep together. By default the fit's clusters, sampling units or
+            matched sets, or else its coarsest grouping with a level for each fold.
+        time, threshold, bins, level
+            As in `evaluate`.
+        seed : int
+        progress : "auto" or bool
+            As in `SSANOVA.fit`.
+
+        Returns
+        -------
+        Evaluation
+        """
+        fit, viewed = self._one_fit("validate()", threshold, bins), partial(_viewed, level)
+        plan = folds, bootstrap, groups, time, seed, progress
+        return Evaluation(**vars(resampling.validate(fit, viewed, *plan, threshold, bins)))
+
+    def _one_fit(self, purpose: str, threshold: float, bins: int) -> OneFit:
+        fit, *others = self._fitted.fits
         if others:
             raise SSANOVAError(
-                "evaluate() judges one fit. Call it on each of those that you pooled."
+                f"{purpose} judges one fit. Call it on each of those that you pooled."
             )
-        given = by_role(offset, exposure, freq_weights, var_weights)
-        rows = observed_rows(fit, data, "evaluate()", given)
         check_positive("threshold", threshold, 1)
         check_count("bins", bins, 1)
-        return Evaluation(**vars(measure_held_out(fit.family, fit, rows, threshold, bins)))
+        return fit
 
     def plot(
         self,

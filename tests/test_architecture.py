@@ -56,7 +56,7 @@ KINDS = {
             "storage/consistency": "checks the saved format",
             "model": "refuses them beside a survey",
             "fitting/driver": "refuses them beside cross-validation or a sandwich",
-            "inference/diagnostics/validation": "counts a group's own effect in a row's leverage",
+            "inference/diagnostics/residuals": "counts a group's own effect in a row's leverage",
             "report/summary": "shows no criterion, as the working model's means nothing",
         },
     ),

@@ -220,10 +220,12 @@ class Schema:
         strata: bool = False,
         roles: Iterable[str] = (),
         given: Mapping[str, Any] | None = None,
+        wanted: Array | None = None,
     ) -> Encoded:
         """Read the rows of a frame that are complete and have weight.
 
         `roles` names the weights to read. `given` replaces the columns for offsets and weights.
+        Rows that are not `wanted` serve only as the past of others.
         """
         variables = self.formula.variables if variables is None else tuple(variables)
         absent = set(self.grouping_columns) - set(column_names(frame))
@@ -254,7 +256,8 @@ class Schema:
         reading = (columns, self.columns, self.calls)
         named = {f"{name}=": values for name, values in extras.items()}
         named |= empty_intervals(self.formula, *reading) if outcome else {}
-        weights = (extras[name] for name in WEIGHTS if name in extras)
+        weights = [extras[name] for name in WEIGHTS if name in extras]
+        weights += [] if wanted is None else [wanted]
         borrowed = borrow(smooths, *reading)
         usable = usable_rows(needed, reading, named, len(frame), borrowed, weights, outcomes)
         for name, own in borrowed.items():

@@ -20,9 +20,11 @@ def _watched() -> bool:
 
 
 class Progress:
-    """Counts passes over the rows."""
+    """Counts passes over the rows, or the steps of some other `task`."""
 
-    def __init__(self, setting: bool | str) -> None:
+    def __init__(
+        self, setting: bool | str, task: str = "Fitting", unit: str = " passes", total: Any = None
+    ) -> None:
         if setting not in ("auto", True, False):
             raise SSANOVAError(
                 f"progress={setting!r} is not available. Choose from 'auto', True and False."
@@ -30,7 +32,7 @@ class Progress:
         self.due: float | None = time.monotonic() + _DELAY_SECONDS * (setting == "auto")
         if not setting or (setting == "auto" and not _watched()):
             self.due = None
-        self.passes = 0
+        self.passes, self.labels = 0, {"desc": task, "unit": unit, "total": total}
         self.bar: Any = None
 
     def tick(self) -> None:
@@ -40,7 +42,7 @@ class Progress:
         elif self.due is not None and time.monotonic() >= self.due:
             from tqdm import tqdm
 
-            self.bar = tqdm(desc="Fitting", unit=" passes", initial=self.passes, leave=False)
+            self.bar = tqdm(initial=self.passes, leave=False, **self.labels)
 
     def counting(self, rows: Rows) -> Rows:
         return rows if self.due is None else _CountedRows(rows, self)

@@ -117,14 +117,26 @@ def parse(text: Any, columns: Iterable[str], reserved: Iterable[str] = ()) -> Fo
     return formula
 
 
+def with_terms(
+    main: Formula, text: Any, columns: Iterable[str], reserved: Iterable[str] = ()
+) -> Formula:
+    """Read some terms for the outcome of a formula. Any outcome of their own must be the same."""
+    if not isinstance(text, str):
+        raise SSANOVAError(f"The formula must be text, as in '~ s(age) + sex', not {text!r}.")
+    tokens = tokenize(main.text)
+    left, (own, tilde, right) = spelled(tokens[: outermost(tokens, "~")], True), text.partition("~")
+    if tilde and own.strip() and (found := parse(text, columns, reserved)).outcome != main.outcome:
+        raise SSANOVAError(f"{found.text!r} is for another outcome than {left}. Leave that out.")
+    return parse(f"{left} ~ {(right if tilde else own).strip()}", columns, reserved)
+
+
 def parse_other(
     name: str, text: Any, main: Formula, columns: Iterable[str], reserved: Iterable[str]
 ) -> Formula:
     """Read the formula of a further linear predictor, which has no outcome of its own."""
     if not isinstance(text, str) or text.partition("~")[0].strip() and "~" in text:
         raise SSANOVAError(f"{name}={text!r} must be a formula with no outcome, as in '~ s(age)'.")
-    tokens, right = tokenize(main.text), text.strip().removeprefix("~").strip()
-    found = parse(f"{spelled(tokens[: outermost(tokens, '~')], True)} ~ {right}", columns, reserved)
+    found, right = with_terms(main, text, columns, reserved), text.strip().removeprefix("~").strip()
     if found.offsets or found.random or found.strata or found.correlation or () not in found.terms:
         raise SSANOVAError(
             f"{name}={text!r} takes an intercept, parametric terms and smooths, and nothing else. "

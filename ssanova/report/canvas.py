@@ -68,6 +68,16 @@ def ink() -> Any:
     return mpl.rcParams["text.color"]
 
 
+class ShownOnce(Figure):
+    """A notebook shows a cell's value, and then each figure that is still open in pyplot."""
+
+    def _repr_mimebundle_(self, include: Any = None, exclude: Any = None) -> None:
+        if "inline" in mpl.get_backend():
+            import matplotlib.pyplot as plt
+
+            plt.close(self)
+
+
 def _layout() -> ConstrainedLayoutEngine:
     """Leave gaps, so that a panel's title is not read as the label of the one above."""
     return ConstrainedLayoutEngine(hspace=0.09, wspace=0.05)
@@ -95,7 +105,7 @@ def panels(
     if fig is None:
         import matplotlib.pyplot as plt
 
-        fig = plt.figure(figsize=size, layout=_layout())
+        fig = plt.figure(figsize=size, layout=_layout(), FigureClass=ShownOnce)
     elif getattr(fig, "get_label", str)() == "fit to panels":
         fig.set_size_inches(size)
     return [fig.add_subplot(rows, columns, number + 1) for number in range(count)]

@@ -11,7 +11,8 @@ from scipy.special import ndtri
 from ssanova.arrays import Array, union
 from ssanova.fitting.methods import METHODS
 from ssanova.inference.diagnostics.criterion_curves import CriterionCurve
-from ssanova.inference.diagnostics.validation import Diagnostics, HeldOut
+from ssanova.inference.diagnostics.residuals import Diagnostics
+from ssanova.inference.validation.held_out import HeldOut
 from ssanova.outcomes.series.autocorrelation import Autocorrelation
 from ssanova.report import canvas
 
@@ -44,14 +45,15 @@ def _diagonal(ax: Axes) -> None:
     )
 
 
-def _measure(calibration: pd.DataFrame) -> str:
-    return "rate" if "exposure" in calibration else "mean"
+def _measure(calibration: pd.DataFrame, otherwise: str = "mean") -> str:
+    return "rate" if "exposure" in calibration else otherwise
 
 
-def _calibration(ax: Axes, table: pd.DataFrame) -> None:
+def _calibration(ax: Axes, table: pd.DataFrame, name: str = "mean") -> None:
+    name = _measure(table, name)
     ax.vlines(table["predicted"], table["lower"], table["upper"], color=canvas.colour(0))
     ax.plot(table["predicted"], table["observed"], "o", color=canvas.colour(0), markersize=4)
-    canvas.name_axes(ax, f"Predicted {_measure(table)}", f"Observed {_measure(table)} (95% CI)")
+    canvas.name_axes(ax, f"Predicted {name}", f"Observed {name} (95% CI)")
     ax.set_title(f"Calibration in {len(table)} quantile groups", fontsize="medium")
     _diagonal(ax)
 
@@ -101,9 +103,29 @@ def plot_diagnostics(
     return canvas.figure_of(axes[0])
 
 
-def plot_held_out(held_out: HeldOut, ax: Any, fig: Any) -> Figure:
+def plot_net_benefit(table: pd.DataFrame, when: str, ax: Any, fig: Any) -> Figure:
+    (ax,), top = canvas.panels(1, ax, fig), table.to_numpy().max()
+    for number, (name, values) in enumerate(table.items()):
+        shade, label = canvas.ink() if number else canvas.colour(0), str(name).replace("_", " ")
+        style: Any = {"linewidth": 1.0 if number else 1.8, "label": label.capitalize()}
+        ax.plot(values.index, values, ["-", "--", ":"][number], color=shade, **style)
+    useful = table.index[table["model"] > 0.02 * top]
+    ax.set_xlim(0, min(1.25 * useful.max(), 1) if len(useful) else 1)
+    ax.set_ylim(np.array([-0.15, 1.08]) * (top or 1))
+    canvas.name_axes(ax, f"Threshold of risk{when}", "Net benefit")
+    ax.legend(frameon=False, fontsize="small")
+    return canvas.figure_of(ax)
+
+
+def plot_held_out(held_out: HeldOut, curve: pd.DataFrame | None, ax: Any, fig: Any) -> Figure:
     axes, roc = canvas.panels(1 if held_out.roc is None else 3, ax, fig), held_out.roc
-    _calibration(axes[0], held_out.calibration)
+    if curve is not None:
+        x, shade = curve["predicted"], canvas.colour(1)
+        axes[0].fill_between(x, curve["lower"], curve["upper"], color=shade, alpha=0.2, linewidth=0)
+        axes[0].plot(x, curve["observed"], color=shade)
+    _calibration(axes[0], held_out.calibration, "risk" if roc is not None else "mean")
+    if curve is not None:
+        axes[0].set_title("Calibration: smooth, and by quantile", fontsize="medium")
     if roc is not None:
         for number, name in enumerate(roc):
             style: Any = {"color": canvas.colour(number), "label": name.capitalize()}

@@ -17,7 +17,7 @@ from ssanova.files import write_atomically
 from ssanova.inference.core.band import Band
 from ssanova.inference.core.interface import Inference
 from ssanova.inference.core.labels import count, link_scale_name, outcome_title, ratio_name
-from ssanova.inference.diagnostics.validation import diagnose
+from ssanova.inference.diagnostics.residuals import diagnose
 from ssanova.inference.estimands.contrasts import effect_curve
 from ssanova.inference.estimands.grids import describe
 from ssanova.inference.estimands.views import by_level

@@ -61,6 +61,16 @@ def evaluation(r):
     return pd.concat([pd.Series(measures), found.calibration["observed"]])
 
 
+def skill(r):
+    return r.results.evaluate(r.study.data, groups="group", **r.time).summary_frame()
+
+
+def validation(r):
+    return r.results.validate(
+        2, groups="rater" if r.study.has("serial") else None, **r.time
+    ).summary_frame()
+
+
 def calibration(r):
     return r.results.evaluate(r.study.data).calibration[["lower", "upper"]]
 
@@ -148,6 +158,8 @@ CENTRED = {
     "predict": lambda r: r.results.predict(r.new),
     "get_prediction": lambda r: pair(r.results.get_prediction(r.new)),
     "get_component": lambda r: pair(r.results.get_component("s(x)", r.new)),
+    "project": lambda r: r.results.project("s(x) + g"),
+    "evaluate by its measures": lambda r: skill(r)["value"],
     "concurvity": lambda r: r.results.concurvity(),
     "evaluate": evaluation,
     "concordance": attribute("concordance"),
@@ -194,6 +206,7 @@ PICTURES = {
     "plot_centiles": lambda r: drawn(r.results.plot_centiles("x", 50), r),
     "plot_worms": lambda r: drawn(r.results.plot_worms("x", 1, r.study.data), r),
     "report": report,
+    "validate": validation,
     "subgroups": lambda r: r.study.subgroups().estimates[["estimate", "lower", "upper"]],
 }
 NUMBERS = COEFFICIENTS | COMPARISONS | CENTRED | BY_ROW | LIKELIHOOD | SIZES
@@ -207,6 +220,7 @@ QUASI = ("quasibinomial", "quasipoisson")
 STANDARDIZED = [
     name for name in OUTPUTS if name.startswith(("standardize", "scenarios", "average"))
 ]
+JUDGED = [name for name in OUTPUTS if name.startswith(("evaluate", "validate"))]
 NEED_ROWS = [*BY_ROW.keys() - {"get_prediction of an observation"}, "standardize the sample"]
 NEED_ROWS += ["resid_martingale", "resid_response", "plot_criterion", "plot_diagnostics"]
 NEED_ROWS += ["scenarios as sampled"]
@@ -247,7 +261,9 @@ def refusal(name, study):
             or (has("serial") and has("poisson")),
             "without obs=True",
         ),
-        (["evaluate", "evaluate with intervals"], has("pooled"), "each of those that you pooled"),
+        (JUDGED, has("pooled"), "each of those that you pooled"),
+        (["validate", "project"], has("loaded"), "Fit it again"),
+        (["validate"], has("conditional_poisson"), "Use evaluate"),
         (["effect_curve debiased"], has("loaded"), "Fit it again"),
         (NEED_ROWS, has("loaded"), r"predict\(data\)|as data="),
     ]

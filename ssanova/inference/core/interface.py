@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -35,6 +35,13 @@ from ssanova.variances.variance import Variance
 TestResult = tuple[float, float, float]  # the statistic, p, and p for the non-linear part
 # A question whose grids, references and times are settled, and that any one fit can answer.
 Estimand = Callable[["OneFit"], Band]
+
+
+class Refit(NamedTuple):
+    """How to `fit` a model afresh to marked rows of its frame, with the weights `given`."""
+
+    fit: Callable[[Array], OneFit]
+    given: Mapping[str, Any]
 
 
 class Inference(ABC):
@@ -212,6 +219,7 @@ class OneFit(Inference):
     """One posterior. A saved one has no `source` of rows, and no `working` model of its groups."""
 
     source: Source | None = None
+    refit: Refit | None = None
     working: Working | None = None
     control: Control = DEFAULT
     bread: Any = None  # turns a score into a change in beta, under a robust covariance

@@ -77,7 +77,7 @@ class Fitted(OneFit):
                 raise SSANOVAError(f"{subject}: {error} Or merge it with another.") from error
             for message in other.record.warnings:
                 warn(f"{subject}: {message}")
-            other.solve, other.by_cause = self.solve, self.by_cause
+            other.solve, other.refit, other.by_cause = self.solve, self.refit, self.by_cause
             self.by_cause[cause] = other.with_schema(titles=self.schema.titles)
         return super().for_cause(cause)
 

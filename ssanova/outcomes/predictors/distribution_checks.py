@@ -1,24 +1,24 @@
 """How well a modelled distribution agrees with the outcomes, which its z-scores show."""
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ssanova.arrays import Array
-from ssanova.data.source import Source
+from ssanova.data.source import MemorySource, Source
 from ssanova.data.table import Table, contiguous
 from ssanova.inference.core.goodness import Goodness, measure_goodness, residuals_of
 from ssanova.inference.core.interface import OneFit
 from ssanova.inference.core.posterior import Posterior
-from ssanova.inference.diagnostics.validation import (
-    Diagnostics,
-    HeldOut,
-    calibration,
-    check_estimable,
-    diagnose,
-    judged_predictions,
-    measure_held_out,
+from ssanova.inference.diagnostics.residuals import Diagnostics, by_decile, diagnose
+from ssanova.inference.validation.forecasts import (
+    Forecasts,
+    Loss,
+    estimable_rows,
+    forecasts_of,
+    of_means,
 )
 from ssanova.outcomes.predictors.distributions import Distributional
 from ssanova.outcomes.predictors.goodness import goodness, leverages, predictors
@@ -49,27 +49,20 @@ def _by_row(family: Distributional, source: Source, posterior: Posterior, kind: 
     return source.per_row(function, f"resid_{kind}", posterior.block_rows)
 
 
-def _calibration(
-    family: Distributional, fitted: OneFit, table: Table, eta: Array, bins: int
-) -> tuple[Array, pd.DataFrame]:
-    mean, repeats = family.mean(eta), fitted.schema.repeats(table)
-    return mean, calibration(mean, table.y, table.freq * table.weight, bins, False, repeats)
-
-
-@measure_held_out.register
-def _held_out(
-    family: Distributional, fitted: OneFit, source: Source, threshold: float, bins: int
-) -> HeldOut:
-    check_estimable(fitted, table := source.overview)
-    eta = predictors(fitted.posterior, table)
+@forecasts_of.register
+def _forecasts(
+    family: Distributional, fitted: OneFit, source: MemorySource, time: Any
+) -> Forecasts:
+    eta = predictors(fitted.posterior, table := estimable_rows(fitted, source, time))
     logs = family.log_density(table.y, eta, contiguous(table.weight))
-    found = _calibration(family, fitted, table, eta, bins)[1]
-    return judged_predictions(source, -np.average(logs, weights=table.freq), found, threshold)
+    return of_means(
+        fitted, table, family.mean(eta), Loss(-np.sum(table.freq * logs), table.freq.sum())
+    )
 
 
 @diagnose.register
 def _diagnose(family: Distributional, fitted: OneFit, source: Source) -> Diagnostics:
     eta = predictors(fitted.posterior, table := source.overview)
-    mean, bins = _calibration(family, fitted, table, eta, 10)
+    bins = by_decile(of_means(fitted, table, mean := family.mean(eta)))
     scores = family.zscore(table.y, eta, contiguous(table.weight))
     return Diagnostics(mean, scores, "z-score", leverages(fitted, table), bins)

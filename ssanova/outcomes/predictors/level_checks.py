@@ -1,26 +1,22 @@
 """How well the chances of levels agree with the outcomes, in fitted and in held-out rows."""
 
+from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
 from ssanova.arrays import TINY, Array
-from ssanova.data.source import Source
+from ssanova.data.source import MemorySource, Source
 from ssanova.data.table import Table
 from ssanova.inference.core.goodness import Goodness, measure_goodness, residuals_of
 from ssanova.inference.core.interface import OneFit
 from ssanova.inference.core.posterior import Posterior
-from ssanova.inference.diagnostics.validation import (
-    Diagnostics,
-    HeldOut,
-    calibration,
-    check_estimable,
-    diagnose,
-    judged_predictions,
-    measure_held_out,
-)
+from ssanova.inference.diagnostics.residuals import Diagnostics, by_decile, diagnose
+from ssanova.inference.validation.forecasts import Forecasts, Loss, estimable_rows, forecasts_of
+from ssanova.likelihoods.links import LOGIT
 from ssanova.outcomes.predictors.goodness import goodness, leverages, predictors
 from ssanova.outcomes.predictors.levels import Categorical
 
@@ -60,38 +56,26 @@ def _by_level(family: Categorical, source: Source, posterior: Posterior, kind: s
     )
 
 
-def _all_levels(
-    fitted: OneFit, table: Table, chances: Array, seen: Array, bins: int
-) -> pd.DataFrame:
-    """Calibrate the chances of all the levels together, each against the rest."""
-    weight = np.tile(table.freq * table.weight, len(chances))
+def _of_levels(fitted: OneFit, table: Table, chances: Array, seen: Array) -> Forecasts:
+    """Set the chance of each of some levels (rows) beside whether it was seen."""
+    rows = np.tile(np.arange(len(table)), len(chances))
     repeats = fitted.schema.repeats(table) * (1 if fitted.variance.is_empirical else table.weight)
-    repeats = np.tile(repeats, len(chances))
-    return calibration(chances.ravel(), 1.0 * seen.ravel(), weight, bins, True, repeats)
+    found = Forecasts.of(fitted, table, chances[0], None, True, None)
+    found = replace(found, repeats=repeats, copies=repeats, levels=len(chances))[rows]
+    return replace(found, predicted=chances.ravel(), observed=1.0 * seen.ravel())
 
 
-@measure_held_out.register
-def _held_out(
-    family: Categorical, fitted: OneFit, source: Source, threshold: float, bins: int
-) -> HeldOut:
-    table, view = source.overview, fitted.view
-    check_estimable(fitted, table)
+@forecasts_of.register
+def _forecasts(family: Categorical, fitted: OneFit, source: MemorySource, time: Any) -> Forecasts:
+    table, members = estimable_rows(fitted, source, time), fitted.view and fitted.view.members
     chances, seen = family.chances(predictors(fitted.posterior, table)), _seen(family, table.y)
-    if view and view.members is not None:
-        chances, seen = (
-            np.array([~view.members, view.members]) @ (1.0 * it) for it in (chances, seen)
-        )
-    logs = np.log(np.sum(chances * seen, axis=0) + TINY)
-    loss = -float(np.average(logs, weights=table.freq * table.weight))
-    if view:
-        repeats = fitted.schema.repeats(table) * (
-            1 if fitted.variance.is_empirical else table.weight
-        )
-        found = calibration(chances[1], seen[1], table.freq * table.weight, bins, True, repeats)
-        return judged_predictions(source, loss, found, threshold, chances[1], seen[1])
-    return judged_predictions(
-        source, loss, _all_levels(fitted, table, chances, seen, bins), threshold
-    )
+    if members is not None:
+        chances, seen = (np.array([~members, members]) @ (1.0 * it) for it in (chances, seen))
+    weight = table.freq * table.weight
+    loss = Loss(-weight @ np.log(np.sum(chances * seen, axis=0) + TINY), weight.sum())
+    if members is None:
+        return replace(_of_levels(fitted, table, chances, seen), loss=loss)
+    return replace(_of_levels(fitted, table, chances[1:], seen[1:]), link=LOGIT, loss=loss)
 
 
 @diagnose.register
@@ -102,5 +86,6 @@ def _diagnose(family: Categorical, fitted: OneFit, source: Source) -> Diagnostic
     jitter = np.random.default_rng(fitted.record.options.seed).uniform(size=len(table))
     below = np.sum((chances.cumsum(axis=0) - jitter * chances) * seen, axis=0)
     residual = ndtri(below.clip(_LEAST, 1 - _LEAST))
-    mean, bins = np.arange(family.levels) @ chances, _all_levels(fitted, table, chances, seen, 10)
+    mean = np.arange(family.levels) @ chances
+    bins = by_decile(_of_levels(fitted, table, chances, seen))
     return Diagnostics(mean, residual, "Quantile residual", leverages(fitted, table), bins)

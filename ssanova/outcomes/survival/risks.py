@@ -34,7 +34,7 @@ _QUANTITIES = {"survival": "survival", "rmst": "area", "rmst_difference": "area"
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class _Risk(Measure):
+class Risk(Measure):
     """One of the quantities of `States`, over a window of time."""
 
     quantity: str
@@ -82,16 +82,20 @@ def _relative(fitted: Inference, request: Request) -> Measure:
 
 
 @measure_of.register
-def _risk(family: Cox, fitted: Inference, request: Request) -> Measure:
-    kind, schema = request.measure, fitted.schema
-    check_choice("measure", kind, ("mean", *COMPARISONS, *_QUANTITIES))
+def _of_times(family: Cox, fitted: Inference, request: Request) -> Measure:
+    check_choice("measure", request.measure, ("mean", *COMPARISONS, *_QUANTITIES))
     if request.time is None:
-        if request.ratios and request.start is None and not schema.formula.clock:
+        if request.ratios and request.start is None and not fitted.schema.formula.clock:
             return _relative(fitted, request)
         raise SSANOVAError(
             "A Cox model's risk is by some time. Pass one, as in time=5, in the outcome's units, "
             "or a list of them."
         )
+    return risk_measure(fitted, request)
+
+
+def risk_measure(fitted: Inference, request: Request) -> Risk:
+    kind, schema = request.measure, fitted.schema
     for column in request.columns:
         _check_column(fitted, column, True)
     quantity, window = _QUANTITIES.get(kind, "incidence"), times.Window.of(fitted, request.start)
@@ -101,7 +105,7 @@ def _risk(family: Cox, fitted: Inference, request: Request) -> Measure:
     if not (several := bool(np.ndim(request.time))):
         when += f" {'to' if since or quantity == 'area' else 'by'} {setting_text(summary, at[0])}"
     event = schema.title(event_name(schema))
-    measure = _Risk(
+    measure = Risk(
         name=f"Risk of {event}",
         link=Link("cloglog"),
         comparison=comparison_of(kind),

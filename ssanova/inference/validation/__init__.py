@@ -1,0 +1,1 @@
+"""Judging predictions against outcomes: in new rows, or by refitting without some."""
