@@ -126,6 +126,7 @@ def table(
     *,
     alpha: float = 0.05,
     level: Any = None,
+    per: Any = None,
 ) -> Table:
     """Tabulate an exposure's ratios, or differences, with a column for each model.
 
@@ -144,6 +145,8 @@ def table(
     level : optional
         Of a multinomial outcome: one level against the first, or a pair of levels. By default
         there is a column for each level.
+    per : number or "IQR", optional
+        The step over which to give the effect of a variable that is linear.
 
     Returns
     -------
@@ -160,7 +163,7 @@ def table(
         for name, fitted in fits.items()
         for label, own in each_level(fitted, "linear", level).items()
     }
-    return Table(*estimates_table(fits, variable, values, reference, alpha))
+    return Table(*estimates_table(fits, variable, values, reference, per, alpha))
 
 
 def subgroups(

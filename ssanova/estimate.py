@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from textwrap import fill
 from typing import TYPE_CHECKING, Any
 
@@ -161,7 +162,23 @@ class Estimate:
 
         return plot_band(self._band, alpha, simultaneous, ax, fig, xlim)
 
-    def __repr__(self) -> str:
+    def _shown(self) -> tuple[str, pd.DataFrame, list[str]]:
+        """Return a title, the table under the names of what it holds, and any notes."""
         held = "".join(f", at {name} = {value}" for name, value in self.held.items())
-        notes = "".join(f"\n{fill(f'Note: {note}', 88)}" for note in self._band.notes)
-        return f"{self._band.title}{held}\n{self.summary_frame()!r}{notes}"
+        quantity = re.match(r"(\w+ ){0,2}(ratio|difference)\b", self._band.label.lower())
+        columns = [quantity[0] if quantity else "estimate", "se", "95% lower", "95% upper"]
+        notes = [f"Note: {note}" for note in self._band.notes]
+        return self._band.title + held, self.summary_frame().set_axis(columns, axis=1), notes
+
+    def __repr__(self) -> str:
+        title, table, notes = self._shown()
+        return "\n".join([title, repr(table), *(fill(note, 88) for note in notes)])
+
+    def _repr_html_(self) -> str:
+        from ssanova.report.escaping import html_text
+
+        title, table, notes = self._shown()
+        rows = table.to_html(max_rows=20, float_format="{:.4g}".format)
+        return f"<p><b>{html_text(title)}</b></p>{rows}" + "".join(
+            f"<p>{html_text(note)}</p>" for note in notes
+        )

@@ -24,6 +24,7 @@ from ssanova.habits import answers_habits
 from ssanova.inference.core.band import Band
 from ssanova.inference.core.goodness import residuals_of
 from ssanova.inference.core.interface import Inference, OneFit
+from ssanova.inference.diagnostics.assumptions import time_courses
 from ssanova.inference.diagnostics.criterion_curves import criterion_curves
 from ssanova.inference.diagnostics.projection import project
 from ssanova.inference.diagnostics.residuals import diagnose
@@ -50,6 +51,7 @@ from ssanova.outcomes.predictors.proportional_odds import proportional_odds
 from ssanova.outcomes.series.autocorrelation import autocorrelation
 from ssanova.outcomes.survival.curves import row_curves
 from ssanova.outcomes.survival.proportional import proportional_hazards
+from ssanova.outcomes.survival.times import check_cox
 from ssanova.parallel import one_blas_thread
 from ssanova.storage import archive
 
@@ -57,8 +59,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from ssanova.report.summary import Summary
-
-_CENTILES = (3, 10, 25, 50, 75, 90, 97)  # as on most growth charts
 
 
 def _renamed(values: Any, name: str) -> Any:
@@ -908,7 +908,7 @@ class SSANOVAResults:
     def centiles(
         self,
         data: Any = None,
-        centiles: Any = _CENTILES,
+        centiles: Any = spread.CENTILES,
         *,
         offset: Any = None,
         exposure: Any = None,
@@ -932,7 +932,7 @@ class SSANOVAResults:
     def get_centiles(
         self,
         data: Any = None,
-        centiles: Any = _CENTILES,
+        centiles: Any = spread.CENTILES,
         *,
         offset: Any = None,
         exposure: Any = None,
@@ -1100,8 +1100,11 @@ class SSANOVAResults:
         ax: Any = None,
         fig: Any = None,
         level: Any = None,
+        residuals: bool = False,
     ) -> Figure:
         """Plot each component on the link scale, with its band.
+
+        A surface is faded wherever its interval includes zero.
 
         Parameters
         ----------
@@ -1113,6 +1116,9 @@ class SSANOVAResults:
             The range of each variable to show; a dict gives them by column. By default, without
             tails beyond the 1st and 99th percentiles.
         ax, fig, level : optional
+        residuals : bool
+            Add partial residuals to the terms of one variable. For a discrete outcome they are
+            averaged in 20 quantile groups.
 
         Returns
         -------
@@ -1120,7 +1126,7 @@ class SSANOVAResults:
         """
         from ssanova.report.components import plot_components
 
-        return plot_components(self._fitted, terms, alpha, ax, fig, xlim, level)
+        return plot_components(self._fitted, terms, alpha, ax, fig, xlim, level, residuals)
 
     def plot_sections(
         self,
@@ -1201,7 +1207,7 @@ class SSANOVAResults:
     def plot_centiles(
         self,
         variable: str | None = None,
-        centiles: Any = _CENTILES,
+        centiles: Any = spread.CENTILES,
         *,
         col: Any = None,
         at: Mapping[str, Any] | None = None,
@@ -1303,17 +1309,48 @@ class SSANOVAResults:
                 diagnose(fitted.family, fitted, rows), autocorrelation(fitted, rows), ax, fig
             )
 
-    def report(self, path: str | PathLike[str], *, title: str | None = None) -> None:
-        """Write one self-contained HTML file: the sample, model, tables, figures and methods.
+    def plot_proportional_hazards(self, *, ax: Any = None, fig: Any = None) -> Figure:
+        """Plot each log hazard ratio in periods of follow-up, beside its average.
+
+        The points are means of scaled Schoenfeld residuals. A curve counts as one effect.
+
+        Parameters
+        ----------
+        ax, fig : optional
+
+        Returns
+        -------
+        Figure
+        """
+        from ssanova.report.checks import plot_time_courses
+
+        check_cox(fit := self._fitted.fits[0], "plot_proportional_hazards()")
+        if (found := time_courses(fit.family, fit)) is None:
+            raise SSANOVAError("The model takes no effect to be constant in time. Use plot().")
+        return plot_time_courses(fit, found, slice(None), ax, fig)
+
+    def report(
+        self,
+        path: str | PathLike[str],
+        *,
+        title: str | None = None,
+        values: Mapping[str, Any] | None = None,
+        reference: Mapping[str, Any] | None = None,
+        per: Mapping[str, Any] | None = None,
+    ) -> None:
+        """Write one self-contained HTML file: the sample, estimates, figures, checks and methods.
 
         Parameters
         ----------
         path : str or Path
         title : str, optional
+        values, reference, per : dict, optional
+            By column, as in `ssanova.table`; for example ``per={"age": 10, "bmi": "IQR"}``.
         """
+        from ssanova.report.effects import Choices
         from ssanova.report.page import write_report
 
-        write_report(self._fitted, path, title)
+        write_report(self._fitted, path, title, Choices.read(self._fitted, values, reference, per))
 
     def save(self, path: str | PathLike[str]) -> None:
         """Save the model, without its rows, for `ssanova.load`.

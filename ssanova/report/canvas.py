@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from math import ceil
 from textwrap import fill
 from typing import Any
@@ -68,16 +69,6 @@ def ink() -> Any:
     return mpl.rcParams["text.color"]
 
 
-class ShownOnce(Figure):
-    """A notebook shows a cell's value, and then each figure that is still open in pyplot."""
-
-    def _repr_mimebundle_(self, include: Any = None, exclude: Any = None) -> None:
-        if "inline" in mpl.get_backend():
-            import matplotlib.pyplot as plt
-
-            plt.close(self)
-
-
 def _layout() -> ConstrainedLayoutEngine:
     """Leave gaps, so that a panel's title is not read as the label of the one above."""
     return ConstrainedLayoutEngine(hspace=0.09, wspace=0.05)
@@ -105,7 +96,7 @@ def panels(
     if fig is None:
         import matplotlib.pyplot as plt
 
-        fig = plt.figure(figsize=size, layout=_layout(), FigureClass=ShownOnce)
+        fig = plt.figure(figsize=size, layout=_layout())
     elif getattr(fig, "get_label", str)() == "fit to panels":
         fig.set_size_inches(size)
     return [fig.add_subplot(rows, columns, number + 1) for number in range(count)]
@@ -118,9 +109,21 @@ def detached_figure() -> Figure:
     return figure
 
 
+def _close_if_inline(figure: Figure, **formats: Any) -> None:
+    if "inline" in mpl.get_backend():
+        import matplotlib.pyplot as plt
+
+        plt.close(figure)
+
+
 def figure_of(ax: Axes) -> Figure:
-    figure: Any = ax.figure
-    return figure.figure
+    """Return the figure, which closes itself if a notebook displays it as the value of a cell.
+
+    The notebook would otherwise show it again, with the figures that are open in pyplot.
+    """
+    figure: Any = ax.figure and ax.figure.figure
+    figure._repr_mimebundle_ = partial(_close_if_inline, figure)
+    return figure
 
 
 def positions(summary: ColumnSummary, values: Array) -> Any:

@@ -112,7 +112,7 @@ def _worm(ax: Axes, scores: Array, weights: Array, people: Array) -> None:
     canvas.reference_line(ax, 0.0)
     top = max(6 * half.min(), 1.1 * np.abs(scores - normal)[np.abs(normal) <= 2].max(initial=0))
     ax.set(xlim=(-_WORM_REACH, _WORM_REACH), ylim=(-top, top))
-    canvas.name_axes(ax, "Normal quantile", "Deviation (95% of chance shaded)")
+    canvas.name_axes(ax, "Normal quantile", "Deviation (95% band)")
 
 
 def plot_worms(

@@ -10,11 +10,16 @@ from scipy.special import ndtri
 
 from ssanova.arrays import Array, union
 from ssanova.fitting.methods import METHODS
+from ssanova.inference.core.interface import Inference
+from ssanova.inference.core.labels import ratio_name
+from ssanova.inference.diagnostics.assumptions import TimeCourses
 from ssanova.inference.diagnostics.criterion_curves import CriterionCurve
 from ssanova.inference.diagnostics.residuals import Diagnostics
 from ssanova.inference.validation.held_out import HeldOut
 from ssanova.outcomes.series.autocorrelation import Autocorrelation
 from ssanova.report import canvas
+from ssanova.report.names import coefficient_names
+from ssanova.report.ranges import View
 
 _MOST_POINTS = 5000  # in a scatter plot: more only blacken it
 
@@ -100,6 +105,24 @@ def plot_diagnostics(
     _scatter(axes[3], found.leverage, found.residual, "Influence", "Leverage", name)
     for own in axes[1::2]:
         canvas.reference_line(own, 0.0)
+    return canvas.figure_of(axes[0])
+
+
+def plot_time_courses(
+    fitted: Inference, found: TimeCourses, shown: slice, ax: Any, fig: Any
+) -> Figure:
+    rows, names = range(len(found.effects))[shown], coefficient_names(fitted)
+    axes, times = canvas.panels(len(rows), ax, fig), canvas.positions(found.clock, found.times)
+    for own, j in zip(axes, rows, strict=True):
+        effect, half = found.effects[j], ndtri(0.975) * found.se[j]
+        own.errorbar(times, found.values[j], half, fmt="o-", color=canvas.colour(0), markersize=4)
+        own.axhline(found.average[j], color=canvas.colour(1), linestyle="--")
+        canvas.reference_line(own, 0.0)
+        name = fitted.schema.title(effect) if isinstance(effect, str) else names[effect]
+        own.set_title(canvas.plain(name, 36), fontsize="medium")
+        unit = " per SD of the curve" * isinstance(effect, str)
+        own.set_ylabel(canvas.plain(f"log {ratio_name(fitted)}{unit}", 32))
+        canvas.label_axis(own, View.of(found.clock, "all"))
     return canvas.figure_of(axes[0])
 
 

@@ -27,11 +27,11 @@ from ssanova.inference.estimands.views import each_level
 from ssanova.report import canvas
 from ssanova.report.lags import draw_lag_surface
 from ssanova.report.ranges import View, check_names
-from ssanova.report.surfaces import Plane
+from ssanova.report.residuals import draw_residuals
+from ssanova.report.surfaces import Plane, clearance_of, note_fading
 
 _CURVE_POINTS = 150  # enough to look smooth across one panel
 _MOST_SURFACES, _MOST_CURVES = 6, 100  # for one term: about what a reader can take in
-_NEGLIGIBLE = 1e-3  # a surface below this share of its standard error is drawn flat, not magnified
 
 Panel = Callable[[Axes], None]
 
@@ -44,6 +44,7 @@ class _Component:
     term: Term
     alpha: float
     xlim: Any = None
+    residuals: bool = False
 
     def _summary(self, variable: str) -> ColumnSummary:
         return self.fitted.profile.summaries[self.fitted.profile.axes[variable]]
@@ -88,7 +89,9 @@ class _Component:
         if smooths and smooths[0].lags and len(summaries) == 1:
             yield partial(self._curves, summaries, {}, None, "over all lags")
             if smooths[0].lags[1:] and summaries[0].name in self.fitted.schema.predictors:
-                yield partial(draw_lag_surface, self.fitted, summaries[0], self.xlim)
+                yield partial(
+                    draw_lag_surface, self.fitted, summaries[0], self.xlim, alpha=self.alpha
+                )
         elif varies_with_time(self.fitted, term) and len(summaries) == 2 and term.by:
             yield partial(self._over_time, summaries)
         elif ridged and len(ridged) == len(term.variables) and len(term.smooths) == 1:
@@ -145,7 +148,12 @@ class _Component:
         splits = [(summary, summary.grid(0)) for summary in factors]
         view = View.of(first, self.xlim)
         coded, curve_names = curves(first, view.points(_CURVE_POINTS), splits, _MOST_CURVES)
-        self._draw(ax, view, coded[first.name], self._band(coded | fixed, against), curve_names)
+        band = self._band(coded | fixed, against)
+        self._draw(ax, view, coded[first.name], band, curve_names)
+        if self.residuals and len(self.term.variables) == 1:
+            low, high = draw_residuals(ax, self.fitted, first, coded[first.name], band.predicted)
+            ends = *ax.get_ylim(), low - 0.05 * (high - low), high + 0.05 * (high - low)
+            ax.set_ylim(min(ends), max(ends))
         self._label(ax, note)
 
     def _draw(self, ax: Axes, view: View, x: Array, band: Band, names: Array | None) -> None:
@@ -199,18 +207,23 @@ class _Component:
         values, se = np.array([band.moments for band in bands])[
             :, :, plane.remoteness.ravel() < 1
         ].transpose(1, 0, 2)
-        top = max(np.abs(values).max(initial=0), _NEGLIGIBLE * se.max(initial=0), 1e-12)
+        # The scale spans the noise too, so that a surface within it is pale.
+        top = max(np.abs(values).max(initial=0), 2 * se.max(initial=0), 1e-12)
         levels = np.asarray(ticker.MaxNLocator(12, symmetric=True).tick_values(-top, top))
         for band, setting in zip(bands, settings, strict=True):
             where = "".join(f", {setting_text(item, value)}" for item, value in setting)
-            yield partial(self._surface, plane, band.predicted, levels, where)
+            yield partial(self._surface, plane, band, levels, where)
 
-    def _surface(self, plane: Plane, values: Array, levels: Array, where: str, ax: Axes) -> None:
-        plane.draw(ax, values, plane.remoteness, levels, "RdBu_r", effect_name(self.fitted))
+    def _surface(self, plane: Plane, band: Band, levels: Array, where: str, ax: Axes) -> None:
+        label, clearance = effect_name(self.fitted), clearance_of(band, self.alpha)
+        plane.draw(ax, band.predicted, plane.remoteness, levels, "RdBu_r", label, clearance)
+        note_fading(ax, clearance[plane.remoteness.ravel() < 1], self.alpha)
         assert plane.occupied is not None
         pairs = zip(plane.views, plane.occupied, strict=True)
         dots = [canvas.positions(view.shown, x) for view, x in pairs]
-        ax.plot(*dots, ".", color="black", markersize=1, alpha=0.3, scalex=False, scaley=False)
+        ax.plot(
+            *dots, ".", color="black", markersize=1, alpha=0.3, zorder=3, scalex=False, scaley=False
+        )
         self._title(ax, where)
 
 
@@ -231,6 +244,7 @@ def plot_components(
     fig: Any,
     xlim: Any = None,
     level: Any = None,
+    residuals: bool = False,
 ) -> Figure:
     check_names(xlim, fitted)
     if names is None:
@@ -240,7 +254,7 @@ def plot_components(
             fitted.term(name) for name in (names if pd.api.types.is_list_like(names) else [names])
         ]
     components = (
-        _Component(own, term, alpha, xlim)
+        _Component(own, term, alpha, xlim, residuals)
         for term in terms
         if term.variables
         for own in each_level(fitted, scale_of([term]), level).values()

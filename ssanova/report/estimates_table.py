@@ -8,7 +8,7 @@ import pandas as pd
 
 from ssanova.arrays import Array
 from ssanova.data.profile import ColumnSummary
-from ssanova.errors import SSANOVAError
+from ssanova.errors import SSANOVAError, check_positive
 from ssanova.inference.core.interface import Inference
 from ssanova.inference.core.labels import (
     count,
@@ -49,10 +49,33 @@ def _rounded(summary: ColumnSummary, values: Array) -> Array:
     return np.round(values, 1 - int(np.floor(np.log10(spread)))).clip(*summary.percentiles[[0, -1]])
 
 
+def _step(fits: list[Inference], summary: ColumnSummary, per: Any) -> tuple[Any, Array, list[str]]:
+    """Return the start and the end of a step along a straight line, and its name."""
+    if summary.is_factor or not all(_is_linear(item, summary.name) for item in fits):
+        raise SSANOVAError(
+            f"per={per!r} is for a straight line, and the effect of {summary.name} is not one. "
+            "Give values= and a reference."
+        )
+    if isinstance(per, str) and per.upper() == "IQR" and np.ptp(summary.percentiles[[25, 75]]):
+        step = np.ptp(summary.percentiles[[25, 75]])
+        name = f"per IQR ({step:.4g}{f' {summary.unit}' * bool(summary.unit)})"
+    else:
+        check_positive("Unless it is an 'IQR' above zero, per", per)
+        unit = summary.unit or ("day" if summary.type.is_time else "unit") + "s" * (per != 1)
+        step, name = per, f"per {f'{per:g} ' * (per != 1)}{unit}"
+    # Any start gives the same ratio. This one keeps the step among the data.
+    base = max(min(summary.typical, summary.percentiles[-1] - step), summary.percentiles[0])
+    return base, np.array([base + step]), [name]
+
+
 def default_settings(
-    fits: list[Inference], summary: ColumnSummary, values: Any, reference: Any
+    fits: list[Inference], summary: ColumnSummary, values: Any, reference: Any, per: Any = None
 ) -> tuple[Any, Array, list[str]]:
     """Return the reference, the values, and the name of each one's row."""
+    if per is not None:
+        if values is not None or reference is not None:
+            raise SSANOVAError(f"{summary.name} has per=, and values or a reference. Give one.")
+        return _step(fits, summary, per)
     base = reference_value(summary, reference)
     ends = summary.percentiles[[0, -1]] if not summary.is_factor else None
     if reference is None and ends is not None:
@@ -88,7 +111,12 @@ def comparison_name(fitted: Inference) -> str:
 
 
 def estimates_table(
-    fits: Mapping[str, Inference], variable: str, values: Any, reference: Any, alpha: float
+    fits: Mapping[str, Inference],
+    variable: str,
+    values: Any,
+    reference: Any,
+    per: Any,
+    alpha: float,
 ) -> tuple[Grid, pd.DataFrame, Forest]:
     """Return the table as text, its estimates as numbers, and its plot."""
     first = (models := list(fits.values()))[0]
@@ -98,7 +126,7 @@ def estimates_table(
         raise SSANOVAError(
             f"The models give {' and '.join(dict.fromkeys(kinds))}. Make a table of each kind."
         )
-    base, x, names = default_settings(models, summary, values, reference)
+    base, x, names = default_settings(models, summary, values, reference, per)
     against = labels_of(summary, np.array([base]))[0]
     is_ratio, columns, numbers, held = ratio_name(first) is not None, [], {}, {}
     tested = {name: labelled_tests(fitted, summary.name) for name, fitted in fits.items()}

@@ -3,6 +3,7 @@
 import io
 import re
 from collections.abc import Sequence
+from itertools import compress
 from textwrap import wrap
 from typing import Any
 
@@ -28,6 +29,13 @@ class Grid(SimpleTable):
         self.footer = footer
         self.rows, self.headers, self.caption = [list(row) for row in rows], headers, title
         super().__init__([list(headers), *self.rows] if headers else self.rows)
+
+    def without_blanks(self) -> "Grid":
+        """Return it without any column that has only a heading."""
+        used = [any(cells) for cells in zip(*self.rows, strict=True)]
+        headers = self.headers and list(compress(self.headers, used))
+        rows = [list(compress(row, used)) for row in self.rows]
+        return Grid(rows, headers, self.caption, self.footer)
 
     def as_text(self, **formats: Any) -> str:
         lines = [self.caption.center(WIDTH).rstrip()] if self.caption else []

@@ -1,5 +1,6 @@
 """A paragraph for the methods section of a paper, written from the fit."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -17,11 +18,17 @@ from ssanova.inference.fits.tables import local_splines
 from ssanova.inference.groups.effects import group_sentences
 from ssanova.report.summary import separate_levels
 
+_MOST_KNOTS = 10  # that a sentence lists
+_SMOOTHS = "Smooth terms were fitted by penalised likelihood (Wahba et al. 1995)."
+
 
 def _knots(fitted: Inference, variable: Variable) -> str:
     design, kind = fitted.design, fitted.schema.variables[variable.name]
     own = (item for key, item in design.marginals.items() if design.inputs[key] == (variable.name,))
-    return joined([as_text(knot, kind) for knot in stated_knots(variable, own)] or [""])
+    knots = [as_text(knot, kind) for knot in stated_knots(variable, own)]
+    if len(knots) > _MOST_KNOTS:
+        return f"{len(knots)} knots from {knots[0]} to {knots[-1]}"
+    return f"knots at {joined(knots)}" if knots else ""
 
 
 def _terms(fitted: Inference, formula: Formula) -> list[str]:
@@ -42,7 +49,7 @@ def _terms(fitted: Inference, formula: Formula) -> list[str]:
             f"{'parametric terms' if len(plain) > 1 else 'a parametric term'} for {joined(plain)}"
         )
     knots = {item.name: _knots(fitted, item) for item in replace(formula, others=()).variables}
-    parts += [f"{name} with knots at {text}" for name, text in knots.items() if text]
+    parts += [f"{name} with {text}" for name, text in knots.items() if text]
     if random := [term.name for term in formula.random]:
         parts.append(f"normal random effects {joined(random)}")
     earlier = f"{'; '.join(parts[:-1])}; and " * (len(parts) > 1)
@@ -103,7 +110,7 @@ def _penalties(fitted: Inference) -> list[str]:
     ]
 
 
-def methods_paragraph(fitted: Inference) -> str:
+def methods_paragraph(fitted: Inference, checks: Sequence[str] = ()) -> str:
     record, options, smooth = fitted.record, fitted.record.options, bool(fitted.design.penalised)
     info, variance = record.info, options.variance
     dropped = f", after excluding {count(info.dropped)} with missing values" * bool(info.dropped)
@@ -114,6 +121,7 @@ def methods_paragraph(fitted: Inference) -> str:
         *_terms(fitted, fitted.schema.formula),
         *_arguments(fitted),
         *(text for part in fitted.schema.formula.others for text in _terms(fitted, part)),
+        *[_SMOOTHS] * smooth,
         *_penalties(fitted),
         *_smoothing(fitted),
         *group_sentences(fitted),
@@ -128,5 +136,6 @@ def methods_paragraph(fitted: Inference) -> str:
             "Smooth terms and their non-linear parts were tested by variance-component score "
             "tests (Lin 1997; Zhang and Lin 2003)."
         )
-    sentences += [*fitted.sentences(), *["The fit did not converge."] * (not record.converged)]
+    sentences += [*checks, *fitted.sentences()]
+    sentences += ["The fit did not converge."] * (not record.converged)
     return " ".join([*sentences, f"The analysis used ssanova {__version__}."])

@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import special
 from statsmodels.iolib import summary
 
+from ssanova.arrays import Array
 from ssanova.data.cleaning import describe_missing
 from ssanova.data.titles import as_written
 from ssanova.design.design import Term
@@ -42,14 +43,22 @@ def number(value: float, decimals: int = 4) -> str:
     return f"{value:.2e}"
 
 
+def _extra_decimals(value: float, decimals: int) -> int:
+    """Return what it takes to write two digits of a small number without an exponent."""
+    return (
+        max(1 - int(np.floor(np.log10(abs(value)))) - decimals, 0) if 1e-4 <= abs(value) < 1 else 0
+    )
+
+
 def ratio_texts(values: Sequence[float], least: int) -> list[str]:
     """Write a ratio and its limits, with decimals enough to tell them apart."""
     width = float(values[2]) - float(values[1])
     needed = int(np.ceil(-np.log10(width))) + 1 if 0 < width < 1 else least
-    return [number(value, int(np.clip(needed, least, _MOST_DECIMALS))) for value in values]
+    decimals = int(np.clip(needed, least, _MOST_DECIMALS))
+    return [number(value, decimals + _extra_decimals(value, decimals)) for value in values]
 
 
-def _p(value: float) -> str:
+def p_cell(value: float) -> str:
     return "" if np.isnan(value) else "<0.001" if value < 0.001 else f"{value:.3f}"
 
 
@@ -205,18 +214,18 @@ def _parametric_grid(fitted: Inference, frame: pd.DataFrame, alpha: float, predi
     if "fmi" in frame:
         columns["fmi"] = map("{:.2f}".format, frame["fmi"])
     columns[letter] = map("{:.2f}".format, frame["statistic"])
-    columns[f"P>|{letter}|"] = map(_p, frame["p"])
+    columns[f"P>|{letter}|"] = map(p_cell, frame["p"])
     if ratio := None if predictor else ratio_name(fitted):
         ends = [ratio_texts(row, 3) for row in frame.filter(like="ratio").to_numpy()]
     else:
         ends = [list(map(number, row)) for row in frame[["lower", "upper"]].to_numpy()]
-    names = (fitted.schema.title(str(name)) for name in frame.index)
+    names = map(str, frame.index)
     rows = [[*cells, *end] for *cells, end in zip(names, *columns.values(), ends, strict=True)]
     title = f"Terms of the {predictor}" if predictor else "Parametric terms"
     return Grid(rows, [title, *columns, *filter(None, [ratio]), *_limits(alpha)])
 
 
-def _term_grid(fitted: Inference, frame: pd.DataFrame, kind: str) -> Grid:
+def _term_grid(fitted: Inference, frame: pd.DataFrame, kind: str, named: bool) -> Grid:
     """Tabulate the terms that have one kind of test."""
     title, size, statistic, footer = {
         "score": ("Smooth terms", "edf", "score statistic", _SCORE_TESTS),
@@ -232,14 +241,44 @@ def _term_grid(fitted: Inference, frame: pd.DataFrame, kind: str) -> Grid:
             fitted.schema.title(str(name)),
             f"{row['edf']:.{0 if kind == 'Wald' and not row['edf'] % 1 else 2}f}",
             number(row["statistic"], 2),
-            _p(row["p"]),
-            *[_p(row["p_nonlinear"])] * int(nonlinear),
+            p_cell(row["p"]),
+            *[p_cell(row["p_nonlinear"])] * int(nonlinear),
         ]
         for name, row in frame.iterrows()
     ]
-    return Grid(
-        rows, [title, size, statistic, "p", *["p_nonlinear"] * int(nonlinear)], footer=footer
-    )
+    test = {"ratio": "likelihood-ratio", "Wald": "joint Wald"}.get(kind, kind)
+    labels = [f"{test} p", "p for non-linearity"] if named else ["p", "p_nonlinear"]
+    return Grid(rows, [title, size, statistic, *labels[: 1 + nonlinear]], footer=footer)
+
+
+def coefficient_grids(
+    fitted: Inference, frame: pd.DataFrame, terms: Array, alpha: float
+) -> Iterator[Grid]:
+    """Tabulate some coefficients, which are in `terms`, for each formula that has any."""
+    owners = np.array([fitted.design.term_named[name].predictor for name in terms])
+    for name in dict.fromkeys(owners.tolist()):
+        yield _parametric_grid(fitted, frame[owners == name], alpha, name)
+
+
+def term_grids(fitted: Inference, frame: pd.DataFrame, named: bool = False) -> Iterator[Grid]:
+    """Tabulate each kind of test. If they are `named`, each p says which test it is."""
+    kinds = [
+        "ratio" if term not in fitted.design.terms else "score" if term.smooths else "Wald"
+        for term in map(fitted.term, frame.index)
+    ]
+    for kind in ("score", "ratio", "Wald"):
+        own = frame[np.array([item == kind for item in kinds], dtype=bool)]
+        if len(own := own[own["edf"] > 1] if kind == "Wald" else own):
+            yield _term_grid(fitted, own, kind, named)
+
+
+def variance_grids(fitted: Inference, alpha: float) -> Iterator[Grid]:
+    if len(components := variance_components(fitted.record, alpha)):
+        # A quasi-likelihood's dispersion has no interval.
+        components.loc[components["lower"] == components["upper"], ["lower", "upper"]] = np.nan
+        rows = [[": ".join(name), *map(number, row)] for name, row in components.iterrows()]
+        title = "Random effects" if fitted.schema.groupings else "Correlation"
+        yield Grid(rows, [title, "estimate", *_limits(alpha)])
 
 
 class Summary(summary.Summary):
@@ -257,25 +296,9 @@ class Summary(summary.Summary):
         self.header = pd.DataFrame({"value": facts})
         self.parametric, self.terms = tables.coefficients(fitted, alpha), tables.anova(fitted)
         self.tables = [Grid(list(facts.items()), title="Smoothing Spline ANOVA Results")]
-        owners = np.array(
-            [fitted.design.term_named[name].predictor for name in fitted.parameter_terms]
-        )
-        for name in dict.fromkeys(owners.tolist()):
-            self.tables.append(
-                _parametric_grid(fitted, self.parametric[owners == name], alpha, name)
-            )
-        kinds = [
-            "ratio" if term not in fitted.design.terms else "score" if term.smooths else "Wald"
-            for term in map(fitted.term, self.terms.index)
-        ]
-        for kind in ("score", "ratio", "Wald"):
-            own = self.terms[np.array([item == kind for item in kinds], dtype=bool)]
-            if len(own := own[own["edf"] > 1] if kind == "Wald" else own):
-                self.tables.append(_term_grid(fitted, own, kind))
-        if len(components := variance_components(fitted.record, alpha)):
-            rows = [[": ".join(name), *map(number, row)] for name, row in components.iterrows()]
-            title = "Random effects" if fitted.schema.groupings else "Correlation"
-            self.tables.append(Grid(rows, [title, "estimate", *_limits(alpha)]))
+        titled = self.parametric.rename(index=fitted.schema.title)
+        self.tables += coefficient_grids(fitted, titled, fitted.parameter_terms, alpha)
+        self.tables += [*term_grids(fitted, self.terms), *variance_grids(fitted, alpha)]
         self.extra_txt = "\n".join(map(printable, notes(fitted))) or None
 
     def _notes(self) -> list[str]:

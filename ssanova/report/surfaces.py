@@ -13,13 +13,28 @@ from matplotlib.axes import Axes
 from matplotlib.path import Path
 
 from ssanova.arrays import Array
+from ssanova.inference.core.band import Band
 from ssanova.inference.core.interface import Inference
 from ssanova.report import canvas
 from ssanova.report.ranges import View
 
 POINTS = 80  # along each axis, which makes contours look smooth
+FADING = 0.65  # the share of white over a surface that could be zero
 _REACH = 0.07  # of each axis: a surface is blank farther than this from any data
 _BLUR = 3  # points of the grid over which the outline is smoothed, or it would be scalloped
+
+
+def clearance_of(band: Band, alpha: float) -> Array:
+    """Return how far each estimate's interval is from zero; it is negative if that is inside."""
+    lower, upper = band.interval(alpha).T
+    return np.maximum(lower, -upper)
+
+
+def note_fading(ax: Axes, clearance: Array, alpha: float) -> None:
+    where = "Faded where the" if (clearance > 0).any() else "Faded everywhere: the"
+    text = canvas.plain(f"{where} {100 * (1 - alpha):g}% interval includes 0", 60)
+    place: Any = {"xycoords": ("axes fraction", ax.xaxis.label), "textcoords": "offset points"}
+    ax.annotate(text, (0.5, 0), (0, -3), ha="center", va="top", fontsize="x-small", **place)
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,9 +80,16 @@ class Plane:
         )
 
     def draw(
-        self, ax: Axes, values: Array, remoteness: Array, levels: Array, cmap: str, label: str
+        self,
+        ax: Axes,
+        values: Array,
+        remoteness: Array,
+        levels: Array,
+        cmap: str,
+        label: str,
+        clearance: Array | None = None,
     ) -> None:
-        """Draw values at the grid, where `remoteness` is under 1."""
+        """Draw values at the grid where `remoteness` is under 1, faded without any `clearance`."""
         x, y = (canvas.positions(view.shown, view.shown.grid(POINTS)) for view in self.views)
         margin = 1e-9 * np.ptp(levels)
         values = values.reshape(POINTS, POINTS).clip(levels[0] + margin, levels[-1] - margin)
@@ -76,6 +98,15 @@ class Plane:
         if values.count() and ((levels > values.min()) & (levels < values.max())).any():
             style: Any = {"colors": "black", "linewidths": 0.3, "alpha": 0.6, "linestyles": "solid"}
             drawn.append(ax.contour(x, y, values, levels, **style))
+        if clearance is not None and (clearance <= 0).any():
+            clear = np.ma.masked_array(clearance.reshape(POINTS, POINTS).T, values.mask)
+            lowest, white = (
+                np.nanmin(clearance) - 1,
+                {"colors": "white", "alpha": FADING, "zorder": 2.5},
+            )
+            drawn.append(ax.contourf(x, y, clear, [lowest, 0], **white))  # type: ignore[arg-type]
+            if (clear > 0).any():
+                drawn.append(ax.contour(x, y, clear, [0], colors="black", linewidths=1, zorder=2.6))
         across = np.asarray(ax.xaxis.convert_units(x), dtype=float)
         up = np.asarray(ax.yaxis.convert_units(y), dtype=float)
         polygons = contour_generator(across, up, remoteness.T, fill_type="OuterCode").filled(-1, 1)

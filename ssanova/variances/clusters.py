@@ -28,4 +28,4 @@ class Clustered(Variance):
     def sentence(self, info: SampleInfo, groups: int, smooth: bool, left_out: bool) -> str:
         which = f"clustered on {groups:,} groups"
         which = f"a jackknife of {groups:,} clusters, with Student's t" if left_out else which
-        return f"Intervals and tests use a robust covariance ({which})"
+        return f"Intervals and tests use a robust covariance ({which}; Liang and Zeger 1986)"

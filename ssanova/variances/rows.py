@@ -12,8 +12,8 @@ class ModelBased(Variance):
         return "Bayesian"
 
     def sentence(self, info: SampleInfo, groups: int, smooth: bool, left_out: bool) -> str:
-        kind = "Bayesian intervals from the posterior covariance" if smooth else "Wald intervals"
-        return f"Intervals are {kind}"
+        bayesian = "Bayesian intervals from the posterior covariance (Gu and Wahba 1993)"
+        return f"Intervals are {bayesian if smooth else 'Wald intervals'}"
 
 
 class HC0(Variance):

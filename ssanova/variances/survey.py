@@ -110,5 +110,5 @@ class DesignBased(Variance):
         description, df, _ = _survey(info)
         return (
             f"Intervals and tests allow for the survey's design ({description}), with {df:g} "
-            "degrees of freedom; rows that were not used still count in it"
+            "degrees of freedom (Binder 1983); rows that were not used still count in it"
         )

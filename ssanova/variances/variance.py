@@ -101,4 +101,4 @@ class Variance:
 
     def sentence(self, info: SampleInfo, groups: int, smooth: bool, left_out: bool) -> str:
         """Describe it for a methods section, without the full stop."""
-        return f"Intervals and tests use a robust covariance ({self.name})"
+        return f"Intervals and tests use a robust covariance ({self.name}; White 1980)"

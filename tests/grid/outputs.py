@@ -199,6 +199,8 @@ TEXT = {
 }
 PICTURES = {
     "plot": lambda r: drawn(r.results.plot("s(x)"), r),
+    "plot with residuals": lambda r: drawn(r.results.plot("s(x)", residuals=True), r),
+    "plot_proportional_hazards": lambda r: drawn(r.results.plot_proportional_hazards(), r),
     "plot_sections": lambda r: drawn(r.results.plot_sections("x"), r),
     "plot_surface": lambda r: contours(r.results.plot_surface("x", "z", **r.study.level), r),
     "plot_criterion": lambda r: len(drawn(r.results.plot_criterion(), r)),
@@ -220,6 +222,7 @@ QUASI = ("quasibinomial", "quasipoisson")
 STANDARDIZED = [
     name for name in OUTPUTS if name.startswith(("standardize", "scenarios", "average"))
 ]
+REFITTED = ["validate", "project", "plot with residuals", "plot_proportional_hazards"]
 JUDGED = [name for name in OUTPUTS if name.startswith(("evaluate", "validate"))]
 NEED_ROWS = [*BY_ROW.keys() - {"get_prediction of an observation"}, "standardize the sample"]
 NEED_ROWS += ["resid_martingale", "resid_response", "plot_criterion", "plot_diagnostics"]
@@ -246,6 +249,7 @@ def refusal(name, study):
                 "cumulative_hazard",
                 "cumulative_incidence",
                 "test_proportional_hazards",
+                "plot_proportional_hazards",
             ],
             not has(*TIMED),
             "family='cox'",
@@ -262,7 +266,7 @@ def refusal(name, study):
             "without obs=True",
         ),
         (JUDGED, has("pooled"), "each of those that you pooled"),
-        (["validate", "project"], has("loaded"), "Fit it again"),
+        (REFITTED, has("loaded"), "Fit it again"),
         (["validate"], has("conditional_poisson"), "Use evaluate"),
         (["effect_curve debiased"], has("loaded"), "Fit it again"),
         (NEED_ROWS, has("loaded"), r"predict\(data\)|as data="),

@@ -60,7 +60,9 @@ def test_net_benefit_counts_true_and_false_positives():
     results = fit(f"sick ~ {LINES}", PEOPLE, "binomial")
     found, treated = results.evaluate(PEOPLE), results.predict() >= 0.2
     gain = np.where(PEOPLE["sick"], 1, -0.25)
-    assert_allclose(found.net_benefit.loc[0.2], [np.mean(gain * treated), gain.mean(), 0], atol=1e-12)
+    assert_allclose(
+        found.net_benefit.loc[0.2], [np.mean(gain * treated), gain.mean(), 0], atol=1e-12
+    )
     assert len(found.plot_net_benefit().axes[0].lines) == 3
     with pytest.raises(SSANOVAError, match="is for a risk"):
         fit(f"age ~ {NOISE[0]}", PEOPLE).evaluate(PEOPLE).plot_net_benefit()

@@ -164,7 +164,7 @@ class LaggedEffect(Kind):
         shape, name = "smooth" if self.smooth.smooth else "linear", self.smooth.inputs[0]
         return (
             f"a penalised distributed lag, {shape} in {self.schema.title(name)}, over lags 0 to "
-            f"{len(self.smooth.variables) - 1} in steps of {self._step}"
+            f"{len(self.smooth.variables) - 1} in steps of {self._step} (Gasparrini et al. 2017)"
         )
 
     def notes(self) -> list[str]:

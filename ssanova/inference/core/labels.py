@@ -101,9 +101,8 @@ class Words:
         kind = "smoothing spline ANOVA " if fitted.design.penalised else kind
         name = family.name.replace("_", " ").replace("quasi", "quasi-")
         name = name.replace("gaussian", "Gaussian").replace("poisson", "Poisson")
-        return (
-            f"{outcome_title(fitted)} with a {kind}model ({name} family, {family.link.name} link)"
-        )
+        details = f"{name} family, {family.link.name} link; Nelder and Wedderburn 1972"
+        return f"{outcome_title(fitted)} with a {kind}model ({details})"
 
 
 @seam

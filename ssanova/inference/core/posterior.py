@@ -193,7 +193,7 @@ class Posterior:
         """How many rows' raw columns to hold at once."""
         return max(ENTRIES // self.design.raw_size, 256)
 
-    def _with_offsets(self, eta: Array, table: Table) -> Array:
+    def with_offsets(self, eta: Array, table: Table) -> Array:
         eta = eta + table.offset
         if self.intercepts:
             eta = eta + self.intercepts.rows(table) @ self.intercepts.levels
@@ -203,12 +203,12 @@ class Posterior:
         eta = self.piecewise.matrix(table).predict(
             self.beta * self.loadings(self.design.predictor_of)
         )
-        return self._with_offsets(eta, table) if self.loadings(0).any() else eta
+        return self.with_offsets(eta, table) if self.loadings(0).any() else eta
 
     def predictors(self, table: Table, x: Matrix | None = None) -> Array:
         """Return what `Matrix.eta` does, with any groups' effects; `x` is X, if it is at hand."""
         return (x or self.piecewise.matrix(table)).eta(
-            self.beta, self._with_offsets(0 * table.y, table)
+            self.beta, self.with_offsets(0 * table.y, table)
         )
 
     @cached_property

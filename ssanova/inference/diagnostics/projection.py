@@ -50,9 +50,8 @@ class _Fitted:
 
     def __call__(self, table: Table) -> Block:
         posterior, family = self.posterior, self.posterior.family
-        if effects := posterior.random:
-            table = replace(table, offset=table.offset + effects.rows(table) @ effects.u)
-        block = posterior.design.block(table)
+        offset = posterior.with_offsets(np.zeros(len(table)), table)
+        block = posterior.design.block(replace(table, offset=offset))
         if not family.can_cross_validate:
             return block
         return replace(block, y=family.link.mean(block.eta(posterior.beta)))

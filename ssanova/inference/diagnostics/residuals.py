@@ -26,6 +26,13 @@ def by_decile(forecasts: Forecasts) -> pd.DataFrame:
     return calibration(Sample(forecasts, Units()), 10)
 
 
+@seam
+def working_residuals(family: Likelihood, fitted: OneFit, source: Source) -> tuple[Array, Array]:
+    """Return each row's score and information in eta; their ratio is the residual."""
+    by_row = at_each_row(table := source.overview, fitted.posterior)
+    return table.weight * by_row.score, table.weight * by_row.weight
+
+
 @dataclass(frozen=True, eq=False)
 class Diagnostics:
     """By row: the fitted mean or rate, a residual that should be N(0, 1), and the leverage."""

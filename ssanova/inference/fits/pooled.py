@@ -189,7 +189,8 @@ class Pooled(Inference):
         tests = "; tests of smooth terms were pooled by the D2 statistic"
         return [
             f"The model was fitted to each of {len(self.fits)} imputed data sets, and estimates "
-            "were pooled by Rubin's rules, with Barnard and Rubin's degrees of freedom"
+            "were pooled by Rubin's rules (Rubin 1987), with small-sample degrees of freedom "
+            "(Barnard and Rubin 1999)"
             f"{tests * bool(self.design.penalised)}."
         ]
 

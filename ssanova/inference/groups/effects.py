@@ -182,10 +182,13 @@ def group_sentences(fitted: Inference) -> list[str]:
     if not fitted.fits[0].posterior.is_mixed:
         return [f"Estimates are for the population of the {joined(counts)}."] if counts else []
     how = " on the working model" if fitted.family.has_scale else ", by Laplace's approximation"
+    source = "Patterson and Thompson 1971" + "; Breslow and Clayton 1993" * (
+        not fitted.family.quadratic
+    )
     return [
         f"The variances of the random effects ({joined(counts)}) were estimated by restricted "
-        f"maximum likelihood{'' if fitted.family.quadratic else how}. Estimates are for a group "
-        "whose effects are zero, with Satterthwaite's degrees of freedom."
+        f"maximum likelihood{'' if fitted.family.quadratic else how} ({source}). Estimates are "
+        "for a group whose effects are zero, with Satterthwaite's degrees of freedom."
     ]
 
 

@@ -30,6 +30,7 @@ from ssanova.likelihoods.links import IDENTITY, LOG, Link
 from ssanova.outcomes.predictors.dispersion import Dispersed
 from ssanova.outcomes.predictors.distributions import Distributional
 
+CENTILES = (3, 10, 25, 50, 75, 90, 97)  # as on most growth charts
 # A centile is doubted if the share of the fitted rows beyond it is off by this factor, and by this
 # many standard errors, which chance exceeds once in 2,000.
 _MATERIAL, _CLEAR = 1.25, 3.5

@@ -23,6 +23,7 @@ from ssanova.inference.core.degrees import hotelling, tail
 from ssanova.inference.core.interface import Inference, OneFit
 from ssanova.inference.core.kept import findings, kept_agrees
 from ssanova.inference.core.posterior import Posterior
+from ssanova.inference.diagnostics.assumptions import Assumption, assumption_of
 from ssanova.inference.hypotheses.choice import chi_square_table, excusing_breakdown
 from ssanova.linalg.matrix import Matrix
 from ssanova.linalg.predictors import ByPredictor
@@ -152,3 +153,9 @@ def proportional_odds(fitted: Inference) -> pd.DataFrame:
             f"{fitted.family.name}. Fit that."
         )
     return chi_square_table(fitted, _KEPT)
+
+
+@assumption_of.register
+def _assumption(family: Ordinal, fitted: Inference) -> Assumption:
+    method = "Proportional odds were checked by score tests."
+    return Assumption("proportional odds", method, proportional_odds(fitted))

@@ -14,6 +14,7 @@ from ssanova.discrete.bins import Bins
 from ssanova.inference.core.covariance import square_root
 from ssanova.inference.core.interface import OneFit
 from ssanova.inference.core.working_sums import WorkingSums, centred_sums
+from ssanova.inference.diagnostics.residuals import working_residuals
 from ssanova.linalg.lookup import summing, weighted_gram
 from ssanova.linalg.matrix import Matrix
 from ssanova.linalg.predictors import ByPredictor
@@ -72,6 +73,16 @@ def _scores(
     family: SeveralPredictors, source: Source, build: HeldEta, x: Matrix | None = None
 ) -> Scores:
     return _JointScores(family, build, None)
+
+
+@working_residuals.register
+def _along_view(family: SeveralPredictors, fitted: OneFit, source: Source) -> tuple[Array, Array]:
+    table, posterior = source.overview, fitted.posterior
+    with np.errstate(all="ignore"):
+        row = family.joint(table.y, posterior.predictors(table), contiguous(table.weight))
+    weights = 1.0 * posterior.loadings(np.arange(len(row.score)))
+    along = weights / (weights @ weights)
+    return along @ row.score, np.square(along @ row.roots).sum(axis=0)
 
 
 def _working(table: Table, family: SeveralPredictors, build: HeldEta) -> WorkingSums:

@@ -111,7 +111,7 @@ class Autoregression(Correlation):
         return (
             f"Errors{within} were a first-order autoregression in {time} plus independent noise. "
             f"Their correlation over a step of {step} (rho), and its decay with each further step, "
-            "were estimated by restricted penalised quasi-likelihood."
+            "were estimated by restricted penalised quasi-likelihood (Breslow and Clayton 1993)."
         )
 
 

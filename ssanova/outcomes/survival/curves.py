@@ -94,13 +94,18 @@ def _log_hazards(fitted: OneFit, table: Table, times: Array, sign: int) -> Part:
     )
 
 
+def _brief(value: object) -> str:
+    return f"{value:.6g}" if isinstance(value, float) else str(value)
+
+
 def _row_names(fitted: OneFit, frame: pd.DataFrame, columns: list[str]) -> Array:
     """Name rows by the one or two columns in which they differ, or else by their index."""
     varying = [name for name in columns if frame[name].nunique() > 1]
     if not 0 < len(varying) < 3 or frame.duplicated(varying).any():
         return np.array([f"Row {label}" for label in frame.index])
     cells = (
-        [f"{fitted.schema.title(name)} = {value}" for value in frame[name]] for name in varying
+        [f"{fitted.schema.title(name)} = {_brief(value)}" for value in frame[name]]
+        for name in varying
     )
     return np.array(list(map(", ".join, zip(*cells, strict=True))))
 

@@ -25,6 +25,7 @@ from ssanova.inference.core.degrees import hotelling, tail
 from ssanova.inference.core.interface import Inference, OneFit
 from ssanova.inference.core.kept import findings
 from ssanova.inference.core.posterior import Posterior
+from ssanova.inference.diagnostics.assumptions import Assumption, assumption_of
 from ssanova.inference.hypotheses.choice import chi_square_table, excusing_breakdown
 from ssanova.linalg.matrix import Matrix
 from ssanova.outcomes.survival.baseline import Baseline
@@ -60,7 +61,7 @@ def _failed(source: Source, timeline: Timeline) -> Array:
     return 1 - np.append(1, alive)[np.searchsorted(timeline.times, timeline.time)]
 
 
-def _directions(source: Source, posterior: Posterior) -> dict[str, Array]:
+def constant_directions(source: Source, posterior: Posterior) -> dict[str, Array]:
     """Return, for each term that is constant in time, its columns as combinations of X's."""
     design, formula = posterior.design, source.schema.formula
     timed = {item.name for item in formula.using(formula.clock or "")}
@@ -119,6 +120,12 @@ def proportional_hazards(fitted: Inference) -> pd.DataFrame:
     return chi_square_table(fitted, "proportional_tests")
 
 
+@assumption_of.register
+def _assumption(family: Cox, fitted: Inference) -> Assumption:
+    method = "Proportional hazards were checked by score tests (Grambsch and Therneau 1994)."
+    return Assumption("proportional hazards", method, proportional_hazards(fitted))
+
+
 def _tests(fitted: OneFit) -> dict[str, tuple[float, float, float]]:
     """Return a chi-square, its degrees of freedom and p, by term and for all together."""
     with excusing_breakdown(fitted):
@@ -130,7 +137,11 @@ def _score_tests(fitted: OneFit) -> dict[str, tuple[float, float, float]]:
     source, family = fitted.pieces("a test"), fitted.family
     posterior, record = fitted.posterior, fitted.record
     assert isinstance(family, Cox)
-    design, timeline, directions = posterior.design, family.timeline, _directions(source, posterior)
+    design, timeline, directions = (
+        posterior.design,
+        family.timeline,
+        constant_directions(source, posterior),
+    )
     if not directions:
         return {}
     rows, g = StreamedRows(source, design.block, design.block_rows), _failed(source, timeline)

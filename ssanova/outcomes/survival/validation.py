@@ -13,7 +13,12 @@ from ssanova.design.rows import HeldEta
 from ssanova.errors import SSANOVAError, warn
 from ssanova.inference.core.goodness import measure_goodness
 from ssanova.inference.core.interface import OneFit
-from ssanova.inference.diagnostics.residuals import Diagnostics, by_decile, diagnose
+from ssanova.inference.diagnostics.residuals import (
+    Diagnostics,
+    by_decile,
+    diagnose,
+    working_residuals,
+)
 from ssanova.inference.estimands.points import warn_outside
 from ssanova.inference.estimands.population.measures import Request, check_no_time
 from ssanova.inference.validation.forecasts import (
@@ -107,6 +112,13 @@ def _forecasts(family: Partial, fitted: OneFit, source: MemorySource, time: Any)
     found = measure_goodness(family, pieces, fitted.posterior, 1)
     loss = Loss(-found.llf, events, found.null_deviance / 2, events * found.concordance)
     return replace(_expected(fitted, pieces), loss=loss)
+
+
+@working_residuals.register
+def _martingales(family: Partial, fitted: OneFit, source: Source) -> tuple[Array, Array]:
+    found, weight = _expected(fitted, source), source.overview.weight
+    variance = found.expected * (1 - found.is_risk * found.expected)
+    return weight * (found.observed - found.expected), weight * variance
 
 
 @diagnose.register

@@ -29,6 +29,8 @@ class _SetWords(Words):
 
 
 class _CoxWords(_SetWords):
+    source = "Cox 1972"
+
     def ratio(self) -> str:
         return "hazard ratio"
 
@@ -53,7 +55,7 @@ class _CoxWords(_SetWords):
 
     def _details(self) -> list[str]:
         schema = self.fitted.schema
-        details = [f"{self._ties()}'s rule for ties"]
+        details = [self.source, f"{self._ties()}'s rule for ties"]
         details += [f"at risk from {item.name}" for item in schema.formula.times[:-1]]
         details += [f"stratified by {self._strata()}"] * bool(schema.strata)
         return details + [
@@ -69,6 +71,8 @@ class _CoxWords(_SetWords):
 
 
 class _FineGrayWords(_CoxWords):
+    source = "Fine and Gray 1999"
+
     def ratio(self) -> str:
         return "subdistribution hazard ratio"
 
@@ -95,7 +99,7 @@ class _MatchedWords(_SetWords):
     def model(self) -> str:
         return (
             f"{self.fitted.schema.outcome_name} ({self._events(' cases')}) by exact conditional "
-            f"logistic regression within sets matched on {self._strata()}"
+            f"logistic regression within sets matched on {self._strata()} (Breslow and Day 1980)"
         )
 
 
