@@ -1062,8 +1062,8 @@ class SSANOVAResults:
         folds : int, optional
             The number of folds in cross-validation; by default 10.
         bootstrap : int, optional
-            Instead, this many samples of 63.2% of the rows, combined in the manner of the .632+
-            bootstrap. It depends less on the seed.
+            Instead, this many bootstrap samples, such as 200. Each row is judged by the average
+            of the fits that left it out, which depends less on the seed.
         groups : str or array, optional
             Clusters or subjects to keep together. By default the fit's clusters, sampling units or
             matched sets, or else its coarsest grouping with a level for each fold.

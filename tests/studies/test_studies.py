@@ -13,10 +13,12 @@ from tests.studies import (
     findings,
     lin_2000,
     osullivan_1986,
+    predictors,
     sharpness,
     skewed,
     stress,
     term_tests,
+    validation,
     wahba_1976,
     wahba_1993,
     xiang_wahba_1996,
@@ -31,6 +33,16 @@ def test_a_papers_study_gives_numbers_and_a_figure(study, tmp_path):
     for table in study.main(1, tmp_path):
         assert np.isfinite(table.to_numpy(float)).all()
     assert [path.stem for path in tmp_path.iterdir()] == [study.__name__.rpartition(".")[2]]
+
+
+def test_validation_study(tmp_path):
+    _, width, error = validation.main(1, tmp_path, ["folds: binary"])
+    assert (error.abs() < width).all(axis=None)
+
+
+def test_study_of_several_predictors(tmp_path):
+    wrong, sizes = predictors.main(1, tmp_path, ["ordinal", "dispersion, 100 rows"])
+    assert wrong.mean().mean() < 25 and (sizes["ratio"] > 0).all()
 
 
 def test_accuracy_study(tmp_path):

@@ -62,7 +62,7 @@ def one_run(kind, size, centres, plan, first_seed, seed):
     return pd.DataFrame({"wrong": 100.0 * wrong, "width": width, "error": error})
 
 
-FOLDS, BOOTSTRAP = {"folds": 10}, {"bootstrap": 30}
+FOLDS, BOOTSTRAP = {"folds": 10}, {"bootstrap": 50}
 DESIGNS = {
     "new rows: binary": ("binary", 600, 0, None),
     "new rows: 30 centres": ("binary", 1500, 30, None),

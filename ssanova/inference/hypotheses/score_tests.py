@@ -38,7 +38,7 @@ from ssanova.smoothing.problem import Problem
 from ssanova.smoothing.working import least_squares
 from ssanova.variances.scores import scores_of
 
-# The next five are tuned by simulation, and listed so in docs/algorithm.md. The first two move only
+# The next five are tuned by simulation, and listed so in algorithm.md. The first two move only
 # the power: the null distribution allows for any weights.
 _LINEAR_WEIGHT = 1.3  # of a line in the statistic, over that of the first bend
 _POWER = 1 / 3  # of an eigenvalue, which gives the weight of its bend

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ssanova.arrays import TINY, Array
+from ssanova.data.cautions import SAMPLING_WEIGHTS
 from ssanova.data.source import MemorySource, totals_of
 from ssanova.errors import SSANOVAError, check_count, muted, quoted, warn
 from ssanova.fitting.progress import Progress
@@ -17,13 +18,14 @@ from ssanova.inference.validation.held_out import HeldOut, judged
 from ssanova.inference.validation.measures import on_link_scale
 from ssanova.inference.validation.sample import Sample
 from ssanova.inference.validation.units import Units, check_divisible, units_of
+from ssanova.likelihoods.links import IDENTITY
 
 _STRATA = 5  # of the outcome, within which units are drawn
 # A bootstrap sample holds this share of the units. Each is fitted once, since a criterion of
 # smoothness takes a repeated row for a new one, and would then undersmooth.
 _DRAWN = 1 - np.exp(-1)
-# If a fit to n rows errs by c/n more on new rows and c/n less on its own, this much of the error
-# of fits to the share that is drawn, with the rest of the apparent error, is unbiased.
+# The loss of a fit to n rows is c/n more on new rows, and c/n less on its own. So this much of the
+# loss of fits to the share that is drawn, with the rest of the apparent loss, is unbiased.
 _OUT_OF_BAG = 2 / (1 + 1 / _DRAWN)
 
 
@@ -103,7 +105,7 @@ def _check_refits(fitted: OneFit, rows: MemorySource, units: Units) -> None:
     if (fitted.schema.repeats(rows.overview) != 1).any() and not fitted.variance.is_empirical:
         raise SSANOVAError(
             "validate() leaves out whole rows, and freq_weights= makes a row many people. Give "
-            "each person a row, or if these are sampling weights, pass them as survey=."
+            f"each person a row. {SAMPLING_WEIGHTS}"
         )
     if units.codes is None:
         check_divisible(fitted.family, rows)
@@ -152,11 +154,28 @@ def _association(sample: Sample) -> float:
     return weight @ (residual * on_link_scale(sample))
 
 
-def _scaled(forecasts: Forecasts, factors: Array, share: float) -> Forecasts:
-    """Reweight each row, and give the loss a `share` of a unit's size."""
-    loss = forecasts.loss and Loss(*np.array(forecasts.loss) * share / forecasts.loss.size)
-    own = share * factors[forecasts.row]
-    return replace(forecasts, weight=forecasts.weight * own, loss=loss)[own > 0]
+def _out_of_bag(parts: list[Forecasts], times: Array, units: Units) -> Forecasts:
+    """Average each row's predictions over the fits that left it out.
+
+    One fit to a part of the rows errs more than the fit to all, but their average does not.
+    """
+    held = Forecasts.stacked(parts)
+    # A row may have a forecast for each level, or for each piece of its follow-up.
+    places = np.concatenate([pd.Series(it.row).groupby(it.row).cumcount() for it in parts])
+    means = pd.Series(on_link_scale(Sample(held, units))).groupby([held.row, places])
+    predicted = (held.link or IDENTITY).mean(means.transform("mean").to_numpy())
+    shares = {name: getattr(held, name) / times[held.row] for name in ("weight", "repeats")}
+    return replace(held, predicted=predicted, **shares)
+
+
+def _loss(held: Loss, apparent: Loss, share: float) -> Loss:
+    """Mix a `share` of the held-out loss with the apparent.
+
+    Each is measured from its null model, since a partial likelihood grows with its risk sets.
+    """
+    new, own = (np.array(item) / item.size for item in (held, apparent))
+    total, _, null, concordant = share * new + (1 - share) * own
+    return Loss(total - null + apparent.null / apparent.size, 1.0, concordant=concordant)
 
 
 def validate(
@@ -194,20 +213,11 @@ def validate(
     plan = [marked[unit] for marked in _left_out(means, folds, bootstrap or 0, seed)]
     parts, times = _held_out(refits, plan, progress)
 
-    held = _scaled(Forecasts.stacked(parts), 1 / np.maximum(times, 1), 1.0)
-    new, own = (_association(Sample(item, units)) for item in (held, apparent))
-    overfitting = float(np.clip(1 - new / (own + TINY), 0, 1))
-    method = f"{folds}-fold cross-validation"
-    if bootstrap:
-        # As in Efron and Tibshirani's .632+, the apparent error counts less as a fit overfits.
-        share, ones = _OUT_OF_BAG / (1 - (1 - _OUT_OF_BAG) * overfitting), 1.0 * (times > 0)
-        held = Forecasts.stacked([_scaled(held, ones, share), _scaled(apparent, ones, 1 - share)])
-        method = f"{bootstrap} bootstrap samples"
+    held = _out_of_bag(parts, times, units)
     if held.loss and apparent.loss:
-        # A partial likelihood grows with its risk sets, and those of a fold are small.
-        null = apparent.loss.null / apparent.loss.size * held.loss.size
-        held = replace(held, loss=held.loss._replace(total=held.loss.total - held.loss.null + null))
-    held = replace(held, repeats=held.repeats / (times + bool(bootstrap))[held.row])
+        held = replace(held, loss=_loss(held.loss, apparent.loss, _OUT_OF_BAG if bootstrap else 1))
+    new, own = (_association(Sample(item, units)) for item in (held, apparent))
+    method = f"{bootstrap} bootstrap samples" if bootstrap else f"{folds}-fold cross-validation"
     method += f" of {count:,} {units.name}"
-    sample = Sample(held, units)
+    sample, overfitting = Sample(held, units), float(np.clip(1 - new / (own + TINY), 0, 1))
     return judged(sample, rows.info, threshold, bins, method=method, _overfitting=overfitting)
