@@ -10,7 +10,8 @@ from ssanova.errors import SSANOVAError, nearest
 C = TypeVar("C", bound=type)
 _SPELLINGS = {
     "weights weight": "Write freq_weights= for repeated rows, var_weights= for precisions or "
-    "numbers of trials, or survey=Survey(weights) for sampling weights, when you make the model.",
+    "numbers of trials, or survey=Survey(weights) for sampling or inverse-probability weights, "
+    "when you make the model.",
     "newdata new_data": "Write data=.",
     "type linear": "Write which='mean' or which='linear'; for terms call get_component(), and for "
     "survival curves survival().",

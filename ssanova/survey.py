@@ -31,7 +31,7 @@ class Survey:
     Parameters
     ----------
     weights : str
-        The sampling weights, on any scale.
+        The sampling weights or inverse-probability weights, on any scale.
     strata, psu : str, optional
         The strata and the primary sampling units, which may be numbered within strata.
     fpc : str, optional

@@ -1,4 +1,4 @@
-"""The structure that docs/architecture.md describes."""
+"""The structure that docs/maintainers/architecture.md describes."""
 
 import ast
 import re

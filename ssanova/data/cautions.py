@@ -11,8 +11,7 @@ from ssanova.data.source import Totals
 from ssanova.errors import SSANOVAError, warn
 
 SAMPLING_WEIGHTS = (
-    "For sampling weights, or inverse-probability weights, pass survey=Survey(weights), or "
-    "var_weights with a robust cov_type such as 'HC0'."
+    "For sampling weights, or inverse-probability weights, pass survey=Survey(weights)."
 )
 _LARGE_WEIGHT = 3  # above the 2 that inverse-probability weights average for two arms
 # What mice, Stata, SAS and SPSS call the column that numbers the copies in a long frame.

@@ -17,7 +17,7 @@ from ssanova.linalg.cholesky import cholesky, invert
 from ssanova.smoothing.mixture import Prior
 from ssanova.smoothing.problem import Fit
 
-PRIOR = Prior(spike=0.42, main_effect=2.5)  # tuned, for the figures in docs/calibration.md
+PRIOR = Prior(spike=0.42, main_effect=2.5)  # tuned, as in docs/maintainers/studies.md
 
 # The grid is the sinh of these steps: fine at the mode, and 27 units each way.
 _STEP = 0.2

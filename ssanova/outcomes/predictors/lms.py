@@ -11,6 +11,7 @@ import numpy as np
 from scipy import special
 
 from ssanova.arrays import TINY, Array
+from ssanova.data.cautions import SAMPLING_WEIGHTS
 from ssanova.data.source import Source, check_outcome
 from ssanova.data.table import Table
 from ssanova.design.latent import inadequacy
@@ -102,7 +103,7 @@ def _no_precisions(family: Lms, source: Source) -> None:
     if "var_weights" in source.schema.arguments:
         raise SSANOVAError(
             "var_weights= are precisions, and family='lms' models the spread itself. Pass "
-            "freq_weights= for repeated rows, or survey=Survey(weights) for sampling weights."
+            f"freq_weights= for repeated rows. {SAMPLING_WEIGHTS}"
         )
 
 
