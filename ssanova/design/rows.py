@@ -53,11 +53,15 @@ def rows_of(source: Source, design: Design, most_bytes: float) -> Rows:
 
 @dataclass(frozen=True, eq=False)
 class HeldEta:
-    """Makes blocks whose offset is all of eta, beside columns with any `centres`."""
+    """Makes blocks whose offset is all of eta, beside columns with any `centres`.
+
+    `exact` has X beta at all the rows, if a binned X is to stand for them.
+    """
 
     design: Design
     beta: Array
     centres: Centres = None
+    exact: Array | None = None
 
     def __call__(self, table: Table) -> Block:
         x = self.design.matrix(table)

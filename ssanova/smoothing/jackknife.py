@@ -9,6 +9,7 @@ _LEAST_EDF = 0.01  # along an axis with fewer, leaving out a cluster changes its
 # A cluster with a coefficient of its own has no left-out fit, so its residual grows at most twenty
 # times. The value is tuned.
 MOST_LEVERAGE = 0.95
+_LARGE = 150  # rows, from which a cluster is quicker alone than padded into a batch
 
 
 def influential_axes(factor: Factor) -> Array:
@@ -26,7 +27,13 @@ def left_out_residuals(rows: Array, member: Array, scores: Array) -> Array:
     """
     sizes, result = np.bincount(member), np.zeros(len(rows))
     starts, classes = np.cumsum(sizes) - sizes, np.ceil(2 * np.log2(sizes))
-    for similar in (np.flatnonzero(classes == kind) for kind in np.unique(classes)):
+    for j in np.flatnonzero(large := sizes >= _LARGE):
+        own = rows[span := slice(starts[j], starts[j] + sizes[j])]
+        share = MOST_LEVERAGE * (own.T @ own)
+        result[span] = own @ np.linalg.solve(np.eye(len(share)) - share, scores[j])
+    for similar in (
+        np.flatnonzero(~large & (classes == kind)) for kind in np.unique(classes[~large])
+    ):
         places = np.arange(sizes[similar].max())
         present = places < sizes[similar, None]
         index = (starts[similar, None] + places) * present

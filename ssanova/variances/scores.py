@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ssanova.arrays import Array, run_starts, ties
-from ssanova.data.source import Source
+from ssanova.data.source import BLOCK_ROWS, Source
 from ssanova.data.table import Table
 from ssanova.design.design import as_block
 from ssanova.design.rows import HeldEta
@@ -41,8 +41,9 @@ class Scores:
     def block(self, table: Table, rows: Span) -> Block:
         if self.x is None or rows is None:
             return self.build(table)
-        x = self.x.part(rows)
-        return as_block(x, replace(table, offset=table.offset + x.predict(self.build.beta)))
+        x, exact = self.x.part(rows), self.build.exact
+        linear = x.predict(self.build.beta) if exact is None else exact[rows]
+        return as_block(x, replace(table, offset=table.offset + linear))
 
     def of(self, table: Table, rows: Span = None) -> RowScores:
         """Return those of a table, which may be known to be these `rows` of the source."""
@@ -62,10 +63,16 @@ class Scores:
     def unit_totals(self, table: Table, rows: Span, member: Array, axes: Array | None) -> Array:
         """Return the scores of some whole units, given rows that are sorted by their `member`."""
         scored, score, x, information = self.of(table, rows)
-        found = scored.group_totals(table.freq * score, member)
+        score, root = table.freq * score, np.sqrt(table.freq * information)
+        if axes is not None and member[-1] + 1 == len(member) and scored is x:
+            # A unit of one row has its score scaled, by its leverage.
+            leverage = np.square(x.predict(axes.T)).sum(axis=0) * root**2
+            found = x.rows(slice(None))
+            found *= (score * (1 + leverage / (1 - MOST_LEVERAGE * leverage)))[:, None]
+            return found
+        found = scored.group_totals(score, member)
         if axes is None:
             return found
-        root = np.sqrt(table.freq * information)
         extra = left_out_residuals((x.predict(axes.T) * root).T, member, found @ axes)
         return found + x.group_totals(root * extra, member)
 
@@ -80,9 +87,11 @@ class Scores:
             found = self.unit_totals(table[rows], rows, ties(groups[rows])[1], axes)
             return found if along is None else found @ along
 
-        order = np.argsort(groups, kind="stable")
+        # NumPy sorts small integers by radix, which is several times as fast.
+        order = np.argsort(groups.astype(np.min_scalar_type(groups.max())), kind="stable")
         starts = run_starts(groups[order])  # a block of rows splits no unit
-        blocks = np.split(order, starts[run_starts(starts // self.build.design.block_rows)][1:])
+        size = self.build.design.block_rows if self.x is None else BLOCK_ROWS
+        blocks = np.split(order, starts[run_starts(starts // size)][1:])
         return np.vstack(list(in_order(totals, blocks)))
 
 

@@ -121,10 +121,16 @@ class Replicated:
 
     def centred(self, replicates: Array, whole: Array | float) -> Array:
         """Return each replicate's (rows) values less the `whole` sample's, or less their mean."""
-        return replicates - (whole if self.survey.mse else replicates[self.scale > 0].mean(axis=0))
+        return replicates - (
+            whole if self.survey.mse else np.average(replicates, 0, self.scale > 0)
+        )
+
+    @cached_property
+    def _spread(self) -> Spread:
+        return Spread(self.centred(self.ratios, 1.0), self.scale)
 
     def spread(self, left_out: bool) -> Spread:
-        return Spread(self.centred(self.ratios, 1.0), self.scale)
+        return self._spread
 
 
 def _numbers(frame: pd.DataFrame, name: str) -> Array:

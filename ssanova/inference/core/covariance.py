@@ -8,7 +8,7 @@ from ssanova.data.source import Source
 from ssanova.design.design import Design
 from ssanova.design.rows import HeldEta
 from ssanova.errors import SSANOVAError, warn
-from ssanova.fitting.noise import left_out_meat
+from ssanova.fitting.noise import Meat
 from ssanova.fitting.state import FitState
 from ssanova.linalg.cholesky import Factor
 from ssanova.variances.clusters import FEW_GROUPS
@@ -57,8 +57,8 @@ def bread_of(state: FitState) -> Array:
     return state.mixture.inverse if state.mixture else state.options.variance.bread(state.fit)
 
 
-def covariance_root(state: FitState, scale: float, edf: float) -> Array:
-    """Return a square root of the covariance of beta.
+def covariance_root(state: FitState, scale: float, edf: float, left_out: Meat | None) -> Array:
+    """Return a square root of the covariance of beta; the default's has its meat `left_out`.
 
     A robust covariance replaces the variance of the score, and keeps the part that allows for
     smoothing bias: ``V (meat + scale S) V``, with the scale that the meat implies.
@@ -72,8 +72,8 @@ def covariance_root(state: FitState, scale: float, edf: float) -> Array:
     inverse, between = bread_of(state), mixture.between() if mixture else 0.0
     if not variance.is_empirical:
         return square_root(between + scale * inverse)
-    if mixture and state.options.is_default:
-        return square_root(between + mixture.sandwich(left_out_meat(state, edf), scale))
+    if mixture and left_out:
+        return square_root(between + mixture.sandwich(left_out.matrix, scale))
     meat = variance.meat(
         source, scores_of(fit.family, source, HeldEta(design, state.beta)), edf, None
     )

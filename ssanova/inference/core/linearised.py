@@ -10,6 +10,7 @@ import numpy as np
 from ssanova.arrays import Array
 from ssanova.design.basis import Basis
 from ssanova.design.rows import HeldEta
+from ssanova.fitting.noise import Meat
 from ssanova.fitting.options import Options
 from ssanova.fitting.progress import Progress
 from ssanova.fitting.state import FitState, Layout
@@ -36,29 +37,35 @@ class Linearised:
     edf: float
     ridges: dict[int, Ridge]
     dispersion: Array | None  # of each subspace, if the fit was averaged
+    own_meat: Array | None  # the fit's jackknife, if it was summed over the same X as `gram`
 
     @classmethod
-    def of(cls, state: FitState, beta: Array, record: Record) -> Linearised:
+    def of(cls, state: FitState, beta: Array, record: Record, meat: Meat | None) -> Linearised:
         fit, edf = state.fit, sum(record.edf.values())
         task = replace(state.task, family=fit.family, progress=Progress(False))
         gram, score = fit.sums.gram, fit.sums.score - fit.sums.gram @ (beta - fit.beta)
         mixture = state.mixture
-        priors = (mixture.ridges, mixture.dispersion) if mixture else ({}, None)
+        ridges, noise = (mixture.ridges, mixture.dispersion) if mixture else ({}, None)
         sums = gram, score, record.scale, edf
-        return cls(task, state.options, state.basis, beta, fit.rho, *sums, *priors)
+        own = meat.matrix if meat and meat.matches else None
+        return cls(task, state.options, state.basis, beta, fit.rho, *sums, ridges, noise, own)
 
     def on(self, basis: Basis) -> Linearised:
         # A copy of the task, or the results would keep the X that it holds.
         beta = basis.carried(self.basis, self.beta)
         rows = Layout(basis).problem(replace(self.task)).rows
         sums = self.task.family.for_other_columns().sums(rows, beta)
-        return replace(self, basis=basis, beta=beta, gram=sums.gram, score=sums.score)
+        return replace(
+            self, basis=basis, beta=beta, gram=sums.gram, score=sums.score, own_meat=None
+        )
 
     @cached_property
     def meat(self) -> Array:
         options, design = self.options, self.basis.design
         if not options.variance.is_empirical:
             return self.scale * self.gram
+        if self.own_meat is not None:
+            return self.own_meat
         factor = Factor(self.gram, design.penalty(self.rho)) if options.is_default else None
         scores = scores_of(self.task.family, self.task.source, HeldEta(design, self.beta))
         return options.variance.meat(self.task.source, scores, self.edf, factor)

@@ -76,18 +76,28 @@ def centred_sums(
     return total._replace(gram=centred.lookups.gram(total.gram))
 
 
-def working_sums(fitted: OneFit, fit: Linearised, bins: Bins | None) -> tuple[WorkingSums, Centres]:
-    """Return the sums, the fit's own if those will do, and the centres of their columns."""
+def working_sums(
+    fitted: OneFit, fit: Linearised, bins: Bins | None
+) -> tuple[WorkingSums, Centres, Array | None]:
+    """Return the sums and the centres of their columns; if the fit's own will do, with its meat."""
     source, options, design = fit.task.source, fit.options, fitted.design
-    # A robust covariance is summed over the exact X, and the two must match.
+    # A robust covariance must be summed over the same X, which is exact unless it is the fit's.
     matches = bins is None or not options.variance.is_empirical
     # Only a product of variables depends on how they are centred.
     additive = all(len(term.smooths + term.by) < 2 for term in design.terms if term.smooths)
-    if additive and matches and (options.is_default or not fitted.family.by_row):
+    if (
+        additive
+        and (matches or fit.own_meat is not None)
+        and (options.is_default or not fitted.family.by_row)
+    ):
         target = fit.gram @ fit.beta + fit.score
-        return WorkingSums(fit.gram, target, float(fit.beta @ (target + fit.score))), None
+        return (
+            WorkingSums(fit.gram, target, float(fit.beta @ (target + fit.score))),
+            None,
+            fit.own_meat,
+        )
     centres = fitted.centring.side_conditions()
     centres = centres if additive else reconditioned(centres, design, source.sample)
     cheap = options.is_default or source.info.totals.rows > _EXACT_ROWS
     bins = bins if bins and matches and (cheap or bins.is_exact) else None
-    return centred_sums(fit.task.family, fitted, centres, bins), centres
+    return centred_sums(fit.task.family, fitted, centres, bins), centres, None

@@ -47,12 +47,12 @@ class Fitted(OneFit):
     def __init__(self, state: FitState, groups: int) -> None:
         self.source, self.control = state.task.source, state.task.control
         try:
-            posterior, record, self.working = read_fit(state, groups)
+            posterior, record, self.working, meat = read_fit(state, groups)
         except (BreakdownError, np.linalg.LinAlgError) as error:
             raise no_valid_fit(self.source) from error
         super().__init__(self.source.schema, posterior, record)
         self._bins = state.layout.bins.bins if state.layout.bins else None
-        self.linearised = Linearised.of(state, posterior.beta, record)
+        self.linearised = Linearised.of(state, posterior.beta, record, meat)
         self.bread = bread_of(state) if record.options.variance.is_empirical else None
         self._found: dict[tuple[object, ...], Any] = {}
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ssanova.fitting.methods import make_objective, saturated_loss
+from ssanova.fitting.noise import Meat, left_out_meat
 from ssanova.fitting.state import FitState
 from ssanova.fitting.warnings import judged
 from ssanova.inference.core.covariance import covariance_root
@@ -30,8 +31,8 @@ def _criterion(state: FitState) -> float:
         return np.inf
 
 
-def read_fit(state: FitState, groups: int) -> tuple[Posterior, Record, Working | None]:
-    """Return those, with the working model of any random effects."""
+def read_fit(state: FitState, groups: int) -> tuple[Posterior, Record, Working | None, Meat | None]:
+    """Return those, with the working model of any random effects, and any jackknife."""
     fit, mixture, design = state.fit, state.mixture, state.basis.design
     options, source, beta = state.options, state.task.source, state.beta
     state, warnings, notes = judged(state)
@@ -64,9 +65,10 @@ def read_fit(state: FitState, groups: int) -> tuple[Posterior, Record, Working |
         components=found.components,
         compared=state.compared,
     )
-    root = found.widening[:, None] * found.family.identified(
-        covariance_root(state, scale, sum(found.edf.values())), fit.sums.gram
-    )
+    total, is_robust = sum(found.edf.values()), options.variance.is_empirical
+    meat = left_out_meat(state, total) if mixture and options.is_default and is_robust else None
+    root = covariance_root(state, scale, total, meat)
+    root = found.widening[:, None] * found.family.identified(root, fit.sums.gram)
     averaged = mixture is not None and not options.is_default
     df = Degrees.of(record, found.family).intervals
     shapes = mixture.shapes if mixture else ()
@@ -83,4 +85,4 @@ def read_fit(state: FitState, groups: int) -> tuple[Posterior, Record, Working |
         found.intercepts,
     )
     icc = intraclass_correlation(posterior, record, source.sample)
-    return posterior, replace(record, icc=icc), found.working
+    return posterior, replace(record, icc=icc), found.working, meat

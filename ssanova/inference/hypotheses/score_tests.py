@@ -79,16 +79,24 @@ class ScoreTests:
     meat: Array | None
 
     @classmethod
-    def of(cls, fitted: OneFit, working: WorkingSums, centres: Centres, binned: bool) -> ScoreTests:
+    def of(
+        cls,
+        fitted: OneFit,
+        working: WorkingSums,
+        centres: Centres,
+        robust: Array | None,
+        binned: bool,
+    ) -> ScoreTests:
         source, posterior, record = fitted.pieces("a test"), fitted.posterior, fitted.record
         design, family, options = posterior.design, posterior.family, record.options
-        robust, scale = None, record.scale
+        scale = record.scale
         factor = posterior_factor(design, working.gram, record.rho)
         build = HeldEta(design, posterior.beta, centres)
         if options.variance.is_empirical:
-            left_out = factor if options.is_default else None
-            scores, edf = scores_of(family, source, build), sum(record.edf.values())
-            robust = options.variance.meat(source, scores, edf, left_out)
+            if robust is None:
+                left_out = factor if options.is_default else None
+                scores, edf = scores_of(family, source, build), sum(record.edf.values())
+                robust = options.variance.meat(source, scores, edf, left_out)
             scale = robust_scale(factor.inverse, robust, working.gram, design.penalty(record.rho))
         elif not binned:
             robust = steadied_information(family, source, build, factor)
