@@ -318,6 +318,7 @@ def _first_rank(subspace: Subspace, structure: Structure, copies: int, size: flo
         return 6
     if len(smooths) == 1:
         rank = 20 if len(structure.subspaces) < 3 else 15
+        rank = max(rank, *(structure.least_ranks.get(key, 0) for key in subspace.keys))
     elif JOINT in subspace.parts:
         rank = 16
     else:  # a curve times a linear part

@@ -55,7 +55,7 @@ class Structure:
     Each `unpenalised` product has a label for each column, and `curved` marks those of a smooth
     that are not linear in their variables. The `absorbed` subspaces are constant within strata.
     They are left out of the fit, but for random intercepts, which do it no harm and which
-    programs look up by name.
+    programs look up by name. `least_ranks` has the fewest features that some curves start with.
     """
 
     terms: list[Term] = field(default_factory=list)
@@ -66,6 +66,7 @@ class Structure:
     curved: dict[Product, Array] = field(default_factory=dict)
     subspaces: list[Subspace] = field(default_factory=list)
     absorbed: list[Subspace] = field(default_factory=list)
+    least_ranks: dict[str, int] = field(default_factory=dict)
 
     def null_size(self, key: str) -> int:
         return self.recipes[key].null_size if key in self.recipes else self.fixed[key].sizes[NULL]

@@ -11,6 +11,7 @@ from ssanova.design.rows import exact_rows
 from ssanova.discrete.correction import binning_errors, corrected, reach
 from ssanova.discrete.rows import bin_rows
 from ssanova.fitting.optimizers import Optimizer, Step
+from ssanova.fitting.safeguards import at_lower_bound
 from ssanova.fitting.state import FitState
 from ssanova.linalg.cholesky import BreakdownError
 from ssanova.smoothing.pirls import Status, pirls
@@ -50,6 +51,9 @@ def refine(state: FitState, goal: Goal) -> FitState:
                     return replace(step.state, status=Status.SEPARATED)
                 if last and divergence(last.state.fit.family):
                     return step.state  # it was no passing overshoot; the next search will judge it
+            if not step.state.converged and at_lower_bound(step.state).any():
+                # No larger basis or surer search will find a minimum that is not there.
+                return replace(step.state, status=Status.AT_BOUND)
             informed = _is_informed(step)
             if informed and step.demand.edf.sum() + state.fit.problem.null_size > goal.most_edf:
                 return replace(step.state, status=Status.AT_BOUND)

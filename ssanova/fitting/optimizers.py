@@ -140,4 +140,6 @@ def integrate(state: FitState, tolerance: float, last: Step | None) -> Step:
     remaining = max(length, shape_move) * (follows or length > control.informed(fit.problem.count))
     # They and the fit can drive each other round a cycle, any point of which will do.
     damping /= 2 if last is not None and length > last.length else 1
+    if remaining and damping < _CYCLING:  # but not if its points are far apart
+        state, remaining = replace(state, status=Status.STALLED), 0.0
     return Step(_AVERAGE, state, mixture.beta, state.demand, length, remaining, damping=damping)

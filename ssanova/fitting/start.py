@@ -7,7 +7,7 @@ import numpy as np
 from ssanova.control import Tolerance
 from ssanova.data.sampling import thin
 from ssanova.design.basis import Basis, Demand
-from ssanova.design.latent import rows_depend
+from ssanova.design.latent import divergence, rows_depend
 from ssanova.discrete.rows import bin_rows
 from ssanova.fitting.basis_check import rougher_start
 from ssanova.fitting.loop import Goal, refine
@@ -99,7 +99,7 @@ def _predicts_well(state: FitState) -> bool:
 def _checked(state: FitState) -> FitState:
     """Where residuals oscillate, search again from a rough curve; keep the better fit."""
     can_check = state.converged and not state.options.leaves_out_clusters
-    rho = rougher_start(state) if can_check else None
+    rho = rougher_start(state) if can_check and not divergence(state.fit.family) else None
     if rho is None:
         return state
     close = Tolerance(state.task.control.search, np.inf)

@@ -16,7 +16,7 @@ from ssanova.design.design import Design
 from ssanova.design.held import HeldTable
 from ssanova.likelihoods.likelihood import Likelihood, RowDerivatives, Sums
 from ssanova.likelihoods.links import Link
-from ssanova.linalg.cholesky import Factor
+from ssanova.linalg.cholesky import BreakdownError, Factor
 from ssanova.linalg.rows import Block, Rows
 from ssanova.mixed.design import RandomDesign
 from ssanova.mixed.marginal import Crossproducts, Mode
@@ -121,9 +121,13 @@ class Mixed(Likelihood):
 
     def sums(self, rows: Rows, beta: Array, gram: bool = True) -> Sums:
         block = whole(rows)
-        mode, schur = self.mode(block, beta), np.full((len(beta),) * 2, np.nan)
-        if gram and np.isfinite(mode.loss):
-            schur = self.crossproducts(block, mode).eliminated(mode.roots, gain=False)[2]
+        schur = np.full((len(beta),) * 2, np.nan)
+        try:
+            mode = self.mode(block, beta)
+            if np.isfinite(mode.loss) and gram:
+                schur = self.crossproducts(block, mode).eliminated(mode.roots, gain=False)[2]
+        except BreakdownError:  # a wild step, whose weights dwarf the prior: it is shortened
+            return Sums(np.inf, np.inf, 0.0, beta * np.nan, schur if gram else None, None)
         pearson = float(mode.score @ mode.rows.standardised + mode.u @ mode.u)
         return Sums(
             mode.loss, pearson, 0.0, block.x.project(mode.residual), schur if gram else None, None

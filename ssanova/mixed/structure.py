@@ -38,6 +38,7 @@ class _Parts:
     inputs: dict[str, tuple[str, ...]] = field(default_factory=dict)
     groupings: dict[frozenset[str], Grouping] = field(default_factory=dict)
     terms: list[Term] = field(default_factory=list)
+    ranks: dict[str, int] = field(default_factory=dict)  # of the groups' own curves
 
     def grouping(self, variables: tuple[str, ...]) -> Grouping:
         schema, table = self.source.schema, self.source.overview
@@ -111,6 +112,8 @@ def _random_design(
     recipes = {key: structure.recipes[key] for term in terms for key in term.smooths}
     subspaces = [item for item in structure.subspaces if item not in moved]
     fixed = replace(structure, terms=terms, recipes=recipes, subspaces=subspaces)
+    # With fewer features than theirs, the shared curve could lose its own bends to the groups.
+    fixed.least_ranks = parts.ranks
     groupings = sorted(parts.groupings.values(), key=lambda item: -item.shape[0] * item.shape[1])
     _check_crossed(groupings, source)
     return fixed, RandomDesign(tuple(groupings), parts.marginals, parts.inputs, tuple(parts.terms))
@@ -193,6 +196,7 @@ def _add_subspace(parts: _Parts, subspace: Subspace, structure: Structure) -> No
         rank = int(np.clip(2 * len(parts.source.overview) // len(grouping.cells), *_FEATURES))
         ranking = rank_products(own, expansions, {}, _FEATURES[1])
         product = ranking.leading(min(rank, len(ranking)))[0]
+        parts.ranks |= {key: max(len(product), parts.ranks.get(key, 0)) for key in others}
     for key, item in expansions.items():
         joint = min(item.marginal.sizes[JOINT], _FEATURES[1])
         parts.marginals[key] = item.marginal.truncated(0, joint)

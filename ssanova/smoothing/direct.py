@@ -15,6 +15,7 @@ _LBFGS = {"gtol": 1e-5, "ftol": 1e-11, "maxfun": 400}  # tight, so that `_STATIO
 _STATIONARY = 0.02  # a slope of log likelihood in rho that is as good as none
 _INVALID = 1e3  # above the first value: L-BFGS cannot back away from infinity
 _SIMPLEX_GAIN = 1e-3  # of log likelihood across the simplex, or 0.04 standard errors of rho
+_MOST_STALLS = 5  # trials from a best fit whose beta has not converged; each costs dozens of passes
 _SIMPLEX_TRIALS = 600  # for each lambda: three times SciPy's limit, for flat criteria
 
 
@@ -25,7 +26,7 @@ class Trials:
         control, chosen = fit.problem.control, fit.problem.chosen
         self.tolerance = Tolerance(control.exact if exact else control.negligible)
         fit, self.status = pirls(fit, self.tolerance)
-        self.best, self.lowest, self.objective = fit, np.inf, objective
+        self.best, self.lowest, self.objective, self.stalls = fit, np.inf, objective, 0
         self.lower, self.upper = (
             bound[chosen] for bound in fit.problem.bounds(fit.sums.gram, floor)
         )
@@ -35,6 +36,9 @@ class Trials:
     def __call__(self, chosen: Array, gradient: bool) -> tuple[float, Array]:
         rho, slope = self.best.rho.copy(), np.zeros(len(self.best.rho))
         rho[self.best.problem.chosen] = chosen
+        self.stalls += self.status is not Status.CONVERGED
+        if self.stalls > _MOST_STALLS:
+            return np.inf, slope
         try:
             fit, status = pirls(self.best.with_rho(rho), self.tolerance)
             value, slope = (

@@ -10,6 +10,8 @@ from ssanova.smoothing.descent import shortened
 from ssanova.smoothing.problem import Fit
 
 _ROUNDING = 1e-12  # of the objective: what a sum over many rows can lose, with a wide margin
+# A step that is cut to this share costs seven passes and gains nothing, so only a few are borne.
+_CRAWL, _MOST_CRAWLS = 0.01, 10
 
 
 class Status(Enum):
@@ -38,6 +40,7 @@ def pirls(fit: Fit, tolerance: Tolerance) -> tuple[Fit, Status]:
     control = fit.problem.control
     is_loose = control.inexact and tolerance.se >= control.sweep and not fit.family.is_bounded
     scoring = is_loose and fit.family.has_own_hessian
+    crawls = 0
     for _ in range(control.most_pirls_steps):
         if fit.is_short(fit.scoring_step if is_loose else fit.step, tolerance):
             return fit, Status.CONVERGED
@@ -58,6 +61,9 @@ def pirls(fit: Fit, tolerance: Tolerance) -> tuple[Fit, Status]:
         slowed = lower.distance(lower.step) > length / 2
         if slowed and (length < control.negligible or fit.family.quadratic):
             return lower, _ending(lower)
+        crawls += fit.distance(lower.beta - fit.beta) < _CRAWL * length
+        if crawls > _MOST_CRAWLS:
+            break
         fit = lower
     return fit, Status.STALLED
 
