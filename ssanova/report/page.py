@@ -183,10 +183,10 @@ def _embedded(place: int, figure: Figure, caption: str) -> str:
 
 def _coefficients(fitted: Inference) -> Iterator[Grid]:
     """A fixed spline's have no meaning one by one, so it has only its row among the joint tests."""
-    frame = tables.coefficients(fitted).set_axis(coefficient_names(fitted))
+    frame = tables.coefficients(fitted)
     terms = [fitted.design.term_named[name] for name in fitted.parameter_terms]
     plain = np.array([not _is_curved(fitted, term) for term in terms], dtype=bool)
-    return coefficient_grids(fitted, frame[plain], fitted.parameter_terms[plain], 0.05)
+    return coefficient_grids(fitted, frame, coefficient_names(fitted), plain, 0.05)
 
 
 def _assumption_grid(fitted: Inference, found: Assumption) -> Grid:

@@ -1,8 +1,9 @@
 """The summary of a fit."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import compress
 from textwrap import fill
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -20,7 +21,6 @@ from ssanova.inference.core.interface import Inference
 from ssanova.inference.core.labels import count, ratio_name, varies_with_time, words_of
 from ssanova.inference.fits import tables
 from ssanova.inference.groups.effects import group_counts
-from ssanova.inference.groups.variance_components import variance_components
 from ssanova.report.escaping import csv_text, html_text, latex_text, printable
 from ssanova.report.markup import WIDTH, Grid
 
@@ -206,7 +206,9 @@ def notes(fitted: Inference) -> list[str]:
     return lines
 
 
-def _parametric_grid(fitted: Inference, frame: pd.DataFrame, alpha: float, predictor: str) -> Grid:
+def _parametric_grid(
+    fitted: Inference, names: Array, frame: Mapping[str, Array], alpha: float, predictor: str
+) -> Grid:
     letter = "z" if fitted.df.intervals is None and "df" not in frame else "t"
     columns = {"coef": map(number, frame["coef"]), "std err": map(number, frame["se"])}
     if "df" in frame:
@@ -216,17 +218,17 @@ def _parametric_grid(fitted: Inference, frame: pd.DataFrame, alpha: float, predi
     columns[letter] = map("{:.2f}".format, frame["statistic"])
     columns[f"P>|{letter}|"] = map(p_cell, frame["p"])
     if ratio := None if predictor else ratio_name(fitted):
-        ends = [ratio_texts(row, 3) for row in frame.filter(like="ratio").to_numpy()]
+        ratios = (frame[name] for name in ("ratio", "ratio_lower", "ratio_upper"))
+        ends = [ratio_texts(row, 3) for row in zip(*ratios, strict=True)]
     else:
-        ends = [list(map(number, row)) for row in frame[["lower", "upper"]].to_numpy()]
-    names = map(str, frame.index)
+        ends = [list(map(number, row)) for row in zip(frame["lower"], frame["upper"], strict=True)]
     rows = [[*cells, *end] for *cells, end in zip(names, *columns.values(), ends, strict=True)]
     title = f"Terms of the {predictor}" if predictor else "Parametric terms"
     return Grid(rows, [title, *columns, *filter(None, [ratio]), *_limits(alpha)])
 
 
-def _term_grid(fitted: Inference, frame: pd.DataFrame, kind: str, named: bool) -> Grid:
-    """Tabulate the terms that have one kind of test."""
+def _term_grid(fitted: Inference, tests: list[Any], kind: str, named: bool) -> Grid:
+    """Tabulate the terms that have one kind of test, given their rows of `anova`."""
     title, size, statistic, footer = {
         "score": ("Smooth terms", "edf", "score statistic", _SCORE_TESTS),
         "Wald": ("Joint tests", "df", "Wald chi-square", ""),
@@ -235,16 +237,15 @@ def _term_grid(fitted: Inference, frame: pd.DataFrame, kind: str, named: bool) -
     if len(fitted.fits) > 1 and kind != "Wald":
         statistic = "D2 statistic"
         footer = "Each fit's score test is pooled by D2; edf is not its df."
-    nonlinear = kind == "score" or frame["p_nonlinear"].notna().any()
+    nonlinear = kind == "score" or any(not np.isnan(row[-1]) for row in tests)
     rows = [
         [
             fitted.schema.title(str(name)),
-            f"{row['edf']:.{0 if kind == 'Wald' and not row['edf'] % 1 else 2}f}",
-            number(row["statistic"], 2),
-            p_cell(row["p"]),
-            *[p_cell(row["p_nonlinear"])] * int(nonlinear),
+            f"{edf:.{0 if kind == 'Wald' and not edf % 1 else 2}f}",
+            number(value, 2),
+            *map(p_cell, p[: 1 + nonlinear]),
         ]
-        for name, row in frame.iterrows()
+        for name, edf, value, *p in tests
     ]
     test = {"ratio": "likelihood-ratio", "Wald": "joint Wald"}.get(kind, kind)
     labels = [f"{test} p", "p for non-linearity"] if named else ["p", "p_nonlinear"]
@@ -252,12 +253,15 @@ def _term_grid(fitted: Inference, frame: pd.DataFrame, kind: str, named: bool) -
 
 
 def coefficient_grids(
-    fitted: Inference, frame: pd.DataFrame, terms: Array, alpha: float
+    fitted: Inference, frame: pd.DataFrame, names: list[str], shown: Any, alpha: float
 ) -> Iterator[Grid]:
-    """Tabulate some coefficients, which are in `terms`, for each formula that has any."""
-    owners = np.array([fitted.design.term_named[name].predictor for name in terms])
+    """Tabulate the coefficients that are `shown`, for each formula that has any."""
+    owners = np.array([fitted.design.term_named[name].predictor for name in fitted.parameter_terms])
+    values, labels = frame.to_numpy(), np.array(names, dtype=object)
     for name in dict.fromkeys(owners.tolist()):
-        yield _parametric_grid(fitted, frame[owners == name], alpha, name)
+        if (own := (owners == name) & shown).any():
+            columns = dict(zip(frame.columns, values[own].T, strict=True))
+            yield _parametric_grid(fitted, labels[own], columns, alpha, name)
 
 
 def term_grids(fitted: Inference, frame: pd.DataFrame, named: bool = False) -> Iterator[Grid]:
@@ -266,17 +270,21 @@ def term_grids(fitted: Inference, frame: pd.DataFrame, named: bool = False) -> I
         "ratio" if term not in fitted.design.terms else "score" if term.smooths else "Wald"
         for term in map(fitted.term, frame.index)
     ]
+    rows = list(zip(frame.index, *frame.to_numpy().T.tolist(), strict=True))
     for kind in ("score", "ratio", "Wald"):
-        own = frame[np.array([item == kind for item in kinds], dtype=bool)]
-        if len(own := own[own["edf"] > 1] if kind == "Wald" else own):
-            yield _term_grid(fitted, own, kind, named)
+        own = compress(rows, (item == kind for item in kinds))
+        if shown := [row for row in own if kind != "Wald" or row[1] > 1]:
+            yield _term_grid(fitted, shown, kind, named)
 
 
 def variance_grids(fitted: Inference, alpha: float) -> Iterator[Grid]:
-    if len(components := variance_components(fitted.record, alpha)):
+    rows = []
+    for item in fitted.record.components:
+        values = item.with_interval(alpha)
         # A quasi-likelihood's dispersion has no interval.
-        components.loc[components["lower"] == components["upper"], ["lower", "upper"]] = np.nan
-        rows = [[": ".join(name), *map(number, row)] for name, row in components.iterrows()]
+        values = values if values[1] < values[2] else [values[0], np.nan, np.nan]
+        rows.append([f"{item.grouping}: {item.parameter}", *map(number, values)])
+    if rows:
         title = "Random effects" if fitted.schema.groupings else "Correlation"
         yield Grid(rows, [title, "estimate", *_limits(alpha)])
 
@@ -296,8 +304,8 @@ class Summary(summary.Summary):
         self.header = pd.DataFrame({"value": facts})
         self.parametric, self.terms = tables.coefficients(fitted, alpha), tables.anova(fitted)
         self.tables = [Grid(list(facts.items()), title="Smoothing Spline ANOVA Results")]
-        titled = self.parametric.rename(index=fitted.schema.title)
-        self.tables += coefficient_grids(fitted, titled, fitted.parameter_terms, alpha)
+        names = list(map(fitted.schema.title, fitted.parameter_names))
+        self.tables += coefficient_grids(fitted, self.parametric, names, True, alpha)
         self.tables += [*term_grids(fitted, self.terms), *variance_grids(fitted, alpha)]
         self.extra_txt = "\n".join(map(printable, notes(fitted))) or None
 

@@ -45,8 +45,9 @@ class NewtonStep:
     @property
     def is_enough(self) -> bool:
         """Whether this ends a rough search: the step after one so short would be shorter still."""
-        problem = self.fit.problem
-        return self.rough and self.length < problem.control.informed(problem.count)
+        problem, family = self.fit.problem, self.fit.family
+        is_exact = family.quadratic and not family.estimate_shape  # as its working model is
+        return self.rough and (is_exact or self.length < problem.control.informed(problem.count))
 
     def taken(self) -> tuple[Fit, Status]:
         """Move to the working model's solution, or go on by PIRLS if that was a poor guide."""

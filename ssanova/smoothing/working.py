@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -32,6 +32,9 @@ _MOST_STEPS = 100  # only ends a cycle
 _NO_EDF, _NO_ROOM = 1e-12, 1e-9  # degrees of freedom, and a distance to a bound, that are rounding
 _BELOW_ONE = 1 - np.finfo(float).epsneg  # keeps the logarithm of what a step leaves finite
 _CANCELLING = 1e-13  # the share of the loss that an exact fit leaves as rounding error
+# A rough search takes features with this information over their penalty, and is made again if one
+# that it left out comes to have the second: an edf of a tenth, and of a half.
+USED, _NEEDED = 0.1, 1.0
 
 Slopes = tuple[Array, Array]  # the gradient and the Hessian in rho
 
@@ -258,3 +261,22 @@ def least_squares(
     sums = Sums(left / 2, left, 0.0, score, gram, None)
     model = WorkingModel(Fit(problem, Gaussian(IDENTITY), beta, rho, sums, factor), criterion)
     return model.minimise(model.at(rho), lower, upper, tolerance)[0]
+
+
+def rough_least_squares(
+    problem: Problem,
+    gram: Array,
+    target: Array,
+    squares: float,
+    rho: Array,
+    criterion: Criterion,
+    tolerance: float,
+) -> Point:
+    """Do the same without the features that their lambda switches off, which hardly move it."""
+    used = problem.informed(gram, rho, USED)
+    while True:
+        part, own = replace(problem, subspace_of=problem.subspace_of[used]), gram[used][:, used]
+        point = least_squares(part, own, target[used], squares, rho, criterion, tolerance)
+        if not (problem.informed(gram, rho := point.rho, _NEEDED) & ~used).any():
+            return point
+        used |= problem.informed(gram, rho, USED)

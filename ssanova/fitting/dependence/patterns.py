@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -19,7 +19,7 @@ from scipy.special import chdtrc, fdtrc, ndtr
 from ssanova.arrays import TINY, Array
 from ssanova.smoothing.criteria import Reml
 from ssanova.smoothing.problem import Problem
-from ssanova.smoothing.working import least_squares
+from ssanova.smoothing.working import USED, least_squares
 
 # The models that a likelihood ratio is taken over: close enough to lose little of its maximum.
 _AUTOCORRELATIONS = (0.15, 0.3, 0.5, 0.75, 0.92)
@@ -153,6 +153,10 @@ def likelihood_ratio(
     none in its residuals, but a model that has the correlation is then the likelier.
     """
     gram, reml = columns.T @ columns, Reml(null_size=problem.null_size)
+    # A correlation makes the curves smoother, so they need no feature that is switched off now.
+    used = np.append(problem.informed(gram[:-1, :-1], rho, USED), True)
+    columns, gram = columns[:, used], gram[used][:, used]
+    problem = replace(problem, subspace_of=problem.subspace_of[used[:-1]])
     correlations, values = [], []
     for correlation, own, logdet in [(0.0, gram, 0.0), *pattern.models(columns, gram)]:
         point = least_squares(problem, own[:-1, :-1], own[-1, :-1], own[-1, -1], rho, reml, _GAIN)

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from ssanova.arrays import TINY, Array
 from ssanova.data.source import SampleInfo
@@ -34,6 +35,10 @@ class Component(NamedTuple):
         return self.unit * float(
             np.sinh(np.clip(self.centre + errors * self.error, 0, np.log(1 / TINY)))
         )
+
+    def with_interval(self, alpha: float) -> list[float]:
+        critical = float(special.ndtri(1 - alpha / 2))
+        return [self.at(errors) for errors in (0, -critical, critical)]
 
     @property
     def at_boundary(self) -> bool:

@@ -23,7 +23,7 @@ from ssanova.linalg.cholesky import Factor
 from ssanova.linalg.rows import HeldRows
 from ssanova.smoothing.criteria import Reml
 from ssanova.smoothing.problem import Problem
-from ssanova.smoothing.working import Point, least_squares
+from ssanova.smoothing.working import Point, least_squares, rough_least_squares
 
 MATERIAL = 0.5  # in standard errors: at this bias a 95% interval covers 92%
 _LIGHT = 5.0  # taken from the starting log lambda to screen for bias: it about triples the edf
@@ -127,7 +127,8 @@ class Debiasing:
             curves = compress(problem.spans, ~self._random)
             later = (squares[span][(span.stop - span.start) // 4 :] for span in curves)
             noise = float(max([total / problem.count, *map(np.mean, later)]))
-        return least_squares(problem, gram, target, total, self._start, Reml(noise), _GAIN)
+        search = rough_least_squares if self.fit.options.is_default else least_squares
+        return search(problem, gram, target, total, self._start, Reml(noise), _GAIN)
 
     def _settled(self, directions: Directions) -> tuple[Debiasing, Array]:
         """Return it on a basis that can smooth every direction, and the least of their lambdas."""
@@ -136,7 +137,9 @@ class Debiasing:
         rho = np.min([point.rho for point in points], axis=0)
         information, edf = np.zeros((2, len(self._others)))
         information[self._others] = self._gram.diagonal() @ members * np.exp(-rho) / _SLACK
-        edf[self._others] = np.max([point.edf @ members for point in points], axis=0)
+        edf[self._others] = np.max(
+            [point.edf @ point.fit.problem.members for point in points], axis=0
+        )
         if basis := self.fit.basis.grown(Demand(information, edf), Patience(knots=np.inf)):
             return Debiasing(self.fit.on(basis), self._terms)._settled(directions)
         return self, rho
@@ -165,9 +168,19 @@ class Debiasing:
         # If the curves reproduce the column, its residual is rounding error and says nothing.
         return shift.item(), variance.item() ** 0.5 if variance > 0 else np.inf
 
+    @cached_property
+    def _for_curves(self) -> tuple[Debiasing, Array]:
+        return self._settled(partial(leading_directions, self._terms))
+
+    def leading_shifts(self) -> Array:
+        """Return what the terms' `leading_directions` gain."""
+        settled, rho = self._for_curves
+        weights = leading_directions(self._terms, settled.fit.basis.design)
+        return settled._score @ settled._residuals(rho, weights)
+
     def coefficients(self) -> tuple[Design, Array, Array]:
         """Return a design, beta and a root of its covariance, for the curves of the terms alone."""
-        settled, rho = self._settled(partial(leading_directions, self._terms))
+        settled, rho = self._for_curves
         fit = settled.fit
         shifts, covariance = settled._moments(rho, np.eye(len(fit.beta)))
         return fit.basis.design, fit.beta + shifts, square_root(covariance)

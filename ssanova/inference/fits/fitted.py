@@ -139,10 +139,13 @@ class Fitted(OneFit):
             suspect = np.abs(self._debiasing.rough_shifts(weights)) > limit / 2
         return tuple(j for j in self.debiasable if suspect[j] and abs(self.debias(j)[0]) > limit[j])
 
+    def _for_curves(self, column: str) -> Debiasing:
+        return Debiasing(self.linearised, self.terms_using(column))
+
     def _debiased_curves(self, column: str) -> Posterior:
         terms = self.terms_using(column)
         try:
-            design, beta, root = Debiasing(self.linearised, terms).coefficients()
+            design, beta, root = self._once(Fitted._for_curves, column).coefficients()
         except BreakdownError as error:
             raise SSANOVAError(
                 f"The curve of {column} cannot be debiased: the other terms leave no information "
@@ -158,10 +161,8 @@ class Fitted(OneFit):
         return self._once(Fitted._debiased_curves, column)
 
     def _is_biased(self, column: str) -> bool:
-        directions = partial(leading_directions, self.terms_using(column))
-        plain, other = self.posterior, self.debias_curves(column)
-        weights = directions(plain.design)
-        shifts = other.beta @ directions(other.design) - plain.beta @ weights
+        plain, shifts = self.posterior, self._once(Fitted._for_curves, column).leading_shifts()
+        weights = leading_directions(self.terms_using(column), plain.design)
         return any(np.abs(shifts) > MATERIAL * np.linalg.norm(weights.T @ plain.root, axis=1))
 
     @cached_property

@@ -12,7 +12,6 @@ from ssanova.data.schema import Schema
 from ssanova.design.design import Design
 from ssanova.fitting.state import FitState
 from ssanova.formula.formula import term_name
-from ssanova.inference.core.degrees import critical_value
 from ssanova.inference.core.posterior import Intercepts
 from ssanova.inference.core.record import ONE, ZERO, Component, Record
 from ssanova.inference.groups.effects import smooths_of_groups
@@ -134,11 +133,11 @@ def _changes(state: FitState, scale: float) -> Array | None:
 
 
 def variance_components(record: Record, alpha: float = 0.05) -> pd.DataFrame:
-    components, critical = record.components, float(critical_value(alpha, None))
+    components = record.components
     index = pd.MultiIndex.from_tuples(
         [item[:2] for item in components], names=["grouping", "parameter"]
     )
-    rows = [[item.at(errors) for errors in (0, -critical, critical)] for item in components]
+    rows = [item.with_interval(alpha) for item in components]
     return pd.DataFrame(rows, index, ["estimate", "lower", "upper"], dtype=float)
 
 

@@ -14,7 +14,7 @@ between correlated variables would reject about 3% of the time at 5%.
 from __future__ import annotations
 
 from collections.abc import Collection
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -35,7 +35,7 @@ from ssanova.linalg.rows import HeldRows
 from ssanova.seams import seam
 from ssanova.smoothing.criteria import Reml
 from ssanova.smoothing.problem import Problem
-from ssanova.smoothing.working import least_squares
+from ssanova.smoothing.working import least_squares, rough_least_squares
 from ssanova.variances.scores import scores_of
 
 # The next five are tuned by simulation, and listed so in algorithm.md. The first two move only
@@ -49,9 +49,6 @@ _UNDERSMOOTHING = 20  # divides the other curves' lambdas, which about doubles t
 _LEAST_FEATURES = 5  # that each other curve keeps, even where REML has made it a line
 # The log likelihood that a null fit's search may leave. Rough is a fifth of a standard error.
 _GAIN, _ROUGH_GAIN = 1e-6, 0.02
-# A rough null fit takes features with this information over their penalty, and is made again if one
-# that it left out comes to have the second: an edf of a tenth, and of a half.
-_USED, _NEEDED = 0.1, 1.0
 
 
 @seam
@@ -213,13 +210,8 @@ class ScoreTests:
         squares = self.working.squares + self.scale * self.count
         if not self.record.options.is_default:
             return least_squares(problem, gram, target, squares, rho, reml, _GAIN).penalty
-        # Features that their lambda has switched off hardly move it, and so are left out.
-        used = np.zeros(len(gram), dtype=bool)
-        while (problem.informed(gram, rho, _NEEDED) & ~used).any():
-            used |= problem.informed(gram, rho, _USED)
-            part, own = replace(problem, subspace_of=subspace_of[used]), gram[used][:, used]
-            rho = least_squares(part, own, target[used], squares, rho, reml, _ROUGH_GAIN).rho
-        return problem.penalty(rho)
+        point = rough_least_squares(problem, gram, target, squares, rho, reml, _ROUGH_GAIN)
+        return problem.penalty(point.rho)
 
 
 def _unbiased_weights(found: Array, nominal: Array, df: float) -> tuple[Array, float]:
