@@ -80,10 +80,13 @@ DESIGNS = {
 }
 
 
-def main(runs, folder, names=(), first_seed=100_000):
+def main(runs, folder, names=()):
     """Per cent wrong where 5 is claimed; the mean width; and the mean error."""
     rows = {}
     for name in names or DESIGNS:
+        first_seed = (
+            200_000 if DESIGNS[name][-1] is BOOTSTRAP else 100_000
+        )  # the other was for tuning
         found = replicate(partial(one_run, *DESIGNS[name], first_seed), runs)
         rows[name] = sum(found) / runs
     table = pd.concat(rows).unstack(sort=False)

@@ -1,16 +1,20 @@
 """Discrimination, accuracy and calibration, each with the interval that its influence gives."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import interpolate, optimize
+from scipy import interpolate
 
 from ssanova.arrays import Array, distinct, quantiles
 from ssanova.inference.validation.sample import Sample
 from ssanova.likelihoods.links import IDENTITY, LOG, LOGIT, Link
+from ssanova.smoothing.descent import shortened
 
+# Newton's steps in eta that end a regression. Under separation they never shrink.
+_SOLVED, _MOST_STEPS = 1e-7, 30
 _LEAST = 1e-12  # how near a prediction is let come to a limit at which its link is infinite
 # Knots of a calibration curve as quantiles, after Harrell (2015); the second set needs many events.
 _KNOTS, _MANY = ((0.1, 0.5, 0.9), (0.05, 0.35, 0.65, 0.95)), 100
@@ -60,30 +64,40 @@ def _ratio(sample: Sample) -> Measured:
     return Measured(value, terms / expected, LOG)
 
 
+class _Trial(NamedTuple):
+    beta: Array
+    residual: Array
+    score: Array
+    information: Array
+
+    def misfit(self) -> float:
+        return float(self.score @ self.score)
+
+
 def _regress(sample: Sample, x: Array, offset: Array | float = 0.0) -> tuple[Array, Array]:
     """Fit the outcome on some functions (rows), the first constant; return terms of error too."""
     it, weight = sample.forecasts, sample.weight
     link, exposure = it.link or IDENTITY, 1.0 if it.exposure is None else it.exposure
-    size = weight @ np.abs(it.observed)  # so that the solver's tolerance is free of units
+    least = _SOLVED * (weight @ np.abs(it.observed) if link == IDENTITY else 1)
 
-    def score(beta: Array) -> tuple[Array, Array]:
-        mean, slope, _ = link.derivatives(beta @ x + offset)
+    def along(start: Array, step: Array | float = 0.0, share: float = 1.0) -> _Trial:
+        mean, slope, _ = link.derivatives((beta := start + share * step) @ x + offset)
         residual = it.observed - exposure * mean
-        return x @ (weight * residual) / size, -(x * weight * exposure * slope) @ x.T / size
+        return _Trial(beta, residual, x @ (weight * residual), x * weight * exposure * slope @ x.T)
 
     level = link(weight @ it.observed / np.sum(weight * exposure)) - np.sum(weight * offset)
-    start, nothing = level * np.eye(len(x))[0], (np.full(len(x), np.nan), x * np.nan)
-    if not np.isfinite(level):
-        return nothing
-    beta = optimize.root(score, start, jac=True, tol=1e-12).x
-    gradient, hessian = score(beta)
-    if not np.isfinite(hessian).all() or np.linalg.matrix_rank(hessian) < len(x):
-        return nothing
-    residual = it.observed - exposure * link.mean(beta @ x + offset)
-    terms = np.linalg.solve(-hessian * size, sample.terms(x * residual))
-    # Under separation the score vanishes, but the next step stays as long as the last.
-    step = np.abs(np.linalg.solve(hessian, gradient) @ x).max()
-    return (beta, terms) if step <= 1e-4 * (size if link == IDENTITY else 1) else nothing
+    trial: _Trial | None = along(level * np.eye(len(x))[0])
+    for _ in range(_MOST_STEPS):
+        if trial is None or not np.isfinite(trial.information).all():
+            break
+        if np.linalg.matrix_rank(trial.information) < len(x):
+            break
+        step = np.linalg.solve(trial.information, trial.score)
+        if np.abs(step @ x).max() <= least:
+            terms = sample.terms(x * trial.residual)
+            return trial.beta + step, np.linalg.solve(trial.information, terms)
+        trial = shortened(partial(along, trial.beta, step), _Trial.misfit, trial.misfit())
+    return np.full(len(x), np.nan), x * np.nan
 
 
 def _standardised(sample: Sample, eta: Array) -> tuple[float, float]:
