@@ -51,6 +51,10 @@ KINDS = {
         {
             "outcomes/series/correlated": "whitens their matrix",
             "outcomes/series/autoregression": "refuses groups that split a series",
+            "outcomes/survival/frailties": "integrates a Cox model's out in its own way",
+            "outcomes/survival/frailty_errors": "reads those",
+            "outcomes/survival/states": "adds their errors to a row's risks",
+            "outcomes/survival/curves": "leaves such rows to that module",
             "inference/core/posterior": "holds them, beside the coefficients",
             "storage/codec": "lists the saved format",
             "storage/consistency": "checks the saved format",

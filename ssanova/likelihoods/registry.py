@@ -10,7 +10,7 @@ from ssanova.seams import subclasses
 KINDS: dict[str, type[Likelihood]] = {
     kind.distribution: kind
     for kind in subclasses(Likelihood, "ssanova.likelihoods", "ssanova.outcomes")
-    if hasattr(kind, "distribution")
+    if "distribution" in vars(kind)
 }
 NAMED: dict[str, Likelihood] = {
     name: kind(**fields) for kind in KINDS.values() for name, fields in kind.names.items()

@@ -20,7 +20,9 @@ from ssanova.kernels.marginal import JOINT, Expansion, Marginal
 from ssanova.likelihoods.likelihood import Likelihood
 from ssanova.mixed import adequacy  # noqa: F401  (it registers its check)
 from ssanova.mixed.design import Covariance, Grouping, RandomDesign, cells_of, effect_label
+from ssanova.mixed.effects import RandomEffects
 from ssanova.mixed.likelihood import Mixed
+from ssanova.seams import seam
 
 MOST_CROSSED = 4000  # effects, whose dense matrix takes 128 MB and seconds to factor
 _FEATURES = (8, 40)  # of each group's own curve: twice its rows within these, as cost is their cube
@@ -71,19 +73,38 @@ def with_random_effects(
     smooths: bool,
 ) -> tuple[Likelihood, Structure]:
     """Move any random effects from a structure to its family; s(g) too, if `smooths` may be."""
-    smooths &= isinstance(source, MemorySource) and family.by_row
-    smooths = smooths and _can_eliminate(structure, source)
+    smooths = smooths and isinstance(source, MemorySource) and _can_eliminate(structure, source)
+    smooths = smooths and integrates(family, structure, source)
     if not (source.schema.formula.random or smooths):
         return family, structure
     source.in_memory("A random effect")
     structure, design = _random_design(structure, source, scope, smooths)
-    return Mixed.first(family, design, source, scale), structure
+    return with_effects(family, design, source, scale), structure
+
+
+@seam
+def integrates(family: Likelihood, structure: Structure, source: Source) -> bool:
+    """Whether smooths of groups are to be integrated out, and not fitted as features."""
+    return family.by_row
+
+
+@seam
+def with_effects(
+    family: Likelihood,
+    design: RandomDesign,
+    source: Source,
+    scale: float | None,
+    fitted: RandomEffects | None = None,
+) -> Likelihood:
+    """Return a likelihood with some effects integrated out, as they were `fitted` if they were."""
+    first = Mixed.first(family, design, source, scale)
+    return replace(first, theta=fitted.theta, u=fitted.u) if fitted else first
 
 
 def _can_eliminate(structure: Structure, source: Source) -> bool:
     """Whether each term with a smooth of an unordered factor has one, which is used only so."""
     groupings = {item.name for item in source.schema.groupings}
-    found = [_nominal_keys(item, structure) for item in structure.subspaces]
+    found = [nominal_keys(item, structure) for item in structure.subspaces]
     own = [(keys, item) for keys, item in zip(found, structure.subspaces, strict=True) if keys]
     return bool(own and structure.unpenalised) and all(
         len(keys) == 1 and structure.inputs[keys[0]][0] in groupings and not item.levels
@@ -91,7 +112,7 @@ def _can_eliminate(structure: Structure, source: Source) -> bool:
     )
 
 
-def _nominal_keys(subspace: Subspace, structure: Structure) -> list[str]:
+def nominal_keys(subspace: Subspace, structure: Structure) -> list[str]:
     recipes = structure.recipes
     return [key for key in subspace.keys if key in recipes and recipes[key].exchangeable]
 
@@ -103,7 +124,7 @@ def _random_design(
     parts = _Parts(source)
     for term in source.schema.formula.random:
         _add_lme4_term(parts, term, scope)
-    moved = [item for item in structure.subspaces if smooths and _nominal_keys(item, structure)]
+    moved = [item for item in structure.subspaces if smooths and nominal_keys(item, structure)]
     for subspace in moved:
         _add_subspace(parts, subspace, structure)
     names = {subspace.term for subspace in moved}
@@ -179,7 +200,7 @@ def _check_term(term: RandomTerm, grouping: Grouping, size: int, source: Source)
 
 def _add_subspace(parts: _Parts, subspace: Subspace, structure: Structure) -> None:
     """Make the subspace's other factors the effects of a grouping, with one variance."""
-    (nominal,) = _nominal_keys(subspace, structure)
+    (nominal,) = nominal_keys(subspace, structure)
     grouping = parts.grouping(structure.inputs[nominal])
     others = {
         key: part for key, part in zip(subspace.keys, subspace.parts, strict=True) if key != nominal

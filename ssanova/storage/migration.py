@@ -45,6 +45,7 @@ _ADDED: dict[int, dict[str, dict[str, Any]]] = {
     5: {
         "schema": {"causes": [], "passed_over": []},
         "influence": {"lingering": None},
+        "baseline": {"frailty": None, "excess": {"pairs": []}},
         "random_effects": {"shifts": None},
         "formula": {"correlation": None, "predictor": "", "others": []},
         "term": {"predictor": ""},

@@ -51,6 +51,18 @@ def time_to_event(size, tied=True):
     return Comparison(data, "Surv(time, event) ~ s(a) + s(b) + s(c)", "cox", calls)
 
 
+def frailties(groups, modelled=True):
+    """Five rows in each group; or the same rows with no frailty in the model."""
+    rng = np.random.default_rng(0)
+    data, eta = _three_curves(5 * groups, rng)
+    g = np.arange(len(data)) // 5
+    death = rng.exponential(3000 * np.exp(-eta - 0.6 * rng.standard_normal(groups)[g]))
+    lost = rng.uniform(0, 5000, len(data))
+    data = data.assign(time=np.ceil(np.minimum(death, lost)), event=death < lost, g=g)
+    ours = "Surv(time, event) ~ s(a) + s(b) + s(c)" + " + (1|g)" * modelled
+    return Comparison(data, ours, "cox", {})
+
+
 def matched_sets(size):
     rng = np.random.default_rng(0)
     data, eta = _three_curves(size, rng)
@@ -87,6 +99,10 @@ DESIGNS = {
     "cox-1m": lambda: time_to_event(1_000_000),
     "distinct-100k": lambda: time_to_event(100_000, False),
     "distinct-1m": lambda: time_to_event(1_000_000, False),
+    "unfrail-2k": lambda: frailties(2000, False),
+    "frailties-2k": lambda: frailties(2000),
+    "unfrail-20k": lambda: frailties(20_000, False),
+    "frailties-20k": lambda: frailties(20_000),
     "matched-100k": lambda: matched_sets(100_000),
     "matched-1m": lambda: matched_sets(1_000_000),
     "slopes-10k": lambda: repeated_measures(10_000),

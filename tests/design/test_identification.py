@@ -141,5 +141,5 @@ def test_too_many_frailties_are_given_a_remedy_that_works(formula, family):
     rows = {"id": row % 7000, "set": row // 2, "case": row % 2}
     rows |= {"x": rng.normal(size=len(row)), "t": rng.uniform(size=len(row))}
     with pytest.raises(SSANOVAError, match=r"\(1\|id\) has the most.*7,000.*'groups': 'id'"):
-        fit(f"{formula} + (1|id)", rows, family)
+        fit(f"{formula} + (1|id)", rows, family, method="reml")
     assert fit(formula, rows, family, cov_type="cluster", cov_kwds={"groups": "id"}).converged

@@ -183,7 +183,7 @@ class Fitted(OneFit):
     @cached_property
     def _score_tests(self) -> ScoreTests:
         sums = working_sums(self, self.linearised, self._bins)
-        return ScoreTests.of(self, *sums, self._bins is not None)
+        return ScoreTests.of(self, *sums, None if self._bins else self.linearised.task.family)
 
     def _test(self, names: list[str], nonlinear: bool = False) -> TestResult:
         with excusing_breakdown(self):

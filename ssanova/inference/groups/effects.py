@@ -20,8 +20,7 @@ from ssanova.likelihoods.likelihood import Likelihood
 from ssanova.linalg.elimination import split
 from ssanova.mixed.design import effect_label
 from ssanova.mixed.effects import RandomEffects
-from ssanova.mixed.likelihood import Mixed
-from ssanova.mixed.rows import unfolded
+from ssanova.mixed.structure import with_effects
 
 _CHUNK = 2048  # effects whose errors are found at once, which bounds the memory
 # The variance of the latent error that each link stands for.
@@ -134,8 +133,7 @@ def variance_slopes(
 def with_groups(family: Likelihood, fit: OneFit, source: Source, scale: float | None) -> Likelihood:
     """Return a family with a fit's random effects and correlation, as the solver would see it."""
     if (effects := fit.posterior.random) is not None:
-        z = effects.design.matrix(unfolded(family, source.overview))
-        family = Mixed(family, effects.design, z, scale, effects.theta, effects.u)
+        family = with_effects(family, effects.design, source, scale, effects)
     correlation = fit.schema.formula.correlation
     return correlation.for_solver(family, source, scale, fit) if correlation else family
 
@@ -181,7 +179,8 @@ def group_sentences(fitted: Inference) -> list[str]:
     counts = [f"{size:,} levels of {name}" for name, size in group_counts(fitted).items()]
     if not fitted.fits[0].posterior.is_mixed:
         return [f"Estimates are for the population of the {joined(counts)}."] if counts else []
-    how = " on the working model" if fitted.family.has_scale else ", by Laplace's approximation"
+    is_laplace = fitted.family.by_row and not fitted.family.has_scale
+    how = ", by Laplace's approximation" if is_laplace else " on the working model"
     source = "Patterson and Thompson 1971" + "; Breslow and Clayton 1993" * (
         not fitted.family.quadratic
     )

@@ -82,8 +82,9 @@ class ScoreTests:
         working: WorkingSums,
         centres: Centres,
         robust: Array | None,
-        binned: bool,
+        solved: Likelihood | None,
     ) -> ScoreTests:
+        """`solved` is the likelihood that the solver saw, unless its rows were binned."""
         source, posterior, record = fitted.pieces("a test"), fitted.posterior, fitted.record
         design, family, options = posterior.design, posterior.family, record.options
         scale = record.scale
@@ -95,8 +96,8 @@ class ScoreTests:
                 scores, edf = scores_of(family, source, build), sum(record.edf.values())
                 robust = options.variance.meat(source, scores, edf, left_out)
             scale = robust_scale(factor.inverse, robust, working.gram, design.penalty(record.rho))
-        elif not binned:
-            robust = steadied_information(family, source, build, factor)
+        elif solved:
+            robust = steadied_information(solved, source, build, factor)
         aliasing, count = (centres or design).aliasing, source.info.totals.observations
         return cls(design, aliasing, working, record, count, scale, fitted.df.score, robust)
 

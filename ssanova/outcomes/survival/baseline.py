@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -17,6 +17,12 @@ from ssanova.inference.core.kept import kept_agrees
 from ssanova.inference.fits.fitted import Fitted
 from ssanova.outcomes.survival.cox import Cox, Partial
 from ssanova.outcomes.survival.fine_gray import FineGray
+from ssanova.outcomes.survival.frailty_errors import (
+    block_with_excess,
+    frailties_of,
+    mean_over_likeliest,
+    with_frailties,
+)
 from ssanova.outcomes.survival.influence import Influence, measure_influence
 from ssanova.outcomes.survival.periods import Periods
 from ssanova.outcomes.survival.risk_sets import Drift, padded
@@ -25,13 +31,17 @@ from ssanova.outcomes.survival.timeline import Timeline, cumulative
 from ssanova.seams import saved
 
 
-@saved("baseline", "timeline shift hazard variance drift middles end periods influence")
+@saved(
+    "baseline", "timeline shift hazard variance drift middles end periods influence frailty excess"
+)
 @dataclass(frozen=True, eq=False)
 class Baseline:
     """Running totals by slot, at eta equal to `shift`. Follow-up ended at `end`.
 
     A term that varies with time is taken at the `middles` of the timeline's intervals. `variance`
     is the model's own, and any `influence` replaces it. A file of format 2 has no `periods`.
+    Frailties that were integrated out add errors in independent normals, as `frailty`. Each
+    group's mean frailty is above its likeliest by the `excess` of its variable.
     """
 
     timeline: Timeline
@@ -43,6 +53,8 @@ class Baseline:
     end: float
     periods: Periods | None
     influence: Influence | None
+    frailty: Drift | None
+    excess: dict[str, Array]
 
     @classmethod
     def of(cls, fitted: Fitted) -> Baseline:
@@ -51,15 +63,19 @@ class Baseline:
         if fitted.bread is not None:
             influence = measure_influence(fitted)
         design, timeline = posterior.design, family.timeline
-        rows = StreamedRows(source, design.block, design.block_rows)
+        excess = mean_over_likeliest(fitted, source)
+        build = partial(block_with_excess, design=design, excess=excess)
+        rows = StreamedRows(with_frailties(source, posterior), build, design.block_rows)
         sets = family.risk_sets(rows, posterior.beta)
         drift = sets.drift(sets.sums(rows, True)[3], timeline.stratum)
+        drift, frailty = own.drifts(drift) if (own := frailties_of(fitted)) else (drift, None)
         hazard = padded(cumulative(sets.steps.hazard, timeline.stratum))
         variance = padded(cumulative(sets.steps.variance, timeline.stratum))
         middles, periods = getattr(source, "middles", np.zeros(1)), source.whole.sum(Periods.of)
         end = float(periods.stop.max())
         shift = float(sets.shift)
-        return cls(timeline, shift, hazard, variance, drift, middles, end, periods, influence)
+        rest = middles, end, periods, influence, frailty, excess
+        return cls(timeline, shift, hazard, variance, drift, *rest)
 
     def grid(self, times: Array) -> Array:
         """Add the cuts to some times, so that each step lies within one interval."""
@@ -131,6 +147,8 @@ def _agrees(family: Cox, kept: Mapping[str, object], size: int) -> bool:
     by_slot = (baseline.hazard, baseline.variance, drift.group_of, drift.to_come)
     shapes: list[tuple[Array, tuple[int, ...]]] = [(item, (slots,)) for item in by_slot]
     shapes += [(drift.total, (drift.group_of[-1] + 1, size))]
+    if (frailty := baseline.frailty) is not None:
+        shapes += [(frailty.total[:, :1], (len(drift.total), 1)), (frailty.group_of, (slots,))]
     if influence is not None:
         shapes += [(influence.shared.total, drift.total.shape)]
         ends = len(influence.lingering.risk) + slots - 1 if influence.lingering else 0

@@ -6,7 +6,7 @@ zero, which leaves every other estimate as it is and makes a prediction relative
 
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -95,16 +95,23 @@ class Partial(Likelihood):
         return float(self.timeline.weight.sum())
 
     def sums(self, rows: Rows, beta: Array, gram: bool = True) -> Sums:
+        return self.with_means(rows, beta, gram, False)[0]
+
+    def with_means(
+        self, rows: Rows, beta: Array, gram: bool, wanted: bool = True
+    ) -> tuple[Sums, RiskSets, Any]:
+        """Return the sums, their risk sets, and with `gram` any `Means` that are `wanted`."""
         with np.errstate(all="ignore"):
             sets, hold = self.risk_sets(rows, beta, gram), self.total_events
-            pull = hold * sets.level / sets.count
-            if not gram:
-                score, information = sets.sums(rows, False, pull)[0], None
-            else:
+            pull, means = hold * sets.level / sets.count, None
+            if gram and not wanted:
                 score, information, mean = sets.information(rows, pull)
+            else:
+                score, information, mean, means = sets.sums(rows, gram, pull)
+            if gram:
                 information += hold * np.outer(mean, mean)
         loss = sets.loss + hold * sets.level**2 / 2
-        return Sums(float(loss), sets.count, 0.0, score, information, None)
+        return Sums(float(loss), sets.count, 0.0, score, information, None), sets, means
 
     def on_sample(self, block: Block, eta: Array) -> RowDerivatives:
         """Take the rows as Poisson counts, given the hazard that they themselves show."""

@@ -127,10 +127,13 @@ def states_of(fit: OneFit, quantity: str, times: Array, window: Window, size: in
 
 
 def _from_states(states: States, errors: HazardErrors, table: Table) -> Part:
-    values, gradients = states.by_row(table)
+    values, gradients, in_groups = states.by_row(table)
     link = _LINKS[states.quantity]
     linear = link(values.clip(LEAST_RISK, 1 - LEAST_RISK))
-    return Part(linear, errors(gradients).scaled() / link.derivatives(linear)[1])
+    slope, own = link.derivatives(linear)[1], None
+    if in_groups:
+        own = sparse.csr_array(sparse.hstack(in_groups).multiply(1 / slope[:, None]))
+    return Part(linear, errors(gradients).scaled() / slope, own)
 
 
 def row_curves(fitted: Inference, quantity: str, data: Any, times: Any, start: Any) -> Band:
@@ -177,7 +180,7 @@ def _evaluation(
     is_alone = not fitted.schema.causes or (
         quantity == "hazard" and not isinstance(fitted.family, FineGray)
     )
-    if is_alone and not window.is_chosen:
+    if is_alone and not (window.is_chosen or fitted.posterior.is_mixed):
         entries = len(baseline_of(fitted).grid(x)) * len(fitted.posterior.beta)
         return partial(
             _log_hazards, fitted, times=x, sign=-1 if quantity == "survival" else 1

@@ -17,6 +17,7 @@ from ssanova.linalg.matrix import Matrix
 from ssanova.linalg.rows import Block
 from ssanova.outcomes.survival.concordance import concordance
 from ssanova.outcomes.survival.cox import Partial
+from ssanova.outcomes.survival.frailty_errors import with_frailties
 from ssanova.outcomes.survival.risk_sets import RiskSets
 from ssanova.outcomes.survival.rows import family_of
 
@@ -31,7 +32,8 @@ def _person_time(table: Table) -> float:
 
 def fitted_sets(source: Source, posterior: Posterior) -> RiskSets:
     with np.errstate(all="ignore"):
-        return family_of(source).risk_sets(exact_rows(source, posterior.design), posterior.beta)
+        rows = exact_rows(with_frailties(source, posterior), posterior.design)
+        return family_of(source).risk_sets(rows, posterior.beta)
 
 
 @measure_goodness.register

@@ -116,7 +116,11 @@ class HazardErrors:
         shared, weights = np.vstack([h.posterior.root.T @ g for h, g in pairs]), np.vstack(in_runs)
         own = np.hstack([item.deviation for item in self.hazards])[:, None] * weights
         if self.hazards[0].baseline.influence is None:
-            return Errors.of(np.vstack([shared, own]))
+            frail = (
+                (h, h.baseline.frailty, runs) for h, runs in zip(self.hazards, in_runs, strict=True)
+            )
+            rest = (h.over_runs(drift).T @ runs for h, drift, runs in frail if drift)
+            return Errors.of(np.vstack([shared, own, *rest]))
         (correlation, cross, *_), variance = self._robust, self._robust_variance(weights)
         both = np.einsum("ij,ij->j", shared, correlation @ shared + 2 * cross.T @ weights)
         return Errors(np.vstack([shared, Errors(own, variance).scaled()]), both + variance)

@@ -30,6 +30,7 @@ from ssanova.inference.hypotheses.choice import chi_square_table, excusing_break
 from ssanova.linalg.matrix import Matrix
 from ssanova.outcomes.survival.baseline import Baseline
 from ssanova.outcomes.survival.cox import Cox
+from ssanova.outcomes.survival.frailty_errors import frailties_of, with_frailties
 from ssanova.outcomes.survival.influence import measure_dependence
 from ssanova.outcomes.survival.scores import RiskScores, risk_scores
 from ssanova.outcomes.survival.strata import BLOCK_ROWS
@@ -144,19 +145,23 @@ def _score_tests(fitted: OneFit) -> dict[str, tuple[float, float, float]]:
     )
     if not directions:
         return {}
-    rows, g = StreamedRows(source, design.block, design.block_rows), _failed(source, timeline)
-    sets = family.risk_sets(rows, posterior.beta)
+    rows = StreamedRows(with_frailties(source, posterior), design.block, design.block_rows)
+    sets, g = family.risk_sets(rows, posterior.beta), _failed(source, timeline)
     (score, information, mean, _), (tilted, once, _, _), (_, twice, _, _) = (
         sets.emphasised(g**power).sums(rows, True) for power in range(3)
     )
+    if frailties := frailties_of(fitted):
+        information, once, twice = np.array([information, once, twice]) - frailties.explained(
+            sets, g
+        )
     centre = np.average(g, weights=timeline.weight)
     tilted, cross = tilted - centre * score, once - centre * information
-    own = twice - centre * (once + cross)
+    own = twice - centre * (once + cross.T)
     rho, options, df = record.rho, record.options, fitted.df.units
     factor = posterior_factor(design, information + family.total_events * np.outer(mean, mean), rho)
-    tilted -= cross @ factor.solve(score - design.penalty(rho) * posterior.beta)
+    tilted -= cross.T @ factor.solve(score - design.penalty(rho) * posterior.beta)
     explained, result = factor.solve(cross), {}
-    variance = own - cross @ explained
+    variance = own - cross.T @ explained
     if options.variance.is_empirical:
         plain = risk_scores(family, source, HeldEta(design, posterior.beta))
         scores = _TiltedScores.around(

@@ -14,7 +14,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ssanova.arrays import TINY, Array
-from ssanova.linalg.lookup import weighted_gram
 from ssanova.linalg.rows import Block, FollowUp, Rows
 from ssanova.outcomes.survival.timeline import Timeline, cumulative
 from ssanova.parallel import add_up
@@ -62,11 +61,11 @@ class Steps(NamedTuple):
 
 
 class Means(NamedTuple):
-    """By group of slots, the `centre` and `tilt` of X; and the sum of the squared means."""
+    """By group of slots, the `centre` and `tilt` of X; and `roots` of the sum of squared means."""
 
     centre: Array
     tilt: Array
-    squares: Array
+    roots: Array
 
 
 def _own(shift: Shift, rows: FollowUp) -> Shift:
@@ -208,6 +207,10 @@ class RiskSets:
     def _observed(self, rows: FollowUp, y: Array) -> Array:
         return y if self.emphasis is None else y * self.emphasis.take(rows.exit)
 
+    def weighted_expected(self, block: Block) -> Array:
+        risk = self.risk(block.follow_up, block.eta(self.beta))
+        return block.count * block.precision * self.expected(block.follow_up, block.y, risk)
+
     def _block_sums(self, block: Block, gram: bool, pull: float) -> tuple[Any, ...]:
         rows, y, x, weight = block.follow_up, block.y, block.x, block.count * block.precision
         risk = self.risk(rows, block.eta(self.beta))
@@ -215,21 +218,30 @@ class RiskSets:
         score = x.project(weight * (self._observed(rows, y) - expected) - pull * block.count)
         if not gram:
             return score, None, None, None, None
-        risk *= weight
+        first = x.gram(weight * expected * (rows.exit < len(self.timeline)))
+        return score, first, x.project(block.count), *self._moments(block, risk)
+
+    def _moments(self, block: Block, risk: Array | None = None) -> tuple[Totals, Totals]:
+        """Return the totals of X that leave each group of slots, and what they lack within it."""
+        rows, y, weight = block.follow_up, block.y, block.count * block.precision
+        risk = weight * (self.risk(rows, block.eta(self.beta)) if risk is None else risk)
         early = self.to_come.take(rows.exit) + y * self._tied.take(rows.exit)
         sides = [(rows.exit, risk, -risk * early)]
         if rows.entry is not None:
             own = _fleeting(rows, y, self.timeline.events)
-            risk = np.where(own, 0.0, risk)
+            expected, risk = self.expected(rows, y, risk), np.where(own, 0.0, risk)
             sides = [
-                (rows.exit, risk, np.where(own, weight * expected, -risk * early)),
+                (rows.exit, risk, np.where(own, expected, -risk * early)),
                 (rows.entry, -risk, risk * self.to_come.take(rows.entry)),
             ]
         whole, part = (
             add_up(self.totals(block, side[0], side[j]) for side in sides) for j in (1, 2)
         )
-        first = x.gram(weight * expected * (rows.exit < len(self.timeline)))
-        return score, first, x.project(block.count), whole, part
+        return whole, part
+
+    def means(self, rows: Rows) -> Means:
+        whole, part = rows.sum(self._moments)
+        return self._means(whole.dense()[:-1], part.dense()[:-1], self.reweighting(rows))
 
     def totals(self, block: Block, slots: Array, values: Array) -> Totals:
         size, groups = len(self.timeline.group_starts) + 1, self.group_of.take(slots)
@@ -271,7 +283,7 @@ class RiskSets:
         if not gram:
             return score, None, None, None
         means = self._means(whole.dense()[:-1], part.dense()[:-1], self.reweighting(rows))
-        return score, first - means.squares, total / self.count, means
+        return score, first - means.roots.T @ means.roots, total / self.count, means
 
     def reweighting(self, rows: Rows) -> Array | None:
         """Return what any `change` adds to each group's total of the events' means of X."""
@@ -281,7 +293,7 @@ class RiskSets:
         timeline, steps = self.timeline, self.steps
         starts, lone = timeline.group_starts, timeline.group_starts == timeline.group_ends
         if not len(starts):
-            return Means(leaving, leaving, np.zeros((len(self.beta),) * 2))
+            return Means(leaving, leaving, leaving)
         weight, hazard = (np.add.reduceat(item, starts) for item in steps[:2])
         centre = cumulative(leaving, timeline.segment[starts], backwards=True)
         centre *= (hazard / (weight + TINY))[:, None]
@@ -289,7 +301,7 @@ class RiskSets:
             centre += change / (weight + TINY)[:, None]
         lacking /= (weight + TINY)[:, None]
         centre += lacking
-        squares, tilt = weighted_gram(centre.T, weight), np.broadcast_to(0.0, centre.shape)
+        roots, tilt = centre * np.sqrt(weight)[:, None], np.broadcast_to(0.0, centre.shape)
         if len(tied := np.flatnonzero(lone & (steps.tied[starts] > 0))):
             own, tilt = starts[tied], np.zeros_like(centre)
             lean = (steps.tied[own] / weight[tied])[:, None]
@@ -297,8 +309,8 @@ class RiskSets:
             plain /= self.at_risk[own, None]
             tilt[tied], centre[tied] = (centre[tied] - plain) / lean, plain
             within = steps.tied_squares[own] - steps.tied[own] * lean[:, 0]
-            squares += weighted_gram(tilt[tied].T, within)
-        return Means(centre, tilt, squares)
+            roots = np.vstack([roots, tilt[tied] * np.sqrt(within.clip(0))[:, None]])
+        return Means(centre, tilt, roots)
 
     def residual_rows(
         self, block: Block, x: Array, means: Means, drift: Drift

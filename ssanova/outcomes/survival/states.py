@@ -163,7 +163,8 @@ class States(RowValues):
         risk = np.empty((len(run) if parts[1:] else 1, len(table)))
         for steps, rows in parts:
             matrices.append((steps, x := design.matrix(rows)))
-            eta = x.predict(cause.posterior.beta) + table.offset - cause.baseline.shift
+            eta = cause.posterior.with_offsets(x.predict(cause.posterior.beta), table)
+            eta -= cause.baseline.shift
             risk[steps if parts[1:] else 0] = np.exp(eta.clip(max=300))
         return _Exposure(run, cause.gains[run], risk, matrices)
 
@@ -252,21 +253,29 @@ class States(RowValues):
             gradients += [np.sum(by_interval, axis=0), own]
         return total, np.vstack(gradients)
 
-    def by_row(self, rows: Table) -> tuple[Array, Array]:
-        """Return each row's values in its own groups, and the gradient of each (columns)."""
+    def by_row(self, rows: Table) -> tuple[Array, Array, list[Any]]:
+        """Return each row's values in its own groups, and the gradient of each (columns).
+
+        Last are their sparse deviations in any frailties that were integrated out.
+        """
         exposures = [self._exposure(item, rows, True) for item in self.hazards]
         met, size = [item.risk * item.hazard for item in exposures], len(rows)
         values, directs, onward = self._course(met, self.events.at(rows.follow_up.stratum), True)
-        gradients = []
+        gradients, own = [], []
         for cause, item, direct in zip(self.hazards, exposures, directs, strict=True):
             now, later = np.broadcast_to(item.risk * direct, onward.shape), item.risk * onward
-            x = np.array([own.rows(slice(None)) for _, own in item.matrices])
-            in_beta = np.einsum("jip,jti->pit", x, self._in_eta(item, now, later, values))
+            x = np.array([matrix.rows(slice(None)) for _, matrix in item.matrices])
+            in_eta = self._in_eta(item, now, later, values)
+            if effects := cause.posterior.random:
+                x -= (marks := effects.rows(rows)) @ effects.gain
+                errors = effects.factor.whiten(marks)[np.arange(size).repeat(len(values))]
+                own.append(errors.multiply(in_eta.sum(axis=0).T.reshape(-1, 1)))
+            in_beta = np.einsum("jip,jti->pit", x, in_eta)
             in_runs = np.zeros((len(cause.runs) + 1, size, len(values)))
             slopes = (now[:, :, None] - later[:, :, None] * values.T) * self._reach[:, None]
             in_runs[item.run, np.arange(size)] = slopes
             gradients += [in_beta, in_runs[:-1]]
-        return values.T.ravel(), np.vstack(gradients).reshape(-1, values.size)
+        return values.T.ravel(), np.vstack(gradients).reshape(-1, values.size), own
 
     def errors(self, fit: OneFit, gradients: Array) -> Errors:
         deviations, variance = HazardErrors(fit, self.hazards)(gradients)

@@ -7,6 +7,7 @@ from ssanova.design.rows import StreamedRows
 from ssanova.inference.core.interface import OneFit
 from ssanova.inference.diagnostics.assumptions import TimeCourses, time_courses
 from ssanova.outcomes.survival.cox import Cox
+from ssanova.outcomes.survival.frailty_errors import with_frailties
 from ssanova.outcomes.survival.proportional import constant_directions
 from ssanova.outcomes.survival.times import time_summary
 
@@ -17,7 +18,7 @@ _PERIODS, _EVENTS = 8, 15  # the most periods, and the fewest events in one: a c
 def _of_hazards(family: Cox, fitted: OneFit) -> TimeCourses | None:
     source, design = fitted.pieces("plot_proportional_hazards()", "Fit it again."), fitted.design
     beta, timeline = fitted.posterior.beta, family.timeline
-    rows = StreamedRows(source, design.block, design.block_rows)
+    rows = StreamedRows(with_frailties(source, fitted.posterior), design.block, design.block_rows)
     sets = family.risk_sets(rows, beta)
     score, information, _, _ = sets.sums(rows, True)
     owners = design.null_terms[design.aliasing.kept]

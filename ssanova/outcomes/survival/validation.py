@@ -34,6 +34,7 @@ from ssanova.outcomes.survival.baseline import baseline_of
 from ssanova.outcomes.survival.conditional_logistic import ConditionalLogistic
 from ssanova.outcomes.survival.cox import Cox, Partial
 from ssanova.outcomes.survival.episodes import is_split
+from ssanova.outcomes.survival.frailty_errors import excess_of, with_frailties
 from ssanova.outcomes.survival.goodness import by_row, expected_events
 from ssanova.outcomes.survival.risks import risk_measure
 from ssanova.outcomes.survival.rows import family_of, learn_risk_sets
@@ -70,6 +71,7 @@ def _expected(fitted: OneFit, source: Source) -> Forecasts:
         return Forecasts.of(fitted, table, expected_events(source, posterior), None, True, None)
     eta = np.concatenate(list(map_blocks(table, posterior.eta, posterior.block_rows)))
     baseline = baseline_of(fitted)
+    eta = eta + excess_of(baseline.excess, table)
     exposure = baseline.exposure(table, family_of(source)) + np.sqrt(TINY)
     # Pieces are ranked one by one, since a row's average depends on how long it lasted.
     found = Forecasts.of(fitted, table, np.exp(eta - baseline.shift), LOG, False, None)
@@ -133,7 +135,7 @@ def _diagnose(family: Partial, fitted: OneFit, source: Source) -> Diagnostics:
         share = np.where(y > 0, 1 - expected * jitter, (1 - expected) * jitter)
     else:
         share = np.exp(-expected) * np.where(y > 0, 1, jitter)
-    family = family_of(source)
+    family, source = family_of(source), with_frailties(source, fitted.posterior)
     if isinstance(family, Cox):
         family = replace(
             family, timeline=replace(family.timeline, coarse=baseline_of(fitted).timeline.coarse)
@@ -143,5 +145,5 @@ def _diagnose(family: Partial, fitted: OneFit, source: Source) -> Diagnostics:
     parts = map_blocks(source.overview, scores.of, fitted.design.block_rows)
     leverage = np.concatenate([part.information * part.x.quadratic(covariance) for part in parts])
     residual = special.ndtri(np.clip(share, 1e-12, 1 - 1e-12))
-    leverage = by_row(source, leverage)
+    leverage = np.bincount(found.row, leverage)
     return Diagnostics(ranked, residual, "Quantile residual", leverage, by_decile(found))
