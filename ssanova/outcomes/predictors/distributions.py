@@ -11,7 +11,7 @@ from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -40,11 +40,27 @@ _STEP = 1e-4  # of a row's standard error, for a central difference that has abo
 _LINKS = {"dispersion": LOG, "skewness": IDENTITY}
 
 
+class Restriction(NamedTuple):
+    """Half the log determinant of the first predictor's information, near a `centre` of beta.
+
+    Its `curvature` is that of an upper bound. With its slope alone, the loss would have no minimum
+    in a lone row's dispersion.
+    """
+
+    centre: Array
+    slope: Array
+    curvature: Array
+
+    def at(self, beta: Array) -> tuple[float, Array]:
+        bend = self.curvature @ (change := beta - self.centre)
+        return change @ (self.slope + bend / 2), self.slope + bend
+
+
 @dataclass(frozen=True)
 class Distributional(SeveralPredictors):
-    """The restriction adds `tilt` to the score. That is its shape, and follows the fit."""
+    """The `restriction` is added to the loss. That is its shape, and follows the fit."""
 
-    tilt: Array | None = field(default=None, compare=False)
+    restriction: Restriction | None = field(default=None, compare=False)
 
     formulas: ClassVar[tuple[str, ...]]  # the names of the predictors after the first
     power: ClassVar[int]  # of the dispersion, in the variance
@@ -76,41 +92,54 @@ class Distributional(SeveralPredictors):
             ]
             return x.gram(lambda j, k: block.count * slopes[j][k] / 2)
 
+    def observed_information(self, rows: Rows, beta: Array) -> Array:
+        own = super().observed_information(rows, beta)
+        return own + self.restriction.curvature if self.restriction else own
+
     def sums(self, rows: Rows, beta: Array, gram: bool = True) -> Sums:
         sums = super().sums(rows, beta, gram)
-        if self.tilt is None:
+        if self.restriction is None:
             return sums
-        return sums._replace(loss=sums.loss - self.tilt @ beta, score=sums.score + self.tilt)
+        value, slope = self.restriction.at(beta)
+        return sums._replace(loss=sums.loss + value, score=sums.score - slope)
 
     @property
     def awaits_shape(self) -> bool:
-        return self.estimate_shape and self.tilt is None
+        return self.estimate_shape and self.restriction is None
 
     def for_other_columns(self) -> Self:
-        return replace(self, tilt=None)
+        return replace(self, restriction=None)
 
-    def _first_weights(self, block: Block, beta: Array) -> Array:
-        roots = self._at(block, block.x.eta(beta, block.offset)).roots[:, 0]
-        return block.count * np.einsum("ri,ri->i", roots, roots)
+    def weight_derivatives(self, y: Array, eta: Array, weight: Array) -> tuple[Array, Array]:
+        """Return the slopes and curvatures of the first predictor's weight in each later one."""
+        own = np.square(self.joint(y, eta, weight).roots[:, 0]).sum(axis=0)
+        return np.array([0 * own, -own]), np.array([0 * own, own])
 
-    def _restriction(self, block: Block, beta: Array, inverse: Array) -> Array:
-        x, scores = block.x.by_predictor, np.zeros((1 + len(self.formulas), len(block.y)))
-        scores[1] = self._first_weights(block, beta) * x.quadratic(0, inverse)
-        return x.project(scores) * self.power / 2
+    def _derivatives(self, block: Block, beta: Array) -> Array:
+        with np.errstate(all="ignore"):
+            found = self.weight_derivatives(
+                block.y, block.x.eta(beta, block.offset), block.precision
+            )
+        return block.count * np.array(found)
+
+    def _restriction(self, block: Block, beta: Array, inverse: Array) -> tuple[Array, Array]:
+        x = block.x.by_predictor
+        slopes, curvatures = self._derivatives(block, beta) * x.quadratic(0, inverse).clip(0) / 2
+        return x.project(slopes), x.gram(lambda j, k: curvatures[j] * (j == k))
 
     def with_best_shape(
         self, rows: Rows, beta: Array, factor: Factor, smoothing: Any, tolerance: float = 0
     ) -> tuple[Self, Array, float]:
-        tilt = rows.sum(partial(self._restriction, beta=beta, inverse=factor.inverse))
-        change = tilt - (0 if self.tilt is None else self.tilt)
-        moved = float(np.linalg.norm(factor.root @ change))
-        is_new = moved > tolerance or self.tilt is None
-        return (replace(self, tilt=tilt), beta, moved) if is_new else (self, beta, 0.0)
+        sums = rows.sum(partial(self._restriction, beta=beta, inverse=factor.inverse))
+        found, old = Restriction(beta, *sums), self.restriction
+        moved = float(np.linalg.norm(factor.root @ (found.slope - (old.at(beta)[1] if old else 0))))
+        is_new = moved > tolerance or old is None
+        return (replace(self, restriction=found), beta, moved) if is_new else (self, beta, 0.0)
 
     def weight_changes(self, block: Block, beta: Array, moves: Array) -> Array:
         """Return what some moves (rows) of the dispersion do to the first predictor's X'WX."""
-        x, weights = block.x.by_predictor, self._first_weights(block, beta)
-        return np.array([x.block(0, 0, -self.power * weights * own) for own in x.predict(1, moves)])
+        x, weights = block.x.by_predictor, self._derivatives(block, beta)[0, 1]
+        return np.array([x.block(0, 0, weights * own) for own in x.predict(1, moves)])
 
 
 @check_outcome.register

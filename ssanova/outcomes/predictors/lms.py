@@ -66,6 +66,11 @@ class Lms(Distributional):
         roots[1] *= np.sqrt(2)
         return Joint(z * z / 2 + eta[1] - t, score, roots)
 
+    def weight_derivatives(self, y: Array, eta: Array, weight: Array) -> tuple[Array, Array]:
+        """The median's weight is ``1 / S^2 + 2 L^2``."""
+        own, nothing = np.exp(-2 * eta[1]), np.zeros(len(y))
+        return np.array([nothing, -2 * own, 4 * eta[2]]), np.array([nothing, 4 * own, nothing + 4])
+
     def log_density(self, y: Array, eta: Array, weight: Array) -> Array:
         return super().log_density(y, eta, weight) - np.log(y * np.sqrt(2 * np.pi))
 

@@ -41,7 +41,7 @@ def _estimated_spread(
 ) -> Groups:
     """An error in the dispersion moves the covariance of beta, and so costs degrees of freedom."""
     fit, design = state.fit, state.basis.design
-    found = Groups(replace(family, estimate_shape=False, tilt=None), (), edf)
+    found = Groups(replace(family, estimate_shape=False, restriction=None), (), edf)
     if state.options.variance.is_empirical or not state.converged:
         return found
     inverse, own = fit.factor.inverse, design.predictor_of == 0
