@@ -18,6 +18,7 @@ from ssanova.smoothing.pirls import Status, pirls
 
 _CORRECTION = "correct the score"
 _LEAST_REFINEMENT = 1.5  # times as many bins, which halves their error and so repays binning again
+_MOST_STALLS = 2  # of PIRLS, each of dozens of passes; other lambdas can get it out of one or two
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,7 @@ class Goal:
 def refine(state: FitState, goal: Goal) -> FitState:
     """Take outer steps, grow the basis and correct the score, until none of them is needed."""
     last: Step | None = None
-    control = state.task.control
+    control, stalls = state.task.control, 0
     try:
         for _ in range(control.most_steps):
             if _is_binned(state, goal) and state.fit.correction is None:
@@ -57,11 +58,12 @@ def refine(state: FitState, goal: Goal) -> FitState:
             informed = _is_informed(step)
             if informed and step.demand.edf.sum() + state.fit.problem.null_size > goal.most_edf:
                 return replace(step.state, status=Status.AT_BOUND)
-            if informed and (basis := _larger_basis(step, goal)):
+            if informed and step.state.converged and (basis := _larger_basis(step, goal)):
                 state, last = step.state.on_basis(basis, step.beta), None
             elif step.remaining > goal.tolerance:
                 state, last = step.taken(), step
-                if state.status is Status.AT_LIMIT:
+                stalls += state.status is Status.STALLED
+                if state.status is Status.AT_LIMIT or stalls > _MOST_STALLS:
                     return state
                 if informed and state.converged and step.newton and step.newton.is_enough:
                     return state

@@ -20,6 +20,7 @@ from ssanova.smoothing.newton import NewtonStep, newton_step, with_best_shape
 from ssanova.smoothing.pirls import Status, pirls
 
 _AVERAGE = "average over lambda"
+_SLOW = 0.9  # of the last whole search's move: it would take dozens more to settle
 _CYCLING = 1 / 8  # the damping after three steps that were longer than the last
 
 
@@ -105,6 +106,8 @@ class Direct:
         profiled &= not options.procedure.cross_validates
         length = start.distance(fit.beta - start.beta)
         remaining = length * (fit.family.estimate_shape or profiled) * (status is Status.CONVERGED)
+        if last is not None and remaining > max(_SLOW * last.length, tolerance):
+            status, remaining = Status.STALLED, 0.0
         state = replace(state, fit=fit, status=status)
         return Step(
             f"{self.name} search", state, fit.beta, state.demand, length, remaining, trials.lowest

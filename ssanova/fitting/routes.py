@@ -117,7 +117,8 @@ def _minimise(start: FitState, tolerance: float | None = None) -> FitState:
     found = _search(start, optimizer, tolerance)
     for name in others:
         is_last_resort = options.automatic and start.task.control.inexact  # of the default
-        too_slow = name == "simplex" and (start.task.large or is_last_resort)
+        is_dear = start.task.large or rows_depend(start.fit.family)  # in each of hundreds of trials
+        too_slow = name == "simplex" and (is_dear or is_last_resort)
         if too_slow or found.status not in (Status.STALLED, Status.SINGULAR):
             break
         note = f"The search stopped because {found.status.value}, and went on by {name}."

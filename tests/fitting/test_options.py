@@ -157,3 +157,14 @@ def test_progress_is_shown_only_when_slow_and_watched(
     monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
     fit("y ~ s(x)", data, progress=setting)
     assert ("Fitting" in capsys.readouterr().err) == shown
+
+
+@pytest.mark.parametrize("seed", [306390, 2000215, 2000505, 2001765, 2001940, 2001955])
+def test_models_with_few_rows_to_a_parameter_converge(seed):
+    """The first has subjects' own curves; in the rest a lone row has a dispersion of its own."""
+    assert stress.verdict(*stress.any_case(seed)) == "converged"
+
+
+@pytest.mark.parametrize("seed", [303476, 2000465, 2001550])
+def test_a_search_that_cannot_converge_ends_with_a_warning(seed):
+    assert stress.verdict(*stress.any_case(seed)) == "warned"

@@ -35,7 +35,8 @@ DESIGNS = ["mixed"] * 3 + ["Cox"] * 2 + ["matched", "survey", "cluster", "weight
 DESIGNS += ["mixed Cox", "survey Cox", "cluster Cox"]
 EFFECTS = ("(1|id)", "(t|id)", "(1|id) + (1|site)", "(1|site/id)", "s(C(id))")
 SEVERAL = ["ordinal"] * 3 + ["multinomial", "lms"] * 2 + ["gaussian", "gamma", "inverse_gaussian"]
-FIRST_SEED = 2_000_000  # the solver was tuned on lower ones, which have one linear predictor
+FIRST_SEED = 3_000_000  # the solver was tuned on lower ones
+FIRST_OF_SEVERAL = 2_000_000  # lower seeds have one linear predictor
 GENERAL = ["auto"] * 4 + ["reml", "gcv", "ubr", "kfold", "bayes", "bayes"]
 COUNTS = [*GENERAL, "gacv", "gacv2", "acv", "rangacv"]
 LINKS = sm.families.links
@@ -195,7 +196,7 @@ def verdict(arguments, method, model=None, fit=None, seconds=None):
 
 
 def any_case(seed):
-    if seed >= FIRST_SEED and seed % 5 == 0:
+    if seed >= FIRST_OF_SEVERAL and seed % 5 == 0:
         return predictors_case(seed)
     return design_case(seed) if seed % 2 else case(seed)
 
