@@ -23,7 +23,8 @@ from ssanova.formula.terms import Smooth
 from tests.studies.peers import has_r_package
 
 HERE = Path(__file__).parent
-MODELS = {item["name"]: item for item in tomllib.loads((HERE / "real.toml").read_text())["models"]}
+LISTS = tomllib.loads((HERE / "real.toml").read_text())
+MODELS = {item["name"]: item for own in LISTS.values() for item in own}
 FAMILIES = {"negative_binomial": "nb()", "gamma": 'Gamma("log")'}
 ROUNDS, SECONDS = (4, 12), 5  # the fewest and the most, and the time that decides between them
 
@@ -139,13 +140,18 @@ def compare(model):
     }
 
 
-def main(names):
-    """Speeds are bam's time over ours, and the held-out deviance is ours over bam's."""
+def table_of(measure, models):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ssanova.SSANOVAWarning)
-        table = pd.DataFrame({name: compare(MODELS[name]) for name in names or MODELS}).T
+        table = pd.DataFrame({model["name"]: measure(model) for model in models}).T
     table.loc["geometric mean"] = np.exp(np.log(table).mean())
     return table.round(3).to_string()
+
+
+def main(names):
+    """Speeds are bam's time over ours, and the held-out deviance is ours over bam's."""
+    lists = [[MODELS[name] for name in names]] if names else LISTS.values()
+    return "\n\n".join(table_of(compare, own) for own in lists)
 
 
 if __name__ == "__main__":
