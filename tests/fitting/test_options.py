@@ -165,6 +165,14 @@ def test_models_with_few_rows_to_a_parameter_converge(seed):
     assert stress.verdict(*stress.any_case(seed)) == "converged"
 
 
+def test_a_smooth_that_takes_every_zero_count_out_of_the_fit_is_a_separation():
+    """The dispersion then falls to nothing, and every standard error with it."""
+    data = pd.DataFrame({"x": np.arange(20.0), "y": [0] * 8 + [1, 3, 2] + [0] * 9})
+    with pytest.warns(ssanova.SSANOVAWarning, match="Separation"):
+        results = fit("y ~ s(x)", data, "quasipoisson", lambdas={"s(x)": 1e-12})
+    assert not results.converged
+
+
 @pytest.mark.parametrize("seed", [303476, 2000465, 2001550])
 def test_a_search_that_cannot_converge_ends_with_a_warning(seed):
     assert stress.verdict(*stress.any_case(seed)) == "warned"
