@@ -40,7 +40,7 @@ def pirls(fit: Fit, tolerance: Tolerance) -> tuple[Fit, Status]:
     control = fit.problem.control
     is_loose = control.inexact and tolerance.se >= control.sweep and not fit.family.is_bounded
     scoring = is_loose and fit.family.has_own_hessian
-    crawls = 0
+    crawls, shortest = 0, np.inf
     for _ in range(control.most_pirls_steps):
         if fit.is_short(fit.scoring_step if is_loose else fit.step, tolerance):
             return fit, Status.CONVERGED
@@ -56,8 +56,12 @@ def pirls(fit: Fit, tolerance: Tolerance) -> tuple[Fit, Status]:
         lower, length = descended(fit, step, trial), fit.distance(fit.step)
         if outside and (lower is None or fit.distance(lower.beta - fit.beta) < control.at_limit):
             return fit, Status.AT_LIMIT
+        shortest = min(shortest, length)
         if lower is None:
-            return fit, _ending(fit) if length < control.last_step else Status.STALLED
+            # As the weights of separated rows vanish, rounding makes the steps long again.
+            ending = _ending(fit)
+            left = shortest if ending is Status.SEPARATED else length
+            return fit, ending if left < control.last_step else Status.STALLED
         slowed = lower.distance(lower.step) > length / 2
         if slowed and (length < control.negligible or fit.family.quadratic):
             return lower, _ending(lower)
