@@ -52,7 +52,7 @@ def refine(state: FitState, goal: Goal) -> FitState:
                     return replace(step.state, status=Status.SEPARATED)
                 if last and divergence(last.state.fit.family):
                     return step.state  # it was no passing overshoot; the next search will judge it
-            if not step.state.converged and at_lower_bound(step.state).any():
+            if _is_whole_search(step) and at_lower_bound(step.state).any():
                 # No larger basis or surer search will find a minimum that is not there.
                 return replace(step.state, status=Status.AT_BOUND)
             informed = _is_informed(step)
@@ -83,12 +83,16 @@ def refine(state: FitState, goal: Goal) -> FitState:
         return replace(state, status=Status.SINGULAR)
 
 
+def _is_whole_search(step: Step) -> bool:
+    """Whether the step has gone all the way, and so ends at its own weights."""
+    return step.newton is None and step.state.mixture is None
+
+
 def _is_informed(step: Step) -> bool:
     """Whether the step's weights are near enough the final ones for its edf to be believed."""
     fit, control = step.state.fit, step.state.task.control
     near = control.informed(fit.problem.count)
-    is_search = step.newton is None and step.state.mixture is None  # it ends at its own weights
-    return is_search or fit.family.quadratic or step.length < near
+    return _is_whole_search(step) or fit.family.quadratic or step.length < near
 
 
 def _larger_basis(step: Step, goal: Goal) -> Basis | None:
