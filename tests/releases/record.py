@@ -38,9 +38,28 @@ MODELS = {
     "intercepts": ("count ~ s(x) + z + (1|id)", "poisson", REML),
     "survey": ("binary ~ s(x) + g", "binomial", REML | {"survey": ssanova.Survey("t", None, "id")}),
     "bases": ("y ~ s(x, penalty='local') + ns(z, 3)", "gaussian", REML),
+    "competing": ("Surv(t, status) ~ s(x) + z", "cox", REML | {"event": 1}),
+    "fine_gray": ("Surv(t, status) ~ s(x) + z", "fine_gray", REML | {"event": 1}),
+    "serial": ("y ~ s(x) + z + ar1(day)", "gaussian", REML),
+    "lagged": ("count ~ s(x) + lagged(s(z), 3, day)", "poisson", REML),
+    "sets": ("count ~ s(x) + z + strata(id)", "poisson", REML),
+    "ordinal": ("grade ~ s(x) + z", "ordinal", REML),
+    "multinomial": ("grade ~ s(x) + z", "multinomial", REML),
+    "dispersion": ("y ~ s(x) + z", "gaussian", REML | {"dispersion": "~ s(w)"}),
+    "lms": ("positive ~ s(x) + z", "lms", REML | {"dispersion": "~ w", "skewness": "~ 1"}),
 }
 # The default may improve, so these are held only to opening as they were saved.
-DEFAULTS = {"default": ("binary ~ s(x)*s(positive) + s(C(id))", "binomial", {})}
+DEFAULTS = {
+    "default": ("binary ~ s(x)*s(positive) + s(C(id))", "binomial", {}),
+    "grades": ("grade ~ s(x) + z + (1|id)", "ordinal", {}),
+    "frailties": ("Surv(t, binary) ~ s(x) + (1|id)", "cox", {}),
+}
+
+
+def rows():
+    data = mixed_data()
+    status, grade = data["binary"] * (1 + (data["h"] == "v")), data["events"].clip(upper=2)
+    return data.assign(status=status, grade=grade, day=data.index)
 
 
 def imputed(seed):
@@ -53,22 +72,33 @@ def fitted(name):
     if name == "pooled":
         return ssanova.pool([fit("y ~ s(x) + z", imputed(seed)) for seed in range(3)])
     formula, family, options = (MODELS | DEFAULTS)[name]
-    return fit(formula, mixed_data(), family, **options)
+    return fit(formula, rows(), family, **options)
 
 
-def outputs(results):
-    """Estimates with their standard errors, and other numbers."""
-    new = mixed_data()[::25]
+def estimates_of(results):
+    new, formula = rows()[::25], results.model.formula
+    if "lagged" in formula:  # these rows have no history
+        return {name: results.ratio_curve(name, 0.5, values=[0.2, 0.8]) for name in "xz"}
     estimates = {
         "link": results.get_prediction(new, "linear"),
         "mean": results.get_prediction(new),
         "slope": results.derivative("x", new),
         "contrast": results.contrast(new[1:], new[:1]),
     }
-    if results.model.formula.startswith("Surv"):
+    if "status" in formula:
+        estimates["incidence"] = results.cumulative_incidence(new[:2], [1, 1.5])
+    elif formula.startswith("Surv"):
         estimates["survival"] = results.survival(new[:2], [1, 1.5])
-    elif "strata" not in results.model.formula:
+    elif "strata" not in formula:
         estimates["standardised"] = results.standardize("x", [0.2], measure="difference", data=new)
+    if "dispersion: Intercept" in results.params:
+        estimates["centiles"] = results.get_centiles(new, [3, 97])
+    return estimates
+
+
+def outputs(results):
+    """Estimates with their standard errors, and other numbers."""
+    estimates = estimates_of(results)
     pairs = {name: (item.predicted, item.se) for name, item in estimates.items()}
     pairs["params"] = (results.params, results.bse)
     numbers = {
