@@ -6,6 +6,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any, Protocol, TypeVar
 
+import numpy as np
+
 from ssanova.arrays import Array
 from ssanova.linalg.cross_products import CrossProducts, GramTotals
 from ssanova.linalg.matrix import Matrix
@@ -33,6 +35,17 @@ class FollowUp:
     def __getitem__(self, rows: Any) -> FollowUp:
         parts = (getattr(self, item.name) for item in fields(self))
         return FollowUp(*(None if part is None else part[rows] for part in parts))  # type: ignore[arg-type]
+
+    @staticmethod
+    def joined(items: Sequence[FollowUp]) -> FollowUp:
+        def join(parts: list[Any]) -> Any:
+            if isinstance(parts[0], FollowUp):
+                return FollowUp.joined(parts)
+            return None if parts[0] is None else np.concatenate(parts)
+
+        return FollowUp(
+            *(join([getattr(it, own.name) for it in items]) for own in fields(FollowUp))
+        )
 
     @property
     def length(self) -> Array:

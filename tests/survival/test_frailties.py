@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.stats import norm
 
 import ssanova
+from ssanova.control import Control
 from tests.support import fit
 
 
@@ -88,3 +89,13 @@ def test_frailties_that_are_not_there_are_not_found():
     results = fit("Surv(t, died) ~ x + arm + (1|g)", patients(400, deviation=0, seed=3), "cox")
     assert results.converged and results.anova().at["s(C(g))", "p"] > 0.05
     assert results.variance_components["lower"].item() == 0
+
+
+@pytest.mark.filterwarnings("ignore::ssanova.SSANOVAWarning")
+def test_frailties_do_not_depend_on_how_the_rows_are_cut_into_blocks(monkeypatch):
+    data, formula = patients(220), "Surv(start, t, status) ~ s(x) + arm + (1|g)"
+    whole = fit(formula, data, "cox", event=1)
+    monkeypatch.setattr("ssanova.design.design.Design.block_rows", 250)
+    cut = fit(formula, data, "cox", Control(held_bytes=0), event=1)
+    assert_allclose(cut.random_effects["g"], whole.random_effects["g"], atol=1e-6)
+    assert_allclose([cut.params, cut.bse], [whole.params, whole.bse], rtol=1e-6)

@@ -25,14 +25,13 @@ from ssanova.linalg.cholesky import BreakdownError, Factor, cholesky
 from ssanova.linalg.cross_products import CrossProducts
 from ssanova.linalg.lookup import Indicators
 from ssanova.linalg.matrix import Matrix
-from ssanova.linalg.rows import Block, HeldRows, Rows
+from ssanova.linalg.rows import Block, FollowUp, HeldRows, Rows
 from ssanova.mixed.design import RandomDesign
 from ssanova.mixed.effects import RandomEffects
 from ssanova.mixed.structure import integrates, nominal_keys, with_effects
 from ssanova.outcomes.survival.cox import Cox
 from ssanova.outcomes.survival.fine_gray import FineGray
 from ssanova.outcomes.survival.risk_sets import Means, RiskSets
-from ssanova.parallel import add_up
 from ssanova.smoothing.descent import shortened
 from ssanova.smoothing.problem import Fit
 
@@ -92,17 +91,19 @@ class Mode:
             diagonal, tail, np.log(diagonal).sum() + 2 * np.log(lower.diagonal()).sum()
         )
 
+    def groups_in(self, blocks: Sequence[Block]) -> list[Array]:
+        """Return the group of each row, by block."""
+        (marked,), ends = self.rows.blocks, np.cumsum([len(block.y) for block in blocks])
+        return np.split(marked.x.codes[0], ends[:-1])
+
     def crossed(self, blocks: Sequence[Block], sets: RiskSets, means: Means) -> Array:
         """Return the information between the frailties (rows) and X, in its own `sets`."""
-
-        def totals(block: Block, own: Block) -> Array:
-            present, member = np.unique(own.x.codes[0], return_inverse=True)
-            result = np.zeros((len(self.u), len(sets.beta)))
-            result[present] = block.x.group_totals(sets.weighted_expected(block), member)
-            return result
-
+        totals = np.zeros((len(self.u), len(sets.beta)))
+        for block, groups in zip(blocks, self.groups_in(blocks), strict=True):
+            present, member = np.unique(groups, return_inverse=True)
+            totals[present] += block.x.group_totals(sets.weighted_expected(block), member)
         own = self.means if sets.emphasis is None else replace(sets, beta=self.u).means(self.rows)
-        return add_up(map(totals, blocks, self.rows.blocks)) - own.roots.T @ means.roots
+        return totals - own.roots.T @ means.roots
 
 
 def blocks_of(rows: Rows) -> list[Block]:
@@ -142,11 +143,13 @@ class Frail(Cox):
         return Mode(rows, u, self.risk_sets(rows, u), self.variance_between)
 
     def _marked(self, blocks: list[Block], beta: Array) -> HeldRows:
+        """Return one block: each would have its own totals, for every frailty in every risk set."""
         lookups = CrossProducts([Indicators(np.arange(len(self.u)))])
-        codes = np.split(self.codes, np.cumsum([len(block.y) for block in blocks])[:-1])
-        marks = (Matrix(np.zeros((0, len(own))), lookups, [own]) for own in codes)
-        pairs = zip(blocks, marks, strict=True)
-        return HeldRows([replace(block, x=z, offset=block.eta(beta)) for block, z in pairs])
+        z = Matrix(np.zeros((0, len(self.codes))), lookups, [self.codes])
+        parts = [(block.y, block.eta(beta), block.count, block.precision) for block in blocks]
+        columns = map(np.concatenate, zip(*parts, strict=True))
+        follow_up = FollowUp.joined([block.follow_up for block in blocks])
+        return HeldRows([Block(z, *columns, follow_up=follow_up)])
 
     def _mode(self, rows: HeldRows, least: float = _MODE_GAIN) -> Mode:
         mode, precision = self._at(rows, self.u), None
@@ -166,8 +169,8 @@ class Frail(Cox):
 
     def joint(self, rows: Rows, beta: Array, gram: bool = True) -> Joint:
         mode = self._mode(self._marked(blocks := blocks_of(rows), beta))
-        pairs = zip(blocks, mode.rows.blocks, strict=True)
-        blocks = [replace(it, offset=it.offset + own.x.predict(mode.u)) for it, own in pairs]
+        pairs = zip(blocks, mode.groups_in(blocks), strict=True)
+        blocks = [replace(block, offset=block.offset + mode.u[own]) for block, own in pairs]
         sums, sets, means = self.plain.with_means(HeldRows(blocks), beta, gram)
         sums = sums._replace(loss=sums.loss + mode.loss - mode.sets.loss)
         return Joint(mode, blocks, sums, mode.crossed(blocks, sets, means) if gram else None)
