@@ -6,7 +6,6 @@ given a larger basis than its default.
 
 import warnings
 
-import numpy as np
 import pandas as pd
 
 import ssanova
@@ -34,12 +33,12 @@ def main(sizes=(30, 300, 600), rounds=3):
         with bam.running():
             seconds = [bam.seconds(threads) for threads in (1, 2, 1)]
         found[f"bam, k={size}"] = min(seconds), bam.mean
-    y, family = test["Sale_Price"].to_numpy(float), fits[0]._fitted.family
-    rows = {
-        name: (least, 2 * np.mean(family.half_deviance(y, mean)))
-        for name, (least, mean) in found.items()
-    }
-    return pd.DataFrame(rows, ["seconds", "deviance"]).T
+    y, family, rows = test["Sale_Price"].to_numpy(float), fits[0]._fitted.family, {}
+    inside = ((train.min() <= test) & (test <= train.max())).drop(columns="Sale_Price").all(axis=1)
+    for name, (least, mean) in found.items():
+        deviance = 2 * family.half_deviance(y, mean)
+        rows[name] = least, deviance.mean(), deviance[inside].mean()
+    return pd.DataFrame(rows, ["seconds", "deviance", f"without {sum(~inside)} extrapolated"]).T
 
 
 if __name__ == "__main__":
