@@ -212,6 +212,8 @@ def _of_the_search(state: FitState) -> Iterator[str]:
 
 
 def _of_the_basis(state: FitState) -> Iterator[str]:
+    if state.status is Status.AT_BOUND:  # it was not grown, since the fit is too rough already
+        return
     shares = state.basis.shortfalls(state.demand)
     for name, share in zip((item.name for item in state.basis.subspaces), shares, strict=True):
         if share > _NOTABLE_SHORTFALL:
