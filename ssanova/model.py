@@ -150,7 +150,8 @@ class SSANOVA:
         parsed = parse(formula, column_names(frame), named)
         further = {"dispersion": dispersion, "skewness": skewness}
         texts = {name: text for name, text in further.items() if text is not None}
-        resolved, predictors = with_formulas(for_formula(resolved, parsed), texts)
+        resolved = for_formula(resolved, parsed)
+        resolved, predictors = with_formulas(resolved, texts, survey is not None)
         others = (
             parse_other(k, texts.get(k, "1"), parsed, column_names(frame), named)
             for k in predictors

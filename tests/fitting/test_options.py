@@ -159,7 +159,9 @@ def test_progress_is_shown_only_when_slow_and_watched(
     assert ("Fitting" in capsys.readouterr().err) == shown
 
 
-@pytest.mark.parametrize("seed", [306390, 2000215, 2000505, 2001765, 2001940, 2001955])
+@pytest.mark.parametrize(
+    "seed", [306390, 2000215, 2000505, 2001765, 2001940, 2001955, 4000695, 4008270, 4009090]
+)
 def test_models_with_few_rows_to_a_parameter_converge(seed):
     """The first has subjects' own curves; in the rest a lone row has a dispersion of its own."""
     assert stress.verdict(*stress.any_case(seed)) == "converged"

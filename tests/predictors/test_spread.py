@@ -28,6 +28,16 @@ def test_a_constant_dispersion_is_least_squares(data):
     assert_allclose(results.zscores(), fit("y ~ x + g", data).zscores(), 1e-5)
 
 
+def test_a_surveys_dispersion_gives_back_each_rows_weighted_leverage(data):
+    """Then it is unbiased, since the weighted squares have the mean ``sum(w (1 - h))``."""
+    data = data[:30].assign(w=np.random.default_rng(0).lognormal(size=30))
+    results = fit("y ~ x + g", data, dispersion="~ 1", survey=ssanova.Survey("w"))
+    theirs = smf.wls("y ~ x + g", data, weights=data["w"]).fit()
+    leverage = np.square(np.linalg.qr(theirs.model.wexog)[0]).sum(axis=1)
+    expected = theirs.ssr / (data["w"] @ (1 - leverage))
+    assert_allclose(np.exp(results.params["dispersion: Intercept"]), expected, 1e-5)
+
+
 def test_in_each_band_of_age_three_per_cent_lie_beyond_the_outer_centiles(boys):
     data, results = boys
     centiles = results.centiles(data, [3, 97])

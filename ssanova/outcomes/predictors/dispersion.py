@@ -74,8 +74,13 @@ class Dispersed(Distributional):
 
 
 @seam
-def with_formulas(family: Likelihood, given: Collection[str]) -> tuple[Likelihood, tuple[str, ...]]:
-    """Return the likelihood beside some further formulas, and the names of all that it has."""
+def with_formulas(
+    family: Likelihood, given: Collection[str], sampled: bool
+) -> tuple[Likelihood, tuple[str, ...]]:
+    """Return the likelihood beside some further formulas, and the names of all that it has.
+
+    Rows that were `sampled` have sampling weights.
+    """
     if "skewness" in given:
         raise SSANOVAError(
             f"skewness= is for family='lms', and this model is {family.name}. Use that, or leave "
@@ -89,7 +94,7 @@ def with_formulas(family: Likelihood, given: Collection[str]) -> tuple[Likelihoo
             f"'inverse_gaussian' or 'lms'. For this {family.name} model leave it out; "
             "cov_type='HC1' allows for any pattern in the variance."
         )
-    return Dispersed(base=family, estimate_shape=True), Dispersed.formulas
+    return Dispersed(base=family, estimate_shape=True, sampled=sampled), Dispersed.formulas
 
 
 class _DispersionWords(DistributionWords):

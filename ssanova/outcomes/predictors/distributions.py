@@ -58,9 +58,13 @@ class Restriction(NamedTuple):
 
 @dataclass(frozen=True)
 class Distributional(SeveralPredictors):
-    """The `restriction` is added to the loss. That is its shape, and follows the fit."""
+    """The `restriction` is added to the loss. That is its shape, and follows the fit.
+
+    If the rows were `sampled`, their counts are sampling weights and not repeats.
+    """
 
     restriction: Restriction | None = field(default=None, compare=False)
+    sampled: bool = field(default=False, compare=False)
 
     formulas: ClassVar[tuple[str, ...]]  # the names of the predictors after the first
     power: ClassVar[int]  # of the dispersion, in the variance
@@ -124,7 +128,9 @@ class Distributional(SeveralPredictors):
 
     def _restriction(self, block: Block, beta: Array, inverse: Array) -> tuple[Array, Array]:
         x = block.x.by_predictor
-        slopes, curvatures = self._derivatives(block, beta) * x.quadratic(0, inverse).clip(0) / 2
+        # Repeats share a row's leverage. A sampled row has all of it, for each whom it stands for.
+        variance = x.quadratic(0, inverse).clip(0) * (block.count if self.sampled else 1)
+        slopes, curvatures = self._derivatives(block, beta) * variance / 2
         return x.project(slopes), x.gram(lambda j, k: curvatures[j] * (j == k))
 
     def with_best_shape(

@@ -98,8 +98,10 @@ class Lms(Distributional):
 
 
 @with_formulas.register
-def _all_three(family: Lms, given: Collection[str]) -> tuple[Likelihood, tuple[str, ...]]:
-    return replace(family, estimate_shape=True), family.formulas
+def _all_three(
+    family: Lms, given: Collection[str], sampled: bool
+) -> tuple[Likelihood, tuple[str, ...]]:
+    return replace(family, estimate_shape=True, sampled=sampled), family.formulas
 
 
 @check_outcome.register
