@@ -15,7 +15,9 @@ from ssanova.fitting.penalties import with_best_penalties
 from ssanova.fitting.restarts import other_minima
 from ssanova.fitting.safeguards import at_lower_bound, bounded, gacv_failure
 from ssanova.fitting.state import FitState
+from ssanova.likelihoods.likelihood import Likelihood
 from ssanova.linalg.cholesky import BreakdownError
+from ssanova.seams import seam
 from ssanova.smoothing.averaging import Average
 from ssanova.smoothing.criteria import Gacv, Reml
 from ssanova.smoothing.pirls import Status, pirls
@@ -106,19 +108,25 @@ def _search(
     return replace(found, status=Status.AT_BOUND) if held else found
 
 
+@seam
+def surer_optimizers(family: Likelihood) -> tuple[str, ...]:
+    """Name the searches that may succeed where Newton's has stalled, the fastest first."""
+    # The simplex takes hundreds of trials, each of which would integrate out the effects.
+    return ("lbfgs",) if rows_depend(family) else ("lbfgs", "simplex")
+
+
 def _minimise(start: FitState, tolerance: float | None = None) -> FitState:
     """Search with the optimiser that was asked for, and then with each slower and surer one."""
     options, criterion = start.options, start.options.procedure.criterion
-    names = {"newton": ["newton", "lbfgs", "simplex"], "lbfgs": ["lbfgs", "simplex"]}
-    first, *others = names.get(options.optimizer, [options.optimizer])
+    first, surer = options.optimizer, surer_optimizers(start.fit.family)
+    others = {"newton": surer, "lbfgs": surer[1:]}.get(first, ())
     optimizer: Optimizer = Direct(first)
     if criterion is not None and first in ("newton", "iteration"):
         optimizer = Newton(criterion(options, start.scale), first == "iteration")
     found = _search(start, optimizer, tolerance)
     for name in others:
         is_last_resort = options.automatic and start.task.control.inexact  # of the default
-        is_dear = start.task.large or rows_depend(start.fit.family)  # in each of hundreds of trials
-        too_slow = name == "simplex" and (is_dear or is_last_resort)
+        too_slow = name == "simplex" and (start.task.large or is_last_resort)
         if too_slow or found.status not in (Status.STALLED, Status.SINGULAR):
             break
         note = f"The search stopped because {found.status.value}, and went on by {name}."

@@ -21,6 +21,7 @@ from ssanova.data.source import Source, check_outcome
 from ssanova.design.structure import Structure, structure_of
 from ssanova.errors import check_choice
 from ssanova.fitting.kernels import charts_growth
+from ssanova.fitting.routes import surer_optimizers
 from ssanova.fitting.task import settled
 from ssanova.inference.core.interface import Inference
 from ssanova.inference.core.labels import Words, capitalised, outcome_title
@@ -162,6 +163,12 @@ def _structure(family: Distributional, source: Source, scope: Mapping[str, Any])
 @charts_growth.register
 def _growth(family: Distributional) -> bool:
     return True
+
+
+@surer_optimizers.register
+def _none_surer(family: Distributional) -> tuple[str, ...]:
+    """A search stalls when the restriction will not settle, and the others hold that."""
+    return ()
 
 
 @settled.register
