@@ -25,7 +25,7 @@ _SATURATED = 0.9  # edf a row, which leaves too few residuals to judge the fit b
 # A smooth separates if the loss a row is small, and few rows, and few of each class, overlap.
 # These are tuned.
 _SMALL_LOSS, _FEW_ROWS, _FEW_OF_A_CLASS = 0.25, 0.03, 0.1
-_NO_EVENT = 0.01  # a mean, as a share of the least count above 0
+_NO_EVENT = 0.01  # a rate, as a share of the least that any row with events has
 
 
 def _listed(names: Iterable[str]) -> str:
@@ -94,8 +94,11 @@ def judged(state: FitState) -> tuple[FitState, tuple[str, ...], tuple[str, ...]]
         if misread := misread_offset(source, family, eta if eta.ndim == 1 else None):
             return state, (*found, misread), ()  # the rest would follow from this
         mean = family.link.mean(eta)
-        limit, splits = family.limit_reached(mean), _hardly_overlap if binary else _zeros_vanish
-        separated = suspect and splits(mean, sample.y)
+        limit = family.limit_reached(mean)
+        if suspect and binary:
+            separated = _hardly_overlap(mean, sample.y)
+        elif suspect:
+            separated = _zeros_vanish(family.link.mean(eta - sample.offset), sample.y)
     if state.status is Status.AT_LIMIT:  # it stopped just short, so the next step shows which
         eta = state.eta(sample, fit.beta + fit.step)
         limit = family.limit_reached(np.nan_to_num(family.link.mean(eta))) or 0
@@ -163,10 +166,10 @@ def _hardly_overlap(mean: Array, y: Array) -> bool:
     return bool(overlap.mean() <= _FEW_ROWS and classes <= _FEW_OF_A_CLASS)
 
 
-def _zeros_vanish(mean: Array, y: Array) -> bool:
-    """Whether every count of 0 has a mean of all but 0, and so drops out of the fit."""
+def _zeros_vanish(rate: Array, y: Array) -> bool:
+    """Whether every count of 0 has a rate of all but 0, and so drops out of the fit."""
     zero = y == 0
-    return bool(0 < zero.sum() < len(y) and mean[zero].max() < _NO_EVENT * y[~zero].min())
+    return bool(0 < zero.sum() < len(y) and rate[zero].max() < _NO_EVENT * rate[~zero].min())
 
 
 def _of_the_search(state: FitState) -> Iterator[str]:

@@ -167,6 +167,15 @@ def test_models_with_few_rows_to_a_parameter_converge(seed):
     assert stress.verdict(*stress.any_case(seed)) == "converged"
 
 
+@pytest.mark.parametrize("time", [np.full(5000, 0.003), np.repeat([1e-7, 10], [4990, 10])])
+def test_rare_counts_are_no_separation(time):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": rng.uniform(size=5000), "y": rng.poisson(time), "time": time})
+    results = fit("y ~ s(x)", data, "poisson", exposure="time")
+    assert results.converged
+    assert "Separation" not in results.summary().as_text()
+
+
 def test_a_smooth_that_takes_every_zero_count_out_of_the_fit_is_a_separation():
     """The dispersion then falls to nothing, and every standard error with it."""
     data = pd.DataFrame({"x": np.arange(20.0), "y": [0] * 8 + [1, 3, 2] + [0] * 9})
