@@ -53,6 +53,7 @@ class Tensor(Lookup):
         order = np.lexsort([shared, axes, -company.max(axis=0)])
         self.columns, index = columns[order], index[:, order]
         axes, shared = axes[order], shared[order]
+        self._factors = functions[0].T[:, index[0]], functions[1].T[:, index[1]]
 
         starts = np.flatnonzero(np.diff(2 * shared + axes, prepend=-1)).tolist()
         self._runs = []
@@ -68,6 +69,10 @@ class Tensor(Lookup):
             distinct, run = np.unique(shared[features], return_inverse=True)
             own = functions[axis][index[axis, features]]
             self._sides.append(_Side(features, own, functions[1 - axis][distinct], run))
+
+    def at(self, codes: Array) -> Array:
+        first, second = np.divmod(codes, self.shape[1])
+        return self._factors[0][first] * self._factors[1][second]
 
     def to_codes(self, weights: Array) -> Array:
         factors = []

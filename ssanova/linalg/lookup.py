@@ -54,6 +54,10 @@ class Lookup(ABC):
         """The features (columns) at each code (rows)."""
         return np.ascontiguousarray(self.to_codes(np.eye(len(self.columns))).T)
 
+    def at(self, codes: Array) -> Array:
+        """Return the features (columns) at some codes (rows)."""
+        return self.by_code[codes]
+
     @abstractmethod
     def to_codes(self, weights: Array) -> Array:
         """Combine the features by the last axis of `weights`, giving a value for each code."""

@@ -115,5 +115,5 @@ class Matrix:
         result = np.empty((len(dense), len(self.dense) + self.lookups.width))
         result[:, self._places] = dense
         for lookup, codes in self._coded():
-            result[:, lookup.columns] = lookup.by_code[codes[index]]
+            result[:, lookup.columns] = lookup.at(codes[index])
         return result
