@@ -37,6 +37,7 @@ def test_coded_features_equal_the_dense_matrix(seed):
         ("gram", [values**2]),
         ("quadratic", [middle]),
         ("group_totals", [values, codes[2]]),
+        ("rows", [slice(5, 50)]),
     ]:
         assert_allclose(
             getattr(coded, method)(*arguments), getattr(plain, method)(*arguments), atol=1e-10
