@@ -35,7 +35,7 @@ DESIGNS = ["mixed"] * 3 + ["Cox"] * 2 + ["matched", "survey", "cluster", "weight
 DESIGNS += ["mixed Cox", "survey Cox", "cluster Cox"]
 EFFECTS = ("(1|id)", "(t|id)", "(1|id) + (1|site)", "(1|site/id)", "s(C(id))")
 SEVERAL = ["ordinal"] * 3 + ["multinomial", "lms"] * 2 + ["gaussian", "gamma", "inverse_gaussian"]
-FIRST_SEED = 4_000_000  # the solver was tuned on lower ones
+FIRST_SEED = 5_000_000  # the solver was tuned on lower ones
 FIRST_OF_SEVERAL = 2_000_000  # lower seeds have one linear predictor
 GENERAL = ["auto"] * 4 + ["reml", "gcv", "ubr", "kfold", "bayes", "bayes"]
 COUNTS = [*GENERAL, "gacv", "gacv2", "acv", "rangacv"]
@@ -223,13 +223,21 @@ def run(runs, first=FIRST_SEED):
     return pd.DataFrame(rows, range(first, first + runs), columns)
 
 
+def default_seconds(seed):
+    (arguments, _, *options), seconds = any_case(seed), []
+    verdict(arguments, "auto", *options, seconds=seconds)
+    return seconds[0]
+
+
 def tables(table):
     default = table["method"] == "auto"
     expected = table["outcome"].isin(["converged", "separated", "refused"])
     times = table[default].assign(times_median=lambda own: own["seconds"] / own["seconds"].median())
+    failed = table[~expected].drop(columns="detail")
+    warned = failed.loc[(failed["outcome"] == "warned") & (failed["method"] != "auto"), "seconds"]
     return [
         pd.crosstab(table["outcome"], default.map({True: "default", False: "named"})),
-        table[~expected].drop(columns="detail"),
+        failed.assign(times_default=warned / [default_seconds(seed) for seed in warned.index]),
         times.nlargest(5, "seconds").drop(columns="detail"),
     ]
 
