@@ -160,7 +160,8 @@ def test_progress_is_shown_only_when_slow_and_watched(
 
 
 @pytest.mark.parametrize(
-    "seed", [306390, 2000215, 2000505, 2001765, 2001940, 2001955, 4000695, 4008270, 4009090]
+    "seed",
+    [306390, 2000215, 2000505, 2001550, 2001765, 2001940, 2001955, 4000695, 4008270, 4009090],
 )
 def test_models_with_few_rows_to_a_parameter_converge(seed):
     """The first has subjects' own curves; in the rest a lone row has a dispersion of its own."""
@@ -184,6 +185,6 @@ def test_a_smooth_that_takes_every_zero_count_out_of_the_fit_is_a_separation():
     assert not results.converged
 
 
-@pytest.mark.parametrize("seed", [303476, 2000465, 2001550])
+@pytest.mark.parametrize("seed", [303476, 2000465, 5001271])
 def test_a_search_that_cannot_converge_ends_with_a_warning(seed):
     assert stress.verdict(*stress.any_case(seed)) == "warned"
