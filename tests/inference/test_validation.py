@@ -22,9 +22,8 @@ def test_calibration_is_a_glm_with_robust_errors():
     table = results.evaluate(new, groups="centre").summary_frame()
     log_rate = np.log(results.predict(new) / new["years"]).to_numpy()
     robust = {"cov_type": "cluster", "cov_kwds": {"groups": new["centre"]}}
-    line = sm.GLM(
-        new["visits"], sm.add_constant(log_rate), sm.families.Poisson(), exposure=new["years"]
-    )
+    years = new["years"].to_numpy()  # older statsmodels cannot cluster with a Series as exposure
+    line = sm.GLM(new["visits"], sm.add_constant(log_rate), sm.families.Poisson(), exposure=years)
     line = line.fit(**robust)
     expected = line.params.iloc[1], line.bse.iloc[1]
     assert_allclose(table.loc["calibration_slope"][:2], expected, rtol=3e-3)
